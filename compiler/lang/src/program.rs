@@ -1,0 +1,227 @@
+//! The checked program: the small core that every dialect is lowered to, and that the planner, the
+//! reference evaluator and the analyses all read.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Comparison, Functor, Numeric, Row, Sources, Span, Value};
+
+/// An index into [`Program::relations`].
+pub type RelationId = usize;
+/// An index into [`Program::types`].
+pub type TypeId = usize;
+/// An index into [`Rule::variables`].
+pub type Variable = usize;
+
+/// How a program tells variables from constants.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Dialect {
+    Souffle,
+    Textbook,
+    #[default]
+    Prolog,
+}
+
+/// A program whose arities and types agree, whose variables are all bound, and which is stratified.
+#[derive(Clone, Debug, Default)]
+pub struct Program {
+    pub dialect: Dialect,
+    pub sources: Sources,
+    pub types: Vec<TypeDefinition>,
+    pub relations: Vec<Relation>,
+    pub rules: Vec<Rule>,
+}
+
+impl Program {
+    /// The relation that users know as `name`.
+    pub fn find(&self, name: &str) -> Option<RelationId> {
+        self.relations.iter().position(|it| it.is_named() && it.name == name)
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Relation {
+    /// Unique in the program. Those that are not [named](Self::is_named) hold a `#`.
+    pub name: String,
+    pub columns: Vec<Column>,
+    pub role: Role,
+    pub keep: Keep,
+    /// The facts in the text: a base relation's first contents, and part of any other for good.
+    pub facts: Vec<Row>,
+    /// Its `.input` directives.
+    pub inputs: Vec<Directive>,
+    /// Its `.output` directives. Without declarations, every view has one with no parameters.
+    pub outputs: Vec<Directive>,
+    pub printsize: bool,
+    pub span: Span,
+}
+
+impl Relation {
+    pub fn arity(&self) -> usize {
+        self.columns.len()
+    }
+
+    /// Whether users can query it by its name.
+    pub fn is_named(&self) -> bool {
+        matches!(self.role, Role::Base | Role::View)
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Role {
+    /// Takes stored facts. It may have rules and a [`Keep`] too: its rows are then what those
+    /// make of the stored facts, which count as derived at the first stage.
+    Base,
+    #[default]
+    View,
+    /// The answers to a goal: a column for each variable, in order of first use.
+    Goal,
+    /// The rows that satisfy a rule with no head: a column for each variable.
+    Constraint,
+    /// Made by a lowering or a rewriting.
+    Hidden,
+}
+
+/// Which of the rows that its rules derive a relation holds.
+///
+/// A stratum is evaluated in stages. Each stage applies every rule to the *working* rows of the
+/// stage before; a row is a *candidate* from the first stage that derives it, and is admitted to the
+/// working rows at that stage or never. Working rows are never taken back, and only the stratum's
+/// own rules see them.
+#[derive(Clone, Debug, Default)]
+pub enum Keep {
+    #[default]
+    All,
+    /// `eqrel`. A stage's *links* are the pairs that the rules derive, mirrored, and each of their
+    /// members with itself. It admits the links, and `(x, z)` for working `(x, y)` and link `(y, z)`.
+    Equivalence,
+    /// Of rows that differ only in `column`, the one with the least (or greatest) value. A
+    /// candidate is admitted unless one of its stage or an earlier one is better. The relation holds
+    /// the best working row of each group.
+    Best { column: usize, greatest: bool },
+    /// `choice-domain`: one row for each value of each list of columns. Candidates are taken by
+    /// stage, then in [`Value`] order, and admitted unless an admitted row has one of their keys.
+    Choice(Vec<Vec<usize>>),
+    /// Subsumption. In each rule the head is the dominated row and repeats `body[0]`; `body[1]` is
+    /// the dominating row. These two atoms range over candidates, and never match the same row. A
+    /// candidate is admitted unless it is dominated at its stage. The relation holds the working
+    /// rows that are not dominated at the end.
+    Undominated(Vec<Rule>),
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Column {
+    pub name: String,
+    pub kind: Type,
+}
+
+/// What a column can hold, with subtypes and unions resolved to what they are made of.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub enum Type {
+    /// An undeclared column: any integer, float or string.
+    #[default]
+    Any,
+    Number,
+    Unsigned,
+    Float,
+    Symbol,
+    Defined(TypeId),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum TypeDefinition {
+    /// Its values are records with these fields, and `nil`.
+    Record {
+        name: String,
+        fields: Vec<Column>,
+    },
+    Algebraic {
+        name: String,
+        branches: Vec<(Arc<str>, Vec<Column>)>,
+    },
+}
+
+/// An `.input` or `.output` directive.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Directive {
+    pub parameters: BTreeMap<String, String>,
+    pub span: Span,
+}
+
+/// One head and a conjunction. The order of the body carries no meaning, and it may be empty.
+#[derive(Clone, Debug)]
+pub struct Rule {
+    pub head: Atom,
+    pub body: Vec<Literal>,
+    /// The name of each variable, those local to aggregates included.
+    pub variables: Vec<String>,
+    /// The rule in the text that this one came from.
+    pub span: Span,
+}
+
+#[derive(Clone, Debug)]
+pub struct Atom {
+    pub relation: RelationId,
+    pub terms: Vec<Term>,
+    pub span: Span,
+}
+
+#[derive(Clone, Debug)]
+pub enum Literal {
+    /// Binds the variables that stand in it bare or inside records.
+    Atom(Atom),
+    /// Holds when no row matches. Every variable in it is bound elsewhere.
+    Not(Atom),
+    /// `Equal` also binds: once either side has a value, the other is matched against it, as an
+    /// atom's term would be.
+    Compare(Comparison, Term, Term),
+    Aggregate(Aggregate),
+    Range(Range),
+}
+
+/// `result = function value : { body }`, over every distinct binding of the body's own variables
+/// and of the wildcards in its positive atoms. It reads lower strata only.
+#[derive(Clone, Debug)]
+pub struct Aggregate {
+    /// Bound by the aggregate, or tested if something else binds it.
+    pub result: Variable,
+    pub function: Aggregator,
+    /// `None` for `count`.
+    pub value: Option<Term>,
+    pub body: Vec<Literal>,
+    /// The variables of `body` and `value` that the enclosing body binds. The rest are local.
+    pub outer: Vec<Variable>,
+}
+
+/// Over no rows, `Count` and `Sum` give zero and the others give nothing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Aggregator {
+    Count,
+    Sum(Numeric),
+    Mean,
+    Min,
+    Max,
+}
+
+/// `result = range(start, end)` or `range(start, end, step)`.
+#[derive(Clone, Debug)]
+pub struct Range {
+    /// Bound to each value in turn, or tested if something else binds it.
+    pub result: Variable,
+    pub numeric: Numeric,
+    pub arguments: Vec<Term>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Term {
+    Variable(Variable),
+    /// Stands only where a term is matched: in body atoms, and in records on a side of `=`.
+    Wildcard,
+    Constant(Value),
+    /// A record, or with a name a branch of an algebraic data type.
+    Record(Option<Arc<str>>, Vec<Term>),
+    /// Every variable in the arguments is bound elsewhere.
+    Call(Functor, Vec<Term>),
+}

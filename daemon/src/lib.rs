@@ -1,0 +1,1 @@
+//! Tidelog's commit loop, subscriptions, sources and HTTP API.

@@ -1,0 +1,1 @@
+//! Tidelog's change logs, fact files and output formats.

@@ -1,0 +1,1 @@
+//! Tidelog's durable store of facts, programs and source positions.
