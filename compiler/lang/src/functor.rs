@@ -1,10 +1,17 @@
 //! What the built-in operators mean. Every evaluator calls these, so they cannot disagree.
 
+mod arithmetic;
+mod text;
+mod total;
+
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
 use crate::Value;
+
+pub(crate) use text::check_pattern;
+pub use total::Total;
 
 /// The arithmetic an operator uses.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -21,6 +28,14 @@ pub enum Numeric {
 #[error("{0}")]
 pub struct Failure(pub String);
 
+impl Failure {
+    fn not_a(what: &str, value: &Value) -> Self {
+        Self(format!("{} is not {what}", value.abridged()))
+    }
+}
+
+/// The functors on strings read any other value as the text it prints as, because a cell of an
+/// undeclared column that looks like an integer is one.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Functor {
     Add(Numeric),
@@ -28,29 +43,166 @@ pub enum Functor {
     Multiply(Numeric),
     Divide(Numeric),
     Remainder(Numeric),
+    Power(Numeric),
+    Negate(Numeric),
+    BitAnd(Numeric),
+    BitOr(Numeric),
+    BitXor(Numeric),
+    BitNot(Numeric),
+    ShiftLeft(Numeric),
+    ShiftRight(Numeric),
+    ShiftRightUnsigned(Numeric),
+    And(Numeric),
+    Or(Numeric),
+    Xor(Numeric),
+    Not(Numeric),
+    /// The least of its arguments, in [`Value`] order.
+    Min,
+    Max,
     /// Its argument, if that is a number. Guards what an undeclared `sum` or `mean` adds up.
     Number,
+    /// A number as another kind of number. Floats are cut toward zero, and integers wrap.
+    Convert(Numeric),
+    /// The number that a string starts with. A number is converted.
+    Parse(Numeric),
+    ToString,
+    Concatenate,
+    /// In bytes.
+    Length,
+    /// `substr(text, start, length)`, in bytes, with the arithmetic of its two numbers.
+    Substring(Numeric),
+    /// 1 if the first argument occurs in the second, else 0.
+    Contains,
     /// 1 if the whole of the second argument matches the pattern in the first, else 0.
     Match,
-    /// `ord`, with the strings that the program's text numbers.
-    Ord(Arc<[Arc<str>]>),
+    /// `ord`, with the strings that the program's text numbers, sorted.
+    Ord(Arc<[(Arc<str>, i64)]>),
 }
 
 impl Functor {
-    pub fn apply(&self, _arguments: &[Value]) -> Result<Value, Failure> {
-        unimplemented!()
+    pub fn apply(&self, arguments: &[Value]) -> Result<Value, Failure> {
+        let wrong_count = || Failure(format!("`{}` has the wrong arguments", self.name()));
+        match (self, arguments) {
+            (Self::Min, _) => arguments.iter().min().cloned().ok_or_else(wrong_count),
+            (Self::Max, _) => arguments.iter().max().cloned().ok_or_else(wrong_count),
+            (Self::Number, [value]) => arithmetic::float(value).map(|_| value.clone()),
+            (Self::Parse(to), [Value::Str(text)]) => text::parse(*to, text),
+            (Self::Convert(to) | Self::Parse(to), [value]) => arithmetic::convert(*to, value),
+            (Self::ToString, [value]) => Ok(text::to_string(value)),
+            (Self::Concatenate, _) => text::concatenate(arguments),
+            (Self::Length, [value]) => Ok(Value::Int(text::of(value).len() as i64)),
+            (Self::Substring(_), [value, start, length]) => {
+                Ok(text::substring(value, arithmetic::bits(start)?, arithmetic::bits(length)?))
+            }
+            (Self::Contains, [part, whole]) => {
+                Ok(Value::Int(text::of(whole).contains(&*text::of(part)).into()))
+            }
+            (Self::Match, [pattern, value]) => {
+                Ok(Value::Int(text::matches(&text::of(pattern), &text::of(value))?.into()))
+            }
+            (Self::Ord(numbered), [value]) => Ok(Value::Int(ordinal(numbered, value))),
+            (Self::Negate(_) | Self::BitNot(_) | Self::Not(_), [value]) => {
+                arithmetic::apply(self, value, value)
+            }
+            (_, [left, right]) => arithmetic::apply(self, left, right),
+            _ => Err(wrong_count()),
+        }
     }
 
     /// Whether a call in a checked program can fail, given those arguments that are constants.
-    pub fn can_fail(&self, _constants: &[Option<&Value>]) -> bool {
-        unimplemented!()
+    pub fn can_fail(&self, constants: &[Option<&Value>]) -> bool {
+        let constant = |index: usize| constants.get(index).copied().flatten();
+        let integer = |index: usize| constant(index).and_then(Value::as_integer);
+        match self {
+            Self::Divide(Numeric::Signed | Numeric::Unsigned)
+            | Self::Remainder(Numeric::Signed | Numeric::Unsigned) => {
+                integer(1).is_none_or(|divisor| divisor == 0)
+            }
+            Self::Power(Numeric::Signed) => {
+                integer(0).is_none_or(|base| base == 0) && integer(1).is_none_or(|power| power < 0)
+            }
+            Self::Substring(Numeric::Any) => integer(1).is_none() || integer(2).is_none(),
+            Self::Match => constant(0).is_none_or(|it| check_pattern(&text::of(it)).is_err()),
+            Self::Number | Self::Parse(_) | Self::Concatenate => true,
+            _ => self.numeric() == Some(Numeric::Any),
+        }
+    }
+
+    /// The arithmetic of an operator on numbers.
+    pub fn numeric(&self) -> Option<Numeric> {
+        match self {
+            Self::Add(numeric)
+            | Self::Subtract(numeric)
+            | Self::Multiply(numeric)
+            | Self::Divide(numeric)
+            | Self::Remainder(numeric)
+            | Self::Power(numeric)
+            | Self::Negate(numeric)
+            | Self::BitAnd(numeric)
+            | Self::BitOr(numeric)
+            | Self::BitXor(numeric)
+            | Self::BitNot(numeric)
+            | Self::ShiftLeft(numeric)
+            | Self::ShiftRight(numeric)
+            | Self::ShiftRightUnsigned(numeric)
+            | Self::And(numeric)
+            | Self::Or(numeric)
+            | Self::Xor(numeric)
+            | Self::Not(numeric) => Some(*numeric),
+            _ => None,
+        }
+    }
+
+    /// How a program spells it.
+    pub fn name(&self) -> &'static str {
+        match self {
+            Self::Add(_) => "+",
+            Self::Subtract(_) | Self::Negate(_) => "-",
+            Self::Multiply(_) => "*",
+            Self::Divide(_) => "/",
+            Self::Remainder(_) => "%",
+            Self::Power(_) => "^",
+            Self::BitAnd(_) => "band",
+            Self::BitOr(_) => "bor",
+            Self::BitXor(_) => "bxor",
+            Self::BitNot(_) => "bnot",
+            Self::ShiftLeft(_) => "bshl",
+            Self::ShiftRight(_) => "bshr",
+            Self::ShiftRightUnsigned(_) => "bshru",
+            Self::And(_) => "land",
+            Self::Or(_) => "lor",
+            Self::Xor(_) => "lxor",
+            Self::Not(_) => "lnot",
+            Self::Min => "min",
+            Self::Max => "max",
+            Self::Number => "number",
+            Self::Convert(Numeric::Unsigned) | Self::Parse(Numeric::Unsigned) => "to_unsigned",
+            Self::Convert(Numeric::Float) | Self::Parse(Numeric::Float) => "to_float",
+            Self::Convert(_) | Self::Parse(_) => "to_number",
+            Self::ToString => "to_string",
+            Self::Concatenate => "cat",
+            Self::Length => "strlen",
+            Self::Substring(_) => "substr",
+            Self::Contains => "contains",
+            Self::Match => "match",
+            Self::Ord(_) => "ord",
+        }
     }
 }
 
-impl Numeric {
-    /// The values of `range` with two or three arguments.
-    pub fn range(self, _arguments: &[Value]) -> Result<Box<dyn Iterator<Item = Value>>, Failure> {
-        unimplemented!()
+/// Depends on the value and the program's text alone, so it is the same after a restart.
+fn ordinal(numbered: &[(Arc<str>, i64)], value: &Value) -> i64 {
+    let hashed = || (value.digest() >> 4) as i64 + (1 << 32);
+    match value {
+        Value::Int(number) => *number,
+        Value::Big(number) => *number as i64,
+        Value::Float(number) => number.get().to_bits() as i64,
+        Value::Nil => 0,
+        Value::Str(text) => match numbered.binary_search_by(|(known, _)| known.cmp(text)) {
+            Ok(index) => numbered[index].1,
+            Err(_) => hashed(),
+        },
+        Value::Record(_) => hashed(),
     }
 }
 

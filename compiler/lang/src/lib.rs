@@ -2,13 +2,23 @@
 //!
 //! The crate is pure: it names neither timely nor the file system.
 
+mod coerce;
+mod compile;
+mod diagnostic;
+mod fact;
 mod functor;
+mod print;
 mod program;
 mod source;
 mod strata;
 mod value;
 
-pub use functor::{Comparison, Failure, Functor, Numeric};
+pub use coerce::RowError;
+pub use compile::{Includes, Options, bundle, compile};
+pub use diagnostic::{Diagnostic, Diagnostics, Severity, closest};
+pub use fact::{Pattern, parse_fact, parse_pattern};
+pub use functor::{Comparison, Failure, Functor, Numeric, Total};
+pub use print::show_fact;
 pub use program::*;
 pub use source::{Sources, Span};
 pub use strata::Stratum;

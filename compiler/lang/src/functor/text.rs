@@ -1,0 +1,170 @@
+//! The values of the functors on strings.
+
+use std::borrow::Cow;
+use std::cell::RefCell;
+use std::collections::HashMap;
+
+use regex::{Regex, RegexBuilder};
+
+use super::{Failure, Numeric};
+use crate::Value;
+
+const CACHED_PATTERNS: usize = 256;
+const PATTERN_BYTES: usize = 1 << 16;
+const COMPILED_PATTERN_BYTES: usize = 1 << 21;
+
+thread_local! {
+    static PATTERNS: RefCell<HashMap<String, Result<Regex, Failure>>> = RefCell::default();
+}
+
+pub(super) fn of(value: &Value) -> Cow<'_, str> {
+    match value {
+        Value::Str(text) => Cow::Borrowed(text),
+        _ => Cow::Owned(value.to_string()),
+    }
+}
+
+/// Floats get six decimals, as in Soufflé.
+pub(super) fn to_string(value: &Value) -> Value {
+    match value {
+        Value::Str(_) => value.clone(),
+        Value::Float(number) => Value::string(&format!("{:.6}", number.get()).to_lowercase()),
+        _ => Value::string(&value.to_string()),
+    }
+}
+
+pub(super) fn concatenate(values: &[Value]) -> Result<Value, Failure> {
+    let mut joined = String::new();
+    for part in values.iter().map(of) {
+        if joined.len() + part.len() > Value::MAX_BYTES {
+            let limit = Value::MAX_BYTES >> 20;
+            return Err(Failure(format!("`cat` would make a string of over {limit} MiB")));
+        }
+        joined.push_str(&part);
+    }
+    Ok(Value::string(&joined))
+}
+
+/// Empty from a start outside the string; to the end for a negative length.
+pub(super) fn substring(value: &Value, start: u64, length: u64) -> Value {
+    let text = of(value);
+    let clamp = |position: u64| position.min(text.len() as u64) as usize;
+    let bytes = &text.as_bytes()[clamp(start)..clamp(start.saturating_add(length))];
+    let part = String::from_utf8_lossy(bytes);
+    Value::string(&part[..part.floor_char_boundary(Value::MAX_BYTES)])
+}
+
+/// Reads as much of `text` as is a number, as Soufflé does.
+pub(super) fn parse(to: Numeric, text: &str) -> Result<Value, Failure> {
+    let trimmed = text.trim_start();
+    let (parsed, what) = match to {
+        Numeric::Float => (leading_float(trimmed).map(Value::float), "a float"),
+        Numeric::Unsigned => {
+            let number = leading_integer(trimmed).and_then(|it| u64::try_from(it).ok());
+            (number.map(Value::unsigned), "an unsigned number")
+        }
+        Numeric::Signed | Numeric::Any => {
+            let number = leading_integer(trimmed).and_then(|it| i64::try_from(it).ok());
+            (number.map(Value::Int), "a number")
+        }
+    };
+    parsed.ok_or_else(|| Failure::not_a(what, &Value::string(text)))
+}
+
+fn leading_integer(text: &str) -> Option<i128> {
+    let unsigned = text.strip_prefix(['-', '+']).unwrap_or(text);
+    let (radix, digits) = match unsigned.split_at_checked(2) {
+        Some(("0x", digits)) => (16, digits),
+        Some(("0b", digits)) => (2, digits),
+        _ => (10, unsigned),
+    };
+    let end = digits.find(|it: char| !it.is_digit(radix)).unwrap_or(digits.len());
+    let magnitude = i128::from_str_radix(&digits[..end], radix).ok()?;
+    Some(if text.starts_with('-') { -magnitude } else { magnitude })
+}
+
+fn leading_float(text: &str) -> Option<f64> {
+    let bytes = text.as_bytes();
+    let skip =
+        |at: usize, any: &[u8]| at + usize::from(bytes.get(at).is_some_and(|it| any.contains(it)));
+    let digits = |at: usize| at + bytes[at..].iter().take_while(|it| it.is_ascii_digit()).count();
+    let sign = skip(0, b"+-");
+    let mantissa = digits(skip(digits(sign), b"."));
+    let marker = skip(mantissa, b"eE");
+    let exponent = if marker > mantissa { digits(skip(marker, b"+-")) } else { mantissa };
+    // The last is for `inf` and `nan`.
+    [exponent, mantissa, sign + 3].into_iter().find_map(|end| text.get(..end)?.parse().ok())
+}
+
+pub(crate) fn check_pattern(pattern: &str) -> Result<(), Failure> {
+    matches(pattern, "").map(drop)
+}
+
+pub(super) fn matches(pattern: &str, text: &str) -> Result<bool, Failure> {
+    if pattern.len() > PATTERN_BYTES {
+        return Err(Failure(format!("a pattern may hold at most {PATTERN_BYTES} bytes")));
+    }
+    let test = |compiled: &Result<Regex, Failure>| match compiled {
+        Ok(regex) => Ok(regex.is_match(text)),
+        Err(failure) => Err(failure.clone()),
+    };
+    PATTERNS.with_borrow_mut(|cache| {
+        if let Some(compiled) = cache.get(pattern) {
+            return test(compiled);
+        }
+        if cache.len() >= CACHED_PATTERNS {
+            cache.clear();
+        }
+        test(cache.entry(pattern.to_owned()).or_insert(compile(pattern)))
+    })
+}
+
+fn compile(pattern: &str) -> Result<Regex, Failure> {
+    let build = |text: &str| RegexBuilder::new(text).size_limit(COMPILED_PATTERN_BYTES).build();
+    let translated = translate(pattern);
+    // Alone first, so that a stray `)` cannot close the anchoring group.
+    build(&translated).and_then(|_| build(&format!("^(?:{translated})$"))).map_err(|error| {
+        let error = error.to_string();
+        let cause = error.lines().last().unwrap_or("").trim_start_matches("error: ");
+        Failure(format!("{} is not a usable pattern: {cause}", Value::string(pattern).abridged()))
+    })
+}
+
+/// From ECMAScript's syntax, which Soufflé uses: its classes are ASCII, do not nest and have no
+/// set operators, and an escaped sign is that sign.
+fn translate(pattern: &str) -> String {
+    let mut result = String::with_capacity(pattern.len());
+    let (mut rest, mut in_class) = (pattern, false);
+    while let Some(next) = rest.chars().next() {
+        rest = &rest[next.len_utf8()..];
+        match next {
+            '\\' if !rest.is_empty() => {
+                let escaped = rest.chars().next().unwrap_or('\\');
+                rest = &rest[escaped.len_utf8()..];
+                match escaped {
+                    'd' => result.push_str("[0-9]"),
+                    'D' => result.push_str("[^0-9]"),
+                    'w' => result.push_str("[0-9A-Za-z_]"),
+                    'W' => result.push_str("[^0-9A-Za-z_]"),
+                    _ if escaped.is_ascii_digit() || "bBsSfnrtvxupP".contains(escaped) => {
+                        result.extend(['\\', escaped]);
+                    }
+                    _ => result.push_str(&regex::escape(escaped.encode_utf8(&mut [0; 4]))),
+                }
+            }
+            '[' if in_class => match rest.starts_with(':').then(|| rest.find(":]")).flatten() {
+                Some(end) => {
+                    result.extend(["[", &rest[..end + 2]]);
+                    rest = &rest[end + 2..];
+                }
+                None => result.push_str("\\["),
+            },
+            '&' | '~' if in_class => result.extend(['\\', next]),
+            _ => {
+                in_class = next == '[' || (in_class && next != ']');
+                result.push(next);
+            }
+        }
+    }
+    result
+}
