@@ -1,1 +1,4 @@
 //! Tidelog's commit loop, subscriptions, sources and HTTP API.
+#![allow(dead_code)]
+
+pub mod api;

@@ -1,0 +1,133 @@
+//! The JSON bodies and query strings of the HTTP API, for the daemon and its clients alike.
+
+mod error;
+mod status;
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value as Json;
+
+pub use error::{ApiError, Code, ErrorBody, Problem, Violation};
+pub use status::*;
+
+fn is_false(flag: &bool) -> bool {
+    !flag
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Op {
+    Insert,
+    Retract,
+}
+
+/// One change: `relation` and `row`, or else `fact`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Change {
+    pub op: Op,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub relation: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub row: Option<Vec<Json>>,
+    /// In Datalog's spelling. A retraction's may be a pattern.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub fact: Option<String>,
+}
+
+/// The body of `POST /v1/transactions`.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct TransactionRequest {
+    pub changes: Vec<Change>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub id: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub if_version: Option<u64>,
+    #[serde(default, skip_serializing_if = "is_false")]
+    pub dry_run: bool,
+}
+
+/// The answer to a transaction. The counts are of stored facts, net.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Receipt {
+    pub version: u64,
+    pub inserted: u64,
+    pub retracted: u64,
+    /// The transaction's `id` was applied before, and this is the answer it got then.
+    #[serde(default, skip_serializing_if = "is_false")]
+    pub duplicate: bool,
+    /// What a dry run would change, in every relation.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub changes: Option<Vec<Change>>,
+}
+
+/// A line of the answer to `POST /v1/changes`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(untagged)]
+pub enum ChangesLine {
+    Applied(Receipt),
+    Refused { error: ApiError },
+    Unfinished { unfinished: u64 },
+}
+
+/// The parameters of `/v1/query`.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct QueryRequest {
+    pub q: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rules: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub limit: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub offset: Option<u64>,
+    #[serde(default, skip_serializing_if = "is_false")]
+    pub count: bool,
+    /// In seconds.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub timeout: Option<f64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub at: Option<u64>,
+    /// True if left out.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub sort: Option<bool>,
+}
+
+/// The answer to a query, for clients that read it whole.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Answer {
+    pub version: u64,
+    pub columns: Vec<String>,
+    /// All the matches, whatever `limit` and `offset` leave of them.
+    pub count: u64,
+    pub rows: Vec<Vec<Json>>,
+}
+
+/// The parameters of `/v1/subscribe`.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct SubscribeRequest {
+    #[serde(default)]
+    pub q: Vec<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rules: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub since: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub until: Option<u64>,
+    /// True if left out.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub snapshot: Option<bool>,
+    /// In seconds.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub heartbeat: Option<f64>,
+}
+
+/// The answer to `PUT /v1/program`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Installed {
+    pub version: u64,
+    /// False if this program was installed already.
+    pub changed: bool,
+    pub warnings: Vec<Json>,
+}

@@ -1,0 +1,149 @@
+//! The answers of `/v1/status` and `/healthz`.
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Condition {
+    Ok,
+    Starting,
+    /// The engine is being loaded from the store again.
+    Rebuilding,
+    /// The store failed, so writes are refused.
+    ReadOnly,
+    Stopping,
+}
+
+/// What a token allows. Each level includes those before it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Access {
+    Read,
+    Write,
+    Admin,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Status {
+    pub version: u64,
+    pub state: Condition,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub problem: Option<String>,
+    pub release: String,
+    pub uptime_seconds: f64,
+    /// In each process.
+    pub workers: usize,
+    pub processes: usize,
+    pub dialect: String,
+    /// What the caller may do.
+    pub access: Access,
+    /// The oldest version that `since` and `at` accept.
+    pub horizon: u64,
+    pub subscribers: usize,
+    pub memory_bytes: u64,
+    pub disk_bytes: u64,
+    pub relations: Vec<RelationStatus>,
+    pub failures: Vec<FailureStatus>,
+    pub sources: Vec<SourceStatus>,
+    pub commits: CommitStatus,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub profile: Option<ProfileStatus>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Kind {
+    Base,
+    View,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct RelationStatus {
+    pub name: String,
+    pub arity: usize,
+    pub kind: Kind,
+    pub rows: u64,
+    pub columns: Vec<ColumnStatus>,
+    /// Whether a bare subscription follows it.
+    pub output: bool,
+    /// 0 if it reads nothing outside its own recursion, else one more than the highest it reads.
+    pub stratum: usize,
+    pub recursive: bool,
+    pub reads: Vec<Dependency>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ColumnStatus {
+    pub name: String,
+    #[serde(rename = "type")]
+    pub kind: String,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Dependency {
+    pub relation: String,
+    /// Through a negation or an aggregate.
+    pub negative: bool,
+}
+
+/// A rule whose expressions fail on the current data.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct FailureStatus {
+    pub rule: String,
+    pub file: String,
+    pub line: usize,
+    pub count: u64,
+    pub messages: Vec<String>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct SourceStatus {
+    pub name: String,
+    pub kind: String,
+    pub state: String,
+    pub position: Option<String>,
+    pub lag_seconds: Option<f64>,
+    pub lag_bytes: Option<u64>,
+    pub error: Option<String>,
+    pub transactions: u64,
+    pub skipped: u64,
+}
+
+/// Counts are since the daemon started; percentiles are over its latest commits.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct CommitStatus {
+    pub count: u64,
+    pub refused: u64,
+    pub p50_ms: f64,
+    pub p99_ms: f64,
+    pub engine_p50_ms: f64,
+    pub engine_p99_ms: f64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ProfileStatus {
+    pub rules: Vec<RuleStatus>,
+    pub indexes: Vec<IndexStatus>,
+    pub dictionary_entries: u64,
+    pub dictionary_bytes: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct RuleStatus {
+    pub rule: String,
+    pub file: String,
+    pub line: usize,
+    pub head: String,
+    pub seconds: f64,
+    pub rows: u64,
+    pub bytes: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct IndexStatus {
+    pub relation: String,
+    pub key: Vec<usize>,
+    pub seconds: f64,
+    pub rows: u64,
+    pub bytes: u64,
+}
