@@ -1,0 +1,171 @@
+//! Keeps a store's size in step with its live rows and retained history: starts new logs, folds
+//! old ones into a checkpoint, and removes those that nothing needs. Each step takes effect when
+//! the manifest is replaced; a volume that it does not list is removed at the next opening.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
+
+use crate::manifest::{self, Checkpoint, Log, MANIFEST, Manifest};
+use crate::store::{Shared, State, Tail};
+use crate::volume::{Blocks, Volume};
+use crate::{Error, Result, Snapshot, Store};
+
+/// A log may grow to this fraction of the retained history, which bounds the number of logs.
+const LOGS: u64 = 8;
+const RETRY_AFTER: Duration = Duration::from_secs(10);
+
+type NewLog = (u64, Arc<Volume>, Arc<Blocks>);
+
+impl Store {
+    /// Writes a checkpoint now, and waits for it.
+    pub fn checkpoint(&self) -> Result<()> {
+        self.shared.tend(true)
+    }
+
+    pub(crate) fn tend_if_due(&self) {
+        let mut thread = self.upkeep.lock();
+        if thread.as_ref().is_some_and(|thread| !thread.is_finished()) || !self.shared.is_due() {
+            return;
+        }
+        let shared = self.shared.clone();
+        let work = move || match shared.tend(false) {
+            Ok(()) | Err(Error::Closing) => {}
+            Err(error) => {
+                tracing::error!(%error, "cannot write a checkpoint; the log grows meanwhile");
+                let retry = Instant::now() + RETRY_AFTER;
+                while Instant::now() < retry && !shared.closing.load(Ordering::Relaxed) {
+                    std::thread::sleep(Duration::from_millis(50));
+                }
+            }
+        };
+        *thread = std::thread::Builder::new().name("checkpoint".into()).spawn(work).ok();
+    }
+}
+
+impl Shared {
+    fn is_due(&self) -> bool {
+        let state = self.state.read();
+        let history: u64 = state.logs.iter().map(|(log, _)| log.history_bytes).sum();
+        let size = state.logs.last().map_or(0, |(_, volume)| volume.disk_bytes());
+        self.wants_checkpoint(&state) || size >= self.options.log_bytes.max(history / LOGS)
+    }
+
+    fn wants_checkpoint(&self, state: &State) -> bool {
+        let worthwhile = self.options.checkpoint_bytes + state.summary.live_bytes() / 4;
+        state.summary.waste - state.folded.0 >= worthwhile
+    }
+
+    fn tend(&self, forced: bool) -> Result<()> {
+        let _tending = self.tending.lock();
+        self.writable()?;
+        // Making a database takes milliseconds, so commits go on meanwhile.
+        let id = self.tail.lock().take_id();
+        let log = self.create_log(id)?;
+        let mut tail = self.tail.lock();
+        let state = self.state.read();
+        if state.last_log().id > id {
+            // A batch has started a later log in the meantime.
+            log.1.discard();
+            drop((state, tail, _tending));
+            return self.tend(forced);
+        }
+        let due = forced || self.wants_checkpoint(&state);
+        let snapshot = due.then(|| Snapshot::of(&state, self.options.retain_ids));
+        let folded = (state.summary.waste, state.summary.removals);
+        drop(state);
+        let previous = self.switch_log(&mut tail, log)?;
+        drop(tail);
+        if let Some(snapshot) = snapshot {
+            self.write_checkpoint(id, snapshot, folded)?;
+        }
+        drop(previous);
+        self.remove_logs()
+    }
+
+    fn create_log(&self, id: u64) -> Result<NewLog> {
+        let volume = Volume::at(self.folder.join(manifest::log_name(id)));
+        let blocks = volume.create().inspect_err(|_| volume.discard())?;
+        Ok((id, volume, blocks))
+    }
+
+    /// Gives the previous log, for the caller to close when no commit waits.
+    fn switch_log(&self, tail: &mut Tail, (id, volume, blocks): NewLog) -> Result<Arc<Blocks>> {
+        let log = Log::new(id, self.state.read().summary.version);
+        self.amend(tail, |manifest| manifest.logs.push(log))?;
+        self.state.write().logs.push((log, volume));
+        tail.littered = false;
+        Ok(std::mem::replace(&mut tail.blocks, blocks))
+    }
+
+    pub(crate) fn replace_littered_log(&self, tail: &mut Tail) -> Result<()> {
+        let log = self.create_log(tail.take_id())?;
+        self.switch_log(tail, log).map(drop)
+    }
+
+    fn write_checkpoint(&self, id: u64, snapshot: Snapshot, folded: (u64, u64)) -> Result<()> {
+        let started = Instant::now();
+        let volume = Volume::at(self.folder.join(manifest::checkpoint_name(id)));
+        let write = || {
+            let blocks = volume.create()?;
+            let count =
+                snapshot.pack(|number, block| match self.closing.load(Ordering::Relaxed) {
+                    true => Err(Error::Closing),
+                    false => blocks.put(number, block),
+                })?;
+            blocks.sync().map(|()| count)
+        };
+        let blocks = write().inspect_err(|_| volume.discard())?;
+        let checkpoint = Checkpoint { id, blocks, version: snapshot.version() };
+        let mut tail = self.tail.lock();
+        self.amend(&mut tail, |manifest| manifest.checkpoint = Some(checkpoint))?;
+        let mut state = self.state.write();
+        let previous = state.checkpoint.replace((checkpoint, volume));
+        state.folded = folded;
+        state.checkpoints += 1;
+        drop((state, tail));
+        if let Some((_, volume)) = previous {
+            volume.discard();
+        }
+        tracing::debug!(checkpoint.version, took = ?started.elapsed(), "wrote a checkpoint");
+        Ok(())
+    }
+
+    /// Removes the logs that the checkpoint covers and whose versions are no longer retained.
+    fn remove_logs(&self) -> Result<()> {
+        let mut tail = self.tail.lock();
+        let state = self.state.read();
+        let (first_needed, oldest) = (state.first_needed(), state.oldest(&self.options));
+        let pairs = state.logs.windows(2);
+        let count = pairs.take_while(|it| it[0].0.id < first_needed && it[1].0.after <= oldest);
+        let count = count.count();
+        drop(state);
+        if count > 0 {
+            self.amend(&mut tail, |manifest| drop(manifest.logs.drain(..count)))?;
+            let removed: Vec<_> = self.state.write().logs.drain(..count).collect();
+            drop(tail);
+            removed.iter().for_each(|(_, volume)| volume.discard());
+        }
+        Ok(())
+    }
+
+    /// Replaces the manifest. Holding the tail keeps the state as it is meanwhile.
+    fn amend(&self, _: &mut Tail, change: impl FnOnce(&mut Manifest)) -> Result<()> {
+        self.writable()?;
+        let state = self.state.read();
+        let mut manifest = Manifest {
+            checkpoint: state.checkpoint.as_ref().map(|(checkpoint, _)| *checkpoint),
+            logs: state.logs.iter().map(|(log, _)| *log).collect(),
+        };
+        drop(state);
+        change(&mut manifest);
+        manifest::replace(&self.folder, MANIFEST, &manifest).map_err(|error| self.poison(error))
+    }
+}
+
+impl Tail {
+    fn take_id(&mut self) -> u64 {
+        self.next_id += 1;
+        self.next_id - 1
+    }
+}
