@@ -1,0 +1,57 @@
+//! Recognises right-linear recursion, which hands its answers up unchanged.
+//!
+//! For `path(x, z) :- edge(x, y), path(y, z)` with `x` bound, plain magic sets ask for the paths
+//! from every node reached, which is quadratic. It is enough to remember which first demand led to
+//! each node, and to give that demand the node's answers directly.
+
+use super::pass::Prefix;
+use crate::walk::{has_call, literal_variables, variables};
+use crate::{Atom, Literal, Rule, Term};
+
+/// A rule's place in a right-linear recursion.
+pub(super) enum Shape {
+    /// It does not read its own relation.
+    Exit,
+    /// The atom at this position gives the head all its free columns.
+    Tail(usize),
+}
+
+/// The shape of a rule whose relation is alone in its stratum, when `bound` columns are demanded.
+pub(super) fn shape(rule: &Rule, bound: &[usize]) -> Option<Shape> {
+    let head = &rule.head;
+    // A call cannot be matched against a demand before the body has run.
+    if bound.iter().any(|&column| has_call(&head.terms[column])) {
+        return None;
+    }
+    let mut own = rule.body.iter().enumerate().filter_map(|(position, literal)| match literal {
+        Literal::Atom(atom) if atom.relation == head.relation => Some((position, atom)),
+        _ => None,
+    });
+    let Some((position, tail)) = own.next() else { return Some(Shape::Exit) };
+    if own.next().is_some() {
+        return None;
+    }
+
+    let mut open: Vec<_> = (0..rule.body.len()).filter(|&other| other != position).collect();
+    let mut used = variables(bound.iter().flat_map(|&it| [&head.terms[it], &tail.terms[it]]));
+    used.extend(open.iter().flat_map(|&other| literal_variables(&rule.body[other])));
+    let handed_up = (0..head.terms.len()).filter(|it| !bound.contains(it)).all(|column| {
+        head.terms[column] == tail.terms[column]
+            && matches!(head.terms[column], Term::Variable(variable) if used.insert(variable))
+    });
+
+    // The rest of the body must stand without the tail, and say what to ask of it.
+    let mut prefix = Prefix::default();
+    let terms = bound.iter().map(|&column| head.terms[column].clone()).collect();
+    prefix.take(&Literal::Atom(Atom { terms, ..head.clone() }), false);
+    while let Some(next) = prefix.choose(&rule.body, &open, &|_| true) {
+        prefix.take(&rule.body[next], false);
+        open.retain(|&other| other != next);
+    }
+    let rest = rule.body.iter().enumerate().filter(|(other, _)| *other != position);
+    let is_safe = open.is_empty()
+        && rest.flat_map(|(_, it)| literal_variables(it)).all(|it| prefix.binds(it));
+    let passed = prefix.columns(tail, true);
+    (handed_up && is_safe && bound.iter().all(|column| passed.contains(column)))
+        .then_some(Shape::Tail(position))
+}

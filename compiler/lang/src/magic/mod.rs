@@ -1,0 +1,124 @@
+//! The magic-sets rewriting: a program whose goals derive only the rows that they ask for.
+//!
+//! A view that is read with some columns bound gets a copy whose rules are guarded by a *demand*,
+//! the relation of the values asked for. The trap is negation: a demand flows against the
+//! dependencies, so it can close a cycle through a negated atom. Copies therefore belong to a
+//! *context*, each negation and aggregate opens its own, and one that still ends up in a cycle is
+//! *sealed*: it is told its constants and nothing else.
+
+mod linear;
+mod pass;
+mod rewrite;
+
+use std::collections::HashSet;
+
+use rewrite::Rewriting;
+
+use crate::{Keep, Program, RelationId, Role, Rule, Stratum};
+
+/// Rewrites `program` so that it computes no more than `roots` need.
+///
+/// Relations keep their ids, and new ones follow. The `roots` and the `materialised` relations keep
+/// their rows; any other relation may lose its rules. Only roots of [`Role::Goal`] pass bindings
+/// down. The other roots, the materialised relations and all that these read keep their rules
+/// exactly, and are read as they are.
+pub fn magic(
+    program: &Program,
+    roots: &[RelationId],
+    materialised: impl Fn(RelationId) -> bool,
+) -> Program {
+    let source = Source::new(program);
+    let is_goal = |id: RelationId| program.relations[id].role == Role::Goal;
+    let fixed = (0..program.relations.len()).filter(|&id| materialised(id));
+    let fixed = source.needed_by(fixed.chain(roots.iter().copied().filter(|&id| !is_goal(id))));
+
+    let mut whole: HashSet<usize> = roots.iter().map(|&id| source.stratum_of[id]).collect();
+    let mut sealed = HashSet::new();
+    // Both sets only grow, and a few attempts settle them. Doing without is always correct.
+    for _ in 0..32 {
+        let Some(attempt) = Rewriting::run(&source, &fixed, &whole, &sealed) else { break };
+        if attempt.whole != whole {
+            whole = attempt.whole;
+            continue;
+        }
+        let cyclic = attempt.cyclic_contexts();
+        if cyclic.is_empty() {
+            return attempt.program;
+        }
+        sealed.extend(cyclic);
+    }
+    let needed = source.needed_by(roots.iter().copied());
+    restrict(program, |id| fixed[id] || needed[id])
+}
+
+/// The program to rewrite, indexed.
+struct Source<'a> {
+    program: &'a Program,
+    strata: Vec<Stratum>,
+    stratum_of: Vec<usize>,
+    /// For each relation, the positions of its rules.
+    rules_of: Vec<Vec<usize>>,
+}
+
+impl<'a> Source<'a> {
+    fn new(program: &'a Program) -> Self {
+        let strata = program.strata();
+        let mut rules_of = vec![Vec::new(); program.relations.len()];
+        program.rules.iter().enumerate().for_each(|(at, it)| rules_of[it.head.relation].push(at));
+        Self { program, stratum_of: stratum_of(&strata), strata, rules_of }
+    }
+
+    fn rules(&self, relation: RelationId) -> impl Iterator<Item = (usize, &'a Rule)> {
+        self.rules_of[relation].iter().map(|&at| (at, &self.program.rules[at]))
+    }
+
+    /// For each relation, whether it is among `roots` or they read it, however indirectly.
+    fn needed_by(&self, roots: impl Iterator<Item = RelationId>) -> Vec<bool> {
+        let mut needed = vec![false; self.rules_of.len()];
+        let mut pending: Vec<_> = roots.collect();
+        while let Some(id) = pending.pop() {
+            if !std::mem::replace(&mut needed[id], true) {
+                let subsumption = subsumption_rules(&self.program.relations[id].keep);
+                for rule in self.rules(id).map(|(_, rule)| rule).chain(subsumption) {
+                    rule.visit_atoms(&mut |atom, _| pending.push(atom.relation));
+                }
+            }
+        }
+        needed
+    }
+
+    /// Whether a part of a stratum can be computed alone. What a [`Keep`] admits depends on all
+    /// candidates and their stages, and stored facts cannot be read apart from their relation.
+    fn is_divisible(&self, stratum: usize) -> bool {
+        self.strata[stratum].relations.iter().all(|&id| {
+            let relation = &self.program.relations[id];
+            relation.role != Role::Base && matches!(relation.keep, Keep::All)
+        })
+    }
+}
+
+fn subsumption_rules(keep: &Keep) -> &[Rule] {
+    if let Keep::Undominated(rules) = keep { rules } else { &[] }
+}
+
+/// For each relation, the position of its stratum.
+pub(crate) fn stratum_of(strata: &[Stratum]) -> Vec<usize> {
+    let mut positions = vec![0; strata.iter().map(|it| it.relations.len()).sum()];
+    for (at, stratum) in strata.iter().enumerate() {
+        stratum.relations.iter().for_each(|&id| positions[id] = at);
+    }
+    positions
+}
+
+/// `program` with nothing left to compute for the relations that are not `kept`.
+fn restrict(program: &Program, kept: impl Fn(RelationId) -> bool) -> Program {
+    let mut program = program.clone();
+    program.rules.retain(|rule| kept(rule.head.relation));
+    for (_, relation) in program.relations.iter_mut().enumerate().filter(|(id, _)| !kept(*id)) {
+        relation.keep = Keep::All;
+        if relation.role != Role::Base {
+            relation.facts.clear();
+        }
+    }
+    program
+}

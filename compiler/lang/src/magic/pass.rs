@@ -1,0 +1,133 @@
+//! Sideways information passing: the order in which a body's literals bind their variables, and
+//! what is known when each is reached.
+
+use crate::solve::Binding;
+use crate::walk::{Variables, has_call, is_known, literal_variables, variables};
+use crate::{Atom, Comparison, Literal, Term, Variable};
+
+/// The literals taken so far. They are a safe body by themselves, and follow from the whole body.
+#[derive(Clone, Default)]
+pub(super) struct Prefix {
+    literals: Vec<Literal>,
+    bound: Variables,
+    /// Bound to a new value, not one found in a row. Passing these round a recursion may never end.
+    computed: Variables,
+    /// Tied to a constant without recursion, and so likely to take few values.
+    anchored: Variables,
+}
+
+impl Prefix {
+    pub(super) fn binds(&self, variable: Variable) -> bool {
+        self.bound.contains(&variable)
+    }
+
+    fn knows(&self, term: &Term) -> bool {
+        is_known(term, &|variable| self.binds(variable))
+    }
+
+    /// The columns of `atom` whose values can be demanded. `recursive` is for an atom that is in
+    /// the stratum of its rule's head.
+    pub(super) fn columns(&self, atom: &Atom, recursive: bool) -> Vec<usize> {
+        let passes = |term: &Term| match term {
+            _ if !self.knows(term) => false,
+            _ if variables([term]).is_empty() => Binding::new(0).evaluate(term).is_ok(),
+            Term::Variable(variable) => !recursive || !self.computed.contains(variable),
+            _ => !recursive,
+        };
+        (0..atom.terms.len()).filter(|&column| passes(&atom.terms[column])).collect()
+    }
+
+    pub(super) fn is_anchored(&self, term: &Term) -> bool {
+        is_known(term, &|variable| self.anchored.contains(&variable))
+    }
+
+    /// The position of the literal to take next among those `open`: tests, then the atoms that are
+    /// most tightly bound, and of these the ones that are `ready_made` before those to be demanded.
+    pub(super) fn choose(
+        &self,
+        body: &[Literal],
+        open: &[usize],
+        ready_made: &dyn Fn(&Atom) -> bool,
+    ) -> Option<usize> {
+        let covered = |literal| literal_variables(literal).is_subset(&self.bound);
+        let rank = |position: usize| match &body[position] {
+            Literal::Compare(comparison, left, right) => {
+                let (left, right) = (self.knows(left), self.knows(right));
+                (left && right || *comparison == Comparison::Equal && (left || right)).then_some(0)
+            }
+            literal @ Literal::Atom(atom) => {
+                let joined = atom.terms.iter().any(|term| self.knows(term));
+                let tightness = if covered(literal) { 1 } else { 6 - 2 * u8::from(joined) };
+                Some(tightness + u8::from(!ready_made(atom)))
+            }
+            literal @ Literal::Not(_) => covered(literal).then_some(3),
+            Literal::Aggregate(it) => {
+                it.outer.iter().all(|it| self.bound.contains(it)).then_some(5)
+            }
+            Literal::Range(it) => it.arguments.iter().all(|it| self.knows(it)).then_some(5),
+        };
+        open.iter().filter_map(|&position| Some((rank(position)?, position))).min().map(|it| it.1)
+    }
+
+    /// Takes a literal that [`Self::choose`] offered. It `anchors` its variables if it is tied to a
+    /// constant and does not fan out through recursion.
+    pub(super) fn take(&mut self, literal: &Literal, anchors: bool) {
+        let mut literal = literal.clone();
+        let mut computes = true;
+        match &mut literal {
+            Literal::Atom(atom) => {
+                atom.terms = atom.terms.iter().map(|term| self.loosen(term)).collect();
+                self.computed =
+                    &self.computed - &variables(atom.terms.iter().filter(|it| !has_call(it)));
+                computes = false;
+            }
+            Literal::Compare(Comparison::Equal, left, right) => {
+                let (known, pattern) = if self.knows(left) { (left, right) } else { (right, left) };
+                computes = match &*known {
+                    Term::Variable(variable) => self.computed.contains(variable),
+                    other => !variables([other]).is_empty(),
+                };
+                *pattern = self.loosen(pattern);
+            }
+            _ => {}
+        }
+        let is_vacuous = matches!(&literal, Literal::Compare(_, left, right)
+            if *left == Term::Wildcard || *right == Term::Wildcard);
+        if is_vacuous {
+            return;
+        }
+        let new = &literal_variables(&literal) - &self.bound;
+        if computes {
+            self.computed.extend(&new);
+        }
+        if anchors {
+            self.anchored.extend(&new);
+        }
+        self.bound.extend(new);
+        self.literals.push(literal);
+    }
+
+    /// A pattern with wildcards for the calls that cannot be evaluated yet.
+    pub(super) fn loosen(&self, term: &Term) -> Term {
+        match term {
+            Term::Call(..) if !self.knows(term) => Term::Wildcard,
+            Term::Record(branch, fields) if has_call(term) => {
+                Term::Record(branch.clone(), fields.iter().map(|it| self.loosen(it)).collect())
+            }
+            other => other.clone(),
+        }
+    }
+
+    /// The literals that bear on `terms`. The others would only make a cross product.
+    pub(super) fn support(&self, terms: &[Term]) -> Vec<Literal> {
+        let shared: Vec<_> = self.literals.iter().map(literal_variables).collect();
+        let mut reached = variables(terms);
+        while let Some(more) =
+            shared.iter().find(|it| !it.is_disjoint(&reached) && !it.is_subset(&reached))
+        {
+            reached.extend(more);
+        }
+        let bearing = self.literals.iter().zip(&shared).filter(|(_, it)| !it.is_disjoint(&reached));
+        bearing.map(|(literal, _)| literal.clone()).collect()
+    }
+}
