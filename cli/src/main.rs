@@ -1,1 +1,54 @@
-fn main() {}
+//! The `tidelog` binary: one module for each command.
+
+mod client;
+mod completions;
+mod exit;
+mod program;
+mod terminal;
+
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+use tidelog_dataflow::STACK_BYTES;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+/// Keeps Datalog views up to date as facts change
+#[derive(Parser)]
+#[command(name = "tidelog", version, max_term_width = 100, after_help = EXAMPLES)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+const EXAMPLES: &str = "Examples:
+  tidelog serve rules.dl
+  tidelog insert 'link(1, 2)' 'link(2, 3)'
+  tidelog query 'path(1, X)'
+  tidelog subscribe path
+
+Exit status: 0 done, 1 refused or failed, 2 wrong usage, 3 no daemon there.";
+
+/// Each command's help is the documentation of its arguments' type.
+#[derive(Subcommand)]
+enum Command {
+    Completions(completions::Args),
+}
+
+impl Command {
+    fn run(self) -> anyhow::Result<()> {
+        match self {
+            Self::Completions(args) => completions::run(args),
+        }
+    }
+}
+
+fn main() -> ExitCode {
+    let work = || exit::status(Cli::parse().command.run());
+    match std::thread::Builder::new().stack_size(STACK_BYTES).spawn(work) {
+        // A panic has been reported by the time it gets here.
+        Ok(thread) => thread.join().unwrap_or(ExitCode::from(101)),
+        Err(error) => exit::status(Err(anyhow::anyhow!("cannot start a thread: {error}"))),
+    }
+}

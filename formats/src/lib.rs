@@ -1,1 +1,26 @@
-//! Tidelog's change logs, fact files and output formats.
+//! Rows in and out of files and streams: change logs, fact files, tables and JSON.
+//!
+//! Deeply nested records are read and written by recursion, which takes a few megabytes of stack.
+
+mod cell;
+mod encoding;
+mod error;
+mod json;
+mod log;
+mod output;
+mod terminal;
+mod text;
+
+pub use cell::{EachRow, Schema, Sink};
+pub use encoding::Encoding;
+pub use error::Error;
+pub use json::{
+    JsonRow, JsonValue, from_json, write_json_row, write_json_string, write_json_value,
+};
+pub use log::{Entry, LogReader, Op, Position, Spelling};
+pub use output::{Format, Layout, RowWriter};
+pub use terminal::printable;
+pub use text::{Block, Text, read_text};
+
+/// The longest line of a change log or a fact file.
+pub const MAX_LINE_BYTES: usize = 64 << 20;

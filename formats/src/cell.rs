@@ -1,0 +1,292 @@
+//! The text of one cell, read as a value of its column's type, and written back.
+
+use std::io::Write;
+use std::sync::Arc;
+
+use tidelog_lang::{Column, Row, Type, TypeDefinition, Value};
+
+use crate::error::excerpt;
+use crate::json::too_large;
+
+/// Takes rows cell by cell, so that a reader allocates nothing for them. If reading fails, the sink
+/// may be left in the middle of a row.
+pub trait Sink {
+    fn text(&mut self, text: &str);
+    fn value(&mut self, value: &Value);
+    fn end_row(&mut self);
+}
+
+/// A sink that hands whole rows to a function.
+pub struct EachRow<F> {
+    row: Row,
+    take: F,
+}
+
+impl<F: FnMut(&[Value])> EachRow<F> {
+    pub fn new(take: F) -> Self {
+        Self { row: Row::new(), take }
+    }
+}
+
+impl<F: FnMut(&[Value])> Sink for EachRow<F> {
+    fn text(&mut self, text: &str) {
+        self.row.push(text.into());
+    }
+
+    fn value(&mut self, value: &Value) {
+        self.row.push(value.clone());
+    }
+
+    fn end_row(&mut self) {
+        (self.take)(&self.row);
+        self.row.clear();
+    }
+}
+
+/// The columns of a relation, and the types that they refer to.
+#[derive(Clone, Copy, Debug)]
+pub struct Schema<'a> {
+    pub columns: &'a [Column],
+    pub types: &'a [TypeDefinition],
+}
+
+impl Schema<'_> {
+    /// Gives `sink` the value of a cell, or says why it has none.
+    #[inline]
+    pub(crate) fn push(self, kind: Type, cell: &str, sink: &mut impl Sink) -> Result<(), String> {
+        match kind {
+            Type::Symbol | Type::Any if cell.len() > Value::MAX_BYTES => return Err(too_large()),
+            Type::Symbol => sink.text(cell),
+            Type::Any => match undeclared_number(cell) {
+                Some(number) => sink.value(&number),
+                None => sink.text(cell),
+            },
+            _ => sink.value(&self.parse(kind, cell, 0)?),
+        }
+        Ok(())
+    }
+
+    /// The value of a cell that lies inside `depth` records.
+    pub(crate) fn parse(self, kind: Type, cell: &str, depth: usize) -> Result<Value, String> {
+        match kind {
+            Type::Symbol => Ok(cell.into()),
+            Type::Any => Ok(undeclared_number(cell).unwrap_or_else(|| cell.into())),
+            Type::Number => cell.parse().map(Value::Int).or_else(|_| integer(kind, cell)),
+            Type::Unsigned => cell.parse().map(Value::unsigned).or_else(|_| integer(kind, cell)),
+            Type::Float => float(cell),
+            Type::Defined(_) => {
+                let mut cursor = Cursor { schema: self, rest: cell };
+                let value = cursor.value(kind, ']', depth)?;
+                match cursor.rest.trim() {
+                    "" => Ok(value),
+                    rest => Err(format!("unexpected {} after the value", excerpt(rest))),
+                }
+            }
+        }
+    }
+}
+
+/// The number that prints as exactly `cell`, so that `007` and `1.10` stay text.
+pub(crate) fn undeclared_number(cell: &str) -> Option<Value> {
+    let digits = cell.strip_prefix('-').unwrap_or(cell);
+    if !digits.starts_with(|it: char| it.is_ascii_digit()) || cell.len() > 32 {
+        return None;
+    }
+    if digits.bytes().all(|it| it.is_ascii_digit()) {
+        let plain = cell == "0" || !digits.starts_with('0');
+        let number = cell.parse().map(Value::Int).or_else(|_| cell.parse().map(Value::unsigned));
+        return number.ok().filter(|_| plain);
+    }
+    let number = cell.parse::<f64>().ok()? + 0.0;
+    (format!("{number:?}") == cell).then(|| Value::float(number))
+}
+
+/// The less common spellings: padding, `0x` and `0b`, and the `3.0` of a data frame.
+#[cold]
+fn integer(kind: Type, cell: &str) -> Result<Value, String> {
+    let text = cell.trim();
+    let digits = text.strip_prefix(['-', '+', '\u{2212}']).unwrap_or(text);
+    let negative = text.starts_with(['-', '\u{2212}']);
+    let (digits, radix) = match digits.split_at_checked(2) {
+        Some(("0x", rest)) => (rest, 16),
+        Some(("0b", rest)) => (rest, 2),
+        _ => (digits.strip_suffix(".0").or(digits.strip_suffix(".00")).unwrap_or(digits), 10),
+    };
+    if digits.is_empty() || !digits.chars().all(|it| it.is_digit(radix)) {
+        return Err(not_a("an integer", cell));
+    }
+    let number = i128::from_str_radix(digits, radix).unwrap_or(i128::MAX);
+    let number = if negative { -number } else { number };
+    let (value, name) = match kind {
+        Type::Unsigned => (u64::try_from(number).map(Value::unsigned), "an unsigned"),
+        _ => (i64::try_from(number).map(Value::Int), "a signed"),
+    };
+    value.map_err(|_| format!("{} is out of range for {name} 64-bit integer", excerpt(text)))
+}
+
+fn float(cell: &str) -> Result<Value, String> {
+    let text = cell.trim();
+    match text.parse().or_else(|_| text.replace('\u{2212}', "-").parse::<f64>()) {
+        Ok(number) if number.is_infinite() && text.contains(|it: char| it.is_ascii_digit()) => {
+            Err(format!("{} is out of range for a 64-bit float", excerpt(text)))
+        }
+        Ok(number) => Ok(Value::float(number)),
+        Err(_) => Err(not_a("a number", cell)),
+    }
+}
+
+fn not_a(what: &str, cell: &str) -> String {
+    let text = cell.trim();
+    if text.is_empty() {
+        return format!("the cell is empty, but the column needs {what}");
+    }
+    let numeric = |it: char| it.is_ascii_digit() || it.is_whitespace() || "+-.,'".contains(it);
+    let marked = text.chars().all(numeric) && text.contains(|it: char| it.is_ascii_digit());
+    let cause = if marked && text.contains([',', '\'', ' ', '\u{a0}', '\u{202f}']) {
+        ": it has a decimal comma or a thousands separator"
+    } else if text.starts_with('"') {
+        ": the quotes count as part of the cell"
+    } else {
+        ""
+    };
+    format!("{} is not {what}{cause}", excerpt(cell))
+}
+
+/// Reads `[1, text]`, `nil` and `$Branch(1, "text")` as Soufflé writes them.
+struct Cursor<'a> {
+    schema: Schema<'a>,
+    rest: &'a str,
+}
+
+impl Cursor<'_> {
+    /// A scalar ends before a comma or `close`.
+    fn value(&mut self, kind: Type, close: char, depth: usize) -> Result<Value, String> {
+        self.rest = self.rest.trim_start();
+        let Type::Defined(id) = kind else {
+            if kind == Type::Symbol && self.rest.starts_with('"') {
+                return self.quoted();
+            }
+            let (text, rest) =
+                self.rest.split_at(self.rest.find([',', close]).unwrap_or(self.rest.len()));
+            self.rest = rest;
+            return self.schema.parse(kind, text, depth);
+        };
+        match &self.schema.types[id] {
+            TypeDefinition::Record { fields, .. } => match self.rest.strip_prefix("nil") {
+                Some(rest) => {
+                    self.rest = rest;
+                    Ok(Value::Nil)
+                }
+                None => self.fields(None, fields, ['[', ']'], depth),
+            },
+            TypeDefinition::Algebraic { name: type_name, branches } => {
+                self.expect('$')?;
+                let in_name = |it: char| it.is_alphanumeric() || "_?.".contains(it);
+                let rest = self.rest.trim_start_matches(in_name);
+                let name = &self.rest[..self.rest.len() - rest.len()];
+                let Some((branch, fields)) = branches.iter().find(|it| &*it.0 == name) else {
+                    return Err(format!("{type_name} has no branch {}", excerpt(name)));
+                };
+                self.rest = rest;
+                if fields.is_empty() && !rest.starts_with('(') {
+                    return Value::record(Some(branch.clone()), Vec::new()).ok_or_else(too_large);
+                }
+                self.fields(Some(branch.clone()), fields, ['(', ')'], depth)
+            }
+        }
+    }
+
+    fn fields(
+        &mut self,
+        branch: Option<Arc<str>>,
+        fields: &[Column],
+        [open, close]: [char; 2],
+        depth: usize,
+    ) -> Result<Value, String> {
+        if depth >= Value::MAX_DEPTH {
+            return Err(too_large());
+        }
+        self.expect(open)?;
+        let mut values = Vec::with_capacity(fields.len());
+        for field in fields {
+            if !values.is_empty() {
+                self.expect(',')?;
+            }
+            values.push(self.value(field.kind, close, depth + 1)?);
+        }
+        self.expect(close)?;
+        Value::record(branch, values).ok_or_else(too_large)
+    }
+
+    fn quoted(&mut self) -> Result<Value, String> {
+        let mut text = String::new();
+        let mut characters = self.rest[1..].chars();
+        while let Some(character) = characters.next() {
+            match character {
+                '"' => {
+                    self.rest = characters.as_str();
+                    return Ok(Value::string(&text));
+                }
+                '\\' => text.extend(characters.next()),
+                _ => text.push(character),
+            }
+        }
+        Err("a quote inside the record is never closed".into())
+    }
+
+    fn expect(&mut self, wanted: char) -> Result<(), String> {
+        let rest = self.rest.trim_start();
+        self.rest = rest.strip_prefix(wanted).ok_or_else(|| match rest {
+            "" => format!("the record ends where `{wanted}` should be"),
+            _ => format!("the record needs `{wanted}` before {}", excerpt(rest)),
+        })?;
+        Ok(())
+    }
+}
+
+/// Appends a value as a cell: a string bare, and a record with its strings quoted.
+#[inline]
+pub(crate) fn write_cell(out: &mut Vec<u8>, value: &Value) {
+    match value {
+        Value::Int(number) => out.extend_from_slice(itoa::Buffer::new().format(*number).as_bytes()),
+        Value::Str(text) => out.extend_from_slice(text.as_bytes()),
+        Value::Big(number) => _ = write!(out, "{number}"),
+        Value::Float(number) if number.get().is_nan() => out.extend_from_slice(b"nan"),
+        Value::Float(number) => _ = write!(out, "{:?}", number.get()),
+        Value::Nil => out.extend_from_slice(b"nil"),
+        Value::Record(record) => write_record(out, record, &|out, field| match field {
+            Value::Str(text) => write_quoted(out, text),
+            _ => write_cell(out, field),
+        }),
+    }
+}
+
+/// Appends a string as it is quoted inside a record.
+pub(crate) fn write_quoted(out: &mut Vec<u8>, text: &str) {
+    let _ = write!(out, "\"{}\"", text.replace('\\', "\\\\").replace('"', "\\\""));
+}
+
+pub(crate) fn write_record(
+    out: &mut Vec<u8>,
+    record: &tidelog_lang::Record,
+    write_field: &dyn Fn(&mut Vec<u8>, &Value),
+) {
+    let [open, close] = match record.branch() {
+        None => *b"[]",
+        Some(branch) => {
+            let _ = write!(out, "${branch}");
+            if record.fields().is_empty() {
+                return;
+            }
+            *b"()"
+        }
+    };
+    out.push(open);
+    for (index, field) in record.fields().iter().enumerate() {
+        if index > 0 {
+            out.extend_from_slice(b", ");
+        }
+        write_field(out, field);
+    }
+    out.push(close);
+}

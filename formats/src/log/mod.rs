@@ -1,0 +1,47 @@
+//! Change logs: one entry a line, as JSON or in the `+fact.` spelling.
+
+mod read;
+mod write;
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use tidelog_lang::Row;
+
+pub use read::{LogReader, Position};
+pub use write::Spelling;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Op {
+    Insert,
+    Retract,
+}
+
+/// One line of a change log.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Entry {
+    Begin {
+        snapshot: bool,
+    },
+    /// The row has not been checked against the relation's columns.
+    Change {
+        op: Op,
+        relation: Arc<str>,
+        row: Row,
+    },
+    /// A retraction of every fact that matches a pattern, such as `link(1, _)`.
+    RetractMatching(String),
+    Commit {
+        version: Option<u64>,
+    },
+    Heartbeat {
+        version: Option<u64>,
+    },
+    /// The last line of a stream that could not go on.
+    Error {
+        code: String,
+        message: String,
+        version: Option<u64>,
+    },
+}
