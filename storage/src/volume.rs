@@ -19,8 +19,8 @@ use crate::manifest::sync_path;
 use crate::{Error, Result};
 
 /// A page becomes a blob at a quarter of a segment, and splits at 17 pieces.
-const SEGMENT_BYTES: usize = 1 << 20;
-const PIECE_BYTES: usize = 8 << 10;
+const SEGMENT_BYTES: usize = 512 << 10;
+const PIECE_BYTES: usize = 4 << 10;
 const CACHE_BYTES: u64 = 256 << 10;
 /// sled's threads may hold a database's lock for a moment after it is closed.
 const LOCK_PATIENCE: Duration = Duration::from_secs(30);
