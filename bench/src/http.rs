@@ -1,0 +1,146 @@
+//! A minimal HTTP/1.1 client. It shares the cores with the daemon, so requests are built ahead of
+//! time, connections stay open, and a reply is parsed no further than it must be.
+
+use std::io::{BufRead, BufReader, Read, Write};
+use std::net::{SocketAddr, TcpStream};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use serde_json::{Value, json};
+
+use crate::workload::Change;
+
+pub(crate) struct Request(Vec<u8>);
+
+impl Request {
+    pub(crate) fn get(path: &str, parameters: &[(&str, &str)]) -> Self {
+        let mut target = path.to_owned();
+        for (index, (name, value)) in parameters.iter().enumerate() {
+            target += &format!("{}{name}=", if index == 0 { '?' } else { '&' });
+            for byte in value.bytes() {
+                match byte {
+                    _ if byte.is_ascii_alphanumeric() => target.push(byte.into()),
+                    _ => target += &format!("%{byte:02X}"),
+                }
+            }
+        }
+        Self(format!("GET {target} HTTP/1.1\r\nHost: localhost\r\n\r\n").into_bytes())
+    }
+
+    pub(crate) fn with_body(method: &str, path: &str, kind: &str, body: &str) -> Self {
+        let headers = format!("Content-Type: {kind}\r\nContent-Length: {}", body.len());
+        Self(
+            format!("{method} {path} HTTP/1.1\r\nHost: localhost\r\n{headers}\r\n\r\n{body}")
+                .into(),
+        )
+    }
+
+    pub(crate) fn transaction(changes: &[Change]) -> Self {
+        let body = json!({"changes": changes.iter().map(Change::json).collect::<Vec<_>>()});
+        Self::with_body("POST", "/v1/transactions", "application/json", &body.to_string())
+    }
+
+    /// The transactions as one streamed change log.
+    pub(crate) fn change_log(transactions: &[Vec<Change>]) -> Self {
+        let mut log = String::new();
+        for changes in transactions {
+            changes.iter().for_each(|change| log += &format!("{}\n", change.json()));
+            log += "{\"op\":\"commit\"}\n";
+        }
+        Self::with_body("POST", "/v1/changes", "application/x-ndjson", &log)
+    }
+}
+
+pub(crate) struct Connection {
+    stream: BufReader<TcpStream>,
+    line: String,
+    /// The last reply's body.
+    pub body: Vec<u8>,
+    /// The engine's time in the last reply's `Server-Timing` header, in seconds.
+    pub engine_seconds: Option<f64>,
+}
+
+impl Connection {
+    pub(crate) fn open(address: SocketAddr) -> Result<Self> {
+        let stream = TcpStream::connect(address)?;
+        stream.set_nodelay(true)?;
+        stream.set_read_timeout(Some(Duration::from_secs(300)))?;
+        let (stream, line) = (BufReader::new(stream), String::new());
+        Ok(Self { stream, line, body: Vec::new(), engine_seconds: None })
+    }
+
+    pub(crate) fn socket(&self) -> &TcpStream {
+        self.stream.get_ref()
+    }
+
+    /// Gives the seconds from the request's first byte to the reply's last.
+    pub(crate) fn call(&mut self, request: &Request) -> Result<f64> {
+        let start = Instant::now();
+        self.send(request)?;
+        self.receive()?;
+        Ok(start.elapsed().as_secs_f64())
+    }
+
+    pub(crate) fn json(&self) -> Result<Value> {
+        Ok(serde_json::from_slice(&self.body)?)
+    }
+
+    /// Checks that the last reply acknowledged each of `expected` streamed transactions.
+    pub(crate) fn acknowledged(&self, expected: usize) -> Result<()> {
+        let text = std::str::from_utf8(&self.body)?;
+        let count = text.lines().filter(|line| line.contains("\"inserted\"")).count();
+        let last = text.lines().last().unwrap_or_default();
+        ensure!(count == expected, "{count} of {expected} transactions were applied: {last}");
+        Ok(())
+    }
+
+    pub(crate) fn send(&mut self, request: &Request) -> Result<()> {
+        Ok(self.stream.get_mut().write_all(&request.0)?)
+    }
+
+    /// Any status but 200 is an error.
+    pub(crate) fn receive(&mut self) -> Result<()> {
+        self.receive_until(|_| false)
+    }
+
+    /// Reads a reply to its end, or a streamed one until `is_enough` accepts its body so far.
+    pub(crate) fn receive_until(&mut self, is_enough: impl Fn(&[u8]) -> bool) -> Result<()> {
+        let is_ok = self.read_line()?.starts_with("HTTP/1.1 200");
+        let (mut length, mut engine) = (None, None);
+        while let Some((name, value)) = self.read_line()?.split_once(": ") {
+            if name.eq_ignore_ascii_case("content-length") {
+                length = Some(value.parse()?);
+            } else if name.eq_ignore_ascii_case("server-timing") {
+                let metric = value.split(", ").find_map(|it| it.strip_prefix("engine;dur="));
+                engine = metric.map(str::parse::<f64>).transpose()?;
+            }
+        }
+        self.engine_seconds = engine.map(|milliseconds| milliseconds / 1000.0);
+        self.body.clear();
+        match length {
+            Some(length) => self.read_body(length)?,
+            None => loop {
+                let length = u64::from_str_radix(self.read_line()?, 16).context("a bad chunk")?;
+                self.read_body(length)?;
+                self.read_line()?;
+                if length == 0 || is_enough(&self.body) {
+                    break;
+                }
+            },
+        }
+        ensure!(is_ok, "the daemon refused: {}", String::from_utf8_lossy(&self.body));
+        Ok(())
+    }
+
+    fn read_line(&mut self) -> Result<&str> {
+        self.line.clear();
+        ensure!(self.stream.read_line(&mut self.line)? > 0, "the daemon closed the connection");
+        Ok(self.line.trim_end())
+    }
+
+    fn read_body(&mut self, length: u64) -> Result<()> {
+        let read = self.stream.by_ref().take(length).read_to_end(&mut self.body)?;
+        ensure!(read as u64 == length, "the daemon closed the connection");
+        Ok(())
+    }
+}

@@ -1,0 +1,126 @@
+//! Runs Tidelog and its peers on a folder of workloads, and prints the figures as Markdown.
+
+mod chart;
+mod daemon;
+mod http;
+mod measure;
+mod peers;
+mod process;
+mod report;
+mod tables;
+mod workload;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::{Context, Result};
+use clap::Parser;
+
+use crate::measure::Measure;
+use crate::peers::Peers;
+use crate::report::Report;
+use crate::workload::Workload;
+
+/// Runs Tidelog beside FlowLog, Ascent and (if it is on PATH) Soufflé.
+#[derive(Parser)]
+struct Options {
+    /// A folder of workloads, each a folder of program.dl, before/, changes.jsonl and after/
+    folder: PathBuf,
+    /// The tidelog binary, built with --release
+    #[arg(long, value_name = "FILE", required_unless_present = "build_only")]
+    tidelog: Option<PathBuf>,
+    /// Only these workloads
+    #[arg(long, short, value_name = "NAME", value_delimiter = ',')]
+    workloads: Vec<String>,
+    /// Only these measures
+    #[arg(long, short, value_name = "NAME", value_delimiter = ',')]
+    measures: Vec<Measure>,
+    /// Leave out a measure, a peer (flowlog, ascent, souffle), or one on one workload (flowlog:NAME)
+    #[arg(long, value_name = "WHAT", value_delimiter = ',')]
+    skip: Vec<String>,
+    /// Show these workloads, but leave them out of the geometric means
+    #[arg(long, value_name = "NAME", value_delimiter = ',')]
+    not_in_means: Vec<String>,
+    /// A folder of the same workloads at a larger scale
+    #[arg(long, value_name = "FOLDER")]
+    scaled: Option<PathBuf>,
+    /// Worker threads for every engine
+    #[arg(long, short = 'j', default_value_t = 2)]
+    workers: usize,
+    /// Runs of `load`, `update` and `run`, of which the median is shown
+    #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u16).range(1..))]
+    repeats: u16,
+    /// Transactions in the soak
+    #[arg(long, value_name = "N", default_value_t = 2_000_000)]
+    soak_transactions: usize,
+    /// Stop a peer that holds more memory than this
+    #[arg(long, value_name = "MB", default_value_t = 4000)]
+    peer_memory: u64,
+    /// Stop a peer that runs longer than this
+    #[arg(long, value_name = "SECONDS", default_value_t = 60)]
+    peer_time: u64,
+    /// Pass an argument on to `tidelog serve`
+    #[arg(long, value_name = "ARGUMENT", allow_hyphen_values = true)]
+    serve_arg: Vec<String>,
+    /// Where the peers' builds are kept, and the stores while they run [default: bench/target/cache]
+    #[arg(long, value_name = "FOLDER", env = "TIDELOG_BENCH_CACHE")]
+    cache: Option<PathBuf>,
+    /// Build the peers and stop
+    #[arg(long)]
+    build_only: bool,
+    /// Write a chart of the ratios to the peers
+    #[arg(long, value_name = "FILE.svg")]
+    chart: Option<PathBuf>,
+    /// Write every figure, unrounded
+    #[arg(long, value_name = "FILE.json")]
+    json: Option<PathBuf>,
+}
+
+impl Options {
+    fn skips(&self, what: &str, workload: &str) -> bool {
+        self.skip.iter().any(|skip| skip == what || *skip == format!("{what}:{workload}"))
+    }
+
+    fn wants(&self, measure: Measure, workload: &str) -> bool {
+        (self.measures.is_empty() || self.measures.contains(&measure))
+            && !self.skips(&measure.name(), workload)
+    }
+}
+
+/// What every measure is given.
+struct Bench {
+    options: Options,
+    tidelog: PathBuf,
+    /// In the cache rather than in `/tmp`, which may be memory, where a sync costs nothing.
+    scratch: tempfile::TempDir,
+    peers: Peers,
+    report: Report,
+}
+
+fn main() -> Result<ExitCode> {
+    let options = Options::parse();
+    let workloads = Workload::read_all(&options.folder, &options.workloads)?;
+    let default_cache = || concat!(env!("CARGO_MANIFEST_DIR"), "/target/cache").into();
+    let cache = std::path::absolute(options.cache.clone().unwrap_or_else(default_cache))?;
+    std::fs::create_dir_all(&cache).with_context(|| cache.display().to_string())?;
+
+    let report = Report::new(options.not_in_means.clone());
+    let peers = Peers::build(&options, &workloads, &cache, &report);
+    let Some(tidelog) = options.tidelog.clone().filter(|_| !options.build_only) else {
+        return Ok(report.exit_code());
+    };
+    // Each subscriber is a socket here, and another in the daemon, which inherits the limit.
+    rlimit::increase_nofile_limit(8192)?;
+    let bench = Bench { options, tidelog, scratch: tempfile::tempdir_in(&cache)?, peers, report };
+    measure::all(&bench, &workloads);
+
+    let Bench { options, report, .. } = bench;
+    print!("{}", report.markdown(options.workers));
+    if let Some(path) = &options.chart {
+        std::fs::write(path, chart::svg(&report)).with_context(|| path.display().to_string())?;
+    }
+    if let Some(path) = &options.json {
+        std::fs::write(path, report.json()).with_context(|| path.display().to_string())?;
+    }
+    Ok(report.exit_code())
+}

@@ -1,0 +1,155 @@
+//! The measures, and the order in which they run. Each records its figures in the report, under
+//! series that `tables` lays out.
+
+mod adhoc;
+mod batch;
+mod install;
+mod reads;
+mod rules;
+mod serve;
+mod soak;
+mod subscribers;
+mod writes;
+
+use std::time::Instant;
+
+use anyhow::Result;
+use clap::ValueEnum;
+
+use crate::Bench;
+use crate::daemon::Daemon;
+use crate::workload::Workload;
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub(crate) enum Measure {
+    Load,
+    Update,
+    Run,
+    Workers,
+    Scale,
+    Shuffle,
+    Install,
+    Clients,
+    Bulk,
+    Subscribers,
+    Query,
+    Why,
+    Restart,
+    Adhoc,
+    Rules,
+    Soak,
+}
+
+impl Measure {
+    pub(crate) fn name(self) -> String {
+        self.to_possible_value().expect("no variant is skipped").get_name().to_owned()
+    }
+}
+
+type OfWorkload = fn(&Bench, &Workload) -> Result<()>;
+type OfDaemon = fn(&Bench, &mut Loaded) -> Result<()>;
+type OfNoWorkload = fn(&Bench) -> Result<()>;
+
+/// These start what they need.
+const OF_WORKLOAD: &[(Measure, OfWorkload)] = &[
+    (Measure::Run, batch::measure),
+    (Measure::Workers, serve::one_worker),
+    (Measure::Scale, serve::scaled),
+    (Measure::Shuffle, serve::shuffled),
+    (Measure::Adhoc, adhoc::measure),
+];
+
+/// These share one daemon, and each leaves its facts as it found them. Those that make it build
+/// indexes come after those that the indexes would help or slow.
+const OF_DAEMON: &[(Measure, OfDaemon)] = &[
+    (Measure::Clients, writes::clients),
+    (Measure::Bulk, writes::bulk),
+    (Measure::Subscribers, subscribers::measure),
+    (Measure::Restart, serve::restart),
+    (Measure::Install, install::measure),
+    (Measure::Why, reads::why),
+    (Measure::Query, reads::queries),
+];
+
+const OF_NO_WORKLOAD: &[(Measure, OfNoWorkload)] =
+    &[(Measure::Rules, rules::measure), (Measure::Soak, soak::measure)];
+
+/// A daemon that holds a workload's `before` facts, and a sample of its largest output.
+struct Loaded<'a> {
+    workload: &'a Workload,
+    daemon: Daemon,
+    sample: reads::Sample<'a>,
+}
+
+pub(crate) fn all(bench: &Bench, workloads: &[Workload]) {
+    let options = &bench.options;
+    for workload in workloads {
+        let name = &workload.name;
+        let wants = |measure: Measure| options.wants(measure, name);
+        // Most other measures are shown as ratios to these two.
+        let relative = wants(Measure::Workers)
+            || wants(Measure::Shuffle)
+            || (wants(Measure::Scale) && options.scaled.is_some());
+        let with_updates = wants(Measure::Update) || relative;
+        if with_updates
+            || [Measure::Load, Measure::Install, Measure::Restart].into_iter().any(wants)
+        {
+            attempt(bench, name, "load", || serve::measure(bench, workload, with_updates));
+        }
+        for (measure, run) in OF_WORKLOAD.iter().filter(|it| wants(it.0)) {
+            attempt(bench, name, &measure.name(), || run(bench, workload));
+        }
+        let mut loaded = None;
+        for (measure, run) in OF_DAEMON.iter().filter(|it| wants(it.0)) {
+            // A measure that fails drops its daemon, so that the next one starts clean.
+            attempt(bench, name, &measure.name(), || {
+                let mut current = loaded.take().map_or_else(|| load(bench, workload), Ok)?;
+                run(bench, &mut current)?;
+                serve::check_sizes(bench, workload, &current.daemon, "before", "tidelog, in use")?;
+                loaded = Some(current);
+                Ok(())
+            });
+        }
+    }
+    for (measure, run) in OF_NO_WORKLOAD.iter().filter(|it| options.wants(it.0, "")) {
+        attempt(bench, "generated", &measure.name(), || run(bench));
+    }
+}
+
+fn load<'a>(bench: &Bench, workload: &'a Workload) -> Result<Loaded<'a>> {
+    let facts = workload.before();
+    let daemon = Daemon::start(bench, &workload.text, Some(&facts), bench.options.workers)?;
+    serve::check_sizes(bench, workload, &daemon, "before", "tidelog")?;
+    Ok(Loaded { workload, sample: reads::Sample::take(bench, workload, &daemon)?, daemon })
+}
+
+fn attempt(bench: &Bench, workload: &str, measure: &str, run: impl FnOnce() -> Result<()>) {
+    let start = Instant::now();
+    match run() {
+        Ok(()) => eprintln!("{workload}: {measure} took {:.1} s", start.elapsed().as_secs_f64()),
+        Err(error) => bench.report.fail(format!("{workload}: {measure}: {error:#}")),
+    }
+}
+
+/// The question that an engine answers with a relation's size. `input` is `before` or `after`.
+fn size_of(workload: &Workload, input: &str, relation: &str) -> String {
+    format!("the size of `{relation}` in {}/{input}", workload.folder.display())
+}
+
+/// The question that an engine answers with a relation's digest.
+fn rows_of(workload: &Workload, input: &str, relation: &str) -> String {
+    format!("the rows of `{relation}` in {}/{input}", workload.folder.display())
+}
+
+/// Records a digest, and the size that it starts with.
+fn check_digest(
+    bench: &Bench,
+    workload: &Workload,
+    input: &str,
+    engine: &str,
+    (relation, digest): (&str, &str),
+) {
+    let size = digest.split(' ').next().unwrap_or_default();
+    bench.report.answer(size_of(workload, input, relation), engine, size.into());
+    bench.report.answer(rows_of(workload, input, relation), engine, digest.into());
+}

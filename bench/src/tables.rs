@@ -1,0 +1,249 @@
+//! The tables that are printed: which series stands in which column, and how a figure is written.
+
+use Unit::{Bytes, Count, RatioTo, Seconds};
+
+pub(crate) struct Table {
+    pub title: &'static str,
+    /// Whether its rows are workloads, and so have means.
+    pub by_workload: bool,
+    /// The first one decides which rows there are.
+    pub columns: &'static [Column],
+}
+
+pub(crate) struct Column {
+    pub heading: &'static str,
+    pub series: &'static str,
+    pub unit: Unit,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) enum Unit {
+    Seconds,
+    Bytes,
+    Count,
+    /// Divided by the same row of this series.
+    RatioTo(&'static str),
+}
+
+impl Unit {
+    pub(crate) fn show(self, value: f64) -> String {
+        match self {
+            Seconds if value >= 1.0 => format!("{} s", three_digits(value)),
+            Seconds => format!("{} ms", three_digits(value * 1e3)),
+            Bytes => format!("{} MB", three_digits(value / 1e6)),
+            Count => thousands(value),
+            RatioTo(_) if value < 0.1 => format!("{value:.3}×"),
+            RatioTo(_) => format!("{value:.2}×"),
+        }
+    }
+}
+
+fn three_digits(value: f64) -> String {
+    match value.abs() {
+        100.0.. => thousands(value),
+        10.0.. => format!("{value:.1}"),
+        1.0.. => format!("{value:.2}"),
+        _ => format!("{value:.3}"),
+    }
+}
+
+fn thousands(value: f64) -> String {
+    match value.round() as i64 {
+        whole @ 1000.. => format!("{},{:03}", thousands((whole / 1000) as f64), whole % 1000),
+        whole => whole.to_string(),
+    }
+}
+
+pub(crate) const fn column(heading: &'static str, series: &'static str, unit: Unit) -> Column {
+    Column { heading, series, unit }
+}
+
+pub(crate) const TABLES: &[Table] = &[
+    Table {
+        title: "Load: `serve -F`, from start to ready",
+        by_workload: true,
+        columns: &[
+            column("Tidelog", "load", Seconds),
+            column("FlowLog", "flowlog.load", Seconds),
+            column("÷ FlowLog", "load", RatioTo("flowlog.load")),
+            column("÷ Soufflé", "load", RatioTo("souffle.run")),
+        ],
+    },
+    Table {
+        title: "From program text to first answer, compiling included",
+        by_workload: true,
+        columns: &[
+            column("Tidelog", "first", Seconds),
+            column("FlowLog", "flowlog.first", Seconds),
+            column("Ascent", "ascent.first", Seconds),
+            column("Soufflé, compiled", "souffle.first", Seconds),
+            column("Soufflé, interpreted", "souffle.interpreted", Seconds),
+            column("÷ FlowLog", "first", RatioTo("flowlog.first")),
+        ],
+    },
+    Table {
+        title: "Memory",
+        by_workload: true,
+        columns: &[
+            column("peak", "peak", Bytes),
+            column("FlowLog", "flowlog.peak", Bytes),
+            column("÷ FlowLog", "peak", RatioTo("flowlog.peak")),
+            column("settled", "settled", Bytes),
+            column("FlowLog", "flowlog.settled", Bytes),
+            column("÷ FlowLog", "settled", RatioTo("flowlog.settled")),
+        ],
+    },
+    Table {
+        title: "Updates",
+        by_workload: true,
+        columns: &[
+            column("engine p50", "engine.p50", Seconds),
+            column("FlowLog", "flowlog.p50", Seconds),
+            column("÷ FlowLog", "engine.p50", RatioTo("flowlog.p50")),
+            column("engine p99", "engine.p99", Seconds),
+            column("FlowLog", "flowlog.p99", Seconds),
+            column("÷ FlowLog", "engine.p99", RatioTo("flowlog.p99")),
+            column("HTTP with sync p50", "http.p50", Seconds),
+            column("p99", "http.p99", Seconds),
+        ],
+    },
+    Table {
+        title: "One evaluation: `run` with `.printsize`, compiling left out",
+        by_workload: true,
+        columns: &[
+            column("Tidelog", "run", Seconds),
+            column("Soufflé, compiled", "souffle.run", Seconds),
+            column("÷ Soufflé", "run", RatioTo("souffle.run")),
+            column("Ascent", "ascent.run", Seconds),
+            column("÷ Ascent", "run", RatioTo("ascent.run")),
+        ],
+    },
+    Table {
+        title: "Synced transactions from 32 clients",
+        by_workload: true,
+        columns: &[
+            column("a second", "clients", Count),
+            column("p50", "clients.p50", Seconds),
+            column("p99", "clients.p99", Seconds),
+        ],
+    },
+    Table {
+        title: "Bulk changes a second",
+        by_workload: true,
+        columns: &[
+            column("in large transactions", "bulk", Count),
+            column("FlowLog", "flowlog.bulk", Count),
+            column("÷ FlowLog (more is better)", "bulk", RatioTo("flowlog.bulk")),
+            column("in a streamed log of small ones", "streamed", Count),
+        ],
+    },
+    Table {
+        title: "Point queries over HTTP",
+        by_workload: true,
+        columns: &[
+            column("p50", "query.p50", Seconds),
+            column("p99", "query.p99", Seconds),
+            column("median rows", "query.rows", Count),
+            column("slowest while warming up", "query.cold", Seconds),
+        ],
+    },
+    Table {
+        title: "Proofs: `why` over HTTP",
+        by_workload: true,
+        columns: &[column("p50", "why.p50", Seconds), column("p99", "why.p99", Seconds)],
+    },
+    Table {
+        title: "Restart after `kill -9`",
+        by_workload: true,
+        columns: &[
+            column("to ready", "restart", Seconds),
+            column("÷ load", "restart", RatioTo("load")),
+            column("store on disk", "restart.disk", Bytes),
+        ],
+    },
+    Table {
+        title: "One worker against all",
+        by_workload: true,
+        columns: &[
+            column("load with one", "one.load", Seconds),
+            column("÷ all", "one.load", RatioTo("load")),
+            column("update p50 with one", "one.engine.p50", Seconds),
+            column("÷ all", "one.engine.p50", RatioTo("engine.p50")),
+        ],
+    },
+    Table {
+        title: "The larger scale against the base",
+        by_workload: true,
+        columns: &[
+            column("facts ÷ base", "scaled.facts", RatioTo("facts")),
+            column("load", "scaled.load", Seconds),
+            column("÷ base", "scaled.load", RatioTo("load")),
+            column("peak memory", "scaled.peak", Bytes),
+            column("÷ base", "scaled.peak", RatioTo("peak")),
+            column("update p50", "scaled.engine.p50", Seconds),
+            column("÷ base", "scaled.engine.p50", RatioTo("engine.p50")),
+        ],
+    },
+    Table {
+        title: "Rule bodies in another order, against the order written",
+        by_workload: true,
+        columns: &[
+            column("reversed: load", "reversed.load", RatioTo("load")),
+            column("update p50", "reversed.engine.p50", RatioTo("engine.p50")),
+            column("shuffled: load", "shuffled.load", RatioTo("load")),
+            column("update p50", "shuffled.engine.p50", RatioTo("engine.p50")),
+        ],
+    },
+    Table {
+        title: "Adding one rule over the largest view",
+        by_workload: true,
+        columns: &[
+            column("a projection", "install.projection", Seconds),
+            column("÷ load", "install.projection", RatioTo("load")),
+            column("a join", "install.join", Seconds),
+            column("÷ load", "install.join", RatioTo("load")),
+        ],
+    },
+    Table {
+        title: "An ad-hoc transitive closure from one node",
+        by_workload: true,
+        columns: &[column("time", "adhoc", Seconds), column("rows", "adhoc.rows", Count)],
+    },
+    Table {
+        title: "Subscribers",
+        by_workload: true,
+        columns: &[
+            column("bound patterns", "subscribers", Count),
+            column("commit p50 with them", "subscribed.p50", Seconds),
+            column("÷ without", "subscribed.p50", RatioTo("unsubscribed.p50")),
+            column("rows offered to one that never reads", "stalled.rows", Count),
+            column("memory before it", "stalled.before", Bytes),
+            column("after", "stalled.after", Bytes),
+        ],
+    },
+    Table {
+        title: "A large program with no facts",
+        by_workload: false,
+        columns: &[column("from start to ready", "rules", Seconds)],
+    },
+    Table {
+        title: "Soak: ever-new strings, a constant number of live facts",
+        by_workload: false,
+        columns: &[
+            column("after a tenth", "soak.early", Bytes),
+            column("at the end", "soak.end", Bytes),
+            column("÷", "soak.end", RatioTo("soak.early")),
+            column("most in the first tenth", "soak.early.most", Bytes),
+            column("most of all", "soak.end.most", Bytes),
+            column("÷", "soak.end.most", RatioTo("soak.early.most")),
+        ],
+    },
+    Table {
+        title: "Soak: speed",
+        by_workload: false,
+        columns: &[
+            column("transactions a second", "soak.rate", Count),
+            column("restart at the end", "soak.restart", Seconds),
+        ],
+    },
+];
