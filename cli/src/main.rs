@@ -3,7 +3,11 @@
 mod client;
 mod completions;
 mod exit;
+mod facts;
+mod limits;
+mod output;
 mod program;
+mod run;
 mod terminal;
 
 use std::process::ExitCode;
@@ -33,12 +37,14 @@ Exit status: 0 done, 1 refused or failed, 2 wrong usage, 3 no daemon there.";
 /// Each command's help is the documentation of its arguments' type.
 #[derive(Subcommand)]
 enum Command {
+    Run(run::Args),
     Completions(completions::Args),
 }
 
 impl Command {
     fn run(self) -> anyhow::Result<()> {
         match self {
+            Self::Run(args) => run::run(args),
             Self::Completions(args) => completions::run(args),
         }
     }

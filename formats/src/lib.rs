@@ -8,6 +8,10 @@ mod error;
 mod json;
 mod log;
 mod output;
+mod parallel;
+mod souffle;
+mod split;
+mod table;
 mod terminal;
 mod text;
 
@@ -19,6 +23,8 @@ pub use json::{
 };
 pub use log::{Entry, LogReader, Op, Position, Spelling};
 pub use output::{Format, Layout, RowWriter};
+pub use souffle::{Inputs, Loaded, Outputs, RowSource, read_inputs, write_output};
+pub use table::{Summary, TableKind, TableOptions, read_table};
 pub use terminal::printable;
 pub use text::{Block, Text, read_text};
 

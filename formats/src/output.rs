@@ -13,11 +13,12 @@ const ALIGNED_ROWS: usize = 10_000;
 /// A longer cell sticks out, rather than widening its column.
 const WIDEST_COLUMN: usize = 80;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Format {
     /// Aligned under a header.
     Table,
     /// No header and no quotes; tab, line ends and backslash are escaped.
+    #[default]
     Tsv,
     /// RFC 4180, with a header.
     Csv,
@@ -30,7 +31,7 @@ pub enum Format {
 }
 
 /// What to print above and around the rows.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct Layout {
     pub format: Format,
     /// The name of the facts in [`Format::Datalog`].

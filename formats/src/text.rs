@@ -149,13 +149,17 @@ pub(crate) struct Line<'a> {
     /// Without its line end.
     pub(crate) text: &'a str,
     pub(crate) number: u64,
+    /// Whether it had a line end at all, and whether that was CRLF.
+    pub(crate) ended: bool,
+    pub(crate) carriage_return: bool,
 }
 
 impl<'a> Line<'a> {
     /// Files joined with `cat` have a byte-order mark where each one starts.
-    fn new(text: &'a str, number: u64) -> Self {
-        let text = text.strip_suffix('\r').unwrap_or(text);
-        Self { text: text.strip_prefix('\u{feff}').unwrap_or(text), number }
+    fn new(text: &'a str, number: u64, ended: bool) -> Self {
+        let carriage_return = text.ends_with('\r');
+        let text = &text[..text.len() - usize::from(carriage_return)];
+        Self { text: text.strip_prefix('\u{feff}').unwrap_or(text), number, ended, carriage_return }
     }
 }
 
@@ -165,7 +169,7 @@ impl Block {
         let ends = memchr::memchr_iter(b'\n', self.text.as_bytes());
         let mut start = 0;
         ends.chain(unended.then_some(self.text.len())).zip(self.line..).map(move |(end, number)| {
-            let line = Line::new(&self.text[start..end], number);
+            let line = Line::new(&self.text[start..end], number, end < self.text.len());
             start = end + 1;
             line
         })
@@ -205,7 +209,7 @@ impl Lines {
         let end = memchr::memchr(b'\n', rest.as_bytes());
         self.at += end.map_or(rest.len(), |end| end + 1);
         self.block.line += 1;
-        Ok(Some(Line::new(&rest[..end.unwrap_or(rest.len())], self.block.line - 1)))
+        Ok(Some(Line::new(&rest[..end.unwrap_or(rest.len())], self.block.line - 1, end.is_some())))
     }
 
     /// The lines that have been read ahead, or else the next block.

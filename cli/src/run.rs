@@ -1,0 +1,244 @@
+//! `run`: one evaluation from files to files, with no daemon and no store.
+
+use std::io::{self, Write};
+use std::mem::ManuallyDrop;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use anyhow::{Context, bail};
+use tidelog_dataflow::{Cancel, Config, Engine, Facts, Filter, Reader, Upkeep, Views};
+use tidelog_formats::{Format, Outputs, RowSource, write_output};
+use tidelog_lang::{Dialect, Program, Relation, RelationId, Role, Row, magic};
+
+use crate::facts;
+use crate::limits::LimitArgs;
+use crate::output::OutputArgs;
+use crate::program::SourceArgs;
+use crate::terminal::{self, counted, note, say};
+
+/// How many of the rows that break a constraint are shown.
+const SHOWN_ROWS: usize = 10;
+
+/// Evaluate a program once, with Soufflé's flags and files
+///
+/// Reads each .input relation from RELATION.facts, writes each .output relation to RELATION.csv, and
+/// prints the answers to ?- goals. Without declarations, every base relation that has a file is
+/// read, and every view is written.
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  tidelog run analysis.dl -F facts -D out
+  tidelog run family.dl -D -")]
+pub(crate) struct Args {
+    /// The program's file, or - for standard input
+    program: PathBuf,
+    /// The folder of input files
+    #[arg(short = 'F', long, value_name = "DIR", default_value = ".")]
+    fact_dir: PathBuf,
+    /// The folder for output files, or - to print them [default: .]
+    #[arg(short = 'D', long, value_name = "DIR")]
+    output_dir: Option<PathBuf>,
+    /// Threads to use [default: one for each core]
+    #[arg(short, long, value_name = "N", value_parser = jobs)]
+    jobs: Option<usize>,
+    /// Print no warnings about the program's text
+    #[arg(short = 'w', long)]
+    no_warn: bool,
+    #[command(flatten)]
+    source: SourceArgs,
+    #[command(flatten)]
+    output: OutputArgs,
+    #[command(flatten)]
+    limits: LimitArgs,
+    #[command(flatten)]
+    _ignored: Ignored,
+}
+
+/// Soufflé's flags that choose how to evaluate, and so cannot change a result.
+#[derive(clap::Args)]
+#[command(about = None, long_about = None)]
+struct Ignored {
+    #[arg(short, long, short_alias = 'C', alias = "compile-many", hide = true)]
+    compile: bool,
+    #[arg(long, hide = true)]
+    legacy: bool,
+    #[arg(long, hide = true)]
+    no_preprocessor: bool,
+    #[arg(short, long, aliases = ["magic-transform-exclude", "inline-exclude"], hide = true)]
+    magic_transform: Vec<String>,
+    #[arg(short = 'z', long, hide = true)]
+    disable_transformers: Vec<String>,
+    #[arg(short = 'W', long, alias = "wno", hide = true)]
+    warn: Vec<String>,
+}
+
+fn jobs(text: &str) -> Result<usize, String> {
+    let count = if text == "auto" { Some(0) } else { text.parse().ok() };
+    count.filter(|it| *it <= 1024).ok_or_else(|| "give a number of threads, or auto".into())
+}
+
+pub(crate) fn run(args: Args) -> anyhow::Result<()> {
+    let (mut program, warnings) = args.source.compile_quietly(&args.program, true)??;
+    if !warnings.is_empty() && !args.no_warn {
+        note(warnings);
+    }
+    let has_goal = program.relations.iter().any(|it| it.role == Role::Goal);
+    if has_goal && program.dialect != Dialect::Souffle && args.output_dir.is_none() {
+        program.relations.iter_mut().for_each(|relation| relation.outputs.clear());
+    }
+    let mut inputs = facts::inputs(&args.fact_dir, args.source.encoding, args.jobs.unwrap_or(0));
+    inputs.every_base_relation = program.dialect != Dialect::Souffle;
+    let folder = Some(args.output_dir.unwrap_or_else(|| ".".into()));
+    let outputs =
+        Outputs { folder: folder.filter(|it| it.as_os_str() != "-"), threads: inputs.threads };
+    if let Some(folder) = &outputs.folder {
+        std::fs::create_dir_all(folder).with_context(|| format!("-D {}", folder.display()))?;
+    }
+
+    let program = Arc::new(needed_part(&program));
+    let config = Config { workers: inputs.threads, limits: args.limits.limits(), cluster: None };
+    // The process is about to end, which frees all this sooner than dropping it would.
+    let engine = ManuallyDrop::new(Engine::start(config)?);
+    let mut facts = facts::read(&program, &engine, &inputs)?;
+    facts.extend(stated_facts(&program, &engine));
+    let mut editor = ManuallyDrop::new(engine.edit());
+    let views =
+        ManuallyDrop::new(editor.prepare(&program, facts, Upkeep::Once, &Cancel::default())?);
+    let results = Results { program: &program, reader: &engine.read(), views: &views };
+    results.warn_of_failures()?;
+    results.check_constraints()?;
+    results.write(&outputs)?;
+    results.answer_goals(&args.output)
+}
+
+/// The program without what no result depends on, and with goals' constants pushed into its rules.
+fn needed_part(program: &Program) -> Program {
+    let is_result = |it: &Relation| {
+        it.printsize || !it.outputs.is_empty() || matches!(it.role, Role::Goal | Role::Constraint)
+    };
+    let roots: Vec<_> = ids(program, is_result).collect();
+    magic(program, &roots, |_| false)
+}
+
+fn ids(program: &Program, wanted: impl Fn(&Relation) -> bool) -> impl Iterator<Item = RelationId> {
+    (0..program.relations.len()).filter(move |id| wanted(&program.relations[*id]))
+}
+
+/// The facts that the text gives to base relations.
+fn stated_facts(program: &Program, engine: &Engine) -> impl Iterator<Item = Facts> {
+    ids(program, |it| it.role == Role::Base && !it.facts.is_empty()).map(|id| {
+        let relation = &program.relations[id];
+        let mut facts = engine.facts(id, relation.arity());
+        relation.facts.iter().for_each(|row| facts.push(row));
+        facts
+    })
+}
+
+struct Results<'a> {
+    program: &'a Program,
+    reader: &'a Reader<'a>,
+    views: &'a Views,
+}
+
+impl Results<'_> {
+    fn rows(&self, id: RelationId) -> anyhow::Result<tidelog_dataflow::Rows> {
+        Ok(self.reader.rows(self.views, id, &Filter::default())?.sorted())
+    }
+
+    fn warn_of_failures(&self) -> anyhow::Result<()> {
+        for failure in self.reader.failures(self.views)? {
+            let (file, line, _) = self.program.sources.locate(failure.rule);
+            let mut causes = failure.messages.join("; ");
+            if let more @ 1.. = failure.count.saturating_sub(failure.messages.len() as u64) {
+                causes += &format!("; and {more} more");
+            }
+            let rule = self.program.sources.text(failure.rule);
+            note(format_args!(
+                "warning: {file}:{line}: {causes}, so this derives nothing there:\n  {rule}"
+            ));
+        }
+        Ok(())
+    }
+
+    fn check_constraints(&self) -> anyhow::Result<()> {
+        let mut report = Vec::new();
+        for id in ids(self.program, |it| it.role == Role::Constraint) {
+            let (relation, rows) = (&self.program.relations[id], self.rows(id)?);
+            if rows.is_empty() {
+                continue;
+            }
+            let (file, line, _) = self.program.sources.locate(relation.span);
+            let (rule, count) = (self.program.sources.text(relation.span), rows.len() as u64);
+            report.push(format!(
+                "{file}:{line}: the constraint `{rule}` is broken by {}",
+                counted(count, "row")
+            ));
+            for row in rows.iter().take(SHOWN_ROWS).filter(|row| !row.is_empty()) {
+                let cells = relation.columns.iter().zip(&row);
+                let cells =
+                    cells.map(|(column, it)| format!("{} = {}", column.name, it.abridged()));
+                report.push(format!("  {}", cells.collect::<Vec<_>>().join(", ")));
+            }
+        }
+        if !report.is_empty() {
+            bail!(report.join("\n"));
+        }
+        Ok(())
+    }
+
+    fn write(&self, outputs: &Outputs) -> anyhow::Result<()> {
+        let mut stdout = Stdout { closed: false };
+        for id in ids(self.program, |it| !it.outputs.is_empty()) {
+            let rows = self.rows(id)?;
+            let read = |index, row: &mut Row| rows.read_into(index, row);
+            let source = RowSource { len: rows.len(), read: &read };
+            for directive in &self.program.relations[id].outputs {
+                write_output(self.program, (id, directive), source, outputs, &mut stdout)??;
+            }
+        }
+        for id in ids(self.program, |it| it.printsize) {
+            let count = self.reader.count(self.views, id);
+            say(format_args!("{}\t{count}", self.program.relations[id].name))?;
+        }
+        Ok(())
+    }
+
+    fn answer_goals(&self, output: &OutputArgs) -> anyhow::Result<()> {
+        let goals: Vec<_> = ids(self.program, |it| it.role == Role::Goal).collect();
+        for &id in &goals {
+            let relation = &self.program.relations[id];
+            let goal = self.program.sources.text(relation.span);
+            let goal = goal.trim_start_matches("?-").trim_end_matches('.').trim();
+            match output.format() {
+                Format::Table => say(format_args!("?- {goal}."))?,
+                Format::Tsv | Format::Csv if goals.len() > 1 => say(format_args!("?- {goal}."))?,
+                _ => {}
+            }
+            let columns = relation.columns.iter().map(|it| it.name.clone()).collect();
+            let mut answers = output.answers(goal, columns, None);
+            self.rows(id)?.iter().try_for_each(|row| answers.row(&row))?;
+            answers.finish()?;
+        }
+        Ok(())
+    }
+}
+
+/// Standard output, whose closing does not keep the files that follow from being written.
+struct Stdout {
+    closed: bool,
+}
+
+impl Write for Stdout {
+    fn write(&mut self, text: &[u8]) -> io::Result<usize> {
+        if !self.closed {
+            match terminal::print(text) {
+                Err(error) if error.kind() == io::ErrorKind::BrokenPipe => self.closed = true,
+                other => other?,
+            }
+        }
+        Ok(text.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}

@@ -1,0 +1,59 @@
+//! A temporary working folder.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use tempfile::TempDir;
+
+use super::Call;
+
+/// The root of the checkout.
+pub(crate) fn repository() -> &'static Path {
+    Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap()
+}
+
+/// Clones share the folder, which goes with the last of them.
+#[derive(Clone)]
+pub(crate) struct Sandbox(Arc<TempDir>);
+
+impl Sandbox {
+    pub(crate) fn new() -> Self {
+        Self(Arc::new(TempDir::with_prefix("tidelog-test-").unwrap()))
+    }
+
+    /// A folder that holds these files.
+    pub(crate) fn with(files: &[(&str, &str)]) -> Self {
+        let sandbox = Self::new();
+        for (name, text) in files {
+            sandbox.write(name, text);
+        }
+        sandbox
+    }
+
+    pub(crate) fn path(&self, name: &str) -> PathBuf {
+        self.0.path().join(name)
+    }
+
+    pub(crate) fn write(&self, name: &str, contents: impl AsRef<[u8]>) -> PathBuf {
+        let path = self.path(name);
+        fs::create_dir_all(path.parent().unwrap()).unwrap();
+        fs::write(&path, contents).unwrap();
+        path
+    }
+
+    #[track_caller]
+    pub(crate) fn read(&self, name: &str) -> String {
+        fs::read_to_string(self.path(name)).unwrap_or_else(|error| panic!("{name}: {error}"))
+    }
+
+    /// The binary with these arguments, to be run in this folder.
+    pub(crate) fn tidelog(&self, args: &[&str]) -> Call {
+        self.call(env!("CARGO_BIN_EXE_tidelog"), args)
+    }
+
+    /// Any other program.
+    pub(crate) fn call(&self, program: &str, args: &[&str]) -> Call {
+        Call::new(self.clone(), program, args)
+    }
+}

@@ -1,0 +1,4 @@
+//! End-to-end tests of the real binary, a module for each topic. They share one executable, because
+//! linking is slow.
+
+mod harness;
