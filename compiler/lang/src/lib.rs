@@ -9,6 +9,7 @@ mod fact;
 mod functor;
 mod magic;
 mod print;
+pub mod proof;
 mod program;
 pub mod reference;
 mod solve;
