@@ -1,0 +1,71 @@
+//! Random programs under random transactions: the engine agrees with the reference evaluator.
+//!
+//! `TIDELOG_CASES` and `TIDELOG_SEED` choose the seeds, and a failing case prints all that it did.
+
+mod case;
+mod compare;
+mod failures;
+mod proofs;
+
+use case::Case;
+use tidelog_dataflow::{Config, STACK_BYTES};
+use tidelog_testkit::seeds;
+
+/// Runs `play` on each seed's case. `salt` gives each test programs of its own.
+fn for_each_case(salt: u64, cases: u64, config: Config, play: fn(&mut Case)) {
+    let run = move || seeds(cases).for_each(|seed| play(&mut Case::new(seed, salt, config.clone())));
+    let thread = std::thread::Builder::new().stack_size(STACK_BYTES).spawn(run).unwrap();
+    assert!(thread.join().is_ok(), "a case failed");
+}
+
+fn config(workers: usize, parallel_from: Option<usize>) -> Config {
+    Config { workers, parallel_from, ..Config::default() }
+}
+
+fn transactions(case: &mut Case) {
+    (0..10).for_each(|_| case.commit());
+}
+
+fn everything(case: &mut Case) {
+    for _ in 0..14 {
+        match case.rng.u8(..12) {
+            0 | 1 => case.commit_and_undo(),
+            2 => case.commit_several(),
+            3 => case.ask_once(),
+            4 => case.follow_goal(),
+            5 | 6 => case.install(),
+            7 => case.add_index(),
+            _ => case.commit(),
+        }
+    }
+}
+
+#[test]
+fn one_worker_maintains_views() {
+    for_each_case(1, 60, config(1, None), transactions);
+}
+
+#[test]
+fn three_workers_maintain_views() {
+    for_each_case(2, 30, config(3, Some(0)), transactions);
+}
+
+#[test]
+fn one_worker_takes_every_operation() {
+    for_each_case(3, 30, config(1, Some(0)), everything);
+}
+
+#[test]
+fn three_workers_take_every_operation_on_the_calling_thread() {
+    for_each_case(4, 20, config(3, None), everything);
+}
+
+#[test]
+fn three_workers_take_every_operation_on_either_side_of_the_threshold() {
+    for_each_case(5, 30, config(3, Some(3)), everything);
+}
+
+#[test]
+fn a_single_evaluation_gives_the_same_rows() {
+    for_each_case(6, 60, config(3, Some(8)), Case::run_once);
+}

@@ -1,0 +1,71 @@
+//! Proofs built from the engine's rows and stages pass an independent checker.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use tidelog_dataflow::{Cancel, Engine, Upkeep};
+use tidelog_lang::proof::{Extent, why, why_not};
+use tidelog_lang::{Keep, Row, show_fact};
+use tidelog_testkit::{Oracle, check_proof};
+
+use crate::case::{Case, Prepared};
+use crate::{config, for_each_case};
+
+const PATIENCE: Duration = Duration::from_secs(3600);
+
+#[test]
+fn every_row_has_a_proof_and_every_lost_row_a_reason() {
+    for_each_case(7, 40, config(3, Some(8)), |case| {
+        for _ in 0..4 {
+            let before = case.live[0].model.rows.clone();
+            case.commit();
+            explain(case, &before);
+        }
+    });
+}
+
+fn explain(case: &Case, before: &[BTreeSet<Row>]) {
+    let Prepared { views, oracle, model } = &case.live[0];
+    let reader = case.engine.read();
+    let evidence = reader.evidence(views, PATIENCE);
+    for (id, relation) in oracle.program.relations.iter().enumerate() {
+        for row in &model.rows[id] {
+            let proof = why(&oracle.program, &evidence, id, row, Extent::WHOLE).unwrap().unwrap();
+            assert_eq!((proof.steps[0].relation, &proof.steps[0].row), (id, row));
+            check_proof(oracle, model, &proof);
+        }
+        for row in before[id].difference(&model.rows[id]) {
+            assert!(why(&oracle.program, &evidence, id, row, Extent::WHOLE).unwrap().is_none());
+            let answer = why_not(&oracle.program, &evidence, id, row).unwrap();
+            assert!(!answer.holds);
+            let rules = oracle.program.rules.iter().filter(|it| it.head.relation == id);
+            assert_eq!(answer.rules.len(), rules.count());
+            // Only a `Keep` can turn down a row that a rule derives.
+            assert!(
+                answer.rules.iter().all(|it| it.blocked.is_some()) || !matches!(relation.keep, Keep::All),
+                "{}: {answer}",
+                show_fact(&relation.name, row)
+            );
+        }
+    }
+}
+
+/// It runs on a test's own small stack, and the lookup that each step needs has no index.
+#[test]
+fn a_proof_of_200_000_steps_is_built_printed_and_dropped() {
+    const LENGTH: i64 = 200_000;
+    let Oracle { program, .. } = Oracle::new("reach(0). reach(Y) :- reach(X), edge(X, Y). edge(0, 1).");
+    let (edge, reach) = (program.find("edge").unwrap(), program.find("reach").unwrap());
+    let engine = Engine::start(config(1, None)).unwrap();
+    let mut facts = engine.facts(edge, 2);
+    (0..LENGTH).for_each(|from| facts.push(&[from.into(), (from + 1).into()]));
+    let prepared = engine.edit().prepare(&program, vec![facts], Upkeep::Maintained, &Cancel::default());
+    let (views, reader) = (prepared.unwrap(), engine.read());
+    let evidence = reader.evidence(&views, PATIENCE);
+
+    let proof = why(&program, &evidence, reach, &[LENGTH.into()], Extent::WHOLE).unwrap().unwrap();
+    assert_eq!(proof.steps.len() as i64, 2 * LENGTH + 1);
+    for text in [proof.to_string(), proof.json(1).to_string(), proof.dot().to_string()] {
+        assert!(text.contains("edge(0, 1)") && text.len() < 400 * LENGTH as usize);
+    }
+}
