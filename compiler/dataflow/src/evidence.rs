@@ -50,7 +50,12 @@ fn stopped(error: Error) -> Stopped {
 }
 
 impl Snapshot<'_> {
-    fn read(&self, id: RelationId, key: &[(usize, Value)], working: bool) -> Result<Staged, Stopped> {
+    fn read(
+        &self,
+        id: RelationId,
+        key: &[(usize, Value)],
+        working: bool,
+    ) -> Result<Staged, Stopped> {
         let filter = Filter { bound: key.to_vec(), equal: Vec::new() };
         if working {
             return self.reader.working(self.views, id, &filter).map_err(stopped);
@@ -59,7 +64,12 @@ impl Snapshot<'_> {
         Ok(rows.iter().map(|row| (row, 1)).collect())
     }
 
-    fn find(&self, id: RelationId, key: &[(usize, Value)], working: bool) -> Result<Staged, Stopped> {
+    fn find(
+        &self,
+        id: RelationId,
+        key: &[(usize, Value)],
+        working: bool,
+    ) -> Result<Staged, Stopped> {
         let (columns, values): (Vec<usize>, Row) = key.iter().cloned().unzip();
         let mut lookups = self.lookups.borrow_mut();
         let lookups = lookups.entry((id, columns.clone(), working)).or_default();

@@ -1,6 +1,8 @@
 //! Tidelog's engine: plans run as timely dataflows over shared arrangements.
 #![allow(unused_variables, dead_code, clippy::len_without_is_empty)]
 
+mod evidence;
+
 use std::marker::PhantomData;
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,6 +16,8 @@ pub const STACK_BYTES: usize = 64 << 20;
 pub struct Config {
     /// Worker threads in this process; 0 means one for each core.
     pub workers: usize,
+    /// The input size from which work goes to the worker threads instead of the calling thread.
+    pub parallel_from: Option<usize>,
     pub limits: Limits,
     /// Makes this engine process 0 of a cluster. `Engine::start` then waits a few seconds for the
     /// other processes, and fails with `Error::Unavailable` if one is missing.

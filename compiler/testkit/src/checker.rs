@@ -16,7 +16,8 @@ type Values = Vec<Option<Value>>;
 /// `model` is the oracle's.
 pub fn check_proof(oracle: &Oracle, model: &Model, proof: &Proof) {
     let strata = oracle.program.strata().into_iter().map(|it| it.relations).collect();
-    let mut checker = Checker { oracle, model, strata, steps: &proof.steps, heights: BTreeMap::new() };
+    let mut checker =
+        Checker { oracle, model, strata, steps: &proof.steps, heights: BTreeMap::new() };
     assert!(model.rows[proof.steps[0].relation].contains(&proof.steps[0].row));
     checker.height(0);
 }
@@ -66,7 +67,9 @@ impl Checker<'_> {
         match &step.reason {
             Reason::Truncated => panic!("{step:?} has no proof"),
             Reason::Base => assert!(self.oracle.stored[&step.relation].contains(&step.row)),
-            Reason::Stated => assert!(relation.role != Role::Base && relation.facts.contains(&step.row)),
+            Reason::Stated => {
+                assert!(relation.role != Role::Base && relation.facts.contains(&step.row))
+            }
             Reason::Law(law, premises) => {
                 assert!(matches!(relation.keep, Keep::Equivalence));
                 assert!(premises.iter().all(|&it| self.steps[it].relation == step.relation));
@@ -97,9 +100,10 @@ impl Checker<'_> {
                             self.aggregate(it, values) == (values[it.result].clone(), *matches)
                         }
                         (literal @ Literal::Not(_), Premise::Absent)
-                        | (literal @ (Literal::Compare(..) | Literal::Range(_)), Premise::Condition) => {
-                            self.holds(literal, values)
-                        }
+                        | (
+                            literal @ (Literal::Compare(..) | Literal::Range(_)),
+                            Premise::Condition,
+                        ) => self.holds(literal, values),
                         _ => false,
                     };
                     assert!(holds, "{pair:?} in {step:?}");
@@ -115,7 +119,9 @@ impl Checker<'_> {
         match literal {
             Literal::Not(atom) => {
                 atom.terms.iter().all(|term| is_defined(term, values))
-                    && !self.model.rows[atom.relation].iter().any(|it| all_fit(&atom.terms, it, values))
+                    && !self.model.rows[atom.relation]
+                        .iter()
+                        .any(|it| all_fit(&atom.terms, it, values))
             }
             Literal::Compare(Comparison::Equal, left, right) => [(left, right), (right, left)]
                 .iter()
@@ -136,7 +142,11 @@ impl Checker<'_> {
             }
             Literal::Range(it) => {
                 let range = row(&it.arguments, values).and_then(|row| it.numeric.range(&row).ok());
-                range.into_iter().flatten().map(|value| (Term::Variable(it.result), value)).collect()
+                range
+                    .into_iter()
+                    .flatten()
+                    .map(|value| (Term::Variable(it.result), value))
+                    .collect()
             }
             Literal::Aggregate(it) if it.outer.iter().all(|&outer| values[outer].is_some()) => {
                 let result = self.aggregate(it, values).0;
@@ -171,7 +181,9 @@ impl Checker<'_> {
                 if used.iter().all(|(terms, row)| all_fit(terms, row, &values))
                     && rest.iter().all(|literal| self.holds(literal, &values))
                 {
-                    found.extend(aggregate.value.as_ref().map_or(Some(0.into()), |it| value(it, &values)));
+                    found.extend(
+                        aggregate.value.as_ref().map_or(Some(0.into()), |it| value(it, &values)),
+                    );
                 }
             }
         }

@@ -42,7 +42,8 @@ impl Generator {
     pub fn new(seed: u64) -> Self {
         let mut rng = Rng::with_seed(seed);
         loop {
-            let mut this = Self { declared: rng.u8(..4) > 0, rng: rng.fork(), relations: Vec::new() };
+            let mut this =
+                Self { declared: rng.u8(..4) > 0, rng: rng.fork(), relations: Vec::new() };
             this.add_bases();
             (0..rng.usize(1..5)).for_each(|_| this.add_layer());
             if this.is_affordable() {
@@ -58,7 +59,9 @@ impl Generator {
             if self.declared {
                 text += &relation.declaration();
             }
-            text.extend(relation.facts.iter().map(|row| format!("{}. ", show_fact(&relation.name, row))));
+            text.extend(
+                relation.facts.iter().map(|row| format!("{}. ", show_fact(&relation.name, row))),
+            );
             text += if relation.facts.is_empty() { "" } else { "\n" };
             text.extend(relation.rules.iter().map(|rule| format!("{rule}\n")));
         }
@@ -143,10 +146,12 @@ impl Generator {
             self.rng.shuffle(&mut base.pool);
         }
         if !self.declared && !base.columns.is_empty() && self.rng.bool() {
-            base.pool[1][0] = pick(&mut self.rng, &[Kind::Symbol, Kind::Float]).value(&mut self.rng);
+            base.pool[1][0] =
+                pick(&mut self.rng, &[Kind::Symbol, Kind::Float]).value(&mut self.rng);
         }
         // Without declarations, a fact is what brings the relation about.
-        base.facts = base.pool[..self.rng.usize(usize::from(!self.declared)..base.pool.len())].into();
+        base.facts =
+            base.pool[..self.rng.usize(usize::from(!self.declared)..base.pool.len())].into();
     }
 
     fn add_layer(&mut self) {
@@ -198,7 +203,9 @@ impl Generator {
                 let operator = pick(&mut self.rng, &["<", "<=", ">", ">="]);
                 view.rules.push(subsume(&[*x], format!("A{x} {operator} B{x}")));
             }
-            (3, [x, y, ..]) => view.rules.push(subsume(&[*x, *y], format!("A{x} <= B{x}, B{y} <= A{y}"))),
+            (3, [x, y, ..]) => {
+                view.rules.push(subsume(&[*x, *y], format!("A{x} <= B{x}, B{y} <= A{y}")))
+            }
             (3 | 4, [x, ..]) => view.rules.push(subsume(&[*x], format!("b0(A{x}, B{x})"))),
             _ if arity > 0 => {
                 let key = |_| match (self.rng.usize(..arity), self.rng.usize(..2 * arity)) {
@@ -229,7 +236,9 @@ impl Generator {
             7 => "@(X, Y) :- E(X, Y). @(X, Z) :- b0(X, Y), @(Y, Z), count : { F(Y, _) } < 2.",
             8 => "@(0, 0). @(Y, D + 1) :- @(X, D), E(X, Y). @(X, A) <= @(X, B) :- B < A.",
             9 => "@(X, X) :- E(X, _). @(Y, L) :- @(X, L), F(X, Y). @(X, A) <= @(X, B) :- A <= B.",
-            10 => "@(0, 0). @(Y, D + Y % 3 * (Y % 3)) :- @(X, D), E(X, Y). @(X, A) <= @(X, B) :- B <= A.",
+            10 => {
+                "@(0, 0). @(Y, D + Y % 3 * (Y % 3)) :- @(X, D), E(X, Y). @(X, A) <= @(X, B) :- B <= A."
+            }
             11 => {
                 qualifier = pick(&mut self.rng, &[" choice-domain c1", " choice-domain c0, c1"]);
                 "@(0, Y) :- E(0, Y). @(Y, Z) :- @(_, Y), F(Y, Z)."
@@ -240,7 +249,8 @@ impl Generator {
             }
         };
         let name = format!("v{}", self.relations.len());
-        let rules = rules.replace('@', &name).replace('E', &e).replace('F', &f).replace(". ", ".\n");
+        let rules =
+            rules.replace('@', &name).replace('E', &e).replace('F', &f).replace(". ", ".\n");
         self.relations.push(Relation {
             name,
             columns: vec![Kind::Number; 2],

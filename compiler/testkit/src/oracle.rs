@@ -35,7 +35,11 @@ impl Oracle {
         for Edit { insert, relation, row } in edits {
             let id = self.program.find(relation).expect("a relation of the program");
             let facts = self.stored.get_mut(&id).expect("a base relation");
-            if *insert { facts.insert(row.clone()) } else { facts.remove(row) };
+            if *insert {
+                facts.insert(row.clone())
+            } else {
+                facts.remove(row)
+            };
         }
         self.stored != before
     }

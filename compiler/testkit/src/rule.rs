@@ -19,11 +19,7 @@ pub(crate) struct Writer<'a> {
 }
 
 impl<'a> Writer<'a> {
-    pub(crate) fn new(
-        rng: &'a mut Rng,
-        relations: &'a [Relation],
-        layer: usize,
-    ) -> Self {
+    pub(crate) fn new(rng: &'a mut Rng, relations: &'a [Relation], layer: usize) -> Self {
         Self { rng, relations, layer, bound: Vec::new(), named: 0, depth: 0 }
     }
 
@@ -176,9 +172,14 @@ impl<'a> Writer<'a> {
                 format!("{} {operator} {}", self.operand(kind), self.known(kind))
             }
             8..11 => {
-                let value = if self.chance(80) { self.expression(kind) } else { self.operand(kind) };
+                let value =
+                    if self.chance(80) { self.expression(kind) } else { self.operand(kind) };
                 let variable = self.fresh(kind);
-                if self.chance(50) { format!("{variable} = {value}") } else { format!("{value} = {variable}") }
+                if self.chance(50) {
+                    format!("{variable} = {value}")
+                } else {
+                    format!("{value} = {variable}")
+                }
             }
             11 => {
                 let (end, step) = (self.operand(Kind::Number), pick(self.rng, &["", "", ", 2"]));
@@ -186,13 +187,18 @@ impl<'a> Writer<'a> {
             }
             12 => match self.variable(Kind::Pair) {
                 Some(pair) => {
-                    format!("{pair} = [{}, {}]", self.fresh(Kind::Number), self.pattern(Kind::Symbol))
+                    format!(
+                        "{pair} = [{}, {}]",
+                        self.fresh(Kind::Number),
+                        self.pattern(Kind::Symbol)
+                    )
                 }
                 None => format!("contains(\"a\", {})", self.operand(Kind::Symbol)),
             },
             _ => {
                 let relation = self.relation(self.layer - 1);
-                let term = |&kind: &Kind| if self.chance(25) { "_".into() } else { self.known(kind) };
+                let term =
+                    |&kind: &Kind| if self.chance(25) { "_".into() } else { self.known(kind) };
                 let terms: Vec<_> = relation.columns.iter().map(term).collect();
                 format!("!{}({})", relation.name, terms.join(", "))
             }

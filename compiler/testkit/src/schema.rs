@@ -42,7 +42,9 @@ impl Kind {
         };
         match self {
             // The rare ones do not fit in a machine word's payload.
-            Self::Number if rng.u8(..30) == 0 => pick(rng, &[-1, 1 << 40, i64::MAX, 1 << 30]).into(),
+            Self::Number if rng.u8(..30) == 0 => {
+                pick(rng, &[-1, 1 << 40, i64::MAX, 1 << 30]).into()
+            }
             Self::Number => rng.i64(0..4).into(),
             Self::Symbol => pick(rng, &["a", "b", "a", "b", "", "2", "é x"]).into(),
             Self::Float => Value::float(pick(rng, &[0.0, 0.1, 1.0, -2.5, 1e15])),

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use fastrand::Rng;
 use tidelog_dataflow::{Cancel, Change, Config, Editor, Engine, Filter, Upkeep, Views};
-use tidelog_lang::reference::Model;
 use tidelog_lang::magic;
+use tidelog_lang::reference::Model;
 use tidelog_testkit::{Edit, Generator, Oracle, Transcript};
 
 use crate::compare;
@@ -19,7 +19,13 @@ pub(crate) struct Prepared {
 
 impl Prepared {
     /// With `fill`, the stored facts come along, as they must for base relations that are new.
-    fn new(engine: &Engine, editor: &mut Editor, oracle: Oracle, upkeep: Upkeep, fill: bool) -> Self {
+    fn new(
+        engine: &Engine,
+        editor: &mut Editor,
+        oracle: Oracle,
+        upkeep: Upkeep,
+        fill: bool,
+    ) -> Self {
         let facts = oracle.stored.iter().filter(|_| fill).map(|(&id, rows)| {
             let mut facts = engine.facts(id, oracle.program.relations[id].arity());
             rows.iter().chain(rows.first()).for_each(|row| facts.push(row));
@@ -83,7 +89,8 @@ impl Case {
                 (false, 0) => Change::RetractAll(facts),
                 (false, 1) => {
                     let filter = compare::filter(&mut self.rng, &row);
-                    let matching = oracle.stored[&id].iter().filter(|it| compare::passes(&filter, it));
+                    let matching =
+                        oracle.stored[&id].iter().filter(|it| compare::passes(&filter, it));
                     edits.extend(matching.map(|row| Edit { row: row.clone(), ..edit.clone() }));
                     self.transcript.note(format!("% {}: {filter:?}", edit.relation));
                     Change::RetractMatching(id, filter)
@@ -177,7 +184,13 @@ impl Case {
             self.live.remove(1);
         }
         let (oracle, engine) = (self.with_goal(), &self.engine);
-        self.live.push(Prepared::new(engine, &mut engine.edit(), oracle, Upkeep::Maintained, false));
+        self.live.push(Prepared::new(
+            engine,
+            &mut engine.edit(),
+            oracle,
+            Upkeep::Maintained,
+            false,
+        ));
         self.check();
     }
 
@@ -242,7 +255,8 @@ impl Case {
         self.transcript.note("% once, on a new engine");
         let engine = Engine::start(self.config.clone()).unwrap();
         let mut editor = engine.edit();
-        let once = Prepared::new(&engine, &mut editor, self.live[0].oracle.clone(), Upkeep::Once, true);
+        let once =
+            Prepared::new(&engine, &mut editor, self.live[0].oracle.clone(), Upkeep::Once, true);
         assert_eq!(
             crate::failures::check(&engine.read(), &once),
             crate::failures::check(&self.engine.read(), &self.live[0]),

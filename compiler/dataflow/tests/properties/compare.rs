@@ -25,8 +25,13 @@ fn same_delta(name: &str, delta: &Delta, before: &BTreeSet<Row>, after: &BTreeSe
 }
 
 fn tally(relation: RelationId, before: &BTreeSet<Row>, after: &BTreeSet<Row>) -> Option<Tally> {
-    let (inserted, retracted) = (after.difference(before).count(), before.difference(after).count());
-    (before != after).then_some(Tally { relation, inserted: inserted as u64, retracted: retracted as u64 })
+    let (inserted, retracted) =
+        (after.difference(before).count(), before.difference(after).count());
+    (before != after).then_some(Tally {
+        relation,
+        inserted: inserted as u64,
+        retracted: retracted as u64,
+    })
 }
 
 fn sorted(mut tallies: Vec<Tally>) -> Vec<Tally> {

@@ -13,7 +13,10 @@ use tidelog_lang::{Comparison, Literal, Rule, Term};
 use crate::case::Prepared;
 
 /// Gives the text of the rules that the engine reports.
-pub(crate) fn check(reader: &Reader, Prepared { views, oracle, model }: &Prepared) -> BTreeSet<String> {
+pub(crate) fn check(
+    reader: &Reader,
+    Prepared { views, oracle, model }: &Prepared,
+) -> BTreeSet<String> {
     let (program, failures) = (&oracle.program, reader.failures(views).unwrap());
     for span in &model.failing {
         let is_reported = failures.iter().any(|it| it.rule == *span);
@@ -33,7 +36,8 @@ pub(crate) fn check(reader: &Reader, Prepared { views, oracle, model }: &Prepare
 
 /// Whether at most one call can fail, and no positive atom or aggregate can depend on it.
 fn is_clear_cut(rule: &Rule) -> bool {
-    let atoms = rule.body.iter().filter_map(|it| if let Literal::Atom(it) = it { Some(it) } else { None });
+    let atoms =
+        rule.body.iter().filter_map(|it| if let Literal::Atom(it) = it { Some(it) } else { None });
     let in_atoms: Vec<_> = atoms.flat_map(|atom| &atom.terms).collect();
     let mut calls = fallible(&rule.head.terms);
     for literal in &rule.body {
@@ -43,7 +47,8 @@ fn is_clear_cut(rule: &Rule) -> bool {
             Literal::Compare(comparison, left, right) => {
                 let is_joined = *comparison == Comparison::Equal
                     && [left, right].iter().any(|side| {
-                        matches!(side, Term::Record(..)) || in_atoms.iter().any(|it| holds(it, side))
+                        matches!(side, Term::Record(..))
+                            || in_atoms.iter().any(|it| holds(it, side))
                     });
                 fallible([left, right]) + usize::from(is_joined)
             }
@@ -55,12 +60,14 @@ fn is_clear_cut(rule: &Rule) -> bool {
 }
 
 fn holds(term: &Term, part: &Term) -> bool {
-    term == part || matches!(term, Term::Record(_, fields) if fields.iter().any(|it| holds(it, part)))
+    term == part
+        || matches!(term, Term::Record(_, fields) if fields.iter().any(|it| holds(it, part)))
 }
 
 /// How many calls in `terms` can fail.
 fn fallible<'a>(terms: impl IntoIterator<Item = &'a Term>) -> usize {
-    let constant = |term: &'a Term| if let Term::Constant(value) = term { Some(value) } else { None };
+    let constant =
+        |term: &'a Term| if let Term::Constant(value) = term { Some(value) } else { None };
     let count = |term: &'a Term| match term {
         Term::Call(functor, parts) => {
             let constants: Vec<_> = parts.iter().map(constant).collect();

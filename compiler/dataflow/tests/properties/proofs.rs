@@ -42,7 +42,8 @@ fn explain(case: &Case, before: &[BTreeSet<Row>]) {
             assert_eq!(answer.rules.len(), rules.count());
             // Only a `Keep` can turn down a row that a rule derives.
             assert!(
-                answer.rules.iter().all(|it| it.blocked.is_some()) || !matches!(relation.keep, Keep::All),
+                answer.rules.iter().all(|it| it.blocked.is_some())
+                    || !matches!(relation.keep, Keep::All),
                 "{}: {answer}",
                 show_fact(&relation.name, row)
             );
@@ -54,12 +55,14 @@ fn explain(case: &Case, before: &[BTreeSet<Row>]) {
 #[test]
 fn a_proof_of_200_000_steps_is_built_printed_and_dropped() {
     const LENGTH: i64 = 200_000;
-    let Oracle { program, .. } = Oracle::new("reach(0). reach(Y) :- reach(X), edge(X, Y). edge(0, 1).");
+    let Oracle { program, .. } =
+        Oracle::new("reach(0). reach(Y) :- reach(X), edge(X, Y). edge(0, 1).");
     let (edge, reach) = (program.find("edge").unwrap(), program.find("reach").unwrap());
     let engine = Engine::start(config(1, None)).unwrap();
     let mut facts = engine.facts(edge, 2);
     (0..LENGTH).for_each(|from| facts.push(&[from.into(), (from + 1).into()]));
-    let prepared = engine.edit().prepare(&program, vec![facts], Upkeep::Maintained, &Cancel::default());
+    let prepared =
+        engine.edit().prepare(&program, vec![facts], Upkeep::Maintained, &Cancel::default());
     let (views, reader) = (prepared.unwrap(), engine.read());
     let evidence = reader.evidence(&views, PATIENCE);
 

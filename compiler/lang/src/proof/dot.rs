@@ -14,7 +14,8 @@ impl Proof<'_> {
             for (at, step) in self.steps.iter().enumerate() {
                 let mut label = labels.fact(at) + &labels.remarks(at);
                 if let Some(it) = labels.citation(at) {
-                    label += &format!("\n{}\n{}:{}", one_line(&it.rule), one_line(&it.file), it.line);
+                    label +=
+                        &format!("\n{}\n{}:{}", one_line(&it.rule), one_line(&it.file), it.line);
                 }
                 let style = match step.reason {
                     Reason::Base | Reason::Stated => "filled",

@@ -141,5 +141,7 @@ impl<'p> Labels<'p> {
 /// Whether a condition reads like `3 = 3`, which tells nobody anything.
 fn is_identity(condition: &str) -> bool {
     let half = condition.len().saturating_sub(3) / 2;
-    condition.split_at_checked(half).is_some_and(|(left, rest)| rest.strip_prefix(" = ") == Some(left))
+    condition
+        .split_at_checked(half)
+        .is_some_and(|(left, rest)| rest.strip_prefix(" = ") == Some(left))
 }

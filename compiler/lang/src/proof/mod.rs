@@ -135,7 +135,8 @@ impl Tables for Premises<'_> {
         if self.stage <= 1 && self.stratum.binary_search(&relation).is_ok() {
             return 0.0;
         }
-        let (count, arity) = (self.evidence.count(relation), self.program.relations[relation].arity());
+        let (count, arity) =
+            (self.evidence.count(relation), self.program.relations[relation].arity());
         let scans = !self.evidence.is_indexed(relation, columns);
         matches_per_key(count, arity, columns.len()) + f64::from(scans) * count as f64 / SCAN_RATE
     }

@@ -64,7 +64,8 @@ impl Printer<'_> {
         let (rule, file) = (one_line(&citation.rule), one_line(&citation.file));
         writeln!(out, "\n{indent}{stem}  by {rule}  ({file}:{})", citation.line)?;
         for (index, child) in children.iter().enumerate() {
-            let (branch, stem) = if index + 1 == children.len() { ('└', ' ') } else { ('├', '│') };
+            let (branch, stem) =
+                if index + 1 == children.len() { ('└', ' ') } else { ('├', '│') };
             write!(out, "{indent}{branch}─ ")?;
             match child {
                 Child::Step(step) => self.step(out, *step, &format!("{indent}{stem}  "), depth + 1),

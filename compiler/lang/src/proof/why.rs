@@ -82,7 +82,8 @@ impl<'a> Prover<'a> {
     fn leaf(&mut self, id: RelationId, row: &Row) -> Result<Option<Reason>, Stopped> {
         let relation = &self.program.relations[id];
         if relation.role == Role::Base {
-            let derives = !self.rules_of[id].is_empty() || matches!(relation.keep, Keep::Equivalence);
+            let derives =
+                !self.rules_of[id].is_empty() || matches!(relation.keep, Keep::Equivalence);
             return Ok((!derives || self.evidence.is_stored(id, row)?).then_some(Reason::Base));
         }
         let stated = self.stated.entry(id).or_insert_with(|| relation.facts.iter().collect());

@@ -153,7 +153,8 @@ fn obstacle(tables: &Premises, literal: &Literal, state: &State) -> Result<Strin
             });
         }
     };
-    let pattern = match terms.iter().map(|it| binding.substitute(it)).collect::<Result<Vec<_>, _>>() {
+    let pattern = match terms.iter().map(|it| binding.substitute(it)).collect::<Result<Vec<_>, _>>()
+    {
         Ok(pattern) => pattern,
         Err(failure) => return Ok(format!("fails: {failure}")),
     };
@@ -177,7 +178,8 @@ fn rival(tables: &Premises, id: RelationId, row: &[Value]) -> Result<Option<Vec<
     match &tables.program.relations[id].keep {
         Keep::All | Keep::Equivalence => {}
         Keep::Best { column, greatest } => {
-            rival = sharing(&|it| it != column)?.filter(|it| (it[*column] > row[*column]) == *greatest);
+            rival =
+                sharing(&|it| it != column)?.filter(|it| (it[*column] > row[*column]) == *greatest);
         }
         Keep::Choice(keys) => {
             for key in keys {
@@ -221,7 +223,9 @@ impl Display for WhyNot {
             writeln!(out, "\n{rule}  ({file}:{})", attempt.line)?;
             attempt.satisfied.iter().try_for_each(|it| writeln!(out, "  holds    {it}"))?;
             match &attempt.blocked {
-                Some(literal) => writeln!(out, "  blocked  {literal}  ({})", one_line(&attempt.reason)),
+                Some(literal) => {
+                    writeln!(out, "  blocked  {literal}  ({})", one_line(&attempt.reason))
+                }
                 None => writeln!(out, "  {}", attempt.reason),
             }?;
             attempt.untried.iter().try_for_each(|it| writeln!(out, "  untried  {it}"))?;

@@ -24,7 +24,8 @@ fn rules(program: &Program, of: impl Fn(usize) -> bool) -> String {
 
 fn assert_stratified(program: &Program) {
     for stratum in program.strata() {
-        for rule in program.rules.iter().filter(|it| stratum.relations.contains(&it.head.relation)) {
+        for rule in program.rules.iter().filter(|it| stratum.relations.contains(&it.head.relation))
+        {
             rule.visit_atoms(&mut |atom, negative| {
                 let is_cycle = negative && stratum.relations.contains(&atom.relation);
                 assert!(!is_cycle, "{}", rules(program, |_| true));
@@ -59,7 +60,9 @@ fn chain(rules: &str) -> Oracle {
 #[test]
 fn a_bound_goal_over_a_linear_closure_stays_linear() {
     for step in ["path(X, Z) :- path(X, Y), e(Y, Z).", "path(X, Z) :- e(X, Y), path(Y, Z)."] {
-        let oracle = chain(&format!("{step} through(X, Y) :- path(X, Y). unused(X, Y) :- e(X, _), e(Y, _)."));
+        let oracle = chain(&format!(
+            "{step} through(X, Y) :- path(X, Y). unused(X, Y) :- e(X, _), e(Y, _)."
+        ));
         for goal in [
             "path(0, Y)",
             "path(X, 40)",
@@ -87,7 +90,8 @@ fn a_demand_does_not_close_a_cycle_through_negation() {
 
 #[test]
 fn a_demand_is_not_computed_round_a_recursion() {
-    let oracle = Oracle::new("n(9). down(X) :- n(X). down(X) :- down(Y), Y = X + 1, ok(X). ok(8). ok(7).");
+    let oracle =
+        Oracle::new("n(9). down(X) :- n(X). down(X) :- down(Y), Y = X + 1, ok(X). ok(8). ok(7).");
     assert!(derived(&oracle, "down(7)", |_| false) < 20);
 }
 

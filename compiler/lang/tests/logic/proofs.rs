@@ -115,7 +115,8 @@ fn dot_has_one_node_for_each_fact_and_escapes_its_labels() {
 
 #[test]
 fn a_proof_with_exponentially_many_paths_stays_small() {
-    let evaluated = Evaluated::new("a(0). b(0). a(N + 1) :- a(N), b(N), N < 60. b(N + 1) :- a(N), b(N).");
+    let evaluated =
+        Evaluated::new("a(0). b(0). a(N + 1) :- a(N), b(N), N < 60. b(N + 1) :- a(N), b(N).");
     let proof = evaluated.why("a(60)", Extent::WHOLE);
     assert!(proof.to_string().len() < 100_000 && proof.json(1).to_string().len() < 100_000);
 }
@@ -137,7 +138,9 @@ p(X, Z) :- e(X, Y), p(Y, Z).  (test.dl:3)
     assert!(evaluated.why_not("ok(1, 5)").contains("(it is 1)"));
     assert_eq!(evaluated.why_not("p(1, 2)"), "p(1, 2) holds\n");
 
-    let evaluated = Evaluated::new("n(0). n(1). b(1, x). r(X) :- n(X), !b(X, _), 1 / X > 0. s(2 * X, a) :- n(X).");
+    let evaluated = Evaluated::new(
+        "n(0). n(1). b(1, x). r(X) :- n(X), !b(X, _), 1 / X > 0. s(2 * X, a) :- n(X).",
+    );
     assert!(evaluated.why_not("r(1)").contains(r#"!b(1, _)  (b(1, "x") holds)"#));
     assert!(evaluated.why_not("r(0)").contains("(fails: "));
     assert!(evaluated.why_not("s(5, a)").contains("blocked  2 * 0 = 5  (it is 0)"));
@@ -148,8 +151,11 @@ p(X, Z) :- e(X, Y), p(Y, Z).  (test.dl:3)
 #[test]
 fn why_not_names_the_row_that_is_kept_instead() {
     let declared = ".decl e(a: number, b: number) e(1, 2). e(1, 3). .decl r(a: number, b: number)";
-    for keep in ["choice-domain a", "r(a, b) <= r(a, c) :- c < b.", "r(a, b) <= r(c, d) :- c <= a, d <= b."] {
-        let text = Evaluated::new(&format!("{declared} {keep} r(a, b) :- e(a, b).")).why_not("r(1, 3)");
+    for keep in
+        ["choice-domain a", "r(a, b) <= r(a, c) :- c < b.", "r(a, b) <= r(c, d) :- c <= a, d <= b."]
+    {
+        let text =
+            Evaluated::new(&format!("{declared} {keep} r(a, b) :- e(a, b).")).why_not("r(1, 3)");
         assert!(text.starts_with("r(1, 3) does not hold: r(1, 2) is kept in its place"), "{text}");
     }
 }

@@ -47,7 +47,8 @@ fn a_stage_is_the_least_height_of_a_proof() {
 
 #[test]
 fn keeps_follow_their_stages() {
-    let edges = ".decl e(a: number, b: number, w: number) e(1, 3, 9). e(1, 2, 1). e(2, 3, 1). e(3, 1, 1).";
+    let edges =
+        ".decl e(a: number, b: number, w: number) e(1, 3, 9). e(1, 2, 1). e(2, 3, 1). e(3, 1, 1).";
     let shortest = format!(
         "{edges} .decl d(a: number, n: number) d(1, 0). d(y, n + w) :- d(x, n), e(x, y, w).
          d(x, a) <= d(x, b) :- b < a."
