@@ -1,0 +1,153 @@
+// The parts of the HTTP API's answers that the console reads.
+
+type Access = "read" | "write" | "admin";
+
+interface Status {
+  version: number;
+  state: string;
+  problem?: string;
+  release: string;
+  uptime_seconds: number;
+  workers: number;
+  processes: number;
+  dialect: string;
+  access: Access;
+  subscribers: number;
+  memory_bytes: number;
+  disk_bytes: number;
+  relations: Relation[];
+  failures: (Citation & { count: number; messages: string[] })[];
+  sources: Source[];
+  commits: Commits;
+  profile?: {
+    rules: (Citation & Cost)[];
+    indexes: ({ relation: string; key: number[] } & Cost)[];
+  };
+}
+
+interface Relation {
+  name: string;
+  kind: "base" | "view";
+  rows: number;
+  columns: { name: string; type: string }[];
+  stratum: number;
+  recursive: boolean;
+  reads: { relation: string; negative: boolean }[];
+}
+
+interface Source {
+  name: string;
+  kind: string;
+  state: string;
+  position: string | null;
+  lag_seconds: number | null;
+  lag_bytes: number | null;
+  error: string | null;
+  transactions: number;
+  skipped: number;
+}
+
+interface Commits {
+  count: number;
+  refused: number;
+  p50_ms: number;
+  p99_ms: number;
+  engine_p50_ms: number;
+  engine_p99_ms: number;
+}
+
+interface Citation {
+  rule: string;
+  file: string;
+  line: number;
+}
+
+interface Cost {
+  seconds: number;
+  rows: number;
+  bytes: number;
+}
+
+interface Diagnostic {
+  severity: "error" | "warning";
+  file: string;
+  line: number;
+  column: number;
+  message: string;
+  help: string | null;
+  excerpt: string;
+}
+
+interface Problem {
+  code: string;
+  message: string;
+  diagnostics?: Diagnostic[];
+}
+
+/** A value of a row. It is never a JavaScript number, which could not hold 64 bits. */
+interface Value {
+  kind: "string" | "number" | "record";
+  /** As a table shows it. */
+  text: string;
+  /** As a fact or a goal spells it. */
+  spelling: string;
+}
+
+interface Answer {
+  version: number;
+  columns: string[];
+  count: number;
+  rows: Value[][];
+}
+
+interface Change {
+  op: "insert" | "retract";
+  relation: string;
+  row: Value[];
+}
+
+interface Edit {
+  op: "insert" | "retract";
+  fact: string;
+}
+
+interface Receipt {
+  version: number;
+  inserted: number;
+  retracted: number;
+  changes?: Change[];
+}
+
+type StreamLine =
+  Change | { op: "commit" | "heartbeat"; version: number } | { op: "begin" | "error" };
+
+interface ProofNode extends Partial<Citation> {
+  fact: string;
+  kind: "derived" | "base" | "stated" | "absent" | "aggregate";
+  version?: number;
+  conditions?: string[];
+  premises?: ProofNode[];
+  matches?: number;
+  superseded?: boolean;
+  id?: number;
+  see?: number;
+}
+
+interface WhyNot {
+  version: number;
+  base: boolean;
+  rules: (Citation & {
+    satisfied: string[];
+    blocked: string | null;
+    reason: string;
+    untried: string[];
+  })[];
+}
+
+/** What fills the middle of the window. */
+interface Page {
+  title: string;
+  element: HTMLElement;
+  /** Called with each new status, the first time just after the page is shown. */
+  update?: (status: Status) => void;
+}
