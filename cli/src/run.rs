@@ -95,7 +95,7 @@ pub(crate) fn run(args: Args) -> anyhow::Result<()> {
     }
 
     let program = Arc::new(needed_part(&program));
-    let config = Config { workers: inputs.threads, limits: args.limits.limits(), cluster: None };
+    let config = Config { workers: inputs.threads, limits: args.limits.limits(), ..Config::default() };
     // The process is about to end, which frees all this sooner than dropping it would.
     let engine = ManuallyDrop::new(Engine::start(config)?);
     let mut facts = facts::read(&program, &engine, &inputs)?;
