@@ -5,10 +5,13 @@ mod completions;
 mod exit;
 mod facts;
 mod limits;
+mod log;
 mod output;
 mod program;
 mod run;
+mod serve;
 mod terminal;
+mod worker;
 
 use std::process::ExitCode;
 
@@ -37,13 +40,17 @@ Exit status: 0 done, 1 refused or failed, 2 wrong usage, 3 no daemon there.";
 /// Each command's help is the documentation of its arguments' type.
 #[derive(Subcommand)]
 enum Command {
+    Serve(Box<serve::Args>),
     Run(run::Args),
+    Worker(worker::Args),
     Completions(completions::Args),
 }
 
 impl Command {
     fn run(self) -> anyhow::Result<()> {
         match self {
+            Self::Serve(args) => serve::run(*args),
+            Self::Worker(args) => worker::run(args),
             Self::Run(args) => run::run(args),
             Self::Completions(args) => completions::run(args),
         }

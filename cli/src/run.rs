@@ -71,7 +71,7 @@ struct Ignored {
     warn: Vec<String>,
 }
 
-fn jobs(text: &str) -> Result<usize, String> {
+pub(crate) fn jobs(text: &str) -> Result<usize, String> {
     let count = if text == "auto" { Some(0) } else { text.parse().ok() };
     count.filter(|it| *it <= 1024).ok_or_else(|| "give a number of threads, or auto".into())
 }
@@ -95,7 +95,8 @@ pub(crate) fn run(args: Args) -> anyhow::Result<()> {
     }
 
     let program = Arc::new(needed_part(&program));
-    let config = Config { workers: inputs.threads, limits: args.limits.limits(), ..Config::default() };
+    let config =
+        Config { workers: inputs.threads, limits: args.limits.limits(), ..Config::default() };
     // The process is about to end, which frees all this sooner than dropping it would.
     let engine = ManuallyDrop::new(Engine::start(config)?);
     let mut facts = facts::read(&program, &engine, &inputs)?;

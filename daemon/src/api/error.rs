@@ -4,7 +4,8 @@ use std::fmt;
 use std::ops::{Deref, DerefMut};
 
 use serde::{Deserialize, Serialize};
-use serde_json::Value as Json;
+use tidelog_formats::JsonRow;
+use tidelog_lang::Diagnostic;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -86,7 +87,7 @@ pub struct Problem {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub line: Option<u64>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub diagnostics: Vec<Json>,
+    pub diagnostics: Vec<Diagnostic>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub violations: Vec<Violation>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -102,7 +103,7 @@ pub struct Violation {
     pub columns: Vec<String>,
     pub count: u64,
     /// The first few.
-    pub rows: Vec<Json>,
+    pub rows: Vec<JsonRow>,
 }
 
 impl ApiError {
@@ -128,6 +129,11 @@ impl ApiError {
     pub(crate) fn at_version(mut self, version: u64) -> Self {
         self.version = Some(version);
         self
+    }
+
+    pub(crate) fn at_line(mut self, line: u64) -> Self {
+        self.line = Some(line);
+        self.within(format_args!("line {line}"))
     }
 
     /// Puts `place` before the message.

@@ -4,20 +4,15 @@ mod error;
 mod status;
 
 use serde::{Deserialize, Serialize};
-use serde_json::Value as Json;
+use tidelog_formats::JsonRow;
+use tidelog_lang::Diagnostic;
 
 pub use error::{ApiError, Code, ErrorBody, Problem, Violation};
 pub use status::*;
+pub use tidelog_formats::Op;
 
 fn is_false(flag: &bool) -> bool {
     !flag
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Op {
-    Insert,
-    Retract,
 }
 
 /// One change: `relation` and `row`, or else `fact`.
@@ -28,7 +23,7 @@ pub struct Change {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub relation: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub row: Option<Vec<Json>>,
+    pub row: Option<JsonRow>,
     /// In Datalog's spelling. A retraction's may be a pattern.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub fact: Option<String>,
@@ -100,7 +95,7 @@ pub struct Answer {
     pub columns: Vec<String>,
     /// All the matches, whatever `limit` and `offset` leave of them.
     pub count: u64,
-    pub rows: Vec<Vec<Json>>,
+    pub rows: Vec<JsonRow>,
 }
 
 /// The parameters of `/v1/subscribe`.
@@ -129,5 +124,5 @@ pub struct Installed {
     pub version: u64,
     /// False if this program was installed already.
     pub changed: bool,
-    pub warnings: Vec<Json>,
+    pub warnings: Vec<Diagnostic>,
 }

@@ -1,0 +1,69 @@
+//! `worker`: one more process of a cluster.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{bail, ensure};
+use tidelog_dataflow::{Cluster, serve_worker};
+use tidelog_formats::{Encoding, read_text};
+
+use crate::exit::Exit;
+use crate::log::LogArgs;
+
+const SECRET: &str = "TIDELOG_CLUSTER_SECRET";
+
+/// Lend this machine's memory and cores to a daemon that runs with --hosts
+///
+/// A worker keeps nothing on disk, and gets the program and the facts from process 0. Every process
+/// needs the same hosts file and the same TIDELOG_CLUSTER_SECRET.
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  tidelog worker --hosts hosts.txt --process 1")]
+pub(crate) struct Args {
+    /// The cluster's processes, one host:port a line; the first is the daemon
+    #[arg(long, value_name = "FILE")]
+    hosts: PathBuf,
+    /// Which of them this is, counting from 0
+    #[arg(long, value_name = "N")]
+    process: usize,
+    /// Worker threads [default: one for each core]
+    #[arg(short, long, value_name = "N", value_parser = crate::run::jobs)]
+    jobs: Option<usize>,
+    #[command(flatten)]
+    log: LogArgs,
+}
+
+pub(crate) fn run(args: Args) -> anyhow::Result<()> {
+    args.log.start();
+    let cluster = cluster(&args.hosts)?;
+    let (count, file) = (cluster.hosts.len(), args.hosts.display());
+    if !(1..count).contains(&args.process) {
+        bail!(Exit::Usage(format!(
+            "--process must be above 0, which is `tidelog serve`, and below {count}, the number of hosts in {file}"
+        )));
+    }
+    Err(serve_worker(&cluster, args.process, args.jobs.unwrap_or(0)).into())
+}
+
+/// Reads a hosts file, in which blank lines and `#` comments do not count.
+pub(crate) fn cluster(path: &Path) -> anyhow::Result<Cluster> {
+    let Some(secret) = std::env::var(SECRET).ok().filter(|secret| !secret.is_empty()) else {
+        bail!(Exit::Usage(format!("--hosts needs {SECRET}, set alike for every process")));
+    };
+    let (mut hosts, file) = (Vec::new(), path.display());
+    for (number, line) in (1..).zip(read_text(path, Encoding::default())?.lines()) {
+        let address = line.split('#').next().unwrap_or_default().trim().to_owned();
+        if address.is_empty() {
+            continue;
+        }
+        let is_valid = address.rsplit_once(':').is_some_and(|(host, port)| {
+            !host.is_empty()
+                && !host.contains(char::is_whitespace)
+                && port.parse().is_ok_and(|it: u16| it > 0)
+        });
+        ensure!(is_valid, "{file}, line {number}: expected host:port, found {address:?}");
+        ensure!(!hosts.contains(&address), "{file}, line {number}: {address:?} is listed twice");
+        hosts.push(address);
+    }
+    ensure!(!hosts.is_empty(), "{file} lists no host");
+    Ok(Cluster { hosts, secret })
+}

@@ -1,0 +1,284 @@
+//! A transaction as it is submitted, and the wait for its answer.
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use tidelog_dataflow::{Change, Facts, Filter};
+use tidelog_lang::{RelationId, Row};
+use tidelog_storage::SourceUpdate;
+use tokio::sync::{OwnedSemaphorePermit, oneshot};
+
+use super::Job;
+use crate::api::{ApiError, Code, Receipt};
+use crate::catalog::Catalog;
+use crate::settings::Limits;
+use crate::shared::{Session, Shared, shutting_down};
+use crate::version::Entry;
+
+/// The memory for transactions that await their answer. Writers wait while it is taken.
+pub(crate) const QUEUE_BYTES: usize = 64 << 20;
+/// The least that a transaction is charged, which bounds their number too.
+const LEAST_BYTES: usize = 16 << 10;
+
+#[derive(Default)]
+pub(crate) struct Transaction {
+    pub(crate) changes: Vec<Edit>,
+    pub(crate) id: Option<String>,
+    pub(crate) if_version: Option<u64>,
+    pub(crate) dry_run: bool,
+    /// Commits with the changes, even if they change nothing.
+    pub(crate) source: Option<SourceUpdate>,
+}
+
+/// A change that names its relation, and is checked against the program that it meets.
+pub(crate) enum Edit {
+    Insert(String, Row),
+    Retract(String, Row),
+    RetractMatching(String, Filter),
+    InsertAll(Bulk),
+    RetractAll(Bulk),
+    #[cfg(test)]
+    Panic,
+}
+
+/// Many rows for one base relation, checked and encoded as they come.
+pub(crate) struct Bulk {
+    facts: Facts,
+    relation: RelationId,
+    catalog: Arc<Catalog>,
+    session: u64,
+    bytes: usize,
+}
+
+impl Bulk {
+    pub(crate) fn new(
+        session: &Session,
+        catalog: &Arc<Catalog>,
+        name: &str,
+    ) -> Result<Self, ApiError> {
+        let relation = catalog.base(name)?;
+        let facts = session.engine.facts(relation, catalog.arity(relation));
+        Ok(Self { facts, relation, catalog: catalog.clone(), session: session.id, bytes: 0 })
+    }
+
+    pub(crate) fn push(&mut self, row: Row) -> Result<(), ApiError> {
+        let row = self.catalog.program.coerce_row(self.relation, row)?;
+        self.bytes += 1 + row.iter().map(|value| value.bytes().max(4)).sum::<usize>();
+        self.facts.push(&row);
+        Ok(())
+    }
+
+    /// No less than the memory that it takes.
+    pub(crate) fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    pub(super) fn relation(&self) -> &str {
+        &self.catalog.names[self.relation]
+    }
+
+    fn into_facts(self, session: &Session, catalog: &Catalog) -> Result<Facts, ApiError> {
+        if self.session != session.id {
+            let message = "the views were rebuilt while this transaction was read; send it again";
+            return Err(ApiError::new(Code::Unavailable, message));
+        }
+        let (then, now) = (&self.catalog.program, &catalog.program);
+        let is_alike = catalog.base(self.relation())? == self.relation
+            && then.relations[self.relation].columns == now.relations[self.relation].columns
+            && then.types == now.types;
+        let message = "the program was replaced while this transaction was read; send it again";
+        is_alike.then_some(self.facts).ok_or_else(|| ApiError::new(Code::ProgramChanged, message))
+    }
+}
+
+impl Edit {
+    /// About the memory that it takes.
+    pub(super) fn bytes(&self) -> usize {
+        size_of::<Self>()
+            + match self {
+                Self::Insert(name, row) | Self::Retract(name, row) => {
+                    name.len() + row.iter().map(|value| 32 + value.bytes()).sum::<usize>()
+                }
+                Self::InsertAll(bulk) | Self::RetractAll(bulk) => bulk.bytes,
+                _ => 256,
+            }
+    }
+
+    pub(super) fn check(self, session: &Session, catalog: &Catalog) -> Result<Change, ApiError> {
+        let fact = |name: &str, row| -> Result<_, ApiError> {
+            let id = catalog.base(name)?;
+            Ok((id, catalog.program.coerce_row(id, row)?))
+        };
+        Ok(match self {
+            Self::Insert(name, row) => fact(&name, row).map(|(id, row)| Change::Insert(id, row))?,
+            Self::Retract(name, row) => {
+                fact(&name, row).map(|(id, row)| Change::Retract(id, row))?
+            }
+            Self::InsertAll(bulk) => Change::InsertAll(bulk.into_facts(session, catalog)?),
+            Self::RetractAll(bulk) => Change::RetractAll(bulk.into_facts(session, catalog)?),
+            Self::RetractMatching(name, filter) => {
+                let id = catalog.base(&name)?;
+                Change::RetractMatching(id, fit(catalog, id, filter)?)
+            }
+            #[cfg(test)]
+            Self::Panic => panic!("as the test asked"),
+        })
+    }
+}
+
+fn fit(catalog: &Catalog, id: RelationId, mut filter: Filter) -> Result<Filter, ApiError> {
+    let relation = &catalog.program.relations[id];
+    let misfit =
+        |cause: String| ApiError::new(Code::InvalidRow, format!("`{}`: {cause}", relation.name));
+    let used =
+        filter.bound.iter().map(|it| it.0).chain(filter.equal.iter().map(|it| it.0.max(it.1)));
+    if let Some(column) = used.max().filter(|&column| column >= relation.arity()) {
+        return Err(misfit(format!("there is no column {}", column + 1)));
+    }
+    for (column, value) in &mut filter.bound {
+        let kind = relation.columns[*column].kind;
+        *value = catalog.program.coerce_value(kind, value.clone()).map_err(misfit)?;
+    }
+    Ok(filter)
+}
+
+/// Links transactions that are submitted without waiting, so that none applies after a refusal.
+#[derive(Default)]
+pub(crate) struct Chain(Mutex<Link>);
+
+#[derive(Default)]
+struct Link {
+    is_broken: bool,
+    /// The version that the next transaction needs, if the chain began with one.
+    if_version: Option<u64>,
+}
+
+impl Chain {
+    pub(crate) fn from_version(if_version: Option<u64>) -> Arc<Self> {
+        Arc::new(Self(Mutex::new(Link { is_broken: false, if_version })))
+    }
+
+    /// The version that the next transaction needs. The chain is broken until [`Self::advance`].
+    pub(super) fn begin(&self) -> Result<Option<u64>, ApiError> {
+        let mut link = self.0.lock();
+        if std::mem::replace(&mut link.is_broken, true) {
+            return Err(ApiError::new(Code::Unavailable, "an earlier transaction was refused"));
+        }
+        Ok(link.if_version)
+    }
+
+    pub(super) fn advance(&self, version: u64) {
+        let mut link = self.0.lock();
+        *link = Link { is_broken: false, if_version: link.if_version.map(|_| version) };
+    }
+}
+
+/// The answer to a transaction that was not refused.
+#[derive(Default)]
+pub(crate) struct Committed {
+    pub(crate) receipt: Receipt,
+    pub(crate) engine_time: Duration,
+    /// What a dry run would change.
+    pub(crate) preview: Option<Vec<Entry>>,
+}
+
+impl std::ops::Deref for Committed {
+    type Target = Receipt;
+
+    fn deref(&self) -> &Receipt {
+        &self.receipt
+    }
+}
+
+pub(crate) struct Submission {
+    pub(super) transaction: Transaction,
+    pub(super) chain: Option<Arc<Chain>>,
+    pub(super) reply: Reply,
+}
+
+pub(super) struct Reply {
+    sender: oneshot::Sender<Result<Committed, ApiError>>,
+    submitted: Instant,
+    _room: Option<OwnedSemaphorePermit>,
+}
+
+impl Reply {
+    pub(super) fn send(self, shared: &Shared, answer: Result<Committed, ApiError>) {
+        let metrics = &shared.metrics;
+        match &answer {
+            Ok(committed) if committed.preview.is_some() || committed.duplicate => {}
+            Ok(committed) => {
+                metrics.committed.add(1);
+                metrics.inserted.add(committed.inserted);
+                metrics.retracted.add(committed.retracted);
+                metrics.engine.record(committed.engine_time);
+                metrics.commit.record(self.submitted.elapsed());
+            }
+            Err(_) => metrics.refused.add(1),
+        }
+        let _ = self.sender.send(answer);
+    }
+}
+
+/// Ready once the transaction is durable, or refused. Dropping it does not withdraw the transaction.
+pub(crate) struct Pending(oneshot::Receiver<Result<Committed, ApiError>>);
+
+impl Pending {
+    /// For a thread outside the runtime.
+    pub(crate) fn wait(self) -> Result<Committed, ApiError> {
+        self.0.blocking_recv().unwrap_or_else(|_| Err(abandoned()))
+    }
+}
+
+impl Future for Pending {
+    type Output = Result<Committed, ApiError>;
+
+    fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
+        Pin::new(&mut self.0).poll(context).map(|sent| sent.unwrap_or_else(|_| Err(abandoned())))
+    }
+}
+
+pub(super) fn abandoned() -> ApiError {
+    ApiError::new(
+        Code::Unavailable,
+        "the commit thread failed on this request; see the daemon's log",
+    )
+}
+
+impl Shared {
+    /// Queues a transaction, waiting while the queue is full.
+    pub(crate) async fn submit(
+        &self,
+        transaction: Transaction,
+        chain: Option<Arc<Chain>>,
+    ) -> Pending {
+        let bytes: usize = transaction.changes.iter().map(Edit::bytes).sum();
+        let charge = bytes.clamp(LEAST_BYTES, QUEUE_BYTES) as u32;
+        let room = self.room.clone().acquire_many_owned(charge).await.ok();
+        let (sender, receiver) = oneshot::channel();
+        let reply = Reply { sender, submitted: Instant::now(), _room: room };
+        let submission = Submission { transaction, chain, reply };
+        // A chain is broken only by the commit thread, in its turn.
+        if let (None, Err(error)) = (&submission.chain, self.current()) {
+            submission.reply.send(self, Err(error));
+        } else if let Err(job) = self.jobs.push(Job::Transaction(Box::new(submission))) {
+            job.refuse(self, shutting_down());
+        }
+        Pending(receiver)
+    }
+}
+
+pub(super) fn check_id(id: &str) -> Result<(), ApiError> {
+    let most = Limits::ID_BYTES;
+    match id.len() {
+        0 => Err(ApiError::new(Code::BadRequest, "a transaction's id cannot be empty")),
+        bytes if bytes > most => Err(ApiError::new(
+            Code::TooLarge,
+            format!("a transaction's id has at most {most} bytes"),
+        )),
+        _ => Ok(()),
+    }
+}

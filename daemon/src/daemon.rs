@@ -1,0 +1,273 @@
+//! Starts a daemon from its settings, and stops it.
+
+use std::io::Write;
+use std::net::{SocketAddr, ToSocketAddrs};
+use std::sync::{Arc, mpsc};
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use tempfile::TempDir;
+use tidelog_dataflow::STACK_BYTES;
+use tidelog_lang::{Diagnostic, Diagnostics};
+use tidelog_storage::Store;
+use tokio::net::{TcpListener, TcpSocket};
+use tokio::runtime::Runtime;
+use tokio::signal::unix::{Signal, SignalKind, signal};
+
+use crate::api::{ApiError, SubscribeRequest};
+use crate::catalog::{Catalog, ProgramText};
+use crate::commit::{self, Start};
+use crate::http::{Guard, Server, tls_acceptor};
+use crate::settings::Settings;
+use crate::shared::{Session, Shared};
+use crate::subscribe::{self, Framing};
+
+/// How long a stopping daemon waits for an evaluation in progress. Nothing acknowledged depends on it.
+const PATIENCE: Duration = Duration::from_secs(5);
+
+/// Why a daemon did not start, or stopped itself.
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    /// The settings cannot work together.
+    #[error("{0}")]
+    Usage(String),
+    #[error("{0}")]
+    Failed(String),
+    #[error(transparent)]
+    Refused(#[from] ApiError),
+    #[error(transparent)]
+    Store(#[from] tidelog_storage::Error),
+}
+
+impl From<std::io::Error> for Error {
+    fn from(error: std::io::Error) -> Self {
+        Self::Failed(error.to_string())
+    }
+}
+
+/// A running daemon. Dropping it stops it.
+pub struct Daemon {
+    url: String,
+    shared: Arc<Shared>,
+    runtime: Option<Runtime>,
+    server: Option<tokio::task::JoinHandle<()>>,
+    committer: Option<JoinHandle<Option<Arc<Session>>>>,
+    signals: Vec<Signal>,
+    printed: Option<tokio::sync::mpsc::Receiver<Bytes>>,
+    _folder: Option<TempDir>,
+}
+
+impl Daemon {
+    /// Returns once the views are current. Call it outside any async runtime, on a thread with a
+    /// stack of [`STACK_BYTES`].
+    pub fn start(settings: Settings) -> Result<Self, Error> {
+        let addresses = resolve(&settings.listen)?;
+        let guard = guard(&settings, &addresses)?;
+        let tls = settings.tls.as_ref().map(|(chain, key)| tls_acceptor(chain, key));
+        let tls = tls.transpose().map_err(Error::Failed)?;
+        let given = settings.program.map(Catalog::compile).transpose()?.map(Arc::new);
+        if let Some(given) = given.as_ref().filter(|given| !given.warnings.is_empty()) {
+            settings.warn.unwrap_or(log_warnings)(&given.warnings);
+        }
+        let (data, folder) = match settings.data {
+            Some(data) if given.is_none() && !data.exists() => return Err(no_program(&data)),
+            Some(data) => (data, None),
+            None => TempDir::with_prefix("tidelog-").map(|it| (it.path().into(), Some(it)))?,
+        };
+        let history_bytes = settings.retention.retain_bytes / 2;
+        let store = Store::open(&data, settings.retention)?;
+        if settings.first_facts.is_some() && store.program().is_some() {
+            tracing::warn!(?data, "the store is not new, so no fact file is read");
+        }
+        let (catalog, start) = match (store.program().map(ProgramText::from), given) {
+            (None, None) => return Err(no_program(&data)),
+            (None, Some(given)) => (given, Start::First(settings.first_facts)),
+            (Some(stored), Some(given)) if given.text.is_same(&stored) => (given, Start::Resume),
+            (Some(stored), given) => {
+                let stored =
+                    Catalog::compile(stored).map_err(|it| it.within("the stored program"))?;
+                let replace = |catalog| Start::Replace { catalog, drop: settings.drop };
+                (Arc::new(stored), given.map_or(Start::Resume, replace))
+            }
+        };
+
+        let runtime = runtime()?;
+        let listener = listen(&runtime, &addresses).map_err(|error| {
+            Error::Failed(format!("cannot listen on {}: {error}", settings.listen))
+        })?;
+        let url =
+            format!("http{}://{}", if tls.is_some() { "s" } else { "" }, listener.local_addr()?);
+        let shared =
+            Shared::new(store, catalog, settings.limits, settings.engine, runtime.handle().clone());
+        let server = Some(runtime.spawn(Server::new(shared.clone(), guard, tls).run(listener)));
+        let (ready, readiness) = mpsc::channel();
+        let committer = Some(commit::spawn(&shared, start, history_bytes, ready)?);
+        let (runtime, signals) = (Some(runtime), Vec::new());
+        let mut daemon = Self {
+            url,
+            shared,
+            runtime,
+            server,
+            committer,
+            signals,
+            printed: None,
+            _folder: folder,
+        };
+        readiness.recv().map_err(|_| Error::Failed("the commit thread panicked".into()))??;
+
+        let shared = daemon.shared.clone();
+        if settings.print {
+            let request = SubscribeRequest { snapshot: Some(false), ..SubscribeRequest::default() };
+            daemon.printed = Some(shared.runtime.block_on(subscribe::open(
+                &shared,
+                request,
+                Framing::Datalog,
+            ))?);
+        }
+        let _context = shared.runtime.enter();
+        if settings.signals {
+            daemon.signals =
+                vec![signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?];
+        }
+        let (version, seconds) = (shared.durable(), shared.started.elapsed().as_secs_f64());
+        tracing::info!(url = daemon.url, ?data, version, seconds, "ready");
+        Ok(daemon)
+    }
+
+    pub fn url(&self) -> &str {
+        &self.url
+    }
+
+    /// Serves until a signal or a fatal fault, then stops. For a process that exits next: it does
+    /// not take the time to free the views.
+    pub fn wait(mut self) -> Result<(), Error> {
+        if let Some(chunks) = self.printed.take() {
+            let shared = self.shared.clone();
+            std::thread::Builder::new()
+                .name("print".into())
+                .spawn(move || print(&shared, chunks))?;
+        }
+        let signalled = std::future::poll_fn(|context| {
+            match self.signals.iter_mut().any(|signal| signal.poll_recv(context).is_ready()) {
+                true => std::task::Poll::Ready(()),
+                false => std::task::Poll::Pending,
+            }
+        });
+        self.shared.runtime.block_on(async {
+            tokio::select! {
+                () = signalled => tracing::info!("stopping"),
+                () = self.shared.stopping() => {}
+            }
+        });
+        std::mem::forget(self.shut_down());
+        self.shared.fatal.get().map_or(Ok(()), |why| Err(Error::Failed(why.clone())))
+    }
+
+    /// Answers the transactions that are waiting, tells subscribers, and closes the store.
+    pub fn stop(self) {}
+
+    fn shut_down(&mut self) -> Option<Arc<Session>> {
+        let (runtime, committer) = (self.runtime.take()?, self.committer.take()?);
+        self.shared.begin_stopping();
+        let deadline = Instant::now() + PATIENCE;
+        while !committer.is_finished() && Instant::now() < deadline {
+            std::thread::sleep(Duration::from_millis(1));
+        }
+        self.server.take().map(|server| runtime.block_on(server));
+        runtime.shutdown_timeout(Duration::from_millis(200));
+        committer.is_finished().then(|| committer.join().ok().flatten()).flatten()
+    }
+}
+
+impl Drop for Daemon {
+    fn drop(&mut self) {
+        self.shut_down();
+    }
+}
+
+/// Copies view changes to standard output. If that falls behind, it says so and skips ahead.
+fn print(shared: &Arc<Shared>, mut chunks: tokio::sync::mpsc::Receiver<Bytes>) {
+    loop {
+        while let Some(chunk) = chunks.blocking_recv() {
+            if std::io::stdout().write_all(&chunk).is_err() {
+                return;
+            }
+        }
+        if shared.is_stopping() {
+            return;
+        }
+        tracing::warn!("standard output is too slow, so --print leaves some changes out");
+        let request = SubscribeRequest { snapshot: Some(false), ..SubscribeRequest::default() };
+        match shared.runtime.block_on(subscribe::open(shared, request, Framing::Datalog)) {
+            Ok(reopened) => chunks = reopened,
+            Err(_) => std::thread::sleep(Duration::from_secs(1)),
+        }
+    }
+}
+
+fn log_warnings(warnings: &Diagnostics) {
+    for Diagnostic { file, line, message, .. } in &warnings.0 {
+        tracing::warn!(file, line, "{message}");
+    }
+}
+
+fn no_program(data: &std::path::Path) -> Error {
+    Error::Failed(format!(
+        "{} holds no program to resume; name one: tidelog serve PROGRAM",
+        data.display()
+    ))
+}
+
+fn resolve(listen: &str) -> Result<Vec<SocketAddr>, Error> {
+    let invalid =
+        |error| Error::Usage(format!("--listen takes HOST:PORT, not {listen:?}: {error}"));
+    Ok(listen.to_socket_addrs().map_err(invalid)?.collect())
+}
+
+fn guard(settings: &Settings, addresses: &[SocketAddr]) -> Result<Guard, Error> {
+    let is_local = addresses.iter().all(|address| address.ip().to_canonical().is_loopback());
+    let is_open = settings.tokens.is_empty();
+    let is_usable =
+        |token: &str| !token.is_empty() && token.bytes().all(|it| it.is_ascii_graphic());
+    if !settings.tokens.iter().all(|(_, token)| is_usable(token)) {
+        return Err(Error::Usage(
+            "a token must be printable ASCII, with no space, and not empty".into(),
+        ));
+    }
+    if !is_local && is_open && !settings.insecure {
+        return Err(Error::Usage(format!(
+            "other machines can reach {}: set a token (--token or TIDELOG_TOKEN), or say --insecure",
+            settings.listen
+        )));
+    }
+    if !is_local && !is_open && settings.tls.is_none() {
+        tracing::warn!("tokens and data cross the network unencrypted; see --tls-cert");
+    }
+    // A page that has pointed its own name at a public daemon still lacks the token.
+    let checks_host = is_local || is_open || !settings.allowed_hosts.is_empty();
+    Ok(Guard {
+        tokens: settings.tokens.clone(),
+        hosts: checks_host.then(|| settings.allowed_hosts.clone()),
+    })
+}
+
+/// Half of the cores: requests are light, and the commit thread and the engine need the rest.
+fn runtime() -> std::io::Result<Runtime> {
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    let mut builder = tokio::runtime::Builder::new_multi_thread();
+    builder.worker_threads((cores / 2).clamp(1, 16)).max_blocking_threads(128);
+    builder.thread_name("http").thread_stack_size(STACK_BYTES).enable_all().build()
+}
+
+fn listen(runtime: &Runtime, addresses: &[SocketAddr]) -> std::io::Result<TcpListener> {
+    let _context = runtime.enter();
+    let bind = |address: &SocketAddr| {
+        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+        socket.set_reuseaddr(true)?;
+        socket.bind(*address)?;
+        socket.listen(4096)
+    };
+    let none = Err(std::io::ErrorKind::AddrNotAvailable.into());
+    addresses.iter().fold(none, |bound, address| bound.or_else(|_| bind(address)))
+}

@@ -1,0 +1,60 @@
+//! `/v1/program`: the installed text, and its replacement.
+
+use std::sync::Arc;
+
+use axum::Json;
+use axum::body::Body;
+use axum::extract::State;
+use axum::response::{IntoResponse, Response};
+use serde::Deserialize;
+
+use super::body::{self, NoParams, Params, bad_parameter};
+use crate::api::{ApiError, Code, Installed};
+use crate::catalog::{Catalog, ProgramText};
+use crate::commit::Install;
+use crate::read::CancelOnDrop;
+use crate::shared::{Shared, blocking};
+
+pub(super) async fn text(
+    State(shared): State<Arc<Shared>>,
+    _: Params<NoParams>,
+) -> Result<Response, ApiError> {
+    let (version, catalog) = shared.read(|live, _| Ok(live.catalog.clone())).await?;
+    let headers = [
+        ("tidelog-version", version.to_string()),
+        ("tidelog-dialect", catalog.program.dialect.to_string()),
+    ];
+    Ok((headers, catalog.text.text.clone()).into_response())
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct InstallParams {
+    name: Option<String>,
+    dialect: Option<String>,
+    #[serde(default)]
+    drop: bool,
+    #[serde(default)]
+    dry_run: bool,
+    if_version: Option<u64>,
+}
+
+pub(super) async fn install(
+    State(shared): State<Arc<Shared>>,
+    Params(InstallParams { name, dialect, drop, dry_run, if_version }): Params<InstallParams>,
+    body: Body,
+) -> Result<Json<Installed>, ApiError> {
+    let text = String::from_utf8(body::whole(&shared, body).await?).map_err(|error| {
+        let offset = error.utf8_error().valid_up_to();
+        let line = 1 + error.as_bytes()[..offset].iter().filter(|&&byte| byte == b'\n').count();
+        ApiError::new(Code::InvalidProgram, "the program is not UTF-8").at_line(line as u64)
+    })?;
+    let text = text.strip_prefix('\u{feff}').map(String::from).unwrap_or(text);
+    let dialect = dialect.map(|it| it.parse()).transpose().map_err(bad_parameter)?;
+    let name = name.unwrap_or_else(|| "<program>".into());
+    let catalog =
+        Arc::new(blocking(move || Catalog::compile(ProgramText { name, text, dialect })).await??);
+    let guard = CancelOnDrop::default();
+    let install = Install { catalog, drop, dry_run, if_version, cancel: guard.0.clone() };
+    shared.install(install).await.map(Json)
+}

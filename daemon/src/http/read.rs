@@ -1,0 +1,110 @@
+//! `/v1/query` and `/v1/subscribe`.
+
+use std::convert::Infallible;
+use std::io::Write;
+use std::sync::Arc;
+
+use axum::body::Body;
+use axum::extract::State;
+use axum::http::header::{ACCEPT, CACHE_CONTROL};
+use axum::http::{HeaderMap, HeaderValue};
+use axum::response::Response;
+use futures_util::stream;
+use tidelog_formats::{write_json_row, write_json_string};
+use tidelog_lang::Row;
+
+use super::body::{self, NoParams, Params, bad_parameter};
+use super::reply::{self, CHUNK_BYTES};
+use crate::api::{ApiError, Code, QueryRequest, SubscribeRequest};
+use crate::query::{self, Answer};
+use crate::shared::Shared;
+use crate::subscribe::{self, Framing};
+
+pub(super) async fn query(
+    State(shared): State<Arc<Shared>>,
+    Params(request): Params<QueryRequest>,
+) -> Result<Response, ApiError> {
+    let Answer { version, columns, table } = query::answer(&shared, &request).await?;
+    let mut head = Vec::with_capacity(256);
+    let _ = write!(head, r#"{{"version":{version},"columns":["#);
+    for (position, column) in columns.iter().enumerate() {
+        head.extend((position > 0).then_some(b','));
+        write_json_string(&mut head, column);
+    }
+    let count = table.len() as u64;
+    let _ = write!(head, r#"],"count":{count},"rows":["#);
+    let first = request.offset.unwrap_or(0).min(count);
+    let limit = if request.count { 0 } else { request.limit.unwrap_or(u64::MAX) };
+    let (mut indexes, mut row) = (first..first.saturating_add(limit).min(count), Row::new());
+    let body = reply::streamed(head, move |out| {
+        while out.len() < CHUNK_BYTES {
+            let Some(index) = indexes.next() else {
+                out.extend_from_slice(b"]}\n");
+                return false;
+            };
+            out.extend((index > first).then_some(b','));
+            table.read_into(index as usize, &mut row);
+            write_json_row(out, &row);
+        }
+        true
+    });
+    Ok(reply::typed(reply::JSON, body))
+}
+
+pub(super) async fn posted_query(
+    State(shared): State<Arc<Shared>>,
+    _: Params<NoParams>,
+    body: Body,
+) -> Result<Response, ApiError> {
+    let request = body::json(&shared, body).await?;
+    query(State(shared), Params(request)).await
+}
+
+pub(super) async fn subscribe(
+    State(shared): State<Arc<Shared>>,
+    Params(pairs): Params<Vec<(String, String)>>,
+    headers: HeaderMap,
+) -> Result<Response, ApiError> {
+    // `q` repeats, which the query string's deserialiser cannot take.
+    let (patterns, others): (Vec<_>, Vec<_>) = pairs.into_iter().partition(|(name, _)| name == "q");
+    let others = serde_urlencoded::to_string(others).map_err(bad_parameter)?;
+    let request = serde_urlencoded::from_str(&others).map_err(bad_parameter)?;
+    let q = patterns.into_iter().map(|(_, pattern)| pattern).collect();
+    open(&shared, SubscribeRequest { q, ..request }, &headers).await
+}
+
+pub(super) async fn posted_subscribe(
+    State(shared): State<Arc<Shared>>,
+    _: Params<NoParams>,
+    headers: HeaderMap,
+    body: Body,
+) -> Result<Response, ApiError> {
+    open(&shared, body::json(&shared, body).await?, &headers).await
+}
+
+async fn open(
+    shared: &Arc<Shared>,
+    mut request: SubscribeRequest,
+    headers: &HeaderMap,
+) -> Result<Response, ApiError> {
+    // A browser that reconnects repeats its first URL, so the header is the later word.
+    if let Some(id) = headers.get("last-event-id").filter(|id| !id.is_empty()) {
+        let version = id.to_str().ok().and_then(|id| id.parse().ok());
+        let invalid = || ApiError::new(Code::BadRequest, "Last-Event-ID must be a version");
+        request.since = Some(version.ok_or_else(invalid)?);
+    }
+    let accept = headers.get(ACCEPT).and_then(|it| it.to_str().ok()).unwrap_or_default();
+    let (framing, content_type) = match accept.contains("text/event-stream") {
+        true => (Framing::ServerSentEvents, "text/event-stream"),
+        false => (Framing::JsonLines, reply::JSON_LINES),
+    };
+    let mut chunks = subscribe::open(shared, request, framing).await?;
+    let chunks = stream::poll_fn(move |context| {
+        chunks.poll_recv(context).map(|chunk| chunk.map(Ok::<_, Infallible>))
+    });
+    let mut response = reply::typed(content_type, Body::from_stream(chunks));
+    response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
+    // Tells nginx not to hold lines back.
+    response.headers_mut().insert("x-accel-buffering", HeaderValue::from_static("no"));
+    Ok(response)
+}

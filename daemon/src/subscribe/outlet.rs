@@ -1,0 +1,160 @@
+//! Spells a subscription's lines, and sends them on in chunks as fast as they are taken.
+
+use std::io::Write;
+
+use bytes::Bytes;
+use tidelog_formats::{Entry, Spelling};
+use tidelog_lang::{Row, Value};
+use tokio::sync::mpsc;
+
+use crate::api::{ApiError, Op};
+
+const CHUNK_BYTES: usize = 64 << 10;
+/// A run of up to this many changes of one kind is sent in order.
+const SORTED: usize = 1024;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Framing {
+    JsonLines,
+    ServerSentEvents,
+    Datalog,
+}
+
+/// Why a stream ends before its time.
+pub(super) enum End {
+    ClientLeft,
+    Error(ApiError),
+}
+
+impl<E: Into<ApiError>> From<E> for End {
+    fn from(error: E) -> Self {
+        Self::Error(error.into())
+    }
+}
+
+pub(super) struct Outlet {
+    sender: mpsc::Sender<Bytes>,
+    framing: Framing,
+    buffer: Vec<u8>,
+    run: Option<Run>,
+    /// Whether there are changes that no commit has closed.
+    is_open: bool,
+    /// The client has everything up to this version, or will once it has read what was written.
+    pub(super) version: u64,
+}
+
+/// Changes with one op and one relation.
+struct Run {
+    op: Op,
+    relation: String,
+    /// Those not yet written; `None` once the run is too long to sort.
+    held: Option<Vec<Row>>,
+}
+
+impl Outlet {
+    pub(super) fn new(framing: Framing, version: u64) -> (Self, mpsc::Receiver<Bytes>) {
+        let (sender, receiver) = mpsc::channel(1);
+        (Self { sender, framing, buffer: Vec::new(), run: None, is_open: false, version }, receiver)
+    }
+
+    pub(super) fn begin_snapshot(&mut self) {
+        self.entry(&Entry::Begin { snapshot: true }, None);
+        self.is_open = true;
+    }
+
+    pub(super) fn change(&mut self, op: Op, relation: &str, row: &[Value]) {
+        self.is_open = true;
+        if !self.run.as_ref().is_some_and(|run| run.op == op && run.relation == relation) {
+            self.release();
+            self.run = Some(Run { op, relation: relation.into(), held: Some(Vec::new()) });
+        }
+        match self.run.as_mut().and_then(|run| run.held.as_mut()) {
+            Some(held) if held.len() < SORTED => held.push(row.to_vec()),
+            _ => {
+                self.release();
+                line(&mut self.buffer, self.framing, None, |out, it| {
+                    it.write_change(out, op, relation, row)
+                });
+            }
+        }
+    }
+
+    fn release(&mut self) {
+        let Some(Run { op, relation, held }) = &mut self.run else { return };
+        let mut rows = held.take().unwrap_or_default();
+        rows.sort_unstable();
+        for row in rows {
+            line(&mut self.buffer, self.framing, None, |out, it| {
+                it.write_change(out, *op, relation, &row)
+            });
+        }
+    }
+
+    /// Closes the changes so far as those of `version`. Gives whether there were any.
+    pub(super) fn commit(&mut self, version: u64) -> bool {
+        self.version = version;
+        let was_open = std::mem::take(&mut self.is_open);
+        if was_open {
+            self.release();
+            self.run = None;
+            self.entry(&Entry::Commit { version: Some(version) }, Some(version));
+        }
+        was_open
+    }
+
+    pub(super) fn heartbeat(&mut self) {
+        self.entry(&Entry::Heartbeat { version: Some(self.version) }, Some(self.version));
+    }
+
+    pub(super) fn error(&mut self, error: &ApiError) {
+        let code = serde_json::json!(error.code).as_str().unwrap_or_default().to_owned();
+        let message = error.message.clone();
+        self.entry(&Entry::Error { code, message, version: Some(self.version) }, None);
+    }
+
+    fn entry(&mut self, entry: &Entry, id: Option<u64>) {
+        line(&mut self.buffer, self.framing, id, |out, spelling| spelling.write(out, entry));
+    }
+
+    /// Waits for the client if a chunk is full, and lets other tasks run now and then.
+    pub(super) async fn pace(&mut self) -> Result<(), End> {
+        if self.buffer.len() >= CHUNK_BYTES {
+            return self.flush().await;
+        }
+        tokio::task::coop::consume_budget().await;
+        Ok(())
+    }
+
+    pub(super) async fn flush(&mut self) -> Result<(), End> {
+        if self.buffer.is_empty() {
+            return Ok(());
+        }
+        let chunk = std::mem::take(&mut self.buffer).into();
+        self.sender.send(chunk).await.map_err(|_| End::ClientLeft)
+    }
+
+    pub(super) fn client_left(&self) -> impl Future<Output = ()> + use<> {
+        let sender = self.sender.clone();
+        async move { sender.closed().await }
+    }
+}
+
+fn line(
+    out: &mut Vec<u8>,
+    framing: Framing,
+    id: Option<u64>,
+    write: impl FnOnce(&mut Vec<u8>, Spelling),
+) {
+    match framing {
+        Framing::JsonLines => write(out, Spelling::Json),
+        Framing::Datalog => write(out, Spelling::Datalog),
+        Framing::ServerSentEvents => {
+            if let Some(id) = id {
+                let _ = writeln!(out, "id: {id}");
+            }
+            out.extend_from_slice(b"data: ");
+            write(out, Spelling::Json);
+            out.push(b'\n');
+        }
+    }
+}

@@ -1,0 +1,104 @@
+//! What one version changed: the unit that is retained as history and sent to subscribers.
+
+use std::sync::Arc;
+
+use tidelog_dataflow::{Delta, Rows};
+
+use crate::api::Op;
+
+pub(crate) struct Version {
+    pub(crate) number: u64,
+    pub(crate) entries: Vec<Entry>,
+}
+
+/// One relation's net change.
+pub(crate) struct Entry {
+    pub(crate) heading: Heading,
+    pub(crate) inserted: Option<Rows>,
+    pub(crate) retracted: Option<Rows>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Heading {
+    pub(crate) relation: Arc<str>,
+    pub(crate) arity: usize,
+    pub(crate) audience: Audience,
+    pub(crate) event: Event,
+}
+
+/// Who an entry is for. An install that adds or removes an `.output` shows bare subscriptions
+/// something other than the relation's own change.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Audience {
+    /// Those who name the relation.
+    Named,
+    /// Those, and bare subscriptions.
+    All,
+    Bare,
+    /// The one subscriber of an ad-hoc goal. Not retained.
+    Goal,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Event {
+    Changed,
+    /// An install made the relation, with these rows.
+    Created,
+    /// An install removed the relation, with these rows.
+    Dropped,
+}
+
+impl Audience {
+    pub(crate) fn of(is_output: bool) -> Self {
+        if is_output { Self::All } else { Self::Named }
+    }
+
+    pub(crate) fn includes_bare(self) -> bool {
+        matches!(self, Self::All | Self::Bare)
+    }
+
+    pub(crate) fn includes_named(self) -> bool {
+        self != Self::Bare
+    }
+}
+
+impl Entry {
+    pub(crate) fn new(heading: Heading, delta: Delta) -> Self {
+        Self { heading, inserted: Some(delta.inserted), retracted: Some(delta.retracted) }
+    }
+
+    pub(crate) fn empty(heading: Heading) -> Self {
+        Self { heading, inserted: None, retracted: None }
+    }
+
+    pub(crate) fn one_sided(heading: Heading, op: Op, rows: Rows) -> Self {
+        match op {
+            Op::Insert => Self { heading, inserted: Some(rows), retracted: None },
+            Op::Retract => Self { heading, inserted: None, retracted: Some(rows) },
+        }
+    }
+
+    pub(crate) fn side(&self, op: Op) -> Option<&Rows> {
+        match op {
+            Op::Insert => self.inserted.as_ref(),
+            Op::Retract => self.retracted.as_ref(),
+        }
+    }
+
+    /// Retractions first, so that a reader with keys never holds two rows for one.
+    pub(crate) fn sides(&self) -> impl Iterator<Item = (Op, &Rows)> {
+        [Op::Retract, Op::Insert].into_iter().filter_map(|op| Some((op, self.side(op)?)))
+    }
+
+    pub(crate) fn rows(&self) -> usize {
+        self.sides().map(|(_, rows)| rows.len()).sum()
+    }
+}
+
+impl Version {
+    /// About how much memory holding it takes.
+    pub(crate) fn bytes(&self) -> usize {
+        let entry = |it: &Entry| 256 + 4 * it.heading.arity * it.rows();
+        64 + self.entries.iter().map(entry).sum::<usize>()
+    }
+}
