@@ -38,7 +38,7 @@ impl Default for Options {
             retain_bytes: 64 << 20,
             retain_ids: 100_000,
             checkpoint_bytes: 2 << 20,
-            log_bytes: 2 << 20,
+            log_bytes: 1 << 20,
         }
     }
 }
@@ -53,18 +53,18 @@ pub struct Stats {
 }
 
 /// A store in a folder, which it locks. It writes checkpoints and drops old history by itself, on
-/// a thread that exists only while there is such work.
+/// threads that exist only while there is such work.
 pub struct Store {
     pub(crate) shared: Arc<Shared>,
-    pub(crate) upkeep: Mutex<Option<JoinHandle<()>>>,
+    pub(crate) upkeep: Mutex<[Option<JoinHandle<()>>; 2]>,
 }
 
 /// Locks are taken in the order of the fields.
 pub(crate) struct Shared {
     pub(crate) folder: PathBuf,
     pub(crate) options: Options,
-    /// Held for a whole round of upkeep.
-    pub(crate) tending: Mutex<()>,
+    /// Held while a checkpoint is written.
+    pub(crate) checkpointing: Mutex<()>,
     /// Held while the log or the manifest is written.
     pub(crate) tail: Mutex<Tail>,
     pub(crate) state: RwLock<State>,
@@ -162,14 +162,14 @@ impl Store {
         let shared = Shared {
             folder: folder.into(),
             options,
-            tending: Mutex::new(()),
+            checkpointing: Mutex::new(()),
             tail: Mutex::new(tail),
             state: RwLock::new(state),
             fault: OnceLock::new(),
             closing: AtomicBool::new(false),
             _lock: lock,
         };
-        Ok(Self { shared: Arc::new(shared), upkeep: Mutex::new(None) })
+        Ok(Self { shared: Arc::new(shared), upkeep: Mutex::default() })
     }
 
     /// The last durable version; 0 in a new store.
@@ -223,7 +223,7 @@ impl Store {
 impl Drop for Store {
     fn drop(&mut self) {
         self.shared.closing.store(true, Ordering::Relaxed);
-        if let Some(thread) = self.upkeep.get_mut().take() {
+        for thread in self.upkeep.get_mut().iter_mut().filter_map(Option::take) {
             let _ = thread.join();
         }
     }

@@ -17,62 +17,81 @@ const RETRY_AFTER: Duration = Duration::from_secs(10);
 
 type NewLog = (u64, Arc<Volume>, Arc<Blocks>);
 
+/// Work that runs on a thread of its own, so that a long checkpoint does not make a long log.
+#[derive(Clone, Copy)]
+enum Chore {
+    NewLog,
+    Checkpoint,
+}
+
 impl Store {
     /// Writes a checkpoint now, and waits for it.
     pub fn checkpoint(&self) -> Result<()> {
-        self.shared.tend(true)
+        self.shared.tend(Chore::Checkpoint)
     }
 
     pub(crate) fn tend_if_due(&self) {
-        let mut thread = self.upkeep.lock();
-        if thread.as_ref().is_some_and(|thread| !thread.is_finished()) || !self.shared.is_due() {
-            return;
-        }
-        let shared = self.shared.clone();
-        let work = move || match shared.tend(false) {
-            Ok(()) | Err(Error::Closing) => {}
-            Err(error) => {
-                tracing::error!(%error, "cannot write a checkpoint; the log grows meanwhile");
-                let retry = Instant::now() + RETRY_AFTER;
-                while Instant::now() < retry && !shared.closing.load(Ordering::Relaxed) {
-                    std::thread::sleep(Duration::from_millis(50));
-                }
+        let mut threads = self.upkeep.lock();
+        for (chore, thread) in [Chore::NewLog, Chore::Checkpoint].into_iter().zip(&mut *threads) {
+            if thread.as_ref().is_none_or(|it| it.is_finished()) && self.shared.is_due(chore) {
+                let shared = self.shared.clone();
+                let builder = std::thread::Builder::new().name("upkeep".into());
+                *thread = builder.spawn(move || shared.tend_or_pause(chore)).ok();
             }
-        };
-        *thread = std::thread::Builder::new().name("checkpoint".into()).spawn(work).ok();
+        }
     }
 }
 
 impl Shared {
-    fn is_due(&self) -> bool {
+    fn is_due(&self, chore: Chore) -> bool {
         let state = self.state.read();
-        let history: u64 = state.logs.iter().map(|(log, _)| log.history_bytes).sum();
-        let size = state.logs.last().map_or(0, |(_, volume)| volume.disk_bytes());
-        self.wants_checkpoint(&state) || size >= self.options.log_bytes.max(history / LOGS)
-    }
-
-    fn wants_checkpoint(&self, state: &State) -> bool {
-        let worthwhile = self.options.checkpoint_bytes + state.summary.live_bytes() / 4;
-        state.summary.waste - state.folded.0 >= worthwhile
-    }
-
-    fn tend(&self, forced: bool) -> Result<()> {
-        let _tending = self.tending.lock();
-        self.writable()?;
-        // Making a database takes milliseconds, so commits go on meanwhile.
-        let id = self.tail.lock().take_id();
-        let log = self.create_log(id)?;
-        let mut tail = self.tail.lock();
-        let state = self.state.read();
-        if state.last_log().id > id {
-            // A batch has started a later log in the meantime.
-            log.1.discard();
-            drop((state, tail, _tending));
-            return self.tend(forced);
+        match chore {
+            Chore::NewLog => {
+                let history: u64 = state.logs.iter().map(|(log, _)| log.history_bytes).sum();
+                let size = state.logs.last().map_or(0, |(_, volume)| volume.disk_bytes());
+                size >= self.options.log_bytes.max(history / LOGS)
+            }
+            Chore::Checkpoint => {
+                let worthwhile = self.options.checkpoint_bytes + state.summary.live_bytes() / 4;
+                state.summary.waste - state.folded.0 >= worthwhile
+            }
         }
-        let due = forced || self.wants_checkpoint(&state);
-        let snapshot = due.then(|| Snapshot::of(&state, self.options.retain_ids));
-        let folded = (state.summary.waste, state.summary.removals);
+    }
+
+    fn tend_or_pause(&self, chore: Chore) {
+        match self.tend(chore) {
+            Ok(()) | Err(Error::Closing | Error::Poisoned(_)) => {}
+            Err(error) => {
+                tracing::error!(%error, "cannot reclaim disk space; the log grows meanwhile");
+                let retry = Instant::now() + RETRY_AFTER;
+                while Instant::now() < retry && !self.closing.load(Ordering::Relaxed) {
+                    std::thread::sleep(Duration::from_millis(50));
+                }
+            }
+        }
+    }
+
+    /// A checkpoint covers whole logs, so it starts a new one too.
+    fn tend(&self, chore: Chore) -> Result<()> {
+        let alone = matches!(chore, Chore::Checkpoint).then(|| self.checkpointing.lock());
+        let (mut tail, log) = loop {
+            self.writable()?;
+            // Making a database takes milliseconds, so commits go on meanwhile.
+            let id = self.tail.lock().take_id();
+            let log = self.create_log(id)?;
+            let tail = self.tail.lock();
+            if self.state.read().last_log().id < id {
+                break (tail, log);
+            }
+            log.1.discard();
+            drop(tail);
+            if alone.is_none() {
+                return Ok(());
+            }
+        };
+        let state = self.state.read();
+        let snapshot = alone.is_some().then(|| Snapshot::of(&state, self.options.retain_ids));
+        let (id, folded) = (log.0, (state.summary.waste, state.summary.removals));
         drop(state);
         let previous = self.switch_log(&mut tail, log)?;
         drop(tail);
