@@ -1,16 +1,25 @@
 //! The `tidelog` binary: one module for each command.
 
+mod apply;
 mod client;
 mod completions;
 mod exit;
 mod facts;
+mod install;
 mod limits;
+mod load;
 mod log;
 mod output;
 mod program;
+mod progress;
+mod query;
+mod repl;
 mod run;
 mod serve;
+mod status;
+mod subscribe;
 mod terminal;
+mod transaction;
 mod worker;
 
 use std::process::ExitCode;
@@ -42,6 +51,15 @@ Exit status: 0 done, 1 refused or failed, 2 wrong usage, 3 no daemon there.";
 enum Command {
     Serve(Box<serve::Args>),
     Run(run::Args),
+    Insert(transaction::InsertArgs),
+    Retract(transaction::RetractArgs),
+    Apply(apply::Args),
+    Load(load::Args),
+    Query(query::Args),
+    Subscribe(subscribe::Args),
+    Install(install::Args),
+    Status(status::Args),
+    Repl(repl::Args),
     Worker(worker::Args),
     Completions(completions::Args),
 }
@@ -52,6 +70,15 @@ impl Command {
             Self::Serve(args) => serve::run(*args),
             Self::Worker(args) => worker::run(args),
             Self::Run(args) => run::run(args),
+            Self::Insert(args) => transaction::insert(args),
+            Self::Retract(args) => transaction::retract(args),
+            Self::Apply(args) => apply::run(args),
+            Self::Load(args) => load::run(args),
+            Self::Query(args) => query::run(args),
+            Self::Subscribe(args) => subscribe::run(args),
+            Self::Install(args) => install::run(args),
+            Self::Status(args) => status::run(args),
+            Self::Repl(args) => repl::run(args),
             Self::Completions(args) => completions::run(args),
         }
     }

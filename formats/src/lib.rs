@@ -21,7 +21,7 @@ pub use error::Error;
 pub use json::{
     JsonRow, JsonValue, from_json, write_json_row, write_json_string, write_json_value,
 };
-pub use log::{Entry, LogReader, Op, Position, Spelling};
+pub use log::{Entry, LogReader, Op, Position, Spelling, last_commit};
 pub use output::{Format, Layout, RowWriter};
 pub use souffle::{Inputs, Loaded, Outputs, RowSource, read_inputs, write_output};
 pub use table::{Summary, TableKind, TableOptions, read_table};

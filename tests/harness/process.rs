@@ -146,6 +146,10 @@ impl Process {
         assert!(Command::new("sh").args(["-c", &script]).status().unwrap().success());
     }
 
+    pub(crate) fn has_ended(&mut self) -> bool {
+        self.child.try_wait().unwrap().is_some()
+    }
+
     /// `kill -9`, and waits until it is gone.
     pub(crate) fn kill(&mut self) {
         let _ = self.child.kill();
@@ -156,7 +160,7 @@ impl Process {
     #[track_caller]
     pub(crate) fn wait(&mut self) -> Outcome {
         self.child.stdin = None;
-        eventually("the process to end", || self.child.try_wait().unwrap().is_some());
+        eventually("the process to end", || self.has_ended());
         let status = self.child.wait().unwrap().code();
         let stdout = self.stdout.iter().collect();
         self.logger.take().map(JoinHandle::join);

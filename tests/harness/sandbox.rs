@@ -31,6 +31,21 @@ impl Sandbox {
         sandbox
     }
 
+    /// A folder that holds a copy of examples/.
+    pub(crate) fn with_examples() -> Self {
+        let (sandbox, mut folders) = (Self::new(), vec![repository().join("examples")]);
+        while let Some(folder) = folders.pop() {
+            for path in fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path()) {
+                let name = path.strip_prefix(repository()).unwrap().to_str().unwrap();
+                match fs::read(&path) {
+                    Ok(contents) => _ = sandbox.write(name, contents),
+                    Err(_) => folders.push(path),
+                }
+            }
+        }
+        sandbox
+    }
+
     pub(crate) fn path(&self, name: &str) -> PathBuf {
         self.0.path().join(name)
     }

@@ -26,7 +26,7 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 pub(crate) struct ClientArgs {
     /// Where the daemon listens [default: http://127.0.0.1:7646]
     #[arg(long, env = "TIDELOG_URL", help_heading = "Connection")]
-    pub(crate) url: Option<String>,
+    url: Option<String>,
     /// The access token. Other users of the machine can see a flag, so prefer the variable
     #[arg(long, env = "TIDELOG_TOKEN", hide_env_values = true, help_heading = "Connection")]
     token: Option<String>,
@@ -58,6 +58,11 @@ pub(crate) struct Client {
 }
 
 impl ClientArgs {
+    /// For a daemon that needs no token.
+    pub(crate) fn at(url: &str) -> Self {
+        Self { url: Some(url.into()), ..Self::default() }
+    }
+
     pub(crate) fn connect(&self) -> anyhow::Result<Client> {
         self.connect_with(None)
     }

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use tidelog_lang::Row;
 
-pub use read::{LogReader, Position};
+pub use read::{LogReader, Position, last_commit};
 pub use write::Spelling;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]

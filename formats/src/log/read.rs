@@ -139,6 +139,24 @@ impl LogReader {
     }
 }
 
+/// How many commits some whole lines of a log hold, and where the line of the last one ends. It
+/// parses few other lines, so it is much quicker than reading the log.
+pub fn last_commit(lines: &str) -> (u64, usize) {
+    let (mut commits, mut end, mut offset, mut relation) = (0, 0, 0, Arc::default());
+    for line in lines.split_inclusive('\n') {
+        offset += line.len();
+        let line = line.trim_start_matches('\u{feff}').trim_start();
+        let possible = match line.as_bytes().first() {
+            Some(b'{') => line.contains("commit"),
+            first => matches!(first, Some(b'c' | b'C')),
+        };
+        if possible && matches!(parse(line, 0, &mut relation), Ok(Some(Entry::Commit { .. }))) {
+            (commits, end) = (commits + 1, offset);
+        }
+    }
+    (commits, end)
+}
+
 /// `None` for a blank line or a comment.
 fn parse(line: &str, number: u64, last: &mut Arc<str>) -> Result<Option<Entry>, Error> {
     let text = line.trim();

@@ -1,0 +1,169 @@
+//! `status`: the daemon's state, relations, failures and sources, and what its rules cost.
+
+use std::io;
+use std::time::Duration;
+
+use indicatif::{BinaryBytes, HumanDuration};
+use tidelog_daemon::api::{Condition, Kind, ProfileStatus, Status};
+use tidelog_formats::{Format, Layout, RowWriter};
+use tidelog_lang::{Row, Value};
+
+use crate::client::ClientArgs;
+use crate::output::FormatName;
+use crate::terminal::{counted, is_terminal, say};
+
+/// Show the version, the relations, failing expressions and sources
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  tidelog status
+  tidelog status --rules
+  tidelog status --format json | jq .version")]
+pub(crate) struct Args {
+    /// Add the time, rows and memory of each rule and index, costliest first
+    #[arg(long)]
+    rules: bool,
+    /// json is everything; tsv and csv are the relations, or the rules [default: table]
+    #[arg(long)]
+    format: Option<FormatName>,
+    #[command(flatten)]
+    client: ClientArgs,
+}
+
+pub(crate) fn run(args: Args) -> anyhow::Result<()> {
+    let query = Vec::from_iter(args.rules.then(|| ("rules", true.to_string())));
+    let reply = args.client.connect()?.get("/v1/status", &query)?;
+    let format = args.format.map_or(Format::Table, Format::from);
+    if format == Format::Json {
+        return Ok(say(reply.text()?.trim_end())?);
+    }
+    let mut status: Status = reply.json()?;
+    if let Some(profile) = &mut status.profile {
+        profile.rules.sort_by(|a, b| b.seconds.total_cmp(&a.seconds));
+        profile.indexes.sort_by_key(|index| std::cmp::Reverse(index.bytes));
+    }
+    Ok(match (format, &status.profile) {
+        (Format::Table, _) => report(&status),
+        (_, Some(profile)) => rules(profile, format),
+        (_, None) => relations(&status, format),
+    }?)
+}
+
+fn report(status: &Status) -> io::Result<()> {
+    let state = match status.state {
+        Condition::Ok => "ok",
+        Condition::Starting => "starting",
+        Condition::Rebuilding => "rebuilding",
+        Condition::ReadOnly => "read-only",
+        Condition::Stopping => "stopping",
+    };
+    let problem = status.problem.as_ref().map_or(String::new(), |it| format!(": {it}"));
+    say(format_args!("version {}, {state}{problem}", status.version))?;
+    let uptime = Duration::try_from_secs_f64(status.uptime_seconds).unwrap_or_default();
+    let processes = match status.processes {
+        0 | 1 => String::new(),
+        count => format!(" in each of {count} processes"),
+    };
+    let (workers, subscribers) = (status.workers as u64, status.subscribers as u64);
+    say(format_args!(
+        "tidelog {}, up {}, {}{processes}, {}\n{} in memory, {} on disk, history from version {}",
+        status.release,
+        HumanDuration(uptime),
+        counted(workers, "worker"),
+        counted(subscribers, "subscriber"),
+        BinaryBytes(status.memory_bytes),
+        BinaryBytes(status.disk_bytes),
+        status.horizon,
+    ))?;
+    let commits = &status.commits;
+    say(format_args!(
+        "{} ({} refused), p50 {:.2} ms, p99 {:.2} ms\n",
+        counted(commits.count, "commit"),
+        commits.refused,
+        commits.p50_ms,
+        commits.p99_ms
+    ))?;
+    relations(status, Format::Table)?;
+    for failure in &status.failures {
+        let count = counted(failure.count, "failure");
+        say(format_args!("\n{}:{}: {count} in {}", failure.file, failure.line, failure.rule))?;
+        failure.messages.iter().try_for_each(|message| say(format_args!("  {message}")))?;
+    }
+    if !status.sources.is_empty() {
+        say("")?;
+        sources(status)?;
+    }
+    if let Some(profile) = &status.profile {
+        say("")?;
+        rules(profile, Format::Table)?;
+        say("")?;
+        indexes(profile)?;
+    }
+    Ok(())
+}
+
+pub(crate) fn relations(status: &Status, format: Format) -> io::Result<()> {
+    let rows = status.relations.iter().map(|it| {
+        let kind = if it.kind == Kind::Base { "base" } else { "view" };
+        vec![
+            text(&it.name),
+            Value::unsigned(it.arity as u64),
+            kind.into(),
+            Value::unsigned(it.rows),
+        ]
+    });
+    table(format, &["relation", "arity", "kind", "rows"], rows)
+}
+
+fn sources(status: &Status) -> io::Result<()> {
+    let rows = status.sources.iter().map(|it| {
+        let seconds = it.lag_seconds.map(|seconds| format!("{seconds:.1} s"));
+        let lag = [seconds, it.lag_bytes.map(|bytes| BinaryBytes(bytes).to_string())];
+        let lag = lag.into_iter().flatten().collect::<Vec<_>>().join(", ");
+        let position = it.position.as_deref().unwrap_or("");
+        let words = [&it.name, &it.kind, &it.state, position, &lag].map(text);
+        words.into_iter().chain([it.transactions, it.skipped].map(Value::unsigned)).collect()
+    });
+    let columns = ["source", "kind", "state", "position", "lag", "transactions", "skipped"];
+    table(Format::Table, &columns, rows)?;
+    for source in &status.sources {
+        source.error.iter().try_for_each(|error| say(format_args!("{}: {error}", source.name)))?;
+    }
+    Ok(())
+}
+
+fn rules(profile: &ProfileStatus, format: Format) -> io::Result<()> {
+    let rows = profile.rules.iter().map(|it| {
+        let rule = it.rule.split_whitespace().collect::<Vec<_>>().join(" ");
+        let place = format!("{}:{}", it.file, it.line);
+        [cost(it.seconds, it.rows, it.bytes), vec![text(&place), text(&rule)]].concat()
+    });
+    table(format, &["time (ms)", "rows", "memory (KiB)", "place", "rule"], rows)
+}
+
+fn indexes(profile: &ProfileStatus) -> io::Result<()> {
+    let rows = profile.indexes.iter().map(|it| {
+        let key: Vec<_> = it.key.iter().map(|column| (column + 1).to_string()).collect();
+        [cost(it.seconds, it.rows, it.bytes), vec![text(&it.relation), text(&key.join(", "))]]
+            .concat()
+    });
+    table(Format::Table, &["time (ms)", "rows", "memory (KiB)", "index of", "by column"], rows)?;
+    let values = counted(profile.dictionary_entries, "value");
+    say(format_args!("\ndictionary: {values}, {}", BinaryBytes(profile.dictionary_bytes)))
+}
+
+fn cost(seconds: f64, rows: u64, bytes: u64) -> Row {
+    let milliseconds = Value::float((seconds * 1e4).round() / 10.0);
+    vec![milliseconds, Value::unsigned(rows), Value::unsigned(bytes.div_ceil(1024))]
+}
+
+fn text(text: &str) -> Value {
+    text.into()
+}
+
+fn table(format: Format, columns: &[&str], mut rows: impl Iterator<Item = Row>) -> io::Result<()> {
+    let (relation, columns) = ("status".into(), columns.iter().map(|it| it.to_string()).collect());
+    let layout = Layout { format, relation, columns, terminal: is_terminal(), ..Layout::default() };
+    let mut writer = RowWriter::new(io::stdout(), layout);
+    rows.try_for_each(|row| writer.row(&row))?;
+    writer.finish()
+}

@@ -1,0 +1,152 @@
+//! `insert` and `retract`, and what they share with the other commands that change facts.
+
+use std::fmt;
+use std::path::Path;
+
+use tidelog_daemon::api::{Change, Receipt, TransactionRequest};
+use tidelog_formats::{Format, Op};
+use tidelog_lang::{parse_fact, parse_pattern};
+
+use crate::client::{Client, ClientArgs, Lost};
+use crate::output::{FormatName, write_change};
+use crate::terminal::{note, print, say};
+
+/// The flags of every command that changes facts.
+#[derive(Clone, Default, clap::Args)]
+#[command(about = None, long_about = None)]
+pub(crate) struct WriteArgs {
+    /// Show what would change in every relation, and change nothing
+    #[arg(long)]
+    pub(crate) dry_run: bool,
+    /// Refuse unless the daemon is at version V
+    #[arg(long, value_name = "V")]
+    pub(crate) if_version: Option<u64>,
+    /// Name the transaction, so that repeating the command applies it once
+    #[arg(long)]
+    pub(crate) id: Option<String>,
+    /// How to print the result and a dry run's changes [default: datalog]
+    #[arg(long)]
+    pub(crate) format: Option<FormatName>,
+}
+
+impl WriteArgs {
+    /// The flags as the parameters of a streamed request.
+    pub(crate) fn query(&self) -> Vec<(&'static str, String)> {
+        let parameters = [
+            self.dry_run.then(|| ("dry_run", true.to_string())),
+            self.if_version.map(|version| ("if_version", version.to_string())),
+            self.id.clone().map(|id| ("id", id)),
+        ];
+        parameters.into_iter().flatten().collect()
+    }
+
+    pub(crate) fn wants_json(&self) -> bool {
+        matches!(self.format, Some(FormatName::Json))
+    }
+
+    pub(crate) fn report(&self, receipt: &Receipt) -> anyhow::Result<()> {
+        if self.wants_json() || (self.format == Some(FormatName::Jsonl) && !self.dry_run) {
+            return Ok(say(serde_json::to_string(receipt)?)?);
+        }
+        if !self.dry_run {
+            return Ok(say(Outcome(receipt))?);
+        }
+        let (format, mut text) = (self.format.map_or(Format::Datalog, Format::from), Vec::new());
+        for change in receipt.changes.iter().flatten() {
+            if let (Some(relation), Some(row)) = (&change.relation, &change.row) {
+                write_change(&mut text, format, (change.op, relation, &row.0))?;
+            }
+        }
+        print(&text)?;
+        note(format_args!("dry run at {}; nothing was changed", Outcome(receipt)));
+        Ok(())
+    }
+
+    /// Tells the user what a lost connection leaves open.
+    pub(crate) fn explain(&self, error: anyhow::Error) -> anyhow::Error {
+        let advice = match &self.id {
+            _ if self.dry_run || !error.is::<Lost>() => return error,
+            Some(_) => "repeating the command with the same --id is safe",
+            None => "--id makes a command safe to repeat",
+        };
+        anyhow::anyhow!(
+            "{error}; what was not acknowledged may or may not be applied, and {advice}"
+        )
+    }
+}
+
+/// A receipt in words.
+pub(crate) struct Outcome<'a>(pub(crate) &'a Receipt);
+
+impl fmt::Display for Outcome<'_> {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        let Receipt { version, inserted, retracted, duplicate, .. } = self.0;
+        let earlier = if *duplicate { " (earlier, under this id)" } else { "" };
+        write!(out, "version {version}: {inserted} inserted, {retracted} retracted{earlier}")
+    }
+}
+
+/// Add facts, as one transaction
+#[derive(clap::Args)]
+#[command(after_help = r#"Examples:
+  tidelog insert 'link(1, 2)' 'link(2, 3)'
+  tidelog insert --dry-run 'member(alice, "Site Admins")'"#)]
+pub(crate) struct InsertArgs {
+    /// Such as 'link(1, 2)'. A word in lower case is a string
+    #[arg(required = true, value_name = "FACT")]
+    facts: Vec<String>,
+    #[command(flatten)]
+    write: WriteArgs,
+    #[command(flatten)]
+    client: ClientArgs,
+}
+
+/// Remove facts, as one transaction
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  tidelog retract 'link(1, 2)'
+  tidelog retract 'link(1, _)' --if-version 41")]
+pub(crate) struct RetractArgs {
+    /// A fact, or a pattern that removes all the facts it matches
+    #[arg(required = true, value_name = "FACT")]
+    facts: Vec<String>,
+    #[command(flatten)]
+    write: WriteArgs,
+    #[command(flatten)]
+    client: ClientArgs,
+}
+
+pub(crate) fn insert(args: InsertArgs) -> anyhow::Result<()> {
+    args.write.report(&commit(&args.client.connect()?, Op::Insert, &args.facts, &args.write)?)
+}
+
+pub(crate) fn retract(args: RetractArgs) -> anyhow::Result<()> {
+    args.write.report(&commit(&args.client.connect()?, Op::Retract, &args.facts, &args.write)?)
+}
+
+pub(crate) fn commit(
+    client: &Client,
+    op: Op,
+    facts: &[String],
+    write: &WriteArgs,
+) -> anyhow::Result<Receipt> {
+    for fact in facts {
+        let checked = match op {
+            Op::Insert => parse_fact(fact).map(drop),
+            Op::Retract => parse_pattern(fact).map(drop),
+        };
+        if checked.is_err() && Path::new(fact).is_file() {
+            anyhow::bail!("{fact} is a file, not a fact; `apply` and `load` read files");
+        }
+        checked?;
+    }
+    let change = |fact: &String| Change { op, relation: None, row: None, fact: Some(fact.clone()) };
+    let request = TransactionRequest {
+        changes: facts.iter().map(change).collect(),
+        id: write.id.clone(),
+        if_version: write.if_version,
+        dry_run: write.dry_run,
+    };
+    let receipt = client.post_json("/v1/transactions", &request).and_then(|reply| reply.json());
+    receipt.map_err(|error| write.explain(error))
+}
