@@ -1,6 +1,17 @@
 //! From text to a checked [`Program`].
 
-use crate::{Diagnostics, Dialect, Program, RelationId};
+use crate::bundle::{self, Bundle};
+use crate::check::check;
+use crate::diagnostic::Fault;
+use crate::syntax::ast::{Form, Item};
+use crate::syntax::lexer::{Lexer, Token};
+use crate::syntax::preprocess::{Preprocessor, Resolutions};
+use crate::syntax::{Parser, dialect};
+use crate::{Diagnostics, Dialect, Program, RelationId, Role, Severity, Sources, Span};
+
+/// Enough for the deepest nesting that the limits let through, in a debug build.
+const STACK_BYTES: usize = 32 << 20;
+const GOAL_BYTES: usize = 1 << 20;
 
 #[derive(Clone, Debug, Default)]
 pub struct Options {
@@ -18,32 +29,199 @@ pub type Includes<'a> = &'a (dyn Fn(&str, &str) -> Result<(String, String), Stri
 
 /// The program and its warnings, or its errors. Without `includes` no file is read.
 pub fn compile(
-    _name: &str,
-    _text: &str,
-    _options: &Options,
-    _includes: Option<Includes<'_>>,
+    name: &str,
+    text: &str,
+    options: &Options,
+    includes: Option<Includes<'_>>,
 ) -> Result<(Program, Diagnostics), Diagnostics> {
-    unimplemented!()
+    if !bundle::is_bundle(text) {
+        return on_deep_stack(|| compile_file(name, text, options, includes));
+    }
+    let bundle =
+        Bundle::read(text, options).map_err(|fault| refuse(&one_file(name, text), vec![fault]))?;
+    let includes = |from: &str, path: &str| bundle.include(from, path);
+    on_deep_stack(|| compile_file(&bundle.name, bundle.text(), &bundle.options, Some(&includes)))
 }
 
-/// One text that [`compile`]s to the same program with no options and no includes.
+fn compile_file(
+    name: &str,
+    text: &str,
+    options: &Options,
+    includes: Option<Includes<'_>>,
+) -> Result<(Program, Diagnostics), Diagnostics> {
+    let mut program = Program { sources: one_file(name, text), ..Program::default() };
+    let read = read(&mut program.sources, options, includes);
+    let checked = read.map_err(|fault| vec![fault]).and_then(
+        |Read { dialect, tokens, mut warnings, .. }| {
+            program.dialect = dialect;
+            let items = Parser::new(tokens, 0, dialect, false).program()?;
+            warnings.extend(check(&mut program, items, dialect, options.once, false)?);
+            Ok(warnings)
+        },
+    );
+    let warnings = checked.map_err(|faults| refuse(&program.sources, faults))?;
+    let warnings = Diagnostics::new(Severity::Warning, &program.sources, warnings);
+    Ok((program, warnings))
+}
+
+/// One text that [`compile`]s to the same program with no options and no includes. It is `text`
+/// itself if that needs neither.
 pub fn bundle(
-    _name: &str,
-    _text: &str,
-    _options: &Options,
-    _includes: Option<Includes<'_>>,
+    name: &str,
+    text: &str,
+    options: &Options,
+    includes: Option<Includes<'_>>,
 ) -> Result<String, Diagnostics> {
-    unimplemented!()
+    let plain = options.dialect.is_none() && options.macros.is_empty();
+    if bundle::is_bundle(text) {
+        let empty = bundle::write(&Sources::default(), &Resolutions::new(), options);
+        // Later lines win, so the options go between the text's own and its first file.
+        let files = text.find("\n#bundle file ").filter(|_| !text.starts_with("#bundle file "));
+        let (header, files) = text.split_at(files.map_or(0, |newline| newline + 1));
+        return Ok([header, &empty, files].concat());
+    }
+    on_deep_stack(|| {
+        let mut sources = one_file(name, text);
+        let read =
+            read(&mut sources, options, includes).map_err(|fault| refuse(&sources, vec![fault]))?;
+        Ok(match plain && read.resolutions.is_empty() {
+            true => text.to_owned(),
+            false => bundle::write(&sources, &read.resolutions, options),
+        })
+    })
 }
 
 impl Program {
     /// A longer program, and in it the relation that answers `goal`. `rules` is the name and text
-    /// of further rules for the goal to use.
+    /// of further rules for the goal to use; they may define only new relations.
     pub fn with_goal(
         &self,
-        _goal: &str,
-        _rules: Option<(&str, &str)>,
+        goal: &str,
+        rules: Option<(&str, &str)>,
     ) -> Result<(Program, RelationId), Diagnostics> {
-        unimplemented!()
+        on_deep_stack(|| {
+            let mut program = self.clone();
+            match program.add_goal(goal, rules) {
+                Ok(relation) => Ok((program, relation)),
+                Err(faults) => Err(refuse(&program.sources, faults)),
+            }
+        })
     }
+
+    fn add_goal(
+        &mut self,
+        goal: &str,
+        rules: Option<(&str, &str)>,
+    ) -> Result<RelationId, Vec<Fault>> {
+        let typed = !self.types.is_empty();
+        let mut items = Vec::new();
+        if let Some((name, text)) = rules {
+            let file = self.add_source(name, text);
+            let souffle = dialect::has_declarations(text);
+            let mut preprocessor = Preprocessor::new(&mut self.sources, None, souffle);
+            preprocessor.run(file, &[]).map_err(|fault| vec![fault])?;
+            let tokens = preprocessor.tokens;
+            let dialect = if souffle { Dialect::Souffle } else { self.dialect_of_rules(&tokens) };
+            items = Parser::new(tokens, file, dialect, typed).program()?;
+            items.retain(|item| !matches!(item, Item::Rule(rule) if rule.form == Form::Goal));
+        }
+        let file = self.add_source("goal", goal);
+        let start = Span { file, start: 0, end: 0 };
+        if goal.len() > GOAL_BYTES {
+            return Err(vec![Fault::new(
+                start,
+                format!("a goal may hold at most {} MiB", GOAL_BYTES >> 20),
+            )]);
+        }
+        let parser =
+            Parser::new(Lexer::new(goal, file, false).collect(), file, Dialect::Prolog, typed);
+        items.push(Item::Rule(parser.goal().map_err(|fault| vec![fault])?));
+        check(self, items, Dialect::Prolog, false, true)?;
+        let goal = self.relations.iter().rposition(|relation| relation.role == Role::Goal);
+        goal.ok_or_else(|| vec![Fault::new(start, "there is no goal")])
+    }
+
+    fn add_source(&mut self, name: &str, text: &str) -> u32 {
+        self.sources.files.push((name.into(), text.into()));
+        self.sources.files.len() as u32 - 1
+    }
+
+    /// Rules that come with a goal follow Prolog's convention if they use a capital as it does,
+    /// and otherwise the program's.
+    fn dialect_of_rules(&self, tokens: &[Token]) -> Dialect {
+        let is_variable = |pair: &[Token]| {
+            pair[0].name().is_some_and(|name| name.starts_with(char::is_uppercase))
+                && (pair[1].is(",") || pair[1].is(")"))
+        };
+        match self.dialect {
+            _ if tokens.windows(2).any(is_variable) && self.dialect != Dialect::Textbook => {
+                Dialect::Prolog
+            }
+            Dialect::Prolog => dialect::undeclared(tokens),
+            Dialect::Souffle | Dialect::Textbook => Dialect::Textbook,
+        }
+    }
+}
+
+struct Read {
+    dialect: Dialect,
+    tokens: Vec<Token>,
+    resolutions: Resolutions,
+    warnings: Vec<Fault>,
+}
+
+/// Preprocesses the first of `sources`, adds what it includes, and settles the dialect.
+fn read(
+    sources: &mut Sources,
+    options: &Options,
+    includes: Option<Includes<'_>>,
+) -> Result<Read, Fault> {
+    let guess = || dialect::has_declarations(&sources.files[0].1);
+    let mut souffle = options.dialect.map_or_else(guess, |it| it == Dialect::Souffle);
+    loop {
+        let mut preprocessor = Preprocessor::new(sources, includes, souffle);
+        let outcome = preprocessor.run(0, &options.macros);
+        let Preprocessor { tokens, resolutions, warnings, .. } = preprocessor;
+        // The declarations may all be in included files.
+        if !souffle
+            && options.dialect.is_none()
+            && sources.files[1..].iter().any(|(_, text)| dialect::has_declarations(text))
+        {
+            sources.files.truncate(1);
+            souffle = true;
+            continue;
+        }
+        outcome?;
+        let guess = || if souffle { Dialect::Souffle } else { dialect::undeclared(&tokens) };
+        return Ok(Read {
+            dialect: options.dialect.unwrap_or_else(guess),
+            tokens,
+            resolutions,
+            warnings,
+        });
+    }
+}
+
+fn one_file(name: &str, text: &str) -> Sources {
+    Sources { files: vec![(name.into(), text.into())] }
+}
+
+fn refuse(sources: &Sources, faults: Vec<Fault>) -> Diagnostics {
+    Diagnostics::new(Severity::Error, sources, faults)
+}
+
+/// The compiler recurses over the text's nesting, and the caller's stack may be small.
+fn on_deep_stack<T: Send>(
+    work: impl Fn() -> Result<T, Diagnostics> + Sync,
+) -> Result<T, Diagnostics> {
+    std::thread::scope(|scope| {
+        match std::thread::Builder::new().stack_size(STACK_BYTES).spawn_scoped(scope, &work) {
+            Ok(thread) => thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)),
+            Err(error) => {
+                let fault =
+                    Fault::new(Span::default(), format!("cannot start the compiler: {error}"));
+                Err(refuse(&Sources::default(), vec![fault]))
+            }
+        }
+    })
 }

@@ -130,6 +130,10 @@ impl Functor {
 
     /// The arithmetic of an operator on numbers.
     pub fn numeric(&self) -> Option<Numeric> {
+        self.clone().numeric_mut().copied()
+    }
+
+    pub(crate) fn numeric_mut(&mut self) -> Option<&mut Numeric> {
         match self {
             Self::Add(numeric)
             | Self::Subtract(numeric)
@@ -148,7 +152,7 @@ impl Functor {
             | Self::And(numeric)
             | Self::Or(numeric)
             | Self::Xor(numeric)
-            | Self::Not(numeric) => Some(*numeric),
+            | Self::Not(numeric) => Some(numeric),
             _ => None,
         }
     }

@@ -2,11 +2,14 @@
 //!
 //! The crate is pure: it names neither timely nor the file system.
 
+mod bundle;
+mod check;
 mod coerce;
 mod compile;
 mod diagnostic;
 mod fact;
 mod functor;
+mod limits;
 mod magic;
 mod print;
 mod program;
@@ -15,6 +18,7 @@ pub mod reference;
 mod solve;
 mod source;
 mod strata;
+mod syntax;
 mod value;
 mod walk;
 
@@ -23,6 +27,7 @@ pub use compile::{Includes, Options, bundle, compile};
 pub use diagnostic::{Diagnostic, Diagnostics, Severity, closest};
 pub use fact::{Pattern, parse_fact, parse_pattern};
 pub use functor::{Comparison, Failure, Functor, Numeric, Total};
+pub use limits::MAX_PROGRAM_BYTES;
 pub use magic::magic;
 pub use print::show_fact;
 pub use program::*;

@@ -32,6 +32,10 @@ pub struct Program {
     pub types: Vec<TypeDefinition>,
     pub relations: Vec<Relation>,
     pub rules: Vec<Rule>,
+    /// Each `.pragma`'s option and value.
+    pub pragmas: BTreeMap<String, String>,
+    /// The strings that `ord` numbers, kept so that a goal's `ord` agrees with the program's.
+    pub numbered: Arc<[(Arc<str>, i64)]>,
 }
 
 impl Program {

@@ -8,6 +8,13 @@ pub struct Span {
     pub end: u32,
 }
 
+impl Span {
+    /// From its start to the end of `last`, if that comes later in the same file.
+    pub(crate) fn to(self, last: Self) -> Self {
+        if self.file == last.file { Self { end: self.end.max(last.end), ..self } } else { self }
+    }
+}
+
 /// The text of a program: its main file first, then what that includes.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Sources {

@@ -1,0 +1,354 @@
+//! Infers the type of each term of a clause, and gives its numbers and operators their arithmetic.
+//!
+//! A clause that touches an undeclared column is *dynamic*: its operators decide at run time, and
+//! only declared columns and plain nonsense, such as `"a" * 2`, constrain it.
+
+use super::classes::{
+    ANYTHING, Classes, FLOAT, INTEGRAL, Kinds, NUMBER, NUMERIC, RECORD, SCALAR, SYMBOL, UNSIGNED,
+};
+use super::clause::{Aggregate, Clause, Literal, Use};
+use super::{Checked, Checker};
+use crate::diagnostic::{Fault, counted};
+use crate::syntax::ast::{Expression, Form, Name, Node};
+use crate::syntax::literal;
+use crate::{Aggregator, Comparison, Dialect, Functor, Numeric, Span, Type, Value};
+
+struct Inference<'a> {
+    checker: &'a Checker<'a>,
+    names: &'a [Name],
+    classes: Classes<'a>,
+    dynamic: bool,
+    /// Each cast's operand and result.
+    casts: Vec<(usize, usize)>,
+}
+
+impl Checker<'_> {
+    /// Gives the type of each term of the head.
+    pub(super) fn infer(&self, clause: &mut Clause) -> Checked<Vec<Type>> {
+        let answers = matches!(clause.form, Form::Goal | Form::Constraint);
+        let relations = clause.relations();
+        let mut columns = relations[answers.into()..]
+            .iter()
+            .flat_map(|&it| &self.program.relations[it].columns)
+            .peekable();
+        let dynamic = match columns.peek() {
+            None => self.dialect != Dialect::Souffle,
+            Some(_) => columns.any(|column| column.kind == Type::Any),
+        };
+        let classes = Classes::new(self.program, &self.types, clause.variables.len());
+        let mut inference = Inference {
+            checker: self,
+            names: &clause.variables,
+            classes,
+            dynamic,
+            casts: Vec::new(),
+        };
+        inference.body(&mut clause.body)?;
+        if !answers {
+            inference.atom(&mut clause.head)?;
+        }
+        for (operand, result) in std::mem::take(&mut inference.casts) {
+            // A cast tells the type of an operand that nothing else does, and need not agree.
+            if !dynamic && inference.classes.exact(operand) == Type::Any {
+                let _ = inference.classes.unify(operand, result);
+            }
+        }
+        inference.settle_body(&mut clause.body)?;
+        clause.head.terms.iter_mut().try_for_each(|term| inference.settle(term))?;
+        let variables = clause.head.terms.iter().filter_map(Expression::variable);
+        Ok(variables.map(|it| inference.classes.exact(it)).collect())
+    }
+}
+
+impl Inference<'_> {
+    /// Makes `term`, already classed, one with `wanted`. `demand` ends in a verb.
+    fn expect(
+        &mut self,
+        term: &Expression,
+        wanted: usize,
+        demand: impl FnOnce() -> String,
+    ) -> Checked {
+        self.classes.unify(term.mark, wanted).map_err(|clash| {
+            let subject = match term.variable().map(|it| &self.names[it].text) {
+                Some(name) if self.checker.program.sources.text(term.span) == &**name => {
+                    format!("`{name}`")
+                }
+                _ => "this".into(),
+            };
+            let (found, wanted) = (clash.found, clash.wanted);
+            let message = match clash.inside {
+                true => format!("a field of {subject} is {found}, where {wanted} belongs"),
+                false => format!("{subject} is {found}, but {} {wanted}", demand()),
+            };
+            Fault::new(term.span, message)
+                .help("`to_number`, `to_unsigned`, `to_float` and `to_string` convert values")
+        })
+    }
+
+    fn restrict(&mut self, term: &Expression, kinds: Kinds, operator: &str) -> Checked {
+        let wanted = self.classes.of(kinds);
+        self.expect(term, wanted, || format!("`{operator}` takes"))
+    }
+
+    /// Atoms go first, so that errors blame what disagrees with a declaration.
+    fn body(&mut self, body: &mut [Literal]) -> Checked {
+        for literal in body.iter_mut() {
+            if let Literal::Atom(atom) = literal {
+                self.atom(atom)?;
+            }
+        }
+        body.iter_mut().try_for_each(|literal| match literal {
+            Literal::Atom(_) => Ok(()),
+            Literal::Not(atom) => self.atom(atom),
+            Literal::Compare(comparison, sides) => self.compare(*comparison, sides),
+            Literal::Aggregate(aggregate) => self.aggregate(aggregate),
+            Literal::Range(_, terms) => {
+                terms.iter_mut().try_for_each(|term| self.term(term))?;
+                self.alike(terms, NUMERIC, "range").map(drop)
+            }
+        })
+    }
+
+    fn atom(&mut self, atom: &mut Use) -> Checked {
+        let relation = &self.checker.program.relations[atom.relation];
+        for (term, column) in atom.terms.iter_mut().zip(&relation.columns) {
+            self.term(term)?;
+            // A goal's own rules may pass on the records of a declared program.
+            let wanted = match column.kind {
+                Type::Any if !self.checker.extending => self.classes.of(SCALAR),
+                kind => self.classes.of_type(kind),
+            };
+            self.expect(term, wanted, || {
+                format!("column `{}` of `{}` holds", column.name, relation.name)
+            })?;
+        }
+        Ok(())
+    }
+
+    fn compare(&mut self, comparison: Comparison, sides: &mut [Expression; 2]) -> Checked {
+        sides.iter_mut().try_for_each(|side| self.term(side))?;
+        let is_identity = matches!(comparison, Comparison::Equal | Comparison::Unequal);
+        if self.dynamic
+            && !sides.iter().any(|it| matches!(it.node, Node::Record(_) | Node::Branch(_)))
+        {
+            return Ok(());
+        }
+        self.expect(&sides[1], sides[0].mark, || format!("the other side of `{comparison}` is"))?;
+        if is_identity { Ok(()) } else { self.restrict(&sides[0], SCALAR, &comparison.to_string()) }
+    }
+
+    fn aggregate(&mut self, aggregate: &mut Aggregate) -> Checked {
+        self.body(&mut aggregate.body)?;
+        self.term(&mut aggregate.result)?;
+        aggregate.value.iter_mut().try_for_each(|value| self.term(value))?;
+        let name = aggregate.function.to_string();
+        let result = match (aggregate.function, &aggregate.value) {
+            (Aggregator::Mean, Some(value)) => {
+                self.restrict(value, NUMERIC, &name)?;
+                self.classes.of(FLOAT)
+            }
+            (Aggregator::Sum(_), Some(value)) => {
+                self.restrict(value, NUMERIC, &name).map(|()| value.mark)?
+            }
+            (_, Some(value)) => self.restrict(value, SCALAR, &name).map(|()| value.mark)?,
+            (_, None) => self.classes.of(NUMBER),
+        };
+        if self.dynamic {
+            Ok(())
+        } else {
+            self.expect(&aggregate.result, result, || format!("`{name}` gives"))
+        }
+    }
+
+    /// Operands of one type, among `kinds`. Gives their class.
+    fn alike(&mut self, operands: &[Expression], kinds: Kinds, operator: &str) -> Checked<usize> {
+        for operand in operands {
+            if !self.dynamic {
+                self.restrict(operand, kinds, operator)?;
+                self.expect(operand, operands[0].mark, || {
+                    format!("the other operand of `{operator}` is")
+                })?;
+            } else if operand.variable().is_none() {
+                self.restrict(operand, kinds | NUMERIC, operator)?;
+            }
+        }
+        Ok(if self.dynamic { self.classes.of(SCALAR) } else { operands[0].mark })
+    }
+
+    /// Leaves the class of `term` and of each of its parts in their marks.
+    fn term(&mut self, term: &mut Expression) -> Checked {
+        term.operands.iter_mut().try_for_each(|operand| self.term(operand))?;
+        const LEAST_BIG: i128 = 1 << 63;
+        term.mark = match &term.node {
+            Node::Variable(variable) => *variable,
+            Node::Integer(..0) => self.classes.of(NUMBER | FLOAT),
+            Node::Integer(number @ LEAST_BIG..) if *number <= u64::MAX.into() => {
+                self.classes.of(UNSIGNED | FLOAT)
+            }
+            Node::Integer(_) => self.classes.of(NUMERIC),
+            Node::Unsigned(_) => self.classes.of(UNSIGNED),
+            Node::Constant(Value::Float(_)) => self.classes.of(FLOAT),
+            Node::Constant(Value::Str(_)) => self.classes.of(SYMBOL),
+            Node::Constant(Value::Nil) => self.classes.of(RECORD),
+            Node::Record(_) => {
+                self.classes.of_record(term.operands.iter().map(|it| it.mark).collect())
+            }
+            Node::Branch(name) => self.branch(name, &term.operands, term.span)?,
+            Node::Cast(name) => {
+                let result = self.classes.of_type(self.checker.types.find(name)?.kind);
+                let operand = &term.operands[0];
+                if matches!(operand.node, Node::Integer(_) | Node::Unsigned(_) | Node::Constant(_))
+                {
+                    self.expect(operand, result, || format!("`{name}` holds"))?;
+                }
+                self.casts.push((operand.mark, result));
+                result
+            }
+            Node::Call(functor) => self.call(functor, &term.operands)?,
+            _ => self.classes.of(ANYTHING),
+        };
+        Ok(())
+    }
+
+    fn branch(&mut self, name: &Name, operands: &[Expression], span: Span) -> Checked<usize> {
+        let (id, fields) = self.checker.types.branch(name)?;
+        if fields.len() != operands.len() {
+            let fields = counted(fields.len(), "field");
+            return Err(Fault::new(
+                span,
+                format!("the branch `{name}` has {fields}, not {}", operands.len()),
+            ));
+        }
+        for (operand, field) in operands.iter().zip(fields) {
+            let wanted = self.classes.of_type(field.kind);
+            self.expect(operand, wanted, || format!("this field of `{name}` holds"))?;
+        }
+        Ok(self.classes.of_type(Type::Defined(id)))
+    }
+
+    fn call(&mut self, functor: &Functor, operands: &[Expression]) -> Checked<usize> {
+        use Functor::*;
+        let name = functor.name();
+        let (takes, gives): (&[Kinds], Kinds) = match functor {
+            Add(_) if !self.dynamic => return self.alike(operands, SCALAR, name),
+            Min | Max => return self.alike(operands, SCALAR, name),
+            Add(_) | Subtract(_) | Multiply(_) | Divide(_) | Power(_) => {
+                return self.alike(operands, NUMERIC, name);
+            }
+            Negate(_) => return self.alike(operands, NUMBER | FLOAT, name),
+            Parse(Numeric::Unsigned) => (&[SCALAR], UNSIGNED),
+            Parse(Numeric::Float) => (&[SCALAR], FLOAT),
+            Parse(_) => (&[SCALAR], NUMBER),
+            ToString => (&[SCALAR], SYMBOL),
+            Concatenate => (&[SYMBOL], SYMBOL),
+            Length | Contains | Match => (&[SYMBOL], NUMBER),
+            Substring(_) => (&[SYMBOL, NUMBER, NUMBER], SYMBOL),
+            Ord(_) => (&[ANYTHING], NUMBER),
+            _ => return self.alike(operands, INTEGRAL, name),
+        };
+        for (operand, &kinds) in operands.iter().zip(takes.iter().cycle()) {
+            if !self.dynamic {
+                self.restrict(operand, kinds, name)?;
+            }
+        }
+        Ok(self.classes.of(gives))
+    }
+
+    fn arithmetic(&mut self, class: usize) -> Numeric {
+        self.classes.numeric(class).filter(|_| !self.dynamic).unwrap_or(Numeric::Any)
+    }
+
+    fn settle_body(&mut self, body: &mut [Literal]) -> Checked {
+        for literal in body {
+            literal.terms_mut().iter_mut().try_for_each(|term| self.settle(term))?;
+            match literal {
+                Literal::Range(numeric, terms) => *numeric = self.arithmetic(terms[0].mark),
+                Literal::Aggregate(aggregate) => {
+                    self.settle_body(&mut aggregate.body)?;
+                    let Some(mut value) = aggregate.value.take() else { continue };
+                    self.settle(&mut value)?;
+                    if let Aggregator::Sum(numeric) = &mut aggregate.function {
+                        *numeric = self.arithmetic(value.mark);
+                    }
+                    if self.dynamic
+                        && matches!(aggregate.function, Aggregator::Sum(_) | Aggregator::Mean)
+                    {
+                        value = call(Functor::Number, value);
+                    }
+                    aggregate.value = Some(value);
+                }
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
+    /// Writes what was inferred into `term`.
+    fn settle(&mut self, term: &mut Expression) -> Checked {
+        term.operands.iter_mut().try_for_each(|operand| self.settle(operand))?;
+        let operand = term.operands.first().map_or(term.mark, |it| it.mark);
+        let from = self.classes.exact(operand);
+        match &mut term.node {
+            Node::Integer(number) if self.classes.kinds(term.mark) == FLOAT => {
+                term.node = Node::Constant(Value::float(*number as f64));
+            }
+            Node::Integer(number) => {
+                term.node = Node::Constant(literal::integer(*number, term.span)?)
+            }
+            Node::Unsigned(number) => term.node = Node::Constant(Value::unsigned(*number)),
+            Node::Record(known) => {
+                if let Type::Defined(id) = self.classes.exact(term.mark) {
+                    *known = Some(id);
+                }
+            }
+            Node::Call(functor @ Functor::Add(_)) if from == Type::Symbol && !self.dynamic => {
+                *functor = Functor::Concatenate
+            }
+            Node::Call(Functor::Parse(to)) if from != Type::Symbol && !self.dynamic => {
+                term.node = Node::Call(Functor::Convert(*to))
+            }
+            Node::Call(Functor::Substring(numeric)) if !self.dynamic => *numeric = Numeric::Signed,
+            Node::Call(Functor::Ord(numbered)) => *numbered = self.checker.program.numbered.clone(),
+            Node::Call(functor) => {
+                if let Some(numeric) = functor.numeric_mut() {
+                    *numeric = self.arithmetic(term.mark);
+                }
+            }
+            Node::Cast(_) => self.cast(term, from)?,
+            _ => {}
+        }
+        Ok(())
+    }
+
+    /// A cast between kinds of value reads one's bits as the other, where that has a meaning.
+    fn cast(&mut self, term: &mut Expression, from: Type) -> Checked {
+        let (to, program) = (self.classes.exact(term.mark), &self.checker.program);
+        let is_record =
+            |kind| matches!(kind, Type::Defined(id) if self.checker.types.fields(id).is_some());
+        let ordinal = || Functor::Ord(program.numbered.clone());
+        let steps = match to {
+            _ if from == to || from == Type::Any || (is_record(from) && is_record(to)) => {
+                return Ok(());
+            }
+            Type::Number => vec![ordinal()],
+            Type::Unsigned => vec![ordinal(), Functor::Convert(Numeric::Unsigned)],
+            _ => {
+                let (from, to) = (program.type_name(from), program.type_name(to));
+                let fault =
+                    Fault::new(term.span, format!("`as` from `{from}` to `{to}` is not supported"));
+                return Err(fault.help("`to_float` and `to_string` convert values"));
+            }
+        };
+        term.operands = term
+            .operands
+            .drain(..)
+            .map(|operand| steps.iter().cloned().fold(operand, |it, step| call(step, it)))
+            .collect();
+        Ok(())
+    }
+}
+
+fn call(functor: Functor, operand: Expression) -> Expression {
+    let span = operand.span;
+    Expression::new(Node::Call(functor), vec![operand], span)
+}

@@ -1,0 +1,121 @@
+//! Which rows each relation keeps: `eqrel`, `choice-domain`, subsumption, and `min` or `max` in a
+//! head.
+
+use std::collections::HashSet;
+
+use super::{Checked, Checker};
+use crate::diagnostic::Fault;
+use crate::syntax::ast::{Atom, Declaration, Name, Node};
+use crate::{Comparison, Keep, Literal, RelationId, Rule, Span, Term};
+
+fn describe(keep: &Keep) -> String {
+    match keep {
+        Keep::All => "all rows".into(),
+        Keep::Equivalence => "`eqrel`".into(),
+        Keep::Best { column, greatest } => {
+            format!("`{}` on column {}", if *greatest { "max" } else { "min" }, column + 1)
+        }
+        Keep::Choice(_) => "`choice-domain`".into(),
+        Keep::Undominated(_) => "subsumption".into(),
+    }
+}
+
+impl Checker<'_> {
+    fn set_keep(&mut self, relation: RelationId, keep: Keep, span: Span) -> Checked {
+        let relation = &mut self.program.relations[relation];
+        let (old, new) = (describe(&relation.keep), describe(&keep));
+        if !matches!(relation.keep, Keep::All) && old != new {
+            let fault =
+                Fault::new(span, format!("`{}` cannot have both {old} and {new}", relation.name));
+            return Err(fault.help("apply one of them in a second relation"));
+        }
+        relation.keep = keep;
+        Ok(())
+    }
+
+    pub(super) fn keep_as_declared(
+        &mut self,
+        id: RelationId,
+        declaration: &Declaration,
+    ) -> Checked {
+        let Declaration { name, attributes, choice, .. } = declaration;
+        if declaration.has("eqrel") {
+            if !matches!(&attributes[..], [left, right] if left.kind.text == right.kind.text) {
+                return Err(Fault::new(
+                    name.span,
+                    format!("the `eqrel` `{name}` needs two columns of one type"),
+                ));
+            }
+            self.set_keep(id, Keep::Equivalence, name.span)?;
+        }
+        if choice.is_empty() {
+            return Ok(());
+        }
+        let position = |column: &Name| {
+            attributes.iter().position(|it| it.name.text == column.text).ok_or_else(|| {
+                let fault = Fault::new(column.span, format!("`{name}` has no column `{column}`"));
+                fault.suggest(&column.text, attributes.iter().map(|it| &*it.name.text))
+            })
+        };
+        let key = |columns: &Vec<Name>| {
+            let mut key = columns.iter().map(position).collect::<Checked<Vec<_>>>()?;
+            key.sort_unstable();
+            key.dedup();
+            Ok(key)
+        };
+        self.set_keep(id, Keep::Choice(choice.iter().map(key).collect::<Checked<_>>()?), name.span)
+    }
+
+    /// Notes a `min(x)` or `max(x)` among a head's terms, and leaves `x` in its place.
+    pub(super) fn take_best(&mut self, head: &mut Atom) -> Checked {
+        for column in 0..head.terms.len() {
+            if let Node::Best { greatest } = head.terms[column].node {
+                self.set_keep(
+                    self.resolve(head)?,
+                    Keep::Best { column, greatest },
+                    head.terms[column].span,
+                )?;
+                head.terms[column] = head.terms[column].operands.remove(0);
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn subsume(&mut self, relation: RelationId, rules: Vec<Rule>) -> Checked {
+        let span = rules[0].span;
+        if self.program.relations[relation].arity() == 0 {
+            return Err(Fault::new(span, "subsumption needs a relation with columns"));
+        }
+        let best = if let [only] = &rules[..] { as_best(only) } else { None };
+        self.set_keep(relation, best.unwrap_or(Keep::Undominated(rules)), span)
+    }
+}
+
+/// Recognises `r(k, a) <= r(k, b) :- b < a.`, which keeps the least value for each key.
+fn as_best(rule: &Rule) -> Option<Keep> {
+    let [Literal::Atom(worse), Literal::Atom(better), Literal::Compare(comparison, left, right)] =
+        &rule.body[..]
+    else {
+        return None;
+    };
+    let mut differing =
+        (0..worse.terms.len()).filter(|&column| worse.terms[column] != better.terms[column]);
+    let column = differing.next().filter(|_| differing.next().is_none())?;
+    let mut seen = HashSet::new();
+    if !worse
+        .terms
+        .iter()
+        .chain([&better.terms[column]])
+        .all(|term| matches!(term, Term::Variable(_)) && seen.insert(term))
+    {
+        return None;
+    }
+    let (small, large) = match comparison {
+        Comparison::Less | Comparison::LessOrEqual => (left, right),
+        Comparison::Greater | Comparison::GreaterOrEqual => (right, left),
+        Comparison::Equal | Comparison::Unequal => return None,
+    };
+    let pair = (&worse.terms[column], &better.terms[column]);
+    let greatest = pair == (small, large);
+    (greatest || pair == (large, small)).then_some(Keep::Best { column, greatest })
+}

@@ -1,0 +1,259 @@
+//! Checks a syntax tree and lowers it to the core.
+//!
+//! Components are instantiated, and types and relations declared. Each rule is then flattened into
+//! clauses, whose aggregates are scoped and whose types are inferred. Once `inline` relations are
+//! substituted, every variable must be bound; the clauses become rules, and those must stratify.
+
+mod binding;
+mod classes;
+mod clause;
+mod component;
+mod emit;
+mod flatten;
+mod infer;
+mod inline;
+mod keep;
+mod lint;
+mod relations;
+mod scope;
+mod stratify;
+mod subtypes;
+mod types;
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::sync::Arc;
+
+use crate::diagnostic::Fault;
+use crate::limits::Budget;
+use crate::syntax::ast::{Expression, Form, Item, Name, Node, Part, Rule};
+use crate::{
+    Column, Dialect, Functor, Program, Relation, RelationId, Role, Span, Term, Type, Value,
+};
+use clause::{Clause, Use};
+use types::{Nominal, Types};
+
+type Checked<T = ()> = Result<T, Fault>;
+
+/// The checker gives up after this many faults.
+const MAX_FAULTS: usize = 200;
+
+struct Checker<'a> {
+    program: &'a mut Program,
+    dialect: Dialect,
+    once: bool,
+    /// Whether the items are a goal and its rules, added to a checked program.
+    extending: bool,
+    /// The first relation that the items bring.
+    first_new: RelationId,
+    types: Types,
+    names: HashMap<Arc<str>, RelationId>,
+    /// The types of each declared relation's columns, as written.
+    declared: HashMap<RelationId, Vec<Nominal>>,
+    inline: HashSet<RelationId>,
+    budget: Budget,
+    faults: Vec<Fault>,
+    warnings: Vec<Fault>,
+}
+
+/// Adds `items` to `program`, and gives the warnings or the errors.
+pub(crate) fn check(
+    program: &mut Program,
+    items: Vec<Item>,
+    dialect: Dialect,
+    once: bool,
+    extending: bool,
+) -> Result<Vec<Fault>, Vec<Fault>> {
+    let budget = Budget::default();
+    let items = component::instantiate(items, &budget)?;
+    let types = Types::declare(&mut program.types, &items)?;
+    let named = program.relations.iter().enumerate().filter(|(_, it)| it.is_named());
+    let names = named.map(|(id, relation)| (relation.name.as_str().into(), id)).collect();
+    let first_new = program.relations.len();
+    if !extending {
+        program.numbered = numbered_strings(&items);
+    }
+    let (declared, inline, faults, warnings) = Default::default();
+    let mut checker = Checker {
+        program,
+        dialect,
+        once,
+        extending,
+        first_new,
+        types,
+        names,
+        declared,
+        inline,
+        budget,
+        faults,
+        warnings,
+    };
+    checker.run(items);
+    if checker.faults.is_empty() { Ok(checker.warnings) } else { Err(checker.faults) }
+}
+
+impl Checker<'_> {
+    fn run(&mut self, items: Vec<Item>) {
+        self.declare(&items);
+        if !self.faults.is_empty() {
+            return;
+        }
+        self.lint(&items);
+        let mut clauses = Vec::new();
+        for item in items {
+            if let Item::Rule(rule) = item {
+                let lowered = self.lower(rule, &mut clauses);
+                if !self.report(lowered) {
+                    return;
+                }
+            }
+        }
+        if self.faults.is_empty() {
+            clauses = self.substitute_inline(clauses);
+        } else {
+            let mentions_inline =
+                |clause: &Clause| clause.relations().iter().any(|it| self.inline.contains(it));
+            clauses.retain(|clause| !mentions_inline(clause));
+        }
+        let mut subsumptions = BTreeMap::<_, Vec<_>>::new();
+        for clause in clauses {
+            let emitted = binding::require(&clause, &self.budget).map(|()| match clause.form {
+                Form::Subsumption => {
+                    subsumptions.entry(clause.head.relation).or_default().push(self.emit(clause))
+                }
+                _ => {
+                    let rule = self.emit(clause);
+                    self.program.rules.push(rule);
+                }
+            });
+            if !self.report(emitted) {
+                return;
+            }
+        }
+        for (relation, rules) in subsumptions {
+            let kept = self.subsume(relation, rules);
+            self.report(kept);
+        }
+        self.faults.extend(stratify::check(self.program));
+    }
+
+    /// Says whether it is worth going on.
+    fn report(&mut self, outcome: Checked) -> bool {
+        self.faults.extend(outcome.err());
+        self.faults.len() < MAX_FAULTS && !self.budget.is_spent()
+    }
+
+    fn lower(&mut self, rule: Rule, clauses: &mut Vec<Clause>) -> Checked {
+        let (form, span) = (rule.form, rule.span);
+        let answers = (form == Form::Goal)
+            .then(|| self.answers(Role::Goal, flatten::surface(&rule.body), &rule.variables, span));
+        let flattened = self.flatten(rule)?;
+        for (index, mut clause) in flattened.into_iter().enumerate() {
+            if let Some(head) = &answers {
+                clause.head = head.clone();
+            } else if form == Form::Constraint {
+                clause.head = self.answers(
+                    Role::Constraint,
+                    clause.named_variables(),
+                    &clause.variables,
+                    span,
+                );
+            }
+            scope::resolve(&mut clause, &self.budget)?;
+            let kinds = self.infer(&mut clause)?;
+            self.check_subtypes(&clause)?;
+            if matches!(form, Form::Goal | Form::Constraint) {
+                let is_first = index == 0 || form == Form::Constraint;
+                for (column, kind) in
+                    self.program.relations[clause.head.relation].columns.iter_mut().zip(kinds)
+                {
+                    column.kind = if is_first || column.kind == kind { kind } else { Type::Any };
+                }
+            }
+            if form == Form::Fact && clause.body.is_empty() {
+                self.add_fact(&clause)?;
+            } else {
+                clauses.push(clause);
+            }
+        }
+        Ok(())
+    }
+
+    /// A new relation with a column for each of `variables`, as a head.
+    fn answers(&mut self, role: Role, variables: Vec<usize>, names: &[Name], span: Span) -> Use {
+        let column = |&it: &usize| Column { name: names[it].to_string(), kind: Type::Any };
+        let name = if role == Role::Goal { "goal" } else { "constraint" };
+        let relation = self.add_unnamed(name, role, variables.iter().map(column).collect(), span);
+        let terms =
+            variables.iter().map(|&it| Expression::leaf(Node::Variable(it), names[it].span));
+        Use { relation, terms: terms.collect(), span }
+    }
+
+    fn add_unnamed(
+        &mut self,
+        stem: &str,
+        role: Role,
+        columns: Vec<Column>,
+        span: Span,
+    ) -> RelationId {
+        let id = self.program.relations.len();
+        let name = format!("{stem}#{id}");
+        self.program.relations.push(Relation { name, role, columns, span, ..Relation::default() });
+        id
+    }
+
+    fn add_fact(&mut self, fact: &Clause) -> Checked {
+        let mut row = Vec::with_capacity(fact.head.terms.len());
+        for term in &fact.head.terms {
+            match emit::term(term, &|variable| variable) {
+                Term::Constant(value) => row.push(value),
+                _ if fact.variables.is_empty() => {
+                    let cause =
+                        emit::failure(term).map_or("its value is too large".into(), |it| it.0);
+                    self.warnings
+                        .push(Fault::new(term.span, format!("this fact is left out: {cause}")));
+                    return Ok(());
+                }
+                _ => {
+                    let name = &fact.variables[0];
+                    let fault = Fault::new(
+                        name.span,
+                        format!("`{name}` is a variable, and a fact cannot hold one"),
+                    );
+                    return Err(fault.help(format!("if it is a string, quote it: \"{name}\"")));
+                }
+            }
+        }
+        self.program.relations[fact.head.relation].facts.push(row);
+        Ok(())
+    }
+}
+
+/// The text's strings, each with its place in order of first use, sorted; none if nothing
+/// would ask.
+fn numbered_strings(items: &[Item]) -> Arc<[(Arc<str>, i64)]> {
+    let (mut strings, mut needed) = (Vec::new(), false);
+    for item in items {
+        let Item::Rule(rule) = item else { continue };
+        rule.walk(&mut |part| match part {
+            Part::Expression(Expression { node: Node::Constant(Value::Str(text)), .. }) => {
+                strings.push(text)
+            }
+            Part::Expression(term) => {
+                needed |= matches!(
+                    term.node,
+                    Node::Call(Functor::Ord(_)) | Node::Cast(_) | Node::Counter
+                );
+            }
+            Part::Atom(_) => {}
+        });
+    }
+    if !needed {
+        return Arc::default();
+    }
+    let mut numbers = BTreeMap::new();
+    for text in strings {
+        let next = numbers.len() as i64;
+        numbers.entry(text.clone()).or_insert(next);
+    }
+    numbers.into_iter().collect()
+}

@@ -1,0 +1,265 @@
+//! The declared types. Subtypes form trees under the four primitives, and a union is a set of
+//! nodes of one tree.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+
+use super::Checked;
+use crate::diagnostic::Fault;
+use crate::limits::{NESTING, too_deep};
+use crate::syntax::ast::{Attribute, Item, Name, TypeBody};
+use crate::{Column, Type, TypeDefinition, TypeId};
+
+const PRIMITIVES: [(&str, Type); 4] = [
+    ("number", Type::Number),
+    ("unsigned", Type::Unsigned),
+    ("float", Type::Float),
+    ("symbol", Type::Symbol),
+];
+/// How many subtypes one union may come to.
+const MEMBERS: usize = 4_096;
+
+/// A type as a program names it.
+#[derive(Clone, Debug)]
+pub(super) struct Nominal {
+    pub name: Arc<str>,
+    pub kind: Type,
+    /// Nodes of the subtype trees, sorted. Empty for a record or an algebraic data type.
+    pub members: Arc<[usize]>,
+}
+
+#[derive(Default)]
+pub(super) struct Types {
+    names: HashMap<Arc<str>, Nominal>,
+    /// Each node's name and parent.
+    nodes: Vec<(Arc<str>, Option<usize>)>,
+    records: HashMap<TypeId, Vec<Nominal>>,
+    branches: HashMap<Arc<str>, (TypeId, Vec<Nominal>)>,
+}
+
+type Definitions<'a> = HashMap<&'a str, &'a TypeBody>;
+
+impl Types {
+    /// Adds the records and algebraic data types among `items` to those already `defined`.
+    pub(super) fn declare(
+        defined: &mut Vec<TypeDefinition>,
+        items: &[Item],
+    ) -> Result<Self, Vec<Fault>> {
+        let mut types = Self::existing(defined);
+        let (mut faults, mut definitions, mut written) =
+            (Vec::new(), Definitions::new(), Vec::new());
+        for item in items {
+            let Item::Type(name, body) = item else { continue };
+            if types.names.contains_key(&name.text)
+                || definitions.insert(&name.text, body).is_some()
+            {
+                faults.push(Fault::new(name.span, format!("the type `{name}` is already defined")));
+            } else if matches!(body, TypeBody::Record(_) | TypeBody::Algebraic(_)) {
+                types.add(name.text.clone(), Type::Defined(defined.len()), Vec::new());
+                defined.push(TypeDefinition::Record { name: name.to_string(), fields: Vec::new() });
+            }
+            written.push((name, body));
+        }
+        for (name, _) in &written {
+            faults.extend(types.resolve(name, &definitions, &mut Vec::new()).err());
+            if !faults.is_empty() {
+                return Err(faults);
+            }
+        }
+        faults
+            .extend(written.iter().find_map(|(name, body)| types.fill(name, body, defined).err()));
+        if faults.is_empty() { Ok(types) } else { Err(faults) }
+    }
+
+    fn existing(defined: &[TypeDefinition]) -> Self {
+        let mut types = Self::default();
+        for (name, kind) in PRIMITIVES {
+            types.nodes.push((name.into(), None));
+            types.add(name.into(), kind, vec![types.nodes.len() - 1]);
+        }
+        let loosely = |fields: &[Column]| {
+            let nominal = |field: &Column| Nominal {
+                name: "".into(),
+                kind: field.kind,
+                members: Arc::default(),
+            };
+            fields.iter().map(nominal).collect()
+        };
+        for (id, definition) in defined.iter().enumerate() {
+            let name = match definition {
+                TypeDefinition::Record { name, fields } => {
+                    types.records.insert(id, loosely(fields));
+                    name
+                }
+                TypeDefinition::Algebraic { name, branches } => {
+                    types.branches.extend(
+                        branches.iter().map(|(name, fields)| (name.clone(), (id, loosely(fields)))),
+                    );
+                    name
+                }
+            };
+            types.add(name.as_str().into(), Type::Defined(id), Vec::new());
+        }
+        types
+    }
+
+    fn add(&mut self, name: Arc<str>, kind: Type, members: Vec<usize>) -> Nominal {
+        let nominal = Nominal { name: name.clone(), kind, members: members.into() };
+        self.names.insert(name, nominal.clone());
+        nominal
+    }
+
+    /// `open` holds the types whose definitions led here.
+    fn resolve(
+        &mut self,
+        name: &Name,
+        definitions: &Definitions<'_>,
+        open: &mut Vec<Arc<str>>,
+    ) -> Checked<Nominal> {
+        if let Some(known) = self.names.get(&name.text) {
+            return Ok(known.clone());
+        }
+        let (parts, is_subset) = match definitions.get(&*name.text) {
+            Some(TypeBody::Subset(base)) => (std::slice::from_ref(base), true),
+            Some(TypeBody::Union(parts)) => (&parts[..], false),
+            _ => return Err(self.unknown(name).suggest(&name.text, definitions.keys().copied())),
+        };
+        if open.contains(&name.text) {
+            return Err(Fault::new(
+                name.span,
+                format!("the type `{name}` is defined in terms of itself"),
+            ));
+        } else if open.len() >= NESTING {
+            return Err(too_deep(name.span, "types", NESTING));
+        }
+        open.push(name.text.clone());
+        let first = self.resolve(&parts[0], definitions, open)?;
+        let mut members = first.members.to_vec();
+        for part in &parts[1..] {
+            let other = self.resolve(part, definitions, open)?;
+            if other.kind != first.kind || other.members.is_empty() {
+                let fault = Fault::new(
+                    part.span,
+                    format!("the union `{name}` cannot join `{}` and `{part}`", parts[0]),
+                );
+                return Err(fault.help("a union joins subtypes of one primitive; for others, use an algebraic data type"));
+            }
+            members.extend(other.members.iter());
+            members.sort();
+            members.dedup();
+            if members.len() > MEMBERS {
+                return Err(Fault::new(
+                    part.span,
+                    format!("a union may hold at most {MEMBERS} types"),
+                ));
+            }
+        }
+        open.pop();
+        if is_subset {
+            let [parent] = members[..] else {
+                let fault =
+                    Fault::new(parts[0].span, format!("`{}` cannot have subtypes", parts[0]));
+                return Err(
+                    fault.help("only a primitive or a subtype can; `=` gives a type another name")
+                );
+            };
+            if self.ancestors(parent).count() > NESTING {
+                return Err(too_deep(name.span, "types", NESTING));
+            }
+            self.nodes.push((name.text.clone(), Some(parent)));
+            members = vec![self.nodes.len() - 1];
+        }
+        Ok(self.add(name.text.clone(), first.kind, members))
+    }
+
+    /// Gives a record or an algebraic data type its fields.
+    fn fill(&mut self, name: &Name, body: &TypeBody, defined: &mut [TypeDefinition]) -> Checked {
+        let Type::Defined(id) = self.find(name)?.kind else { return Ok(()) };
+        match body {
+            TypeBody::Record(attributes) => {
+                let (fields, nominals) = self.columns(attributes)?;
+                self.records.insert(id, nominals);
+                defined[id] = TypeDefinition::Record { name: name.to_string(), fields };
+            }
+            TypeBody::Algebraic(written) => {
+                let mut branches = Vec::new();
+                for (branch, attributes) in written {
+                    let (fields, nominals) = self.columns(attributes)?;
+                    if self.branches.insert(branch.text.clone(), (id, nominals)).is_some() {
+                        let fault = Fault::new(
+                            branch.span,
+                            format!("the branch `{branch}` is already defined"),
+                        );
+                        return Err(fault.help("branches share one namespace, across types"));
+                    }
+                    branches.push((branch.text.clone(), fields));
+                }
+                defined[id] = TypeDefinition::Algebraic { name: name.to_string(), branches };
+            }
+            TypeBody::Subset(_) | TypeBody::Union(_) => {}
+        }
+        Ok(())
+    }
+
+    pub(super) fn columns(&self, attributes: &[Attribute]) -> Checked<(Vec<Column>, Vec<Nominal>)> {
+        let mut seen = HashSet::new();
+        let column = |Attribute { name, kind }: &Attribute| {
+            if !seen.insert(name.text.clone()) {
+                return Err(Fault::new(
+                    name.span,
+                    format!("there is already a column named `{name}`"),
+                ));
+            }
+            let nominal = self.find(kind)?;
+            Ok((Column { name: name.to_string(), kind: nominal.kind }, nominal.clone()))
+        };
+        attributes.iter().map(column).collect()
+    }
+
+    pub(super) fn is_declared(&self, name: &str) -> bool {
+        self.names.contains_key(name) && !PRIMITIVES.iter().any(|(primitive, _)| *primitive == name)
+    }
+
+    pub(super) fn find(&self, name: &Name) -> Checked<&Nominal> {
+        self.names.get(&name.text).ok_or_else(|| self.unknown(name))
+    }
+
+    fn unknown(&self, name: &Name) -> Fault {
+        Fault::new(name.span, format!("there is no type `{name}`"))
+            .help("use `number`, `unsigned`, `float` or `symbol`, or declare it with `.type`")
+            .suggest(&name.text, self.names.keys().map(|it| &**it))
+    }
+
+    /// `None` for an algebraic data type.
+    pub(super) fn fields(&self, record: TypeId) -> Option<&[Nominal]> {
+        self.records.get(&record).map(|it| &it[..])
+    }
+
+    /// The type that a branch belongs to, and its fields.
+    pub(super) fn branch(&self, name: &Name) -> Checked<(TypeId, &[Nominal])> {
+        self.branches.get(&name.text).map(|(id, fields)| (*id, &fields[..])).ok_or_else(|| {
+            Fault::new(name.span, format!("no type has a branch `{name}`"))
+                .help(format!("declare it, as in `.type T = {name} {{ x: number }}`"))
+                .suggest(&name.text, self.branches.keys().map(|it| &**it))
+        })
+    }
+
+    pub(super) fn has_subtypes(&self) -> bool {
+        self.nodes.len() > PRIMITIVES.len()
+    }
+
+    /// The node itself comes first.
+    fn ancestors(&self, node: usize) -> impl Iterator<Item = usize> {
+        std::iter::successors(Some(node), |&it| self.nodes[it].1)
+    }
+
+    /// Whether `node` is one of `members`, or under one.
+    pub(super) fn is_within(&self, node: usize, members: &[usize]) -> bool {
+        self.ancestors(node).any(|it| members.binary_search(&it).is_ok())
+    }
+
+    pub(super) fn describe(&self, members: &[usize]) -> String {
+        let names: Vec<_> = members.iter().take(8).map(|&it| &*self.nodes[it].0).collect();
+        names.join(" | ") + if members.len() > names.len() { " | …" } else { "" }
+    }
+}

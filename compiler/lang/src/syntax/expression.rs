@@ -1,0 +1,291 @@
+//! Parses terms.
+
+use std::sync::Arc;
+
+use super::ast::{Expression, Formula, Name, Node};
+use super::cursor::{Parsed, Parser};
+use super::dialect::is_prolog_variable;
+use super::lexer::Kind;
+use super::literal;
+use crate::Numeric::{self, Any};
+use crate::diagnostic::{Fault, counted};
+use crate::limits::{AGGREGATE_NESTING, NESTING, too_deep};
+use crate::{Aggregator, Dialect, Functor, Span, Value};
+
+/// How tightly `-`, `bnot` and `lnot` bind.
+const PREFIX: u8 = 10;
+
+const FUNCTORS: &[&str] = &[
+    "cat",
+    "strlen",
+    "substr",
+    "ord",
+    "range",
+    "min",
+    "max",
+    "to_number",
+    "to_unsigned",
+    "to_float",
+    "to_string",
+    "as",
+    "autoinc",
+    "bnot",
+    "lnot",
+];
+
+pub(super) fn is_functor(name: &str) -> bool {
+    FUNCTORS.contains(&name)
+}
+
+/// An infix operator, and how tightly it binds.
+pub(super) fn binary_operator(spelling: &str) -> Option<(Functor, u8)> {
+    Some(match spelling {
+        "lor" => (Functor::Or(Any), 1),
+        "lxor" => (Functor::Xor(Any), 2),
+        "land" => (Functor::And(Any), 3),
+        "bor" => (Functor::BitOr(Any), 4),
+        "bxor" => (Functor::BitXor(Any), 5),
+        "band" => (Functor::BitAnd(Any), 6),
+        "bshl" => (Functor::ShiftLeft(Any), 7),
+        "bshr" => (Functor::ShiftRight(Any), 7),
+        "bshru" => (Functor::ShiftRightUnsigned(Any), 7),
+        "+" => (Functor::Add(Any), 8),
+        "-" => (Functor::Subtract(Any), 8),
+        "*" => (Functor::Multiply(Any), 9),
+        "/" => (Functor::Divide(Any), 9),
+        "%" | "mod" => (Functor::Remainder(Any), 9),
+        "^" => (Functor::Power(Any), 11),
+        _ => return None,
+    })
+}
+
+fn aggregator(name: &str) -> Option<Aggregator> {
+    Some(match name {
+        "count" => Aggregator::Count,
+        "sum" => Aggregator::Sum(Any),
+        "mean" => Aggregator::Mean,
+        "min" => Aggregator::Min,
+        "max" => Aggregator::Max,
+        _ => return None,
+    })
+}
+
+impl Parser {
+    pub(super) fn expression(&mut self) -> Parsed<Expression> {
+        self.binary(0)
+    }
+
+    /// The infix operator this far ahead.
+    pub(super) fn operator(&self, ahead: usize) -> Option<(Functor, u8)> {
+        let token = self.peek(ahead);
+        let starts_rule =
+            self.dialect == Dialect::Textbook && token.starts_line && token.name().is_some();
+        binary_operator(token.spelling()).filter(|_| !starts_rule)
+    }
+
+    fn binary(&mut self, loosest: u8) -> Parsed<Expression> {
+        self.nested("terms", |this| {
+            let mut left = this.operand()?;
+            while let Some((functor, level)) = this.operator(0).filter(|it| it.1 >= loosest) {
+                this.advance();
+                let right = this.binary(if level > PREFIX { level } else { level + 1 })?;
+                let start = left.span;
+                left = this.build(Node::Call(functor), vec![left, right], start)?;
+            }
+            Ok(left)
+        })
+    }
+
+    fn build(&self, node: Node, operands: Vec<Expression>, start: Span) -> Parsed<Expression> {
+        let built = Expression::new(node, operands, self.since(start));
+        if built.mark >= NESTING { Err(too_deep(start, "terms", NESTING)) } else { Ok(built) }
+    }
+
+    fn operand(&mut self) -> Parsed<Expression> {
+        let start = self.peek(0).span;
+        let node = match &self.peek(0).kind {
+            Kind::Number(spelling) => literal::number(spelling, start)?,
+            Kind::Text(spelling) => Node::Constant(literal::string(spelling, start)?),
+            Kind::Name(name) => return self.named(name.clone()),
+            Kind::Sign("(") => {
+                self.advance();
+                let inner = self.expression()?;
+                self.expect(")")?;
+                return Ok(Expression { span: self.since(start), ..inner });
+            }
+            Kind::Sign("[") => {
+                let fields = self.list("[", "]", Self::expression)?;
+                return self.build(Node::Record(None), fields, start);
+            }
+            Kind::Sign("-" | "+") => return self.signed(),
+            Kind::Sign("$") if self.peek(1).name().is_some() && self.operator(1).is_none() => {
+                self.advance();
+                let name = self.qualified_name("a branch")?;
+                let fields = if self.peek(0).is("(") { self.arguments()? } else { Vec::new() };
+                return self.build(Node::Branch(name), fields, start);
+            }
+            Kind::Sign("$") => Node::Counter,
+            Kind::Sign("@") => {
+                let name = self.peek(if self.peek(1).is("@") { 2 } else { 1 });
+                let message =
+                    format!("the user-defined functor `@{}` is not supported", name.spelling());
+                let help =
+                    "Tidelog loads no C++; compute these values beforehand and load them as facts";
+                return Err(Fault::new(start.to(name.span), message).help(help));
+            }
+            _ => return Err(self.unexpected("a term")),
+        };
+        Ok(Expression::leaf(node, self.advance()))
+    }
+
+    pub(super) fn arguments(&mut self) -> Parsed<Vec<Expression>> {
+        self.list("(", ")", Self::expression)
+    }
+
+    fn signed(&mut self) -> Parsed<Expression> {
+        let start = self.peek(0).span;
+        let special = match (self.peek(0).spelling(), self.peek(1).spelling()) {
+            ("+", "inf") => Some(f64::INFINITY),
+            ("+", "nan") => Some(f64::NAN),
+            ("-", "inf") if self.dialect == Dialect::Prolog => Some(f64::NEG_INFINITY),
+            ("+", _) => return Err(self.unexpected("a term")),
+            _ => None,
+        };
+        self.advance();
+        if let Some(number) = special {
+            return Ok(Expression::leaf(
+                Node::Constant(Value::float(number)),
+                start.to(self.advance()),
+            ));
+        }
+        let operand = self.binary(PREFIX)?;
+        let node = match &operand.node {
+            Node::Integer(number @ 0..) => Node::Integer(-number),
+            Node::Constant(Value::Float(number)) => Node::Constant(Value::float(-number.get())),
+            _ => return self.build(Node::Call(Functor::Negate(Any)), vec![operand], start),
+        };
+        self.build(node, Vec::new(), start)
+    }
+
+    /// What starts with a name: an aggregate, a call, a variable or a constant.
+    fn named(&mut self, name: Arc<str>) -> Parsed<Expression> {
+        if let Some(function) = aggregator(&name).filter(|_| self.colon_follows()) {
+            return self.aggregate(function);
+        }
+        let span = self.advance();
+        let next = self.peek(0);
+        let starts_term =
+            matches!(next.kind, Kind::Name(_) | Kind::Number(_) | Kind::Sign("(" | "-" | "$"));
+        let node = match &*name {
+            "bnot" | "lnot" if starts_term => {
+                let functor =
+                    if &*name == "bnot" { Functor::BitNot(Any) } else { Functor::Not(Any) };
+                let operand = self.binary(PREFIX)?;
+                return self.build(Node::Call(functor), vec![operand], span);
+            }
+            _ if next.is("(") => return self.call(&name, span),
+            "_" => Node::Wildcard,
+            "nil" if self.has_nil => Node::Constant(Value::Nil),
+            _ if self.dialect == Dialect::Prolog && !is_prolog_variable(&name) => {
+                Node::Constant(Value::Str(name))
+            }
+            _ => Node::Variable(*self.numbers.entry(name.clone()).or_insert_with(|| {
+                self.variables.push(Name { text: name, span });
+                self.variables.len() - 1
+            })),
+        };
+        Ok(Expression::leaf(node, span))
+    }
+
+    fn call(&mut self, name: &str, start: Span) -> Parsed<Expression> {
+        if name == "as" {
+            self.expect("(")?;
+            let value = self.expression()?;
+            self.expect(",")?;
+            let kind = self.qualified_name("a type")?;
+            self.expect(")")?;
+            return self.build(Node::Cast(kind), vec![value], start);
+        }
+        let operands = self.arguments()?;
+        let (node, least, most) = match name {
+            "min" | "max" if operands.len() == 1 => (Node::Best { greatest: name == "max" }, 1, 1),
+            "min" => (Node::Call(Functor::Min), 2, usize::MAX),
+            "max" => (Node::Call(Functor::Max), 2, usize::MAX),
+            "cat" => (Node::Call(Functor::Concatenate), 1, usize::MAX),
+            "strlen" => (Node::Call(Functor::Length), 1, 1),
+            "substr" => (Node::Call(Functor::Substring(Any)), 3, 3),
+            "ord" => (Node::Call(Functor::Ord(Arc::default())), 1, 1),
+            "to_number" => (Node::Call(Functor::Parse(Numeric::Signed)), 1, 1),
+            "to_unsigned" => (Node::Call(Functor::Parse(Numeric::Unsigned)), 1, 1),
+            "to_float" => (Node::Call(Functor::Parse(Numeric::Float)), 1, 1),
+            "to_string" => (Node::Call(Functor::ToString), 1, 1),
+            "range" => (Node::Range, 2, 3),
+            "autoinc" => (Node::Counter, 0, 0),
+            _ => return Err(unknown_functor(name, start)),
+        };
+        if !(least..=most).contains(&operands.len()) {
+            let wanted = match most - least {
+                0 => counted(least, "argument"),
+                1 => format!("{least} or {most} arguments"),
+                _ => format!("at least {}", counted(least, "argument")),
+            };
+            return Err(Fault::new(
+                self.since(start),
+                format!("`{name}` takes {wanted}, not {}", operands.len()),
+            ));
+        }
+        self.build(node, operands, start)
+    }
+
+    /// Whether the term that starts with the name here is followed by an aggregate's colon.
+    pub(super) fn colon_follows(&self) -> bool {
+        let mut ahead = 1;
+        for _ in 0..4 * NESTING {
+            let token = self.peek(ahead);
+            match token.kind {
+                Kind::Sign(":") => return true,
+                Kind::Sign("(" | "[" | "$" | "@")
+                | Kind::Name(_)
+                | Kind::Number(_)
+                | Kind::Text(_) => {}
+                _ if binary_operator(token.spelling()).is_some() => {}
+                _ => break,
+            }
+            ahead = self.past(ahead);
+        }
+        false
+    }
+
+    fn aggregate(&mut self, function: Aggregator) -> Parsed<Expression> {
+        let start = self.advance();
+        if self.aggregates >= AGGREGATE_NESTING {
+            return Err(too_deep(start, "aggregates", AGGREGATE_NESTING));
+        }
+        self.aggregates += 1;
+        let value =
+            if function == Aggregator::Count { Vec::new() } else { vec![self.expression()?] };
+        self.expect(":")?;
+        let body = if self.eat("{") {
+            let body = self.formula()?;
+            self.expect("}")?;
+            body
+        } else {
+            Formula::Atom(self.atom()?)
+        };
+        self.aggregates -= 1;
+        self.build(Node::Aggregate(function, Box::new(body)), value, start)
+    }
+}
+
+fn unknown_functor(name: &str, span: Span) -> Fault {
+    let fault = Fault::new(span, format!("`{name}` is not a functor"));
+    match name {
+        "recursive_iteration_cnt" => Fault::new(span, "`recursive_iteration_cnt` is not supported")
+            .help("a maintained view has no fixed rounds; count the steps in a column"),
+        "count" => fault.help("an aggregate is written `N = count : { body }`"),
+        "sum" | "mean" => {
+            fault.help(format!("an aggregate is written `N = {name} X : {{ body }}`"))
+        }
+        _ => fault.help("a term cannot hold an atom").suggest(name, FUNCTORS.iter().copied()),
+    }
+}

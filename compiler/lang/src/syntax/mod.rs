@@ -1,0 +1,17 @@
+//! Text becomes tokens, the preprocessor rewrites those, and the parser makes a syntax tree.
+
+pub(crate) mod ast;
+mod condition;
+pub(crate) mod cursor;
+mod declaration;
+pub(crate) mod dialect;
+mod expression;
+mod formula;
+pub(crate) mod lexer;
+pub(crate) mod literal;
+mod macros;
+mod percent;
+pub(crate) mod preprocess;
+mod statement;
+
+pub(crate) use cursor::Parser;
