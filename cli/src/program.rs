@@ -20,6 +20,9 @@ pub(crate) struct SourceArgs {
     /// Define macros for the preprocessor, separated by spaces
     #[arg(short = 'M', long = "macro", value_name = "NAME[=TEXT]", help_heading = "Program")]
     macros: Vec<String>,
+    /// As in Soufflé, let a head's column take any value of its primitive type
+    #[arg(long, help_heading = "Program")]
+    legacy: bool,
     /// The encoding of files that have no byte-order mark, such as windows-1252
     #[arg(long, default_value = "utf-8", help_heading = "Program")]
     pub(crate) encoding: Encoding,
@@ -57,7 +60,13 @@ impl SourceArgs {
     ) -> anyhow::Result<T> {
         let text = read(path, self.encoding)?;
         let macros = self.macros.iter().flat_map(|it| it.split_whitespace()).map(String::from);
-        let options = Options { dialect: self.dialect, macros: macros.collect(), once };
+        let options = Options {
+            dialect: self.dialect,
+            macros: macros.collect(),
+            once,
+            legacy: self.legacy,
+            ..Options::default()
+        };
         let include = |from: &str, written: &str| self.include(path, Path::new(from), written);
         Ok(work(&name(path), &text, &options, Some(&include)))
     }

@@ -59,8 +59,7 @@ pub(crate) struct Args {
 struct Ignored {
     #[arg(short, long, short_alias = 'C', alias = "compile-many", hide = true)]
     compile: bool,
-    #[arg(long, hide = true)]
-    legacy: bool,
+
     #[arg(long, hide = true)]
     no_preprocessor: bool,
     #[arg(short, long, aliases = ["magic-transform-exclude", "inline-exclude"], hide = true)]

@@ -48,6 +48,9 @@ pub(crate) fn write(sources: &Sources, resolutions: &Resolutions, options: &Opti
     };
     let name = |file: u32| &*sources.files[file as usize].0;
     options.dialect.iter().for_each(|dialect| header(&mut out, "dialect", &[&dialect.to_string()]));
+    if options.legacy {
+        header(&mut out, "option", &["legacy"]);
+    }
     options.macros.iter().for_each(|definition| header(&mut out, "macro", &[definition]));
     for ((from, path), to) in resolutions {
         header(&mut out, "include", &[name(*from), path, name(*to)]);
@@ -66,6 +69,7 @@ impl Bundle {
     pub(crate) fn read(text: &str, options: &Options) -> Result<Self, Fault> {
         let (mut files, mut includes) = (Vec::<(String, Vec<&str>)>::new(), HashMap::new());
         let (mut dialect, mut macros, mut start) = (None, Vec::new(), 0);
+        let mut legacy = options.legacy;
         for line in text.split_terminator('\n') {
             let span = Span { file: 0, start: start as u32, end: (start + line.len()) as u32 };
             let malformed = || Fault::new(span, "this line of a bundled program is malformed");
@@ -80,6 +84,7 @@ impl Bundle {
                 Lexer::new(fields, 0, true).take(4).map(|it| unquote(it.spelling())).collect();
             match (word, &fields[..]) {
                 ("dialect", [name]) => dialect = Some(name.parse().map_err(|_| malformed())?),
+                ("option", [name]) if name == "legacy" => legacy = true,
                 ("macro", [definition]) => macros.push(definition.clone()),
                 ("include", [from, path, to]) => {
                     drop(includes.insert((from.clone(), path.clone()), to.clone()))
@@ -91,7 +96,8 @@ impl Bundle {
         let empty = || Fault::new(Span::default(), "this bundled program holds no file");
         let name = files.first().ok_or_else(empty)?.0.clone();
         macros.extend(options.macros.iter().cloned());
-        let options = Options { dialect: options.dialect.or(dialect), macros, ..options.clone() };
+        let options =
+            Options { dialect: options.dialect.or(dialect), macros, legacy, ..options.clone() };
         let files = files.into_iter().map(|(name, lines)| (name, lines.join("\n"))).collect();
         Ok(Self { name, options, files, includes })
     }

@@ -21,6 +21,10 @@ pub struct Options {
     pub macros: Vec<String>,
     /// The program is evaluated once and never updated, as by `run`.
     pub once: bool,
+    /// As Soufflé's `--legacy`: a head's column takes any value of the right primitive type.
+    pub legacy: bool,
+    /// Lets recursion through negation and aggregates pass. No engine may be given the result.
+    pub unstratified: bool,
 }
 
 /// Given the name of the including file and the path as written there, gives the name and text of
@@ -55,7 +59,7 @@ fn compile_file(
         |Read { dialect, tokens, mut warnings, .. }| {
             program.dialect = dialect;
             let items = Parser::new(tokens, 0, dialect, false).program()?;
-            warnings.extend(check(&mut program, items, dialect, options.once, false)?);
+            warnings.extend(check(&mut program, items, dialect, options, false)?);
             Ok(warnings)
         },
     );
@@ -72,13 +76,13 @@ pub fn bundle(
     options: &Options,
     includes: Option<Includes<'_>>,
 ) -> Result<String, Diagnostics> {
-    let plain = options.dialect.is_none() && options.macros.is_empty();
+    let plain = options.dialect.is_none() && options.macros.is_empty() && !options.legacy;
     if bundle::is_bundle(text) {
-        let empty = bundle::write(&Sources::default(), &Resolutions::new(), options);
+        let given = bundle::write(&Sources::default(), &Resolutions::new(), options);
         // Later lines win, so the options go between the text's own and its first file.
         let files = text.find("\n#bundle file ").filter(|_| !text.starts_with("#bundle file "));
         let (header, files) = text.split_at(files.map_or(0, |newline| newline + 1));
-        return Ok([header, &empty, files].concat());
+        return Ok([header, &given, files].concat());
     }
     on_deep_stack(|| {
         let mut sources = one_file(name, text);
@@ -136,7 +140,7 @@ impl Program {
         let parser =
             Parser::new(Lexer::new(goal, file, false).collect(), file, Dialect::Prolog, typed);
         items.push(Item::Rule(parser.goal().map_err(|fault| vec![fault])?));
-        check(self, items, Dialect::Prolog, false, true)?;
+        check(self, items, Dialect::Prolog, &Options::default(), true)?;
         let goal = self.relations.iter().rposition(|relation| relation.role == Role::Goal);
         goal.ok_or_else(|| vec![Fault::new(start, "there is no goal")])
     }

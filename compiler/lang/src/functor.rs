@@ -122,7 +122,7 @@ impl Functor {
                 integer(0).is_none_or(|base| base == 0) && integer(1).is_none_or(|power| power < 0)
             }
             Self::Substring(Numeric::Any) => integer(1).is_none() || integer(2).is_none(),
-            Self::Match => constant(0).is_none_or(|it| check_pattern(&text::of(it)).is_err()),
+            Self::Match => constant(0).is_none_or(|it| !text::is_infallible(&text::of(it))),
             Self::Number | Self::Parse(_) | Self::Concatenate => true,
             _ => self.numeric() == Some(Numeric::Any),
         }

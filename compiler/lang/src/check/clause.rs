@@ -59,6 +59,16 @@ impl Clause {
         Expression::leaf(Node::Variable(self.variables.len() - 1), span)
     }
 
+    /// Puts a new variable in place of each `_`.
+    pub(super) fn name_wildcards(&mut self, terms: &mut [Expression]) {
+        for term in terms {
+            match term.node {
+                Node::Wildcard => *term = self.new_variable("_any", term.span),
+                _ => self.name_wildcards(&mut term.operands),
+            }
+        }
+    }
+
     /// The text's variables outside aggregates, in order of first use.
     pub(super) fn named_variables(&self) -> Vec<Variable> {
         let all = variables(self.body.iter().flat_map(Literal::terms));

@@ -115,7 +115,10 @@ impl<'a> Library<'a> {
             return Err(fault.suggest(text, self.by_name.keys().map(|it| it.1)));
         };
         let parameters = &self.components[id].0.signature.arguments;
-        if parameters.len() != arguments.len() {
+        if arguments.is_empty() && binding.contains_key(&name.text) && !parameters.is_empty() {
+            // A component passed as an argument finds its own parameters among those in force.
+            return Ok((id, binding.clone()));
+        } else if parameters.len() != arguments.len() {
             let wanted = counted(parameters.len(), "parameter");
             return Err(Fault::new(
                 name.span,

@@ -142,13 +142,7 @@ impl Checker<'_> {
         let Some(first) = heads.first() else { return Ok(()) };
         let mut head = self.atom(first, clause, body)?;
         if let Some(dominating) = heads.get(1) {
-            for term in &mut head.terms {
-                term.walk_mut(&mut |part| {
-                    if matches!(part.node, Node::Wildcard) {
-                        *part = clause.new_variable("_any", part.span);
-                    }
-                });
-            }
+            clause.name_wildcards(&mut head.terms);
             let dominating = self.atom(dominating, clause, body)?;
             if dominating.relation != head.relation {
                 return Err(Fault::new(
@@ -309,8 +303,9 @@ impl Checker<'_> {
                 );
             }
             Node::Counter => {
-                let fault = Fault::new(span, "`autoinc` is not supported in a maintained view");
-                return Err(fault.help("its numbers would change with the order of updates; use a record as the identifier"));
+                let (number, source) = self.counter(clause, span)?;
+                *term = number;
+                body.push(source);
             }
             _ => {}
         }

@@ -86,7 +86,7 @@ impl Checker<'_> {
                 result.extend(clauses.iter().cloned());
             }
             if required
-                || (self.once
+                || (self.options.once
                     && is_plain
                     && !clauses.is_empty()
                     && self.program.relations[id].facts.is_empty())

@@ -8,6 +8,7 @@ mod binding;
 mod classes;
 mod clause;
 mod component;
+mod counter;
 mod emit;
 mod flatten;
 mod infer;
@@ -27,7 +28,7 @@ use crate::diagnostic::Fault;
 use crate::limits::Budget;
 use crate::syntax::ast::{Expression, Form, Item, Name, Node, Part, Rule};
 use crate::{
-    Column, Dialect, Functor, Program, Relation, RelationId, Role, Span, Term, Type, Value,
+    Column, Dialect, Functor, Options, Program, Relation, RelationId, Role, Span, Term, Type, Value,
 };
 use clause::{Clause, Use};
 use types::{Nominal, Types};
@@ -40,7 +41,7 @@ const MAX_FAULTS: usize = 200;
 struct Checker<'a> {
     program: &'a mut Program,
     dialect: Dialect,
-    once: bool,
+    options: &'a Options,
     /// Whether the items are a goal and its rules, added to a checked program.
     extending: bool,
     /// The first relation that the items bring.
@@ -50,6 +51,10 @@ struct Checker<'a> {
     /// The types of each declared relation's columns, as written.
     declared: HashMap<RelationId, Vec<Nominal>>,
     inline: HashSet<RelationId>,
+    /// The placeholder relation for `autoinc`, where that is used and allowed.
+    counter: Option<RelationId>,
+    /// For each `autoinc`, the first relation of its ranking and the head of its rule.
+    rankings: Vec<(RelationId, RelationId)>,
     budget: Budget,
     faults: Vec<Fault>,
     warnings: Vec<Fault>,
@@ -60,7 +65,7 @@ pub(crate) fn check(
     program: &mut Program,
     items: Vec<Item>,
     dialect: Dialect,
-    once: bool,
+    options: &Options,
     extending: bool,
 ) -> Result<Vec<Fault>, Vec<Fault>> {
     let budget = Budget::default();
@@ -76,7 +81,9 @@ pub(crate) fn check(
     let mut checker = Checker {
         program,
         dialect,
-        once,
+        options,
+        counter: None,
+        rankings: Vec::new(),
         extending,
         first_new,
         types,
@@ -98,6 +105,11 @@ impl Checker<'_> {
             return;
         }
         self.lint(&items);
+        if self.options.once && mentions(&items, |node| matches!(node, Node::Counter)) {
+            let columns = vec![Column { name: "n".into(), kind: Type::Number }];
+            self.counter =
+                Some(self.add_unnamed("autoinc", Role::Hidden, columns, Span::default()));
+        }
         let mut clauses = Vec::new();
         for item in items {
             if let Item::Rule(rule) = item {
@@ -115,17 +127,18 @@ impl Checker<'_> {
             clauses.retain(|clause| !mentions_inline(clause));
         }
         let mut subsumptions = BTreeMap::<_, Vec<_>>::new();
-        for clause in clauses {
-            let emitted = binding::require(&clause, &self.budget).map(|()| match clause.form {
-                Form::Subsumption => {
-                    subsumptions.entry(clause.head.relation).or_default().push(self.emit(clause))
+        for mut clause in clauses {
+            let checked = binding::require(&clause, &self.budget)
+                .and_then(|()| self.number_solutions(&mut clause));
+            if checked.is_ok() {
+                let (form, rule) = (clause.form, self.emit(clause));
+                match form {
+                    Form::Subsumption => {
+                        subsumptions.entry(rule.head.relation).or_default().push(rule)
+                    }
+                    _ => self.program.rules.push(rule),
                 }
-                _ => {
-                    let rule = self.emit(clause);
-                    self.program.rules.push(rule);
-                }
-            });
-            if !self.report(emitted) {
+            } else if !self.report(checked) {
                 return;
             }
         }
@@ -133,7 +146,11 @@ impl Checker<'_> {
             let kept = self.subsume(relation, rules);
             self.report(kept);
         }
-        self.faults.extend(stratify::check(self.program));
+        if let Err(fault) = self.chain_rankings() {
+            self.faults.push(fault);
+        } else if !self.options.unstratified {
+            self.faults.extend(stratify::check(self.program));
+        }
     }
 
     /// Says whether it is worth going on.
@@ -157,6 +174,14 @@ impl Checker<'_> {
                     &clause.variables,
                     span,
                 );
+            }
+            if self.counter.is_some_and(|it| clause.relations().contains(&it))
+                && (form != Form::Rule || self.inline.contains(&clause.head.relation))
+            {
+                return Err(Fault::new(
+                    span,
+                    "`autoinc` stands only in a rule of a relation that is not `inline`",
+                ));
             }
             scope::resolve(&mut clause, &self.budget)?;
             let kinds = self.infer(&mut clause)?;
@@ -231,29 +256,32 @@ impl Checker<'_> {
 /// The text's strings, each with its place in order of first use, sorted; none if nothing
 /// would ask.
 fn numbered_strings(items: &[Item]) -> Arc<[(Arc<str>, i64)]> {
-    let (mut strings, mut needed) = (Vec::new(), false);
-    for item in items {
-        let Item::Rule(rule) = item else { continue };
-        rule.walk(&mut |part| match part {
-            Part::Expression(Expression { node: Node::Constant(Value::Str(text)), .. }) => {
-                strings.push(text)
+    let mut numbers = BTreeMap::new();
+    if mentions(items, |node| {
+        matches!(node, Node::Call(Functor::Ord(_)) | Node::Cast(_) | Node::Counter)
+    }) {
+        visit_nodes(items, |node| {
+            if let Node::Constant(Value::Str(text)) = node {
+                let next = numbers.len() as i64;
+                numbers.entry(text.clone()).or_insert(next);
             }
-            Part::Expression(term) => {
-                needed |= matches!(
-                    term.node,
-                    Node::Call(Functor::Ord(_)) | Node::Cast(_) | Node::Counter
-                );
-            }
-            Part::Atom(_) => {}
         });
     }
-    if !needed {
-        return Arc::default();
-    }
-    let mut numbers = BTreeMap::new();
-    for text in strings {
-        let next = numbers.len() as i64;
-        numbers.entry(text.clone()).or_insert(next);
-    }
     numbers.into_iter().collect()
+}
+
+fn mentions(items: &[Item], wanted: impl Fn(&Node) -> bool) -> bool {
+    let mut found = false;
+    visit_nodes(items, |node| found |= wanted(node));
+    found
+}
+
+fn visit_nodes(items: &[Item], mut visit: impl FnMut(&Node)) {
+    for rule in relations::rules(items) {
+        rule.walk(&mut |part| {
+            if let Part::Expression(term) = part {
+                visit(&term.node);
+            }
+        });
+    }
 }

@@ -8,11 +8,17 @@ use crate::{Atom, Keep, Literal, Program, RelationId, Rule};
 /// How many relations of a long cycle are shown.
 const SHOWN: usize = 20;
 
-pub(super) fn check(program: &Program) -> Vec<Fault> {
+/// The position of each relation's stratum, in evaluation order.
+pub(super) fn positions(program: &Program) -> Vec<usize> {
     let mut stratum = vec![0; program.relations.len()];
     for (index, members) in program.strata().into_iter().enumerate() {
         members.relations.into_iter().for_each(|relation| stratum[relation] = index);
     }
+    stratum
+}
+
+pub(super) fn check(program: &Program) -> Vec<Fault> {
+    let stratum = positions(program);
     let subsumptions = program.relations.iter().flat_map(|relation| match &relation.keep {
         Keep::Undominated(rules) => &rules[..],
         _ => &[],

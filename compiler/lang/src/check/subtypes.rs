@@ -61,7 +61,7 @@ impl Checker<'_> {
             self.budget.step(nominal.members.len(), term.span)?;
             narrowing.narrow(term, nominal)?;
         }
-        if self.program.pragmas.contains_key("legacy") {
+        if self.options.legacy || self.program.pragmas.contains_key("legacy") {
             return Ok(());
         }
         self.typed_terms(&clause.head)

@@ -184,7 +184,7 @@ impl Types {
             TypeBody::Algebraic(written) => {
                 let mut branches = Vec::new();
                 for (branch, attributes) in written {
-                    let (fields, nominals) = self.columns(attributes)?;
+                    let (fields, nominals) = self.fields_of(attributes)?;
                     if self.branches.insert(branch.text.clone(), (id, nominals)).is_some() {
                         let fault = Fault::new(
                             branch.span,
@@ -203,17 +203,21 @@ impl Types {
 
     pub(super) fn columns(&self, attributes: &[Attribute]) -> Checked<(Vec<Column>, Vec<Nominal>)> {
         let mut seen = HashSet::new();
-        let column = |Attribute { name, kind }: &Attribute| {
-            if !seen.insert(name.text.clone()) {
-                return Err(Fault::new(
-                    name.span,
-                    format!("there is already a column named `{name}`"),
-                ));
+        match attributes.iter().map(|it| &it.name).find(|name| !seen.insert(&name.text)) {
+            Some(name) => {
+                Err(Fault::new(name.span, format!("there is already a column named `{name}`")))
             }
+            None => self.fields_of(attributes),
+        }
+    }
+
+    /// A branch's fields may share a name.
+    fn fields_of(&self, attributes: &[Attribute]) -> Checked<(Vec<Column>, Vec<Nominal>)> {
+        let field = |Attribute { name, kind }: &Attribute| {
             let nominal = self.find(kind)?;
             Ok((Column { name: name.to_string(), kind: nominal.kind }, nominal.clone()))
         };
-        attributes.iter().map(column).collect()
+        attributes.iter().map(field).collect()
     }
 
     pub(super) fn is_declared(&self, name: &str) -> bool {

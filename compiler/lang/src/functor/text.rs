@@ -4,8 +4,6 @@ use std::borrow::Cow;
 use std::cell::RefCell;
 use std::collections::HashMap;
 
-use regex::{Regex, RegexBuilder};
-
 use super::{Failure, Numeric};
 use crate::Value;
 
@@ -13,8 +11,16 @@ const CACHED_PATTERNS: usize = 256;
 const PATTERN_BYTES: usize = 1 << 16;
 const COMPILED_PATTERN_BYTES: usize = 1 << 21;
 
+const BACKTRACKING_STEPS: usize = 1_000_000;
+
+enum Matcher {
+    Linear(regex::Regex),
+    /// For lookahead and backreferences. It can give up on a text.
+    Backtracking(Box<fancy_regex::Regex>),
+}
+
 thread_local! {
-    static PATTERNS: RefCell<HashMap<String, Result<Regex, Failure>>> = RefCell::default();
+    static PATTERNS: RefCell<HashMap<String, Result<Matcher, Failure>>> = RefCell::default();
 }
 
 pub(super) fn of(value: &Value) -> Cow<'_, str> {
@@ -97,36 +103,71 @@ fn leading_float(text: &str) -> Option<f64> {
 }
 
 pub(crate) fn check_pattern(pattern: &str) -> Result<(), Failure> {
-    matches(pattern, "").map(drop)
+    with_matcher(pattern, |_| Ok(()))
+}
+
+/// Whether matching `pattern` succeeds on every text.
+pub(super) fn is_infallible(pattern: &str) -> bool {
+    with_matcher(pattern, |matcher| Ok(matches!(matcher, Matcher::Linear(_)))) == Ok(true)
 }
 
 pub(super) fn matches(pattern: &str, text: &str) -> Result<bool, Failure> {
+    with_matcher(pattern, |matcher| match matcher {
+        Matcher::Linear(regex) => Ok(regex.is_match(text)),
+        Matcher::Backtracking(regex) => regex.is_match(text).map_err(|_| {
+            Failure(format!(
+                "`match` gave up on {} after too many steps",
+                Value::string(text).abridged()
+            ))
+        }),
+    })
+}
+
+fn with_matcher<T>(
+    pattern: &str,
+    work: impl FnOnce(&Matcher) -> Result<T, Failure>,
+) -> Result<T, Failure> {
     if pattern.len() > PATTERN_BYTES {
         return Err(Failure(format!("a pattern may hold at most {PATTERN_BYTES} bytes")));
     }
-    let test = |compiled: &Result<Regex, Failure>| match compiled {
-        Ok(regex) => Ok(regex.is_match(text)),
-        Err(failure) => Err(failure.clone()),
-    };
     PATTERNS.with_borrow_mut(|cache| {
         if let Some(compiled) = cache.get(pattern) {
-            return test(compiled);
+            return work(compiled.as_ref().map_err(Failure::clone)?);
         }
         if cache.len() >= CACHED_PATTERNS {
             cache.clear();
         }
-        test(cache.entry(pattern.to_owned()).or_insert(compile(pattern)))
+        let compiled = cache.entry(pattern.to_owned()).or_insert(compile(pattern));
+        work(compiled.as_ref().map_err(Failure::clone)?)
     })
 }
 
-fn compile(pattern: &str) -> Result<Regex, Failure> {
-    let build = |text: &str| RegexBuilder::new(text).size_limit(COMPILED_PATTERN_BYTES).build();
-    let translated = translate(pattern);
-    // Alone first, so that a stray `)` cannot close the anchoring group.
-    build(&translated).and_then(|_| build(&format!("^(?:{translated})$"))).map_err(|error| {
+fn compile(pattern: &str) -> Result<Matcher, Failure> {
+    let linear =
+        |text: &str| regex::RegexBuilder::new(text).size_limit(COMPILED_PATTERN_BYTES).build();
+    let backtracking = |text: &str| {
+        let mut builder = fancy_regex::RegexBuilder::new(text);
+        builder
+            .backtrack_limit(BACKTRACKING_STEPS)
+            .delegate_size_limit(COMPILED_PATTERN_BYTES)
+            .build()
+            .ok()
+    };
+    let bare = translate(pattern);
+    let whole = format!("^(?:{bare})$");
+    // Each is tried bare first, so that a stray `)` cannot close the anchoring group.
+    linear(&bare).and_then(|_| linear(&whole)).map(Matcher::Linear).or_else(|error| {
         let error = error.to_string();
         let cause = error.lines().last().unwrap_or("").trim_start_matches("error: ");
-        Failure(format!("{} is not a usable pattern: {cause}", Value::string(pattern).abridged()))
+        let needs_more = cause.starts_with("look-around") || cause.starts_with("backreferences");
+        let regex =
+            needs_more.then(|| backtracking(&bare).and_then(|_| backtracking(&whole))).flatten();
+        regex.map(|it| Matcher::Backtracking(Box::new(it))).ok_or_else(|| {
+            Failure(format!(
+                "{} is not a usable pattern: {cause}",
+                Value::string(pattern).abridged()
+            ))
+        })
     })
 }
 

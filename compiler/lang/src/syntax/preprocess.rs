@@ -185,7 +185,7 @@ impl<'a> Preprocessor<'a> {
             "undef" => self.macros.undefine(rest.first().map_or("", Token::spelling)),
             "include" => self.include(rest, span, depth)?,
             "pragma" if rest.first().is_some_and(|it| it.is("once")) => {
-                drop(self.once.insert(span.file))
+                self.once.insert(span.file);
             }
             "error" => return Err(Fault::new(span, format!("#error {}", spell(rest)))),
             "warning" => self.warnings.push(Fault::new(span, format!("#warning {}", spell(rest)))),
