@@ -1,5 +1,10 @@
 //! End-to-end tests of the real binary, a module for each topic. They share one executable, because
 //! linking is slow.
 
+mod apply;
+mod client;
 mod docs;
 mod harness;
+mod load;
+mod repl;
+mod run;

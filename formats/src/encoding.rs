@@ -75,7 +75,7 @@ impl Encoding {
         let (unit, low) = (self.unit(), usize::from(self.0 == UTF_16BE));
         memchr::memchr_iter(ascii, bytes).filter_map(move |at| match unit {
             1 => Some(at + 1),
-            _ => (at % 2 == low && bytes.get(at ^ 1) == Some(&0)).then_some(at - low + 2),
+            _ => (at % 2 == low && bytes.get(at ^ 1) == Some(&0)).then_some(at + 2 - low),
         })
     }
 

@@ -1,0 +1,90 @@
+//! `load` against a daemon. The forms that a table may take are tested in the formats crate.
+
+use crate::harness::{Daemon, PATHS, assert_has, sorted_lines};
+
+const STAFF: &str = ".decl person(name: symbol, age: number, score: float)\n.input person";
+
+#[test]
+fn a_spreadsheets_export_loads_and_the_assumptions_are_told() {
+    let daemon = Daemon::start(STAFF);
+    let text =
+        "\u{feff}Staff list;;\r\n;;\r\nScore;NAME;Age\r\n1,5;\"Zoë; Jr\"; 31\r\n;;\r\n2;Al;7";
+    daemon
+        .sandbox
+        .write("staff.csv", text.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>());
+    let outcome = daemon.cli(&["load", "person", "staff.csv"]).exits(0);
+    assert_has(
+        &outcome.stderr,
+        &["2 rows", "UTF-16LE", "semicolons", "header on line 3", "decimal commas"],
+    );
+    assert_eq!(daemon.rows("person"), ["Al 7 2.0", "Zoë; Jr 31 1.5"]);
+}
+
+#[test]
+fn flags_settle_what_is_ambiguous() {
+    let daemon = Daemon::start(STAFF);
+    let load = |flags: &[&str]| {
+        daemon
+            .cli(&[&["load", "person", "-"], flags].concat())
+            .stdin(b"a|b|c|d\n1,234|x|Zo\xeb|3\n")
+    };
+    assert_has(&load(&[]).refused(), &["--encoding"]);
+    let flags =
+        ["--encoding", "windows-1252", "--delimiter", "|", "--header", "--columns", "3,4,1"];
+    assert_has(&load(&flags).refused(), &["line 2, column 1", "--decimal-comma"]);
+    load(&[&flags[..], &["--decimal-comma"]].concat()).ok();
+    assert_eq!(daemon.rows("person"), ["Zoë 3 1.234"]);
+}
+
+#[test]
+fn a_bad_row_late_in_a_file_loads_nothing() {
+    let daemon = Daemon::start(STAFF);
+    daemon.commit(&["+person(kept, 1, 1.0)"]);
+    let rows: String = (0..40_000).map(|id| format!("p{id},{id},0.5\n")).collect();
+    daemon.sandbox.write("staff.csv", rows + "last,old,1\n");
+    let message = daemon.cli(&["load", "person", "staff.csv", "--replace"]).refused();
+    assert_has(&message, &["staff.csv, line 40001, column 2", "\"old\"", "nothing was loaded"]);
+    daemon.commit(&["+person(next, 2, 2.0)"]);
+    assert_eq!(daemon.rows("person"), ["kept 1 1.0", "next 2 2.0"]);
+}
+
+#[test]
+fn replace_commits_only_the_difference() {
+    let daemon = Daemon::start(PATHS);
+    daemon.commit(&["+link(1, 2)", "+link(3, 4)"]);
+    let replace = |flags: &[&str]| {
+        daemon
+            .cli(&[&["load", "link", "-", "--replace"], flags].concat())
+            .stdin("[1, 2]\n[5, 6]\n")
+            .ok()
+    };
+    assert_eq!(
+        sorted_lines(&replace(&["--dry-run"])),
+        ["+link(5, 6).", "+path(5, 6).", "-link(3, 4).", "-path(3, 4)."]
+    );
+    assert_has(&replace(&[]), &["1 inserted, 1 retracted"]);
+    let version = daemon.version();
+    replace(&[]);
+    assert_eq!(daemon.version(), version);
+}
+
+#[test]
+fn only_a_base_relation_can_be_loaded() {
+    let daemon = Daemon::start(PATHS);
+    assert_has(&daemon.cli(&["load", "path", "-"]).refused(), &["view"]);
+    assert_has(&daemon.cli(&["load", "lnik", "-"]).refused(), &["did you mean `link`"]);
+    assert_has(&daemon.cli(&["load", "link", "missing.csv"]).refused(), &["missing.csv"]);
+}
+
+#[test]
+fn csv_output_loads_back_and_guards_formulas_on_request() {
+    let daemon = Daemon::start(PATHS);
+    daemon.commit(&["+link(\"=1+1\", -2)", "+link(\"a,\\\"b\\\"\\n\", \"007\")"]);
+    let exported = daemon.cli(&["query", "link", "--format", "csv"]).ok();
+    let reloaded = daemon.cli(&["load", "link", "-", "--replace"]).stdin(exported).ok();
+    assert_has(&reloaded, &["0 inserted, 0 retracted"]);
+    assert_has(
+        &daemon.cli(&["query", "link", "--format", "csv", "--guard-formulas"]).ok(),
+        &["'=1+1,-2"],
+    );
+}
