@@ -2,9 +2,11 @@
 //! linking is slow.
 
 mod apply;
+mod backup;
 mod client;
 mod docs;
 mod harness;
 mod load;
 mod repl;
 mod run;
+mod sources;

@@ -1,6 +1,7 @@
 //! The `tidelog` binary: one module for each command.
 
 mod apply;
+mod backup;
 mod client;
 mod completions;
 mod exit;
@@ -60,6 +61,8 @@ enum Command {
     Install(install::Args),
     Status(status::Args),
     Repl(repl::Args),
+    Backup(backup::BackupArgs),
+    Restore(backup::RestoreArgs),
     Worker(worker::Args),
     Completions(completions::Args),
 }
@@ -68,6 +71,8 @@ impl Command {
     fn run(self) -> anyhow::Result<()> {
         match self {
             Self::Serve(args) => serve::run(*args),
+            Self::Backup(args) => backup::backup(args),
+            Self::Restore(args) => backup::restore(args),
             Self::Worker(args) => worker::run(args),
             Self::Run(args) => run::run(args),
             Self::Insert(args) => transaction::insert(args),

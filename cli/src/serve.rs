@@ -5,7 +5,9 @@ use std::time::Duration;
 
 use anyhow::{Context, bail};
 use tidelog_daemon::api::Access;
-use tidelog_daemon::{Daemon, Error, FactLoader, Limits, ProgramText, Retention, Settings};
+use tidelog_daemon::{
+    Daemon, Error, FactLoader, Limits, ProgramText, Retention, Settings, SourceConfig,
+};
 
 use crate::exit::Exit;
 use crate::facts;
@@ -39,6 +41,12 @@ pub(crate) struct Args {
     /// Fill a new store from the RELATION.facts files in DIR
     #[arg(short = 'F', long, value_name = "DIR")]
     fact_dir: Option<PathBuf>,
+    /// Apply this change log, and whatever is added to it
+    #[arg(long, value_name = "LOG")]
+    follow: Vec<PathBuf>,
+    /// A TOML file of sources: PostgreSQL, Debezium, change logs, other daemons
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
     /// Write each change of the views to standard output
     #[arg(long)]
     print: bool,
@@ -159,8 +167,11 @@ fn settings(args: Args) -> anyhow::Result<Settings> {
         (Access::Write, access.write_token),
         (Access::Read, access.read_token),
     ];
+    let mut sources = args.config.as_deref().map_or(Ok(Default::default()), SourceConfig::read)?;
+    args.follow.iter().for_each(|path| sources.follow(path));
     let defaults = Retention::default();
     Ok(Settings {
+        sources,
         data: Some(args.data),
         listen: args.listen,
         program: program.transpose()?,

@@ -125,6 +125,7 @@ impl Daemon {
                 Framing::Datalog,
             ))?);
         }
+        shared.feeders.start(&settings.sources, &shared)?;
         let _context = shared.runtime.enter();
         if settings.signals {
             daemon.signals =
@@ -174,6 +175,7 @@ impl Daemon {
         while !committer.is_finished() && Instant::now() < deadline {
             std::thread::sleep(Duration::from_millis(1));
         }
+        self.shared.feeders.join(deadline);
         self.server.take().map(|server| runtime.block_on(server));
         runtime.shutdown_timeout(Duration::from_millis(200));
         committer.is_finished().then(|| committer.join().ok().flatten()).flatten()

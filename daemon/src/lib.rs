@@ -20,10 +20,12 @@ mod selector;
 mod settings;
 mod shared;
 mod source;
+mod sources;
 mod subscribe;
 mod version;
 
 pub use catalog::ProgramText;
 pub use daemon::{Daemon, Error};
 pub use settings::{FactLoader, Limits, Settings};
+pub use sources::Config as SourceConfig;
 pub use tidelog_storage::Options as Retention;

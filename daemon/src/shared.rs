@@ -29,6 +29,7 @@ pub(crate) struct Shared {
     pub(crate) metrics: Metrics,
     pub(crate) hub: Arc<Hub>,
     pub(crate) sources: Mutex<BTreeMap<String, SourceStatus>>,
+    pub(crate) feeders: crate::sources::Sources,
     pub(crate) jobs: Queue<Job>,
     /// Bytes for transactions that are submitted and not yet answered.
     pub(crate) room: Arc<Semaphore>,
@@ -121,6 +122,7 @@ impl Shared {
             started: Instant::now(),
             metrics: Metrics::default(),
             sources: Mutex::default(),
+            feeders: Default::default(),
             jobs: Queue::default(),
             room: Arc::new(Semaphore::new(QUEUE_BYTES)),
             editing: Arc::new(Semaphore::new(1)),

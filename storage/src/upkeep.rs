@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use crate::manifest::{self, Checkpoint, Log, MANIFEST, Manifest};
-use crate::store::{Shared, State, Tail};
+use crate::store::{Shared, Tail};
 use crate::volume::{Blocks, Volume};
 use crate::{Error, Result, Snapshot, Store};
 

@@ -3,6 +3,7 @@
 //! The HTTP client reads a reply only once it has sent the whole request. So a request ends at a
 //! commit whenever the input pauses or has run long, and the next one goes on from there.
 
+mod debezium;
 mod pieces;
 
 use std::io::{self, BufRead, Cursor, Read};
@@ -17,6 +18,7 @@ use ureq::http::Method;
 
 use self::pieces::{Piece, Pieces};
 use crate::client::{Client, ClientArgs, Lost};
+use crate::exit::Exit;
 use crate::output::FormatName;
 use crate::program::name;
 use crate::progress;
@@ -41,6 +43,9 @@ pub(crate) struct Args {
     /// What the input is [default: told from each line]
     #[arg(long, value_name = "FORMAT")]
     from: Option<Input>,
+    /// With --from debezium, the daemon's source that maps the events [default: its only one]
+    #[arg(long, value_name = "NAME")]
+    source: Option<String>,
     /// The encoding of a log that has no byte-order mark, such as windows-1252
     #[arg(long, default_value = "utf-8")]
     encoding: Encoding,
@@ -55,12 +60,18 @@ enum Input {
     #[value(alias = "jsonl")]
     Json,
     Datalog,
+    /// Change events, one to a line
+    Debezium,
 }
 
 pub(crate) fn run(args: Args) -> anyhow::Result<()> {
     let client = args.client.connect()?;
     let (text, offset, bar) = progress::open(&args.file, args.encoding)?;
     let pieces = match args.from {
+        Some(Input::Debezium) => return debezium::run(&args, &client, text, &bar),
+        _ if args.source.is_some() => {
+            bail!(Exit::Usage("--source goes with --from debezium".into()))
+        }
         None | Some(Input::Json | Input::Datalog) => pieces::read_ahead(text, offset),
     };
     let mut upload = Upload { client, write: &args.write, bar, done: Done::default() };

@@ -126,3 +126,11 @@ pub struct Installed {
     pub changed: bool,
     pub warnings: Vec<Diagnostic>,
 }
+
+/// The answer to `POST /v1/debezium`.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Pushed {
+    pub version: u64,
+    pub events: u64,
+    pub skipped: u64,
+}

@@ -21,7 +21,7 @@ fn required(method: &Method, path: &str) -> Option<Access> {
         "/" | "/healthz" | "/readyz" | "/v1/openapi.json" => None,
         _ if path.starts_with("/console/") => None,
         "/v1/query" | "/v1/subscribe" => Some(Access::Read),
-        "/v1/transactions" | "/v1/changes" | "/v1/load" => Some(Access::Write),
+        "/v1/transactions" | "/v1/changes" | "/v1/load" | "/v1/debezium" => Some(Access::Write),
         "/v1/backup" => Some(Access::Admin),
         _ if only_reads => Some(Access::Read),
         _ => Some(Access::Admin),

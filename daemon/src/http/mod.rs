@@ -1,6 +1,7 @@
 //! The HTTP API's routes. `access` says which token each needs.
 
 mod access;
+mod backup;
 mod body;
 mod changes;
 mod console;
@@ -8,6 +9,7 @@ mod program;
 mod read;
 mod reply;
 mod server;
+mod sources;
 mod status;
 mod write;
 
@@ -15,7 +17,7 @@ use std::sync::Arc;
 
 use axum::Router;
 use axum::http::header::CONTENT_TYPE;
-use axum::routing::{get, post};
+use axum::routing::{delete, get, post};
 
 pub(crate) use access::Guard;
 pub(crate) use server::{Server, tls_acceptor};
@@ -32,6 +34,9 @@ fn router(shared: Arc<Shared>) -> Router {
         .route("/v1/query", get(read::query).post(read::posted_query))
         .route("/v1/subscribe", get(read::subscribe).post(read::posted_subscribe))
         .route("/v1/program", get(program::text).put(program::install))
+        .route("/v1/debezium", post(sources::debezium))
+        .route("/v1/sources", delete(sources::forget))
+        .route("/v1/backup", get(backup::backup))
         .route("/v1/status", get(status::status))
         .route("/v1/openapi.json", get(description))
         .route("/metrics", get(status::metrics))

@@ -1,0 +1,313 @@
+//! One attempt's way into the commit loop: pipelined submissions, the position, and the status.
+
+use std::collections::{HashMap, VecDeque};
+use std::fmt::Display;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use tidelog_dataflow::Filter;
+use tidelog_lang::{Relation, Value};
+use tidelog_storage::{Sign, SourceUpdate, StateRows, Table};
+
+use crate::api::{ApiError, Code};
+use crate::catalog::Catalog;
+use crate::commit::{Edit, Pending, Transaction};
+use crate::source::SourceHandle;
+
+/// How many transactions may await their answer.
+const WINDOW: usize = 512;
+
+/// Why an attempt ends.
+#[derive(Debug)]
+pub(super) enum Failure {
+    /// Nothing is wrong, but the source must begin again from its position.
+    Restart,
+    /// It may pass by itself.
+    Retry(String),
+    /// It takes a person.
+    Stop(String),
+}
+
+impl Failure {
+    pub(super) fn retry(cause: impl Display) -> Self {
+        Self::Retry(cause.to_string())
+    }
+
+    pub(super) fn stop(cause: impl Display) -> Self {
+        Self::Stop(cause.to_string())
+    }
+}
+
+impl From<ApiError> for Failure {
+    fn from(error: ApiError) -> Self {
+        let passes = error.is_transient() || error.code == Code::ReadOnly;
+        if passes { Self::retry(error) } else { Self::stop(error) }
+    }
+}
+
+pub(super) type Result<T> = std::result::Result<T, Failure>;
+
+/// A source's state tables, by name.
+pub(super) type State = HashMap<String, Vec<Arc<[Value]>>>;
+
+/// A transaction that is being put together.
+#[derive(Default)]
+pub(super) struct Draft {
+    pub(super) edits: Vec<Edit>,
+    /// When it happened at the source.
+    pub(super) time: Option<SystemTime>,
+    cleared: Vec<String>,
+    rows: Vec<StateRows>,
+}
+
+impl From<Vec<Edit>> for Draft {
+    fn from(edits: Vec<Edit>) -> Self {
+        Self { edits, ..Self::default() }
+    }
+}
+
+impl Draft {
+    pub(super) fn is_empty(&self) -> bool {
+        self.edits.is_empty() && self.cleared.is_empty() && self.rows.is_empty()
+    }
+
+    pub(super) fn clear_relation(&mut self, relation: &str) {
+        self.edits.push(Edit::RetractMatching(relation.into(), Filter::default()));
+    }
+
+    pub(super) fn clear_state(&mut self, name: &str) {
+        self.rows.retain(|rows| rows.name != name);
+        self.cleared.push(name.into());
+    }
+
+    pub(super) fn change_state(&mut self, name: &str, sign: Sign, row: Arc<[Value]>) {
+        match self.rows.iter_mut().find(|rows| rows.sign == sign && rows.name == name) {
+            Some(rows) => rows.rows.push(row),
+            None => self.rows.push(StateRows { name: name.into(), sign, rows: vec![row] }),
+        }
+    }
+}
+
+/// What the store keeps as a source's position.
+#[derive(Serialize, Deserialize)]
+struct Stored<T> {
+    at: T,
+    /// The same place, for people.
+    place: String,
+    skipped: u64,
+}
+
+struct InFlight {
+    answer: Pending,
+    place: String,
+    time: Option<SystemTime>,
+    has_edits: bool,
+}
+
+pub(super) struct Feed {
+    pub(super) handle: SourceHandle,
+    /// The program that this attempt was set up for.
+    pub(super) catalog: Arc<Catalog>,
+    skips: bool,
+    skipped: u64,
+    in_flight: VecDeque<InFlight>,
+}
+
+impl Feed {
+    pub(super) fn new(handle: &SourceHandle, skips: bool) -> Self {
+        handle.resume();
+        let stored = handle.position().and_then(|text| serde_json::from_str(&text).ok());
+        let stored: Option<Stored<serde::de::IgnoredAny>> = stored;
+        let skipped = stored.as_ref().map_or(0, |stored| stored.skipped);
+        handle.report(|status| {
+            (status.position, status.skipped) = (stored.map(|it| it.place), skipped)
+        });
+        let (handle, catalog) = (handle.clone(), handle.shared.catalog());
+        Self { handle, catalog, skips, skipped, in_flight: VecDeque::new() }
+    }
+
+    /// The position that was last committed.
+    pub(super) fn position<T: DeserializeOwned>(&self) -> Result<Option<T>> {
+        let stored = self.handle.position().map(|text| serde_json::from_str::<Stored<T>>(&text));
+        stored.transpose().map(|stored| stored.map(|it| it.at)).map_err(|_| {
+            Failure::stop(
+                "the store has a source of another kind by this name; give this one a new name",
+            )
+        })
+    }
+
+    /// The state that was last committed.
+    pub(super) fn state(&self) -> Result<State> {
+        let mut state = State::new();
+        let store = &self.handle.shared.store;
+        if store.tables().iter().any(|table| self.own_name(table).is_some()) {
+            let read = store.snapshot().read(
+                |table| self.own_name(table).is_some(),
+                |table, rows| {
+                    let all = state.entry(self.own_name(table).unwrap_or_default().into());
+                    let all = all.or_default();
+                    rows.for_each(|row| all.push(row.into()))
+                },
+            );
+            read.map_err(Failure::retry)?;
+        }
+        Ok(state)
+    }
+
+    /// A transaction that starts by dropping all state.
+    pub(super) fn without_state(&self) -> Draft {
+        let tables = self.handle.shared.store.tables();
+        let cleared = tables.iter().filter_map(|table| self.own_name(table)).map(Into::into);
+        Draft { cleared: cleared.collect(), ..Draft::default() }
+    }
+
+    fn own_name<'a>(&self, table: &'a Table) -> Option<&'a str> {
+        match table {
+            Table::State { source, name } if source == self.handle.name() => Some(name),
+            _ => None,
+        }
+    }
+
+    pub(super) fn base(&self, name: &str) -> Result<&Relation> {
+        Ok(&self.catalog.program.relations[self.catalog.base(name)?])
+    }
+
+    /// Commits `draft` with the position `at`, without waiting for it.
+    pub(super) fn submit(
+        &mut self,
+        draft: Draft,
+        at: &impl Serialize,
+        place: String,
+    ) -> Result<()> {
+        let stored = Stored { at, place, skipped: self.skipped };
+        let position = Some(serde_json::to_string(&stored).map_err(Failure::stop)?);
+        self.send(draft, position, stored.place)
+    }
+
+    /// Drops the position and the state.
+    pub(super) fn forget(&mut self) -> Result<()> {
+        self.send(self.without_state(), None, "forgetting".into())?;
+        self.drain()
+    }
+
+    fn send(&mut self, draft: Draft, position: Option<String>, place: String) -> Result<()> {
+        let Draft { edits, time, cleared, mut rows } = draft;
+        rows.sort_by_key(|rows| rows.sign == Sign::Retract);
+        let source =
+            Some(SourceUpdate { source: self.handle.name().into(), position, cleared, rows });
+        let has_edits = !edits.is_empty();
+        let answer =
+            self.handle.submit(Transaction { changes: edits, source, ..Default::default() });
+        self.in_flight.push_back(InFlight { answer, place, time, has_edits });
+        self.wait_until(WINDOW)
+    }
+
+    /// Waits until all that was submitted is durable.
+    pub(super) fn drain(&mut self) -> Result<()> {
+        self.wait_until(0)
+    }
+
+    fn wait_until(&mut self, in_flight: usize) -> Result<()> {
+        while self.in_flight.len() > in_flight {
+            let Some(InFlight { answer, place, time, has_edits }) = self.in_flight.pop_front()
+            else {
+                break;
+            };
+            if let Err(error) = answer.wait() {
+                self.in_flight.drain(..).for_each(|later| drop(later.answer.wait()));
+                return Err(error.within(format!("the transaction that ends at {place}")).into());
+            }
+            self.handle.report(|status| {
+                status.transactions += u64::from(has_edits);
+                status.lag_seconds = time.map(|it| it.elapsed().unwrap_or_default().as_secs_f64());
+                (status.position, status.state) = (Some(place), "running".into());
+                status.error = status.error.take().filter(|_| self.skipped > 0);
+            });
+        }
+        Ok(())
+    }
+
+    /// Says that all that the source has to give is committed.
+    pub(super) fn caught_up(&self) {
+        self.handle.report(|status| {
+            (status.lag_seconds, status.state) = (Some(0.0), "running".into());
+            status.error = status.error.take().filter(|_| self.skipped > 0);
+        });
+    }
+
+    pub(super) fn report(&self, state: &str, error: Option<String>) {
+        self.handle.report(|status| {
+            (status.state, status.lag_seconds) = (state.into(), None);
+            status.error = error.or(status.error.take());
+        });
+    }
+
+    pub(super) fn skipped(&self) -> u64 {
+        self.skipped
+    }
+
+    /// A change was refused: for its own sake, which makes it a bad record, or for another reason.
+    pub(super) fn bad_change(&mut self, place: impl Display, error: ApiError) -> Result<()> {
+        match error.code {
+            Code::InvalidRow | Code::UnknownRelation | Code::NotBase => {
+                self.bad_record(error.within(place))
+            }
+            _ => Err(error.within(place).into()),
+        }
+    }
+
+    pub(super) fn skips(&self) -> bool {
+        self.skips
+    }
+
+    /// Stops the source, unless it is set to skip. `error` names the place and the cause.
+    pub(super) fn bad_record(&mut self, error: impl Display) -> Result<()> {
+        if !self.skips {
+            return Err(Failure::stop(error));
+        }
+        self.skipped += 1;
+        let error = format!("skipped {error}");
+        if self.skipped <= 100 || self.skipped.is_power_of_two() {
+            let shown = tidelog_formats::printable(&error);
+            tracing::warn!(source = self.handle.name(), skipped = self.skipped, "{shown}");
+        }
+        self.handle.report(|status| (status.skipped, status.error) = (self.skipped, Some(error)));
+        Ok(())
+    }
+
+    fn has_new_program(&self) -> bool {
+        !Arc::ptr_eq(&self.catalog, &self.handle.shared.catalog())
+    }
+
+    /// Ends the attempt if the daemon is stopping, or has a new program.
+    pub(super) fn check(&self) -> Result<()> {
+        let ends = self.handle.is_stopping() || self.has_new_program();
+        if ends { Err(Failure::Restart) } else { Ok(()) }
+    }
+
+    /// Waits for `work`, unless the daemon stops first.
+    pub(super) fn wait<T>(&self, work: impl Future<Output = T>) -> Result<T> {
+        self.handle.shared.runtime.block_on(async {
+            tokio::select! {
+                biased;
+                () = self.handle.stopping() => Err(Failure::Restart),
+                done = work => Ok(done),
+            }
+        })
+    }
+
+    /// As [`Self::wait`], with `None` once `patience` runs out.
+    pub(super) fn wait_for<T>(
+        &self,
+        patience: Duration,
+        work: impl Future<Output = T>,
+    ) -> Result<Option<T>> {
+        self.wait(async { tokio::time::timeout(patience, work).await.ok() })
+    }
+
+    pub(super) fn sleep(&self, time: Duration) -> Result<()> {
+        self.wait_for(time, std::future::pending::<()>()).map(drop)
+    }
+}

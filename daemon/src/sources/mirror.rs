@@ -1,0 +1,308 @@
+//! From a table's changes to a relation's: what Postgres and Debezium share.
+//!
+//! A change may name a row by its key alone, or leave out a value that did not change, and two
+//! rows may give one fact. So a mirror keeps each row's key and mapped columns, durably, and counts
+//! the rows behind each fact. `Value::Nil` stands for NULL.
+
+use std::borrow::Borrow;
+use std::collections::HashMap;
+use std::collections::hash_map::Entry;
+use std::hash::{Hash, Hasher};
+use std::sync::Arc;
+
+use tidelog_lang::{Relation, Type, Value};
+use tidelog_storage::{Sign, Table};
+
+use super::feed::{self, Draft, Feed};
+use crate::commit::Edit;
+
+/// One entry of a source's `relations`.
+#[derive(Clone, Debug)]
+pub(super) struct Mapping {
+    pub(super) relation: String,
+    pub(super) table: String,
+    pub(super) columns: Option<Vec<String>>,
+    pub(super) key: Option<Vec<String>>,
+}
+
+impl Mapping {
+    /// The table's columns that fill the relation: those listed, else those that the relation
+    /// declares, else all of them.
+    pub(super) fn columns(
+        &self,
+        relation: &Relation,
+        available: &[String],
+    ) -> Result<Vec<String>, String> {
+        let Self { relation: name, table, .. } = self;
+        let declared: Vec<_> = relation.columns.iter().map(|it| it.name.clone()).collect();
+        let is_declared = relation.columns.iter().all(|it| it.kind != Type::Any);
+        let columns = match &self.columns {
+            Some(listed) => listed.clone(),
+            None if is_declared && declared.iter().all(|it| available.contains(it)) => declared,
+            None => available.to_vec(),
+        };
+        let list = available.join(", ");
+        if let Some(missing) = columns.iter().find(|it| !available.contains(it)) {
+            return Err(format!(
+                "{table} has no column `{missing}`, which `{name}` needs; it has {list}"
+            ));
+        }
+        if columns.len() != relation.arity() {
+            let (arity, given) = (relation.arity(), columns.len());
+            return Err(format!(
+                "`{name}` has arity {arity}, but {given} columns of {table} would fill it; set \
+                 `relations.{name}.columns` to {arity} of {list}"
+            ));
+        }
+        Ok(columns)
+    }
+}
+
+/// How one of a relation's columns is made from a mirrored row.
+#[derive(Debug)]
+pub(super) struct Cell {
+    pub(super) index: usize,
+    pub(super) name: String,
+    /// The row holds it as text, so as to lose no digit.
+    pub(super) is_decimal: bool,
+    pub(super) kind: Type,
+}
+
+struct Target {
+    relation: String,
+    cells: Vec<Cell>,
+    /// How many rows give each fact.
+    counts: HashMap<Arc<[Value]>, u32>,
+}
+
+impl Target {
+    /// `None` if a value is NULL.
+    fn fact(&self, row: &Arc<[Value]>) -> Result<Option<Arc<[Value]>>, String> {
+        if self.cells.iter().any(|cell| row[cell.index] == Value::Nil) {
+            return Ok(None);
+        }
+        let fact = self.cells.iter().map(|cell| {
+            convert(&row[cell.index], cell).ok_or_else(|| {
+                let (found, wanted) = (row[cell.index].abridged(), wanted(cell.kind));
+                format!(
+                    "column `{}` holds {found}, but `{}` takes {wanted} there",
+                    cell.name, self.relation
+                )
+            })
+        });
+        let fact = fact.collect::<Result<Vec<_>, _>>()?;
+        Ok(Some(if *fact == **row { row.clone() } else { fact.into() }))
+    }
+}
+
+fn wanted(kind: Type) -> &'static str {
+    match kind {
+        Type::Number => "a 64-bit integer",
+        Type::Unsigned => "an unsigned 64-bit integer",
+        Type::Float => "a number",
+        Type::Defined(_) => "a record",
+        Type::Any | Type::Symbol => "at most 16 MiB",
+    }
+}
+
+fn convert(value: &Value, cell: &Cell) -> Option<Value> {
+    let value = match (value, cell.kind) {
+        (Value::Str(text), Type::Any) if cell.is_decimal => number(text)?,
+        (Value::Str(text), Type::Number | Type::Unsigned | Type::Float) => match &**text {
+            "true" => Value::Int(1),
+            "false" => Value::Int(0),
+            text => number(text)?,
+        },
+        _ => value.clone(),
+    };
+    match (cell.kind, value) {
+        (Type::Any | Type::Symbol, value @ Value::Str(_)) => {
+            (value.bytes() <= Value::MAX_BYTES).then_some(value)
+        }
+        (Type::Symbol, number) => Some(Value::string(&number.to_string())),
+        (Type::Any, value)
+        | (Type::Number, value @ Value::Int(_))
+        | (Type::Unsigned, value @ (Value::Int(0..) | Value::Big(_)))
+        | (Type::Float, value @ Value::Float(_)) => Some(value),
+        (Type::Float, integer) => Some(Value::float(integer.as_integer()? as f64)),
+        _ => None,
+    }
+}
+
+/// A decimal as an integer if it is whole and fits, else as the nearest float.
+pub(super) fn number(text: &str) -> Option<Value> {
+    let whole = match text.split_once('.') {
+        Some((whole, fraction)) if fraction.bytes().all(|digit| digit == b'0') => whole,
+        _ => text,
+    };
+    let integer = whole.parse().map(Value::Int).or_else(|_| whole.parse().map(Value::unsigned));
+    integer.ok().or_else(|| text.parse().ok().map(Value::float))
+}
+
+/// A row that is found by its first `key` values.
+struct Keyed {
+    row: Arc<[Value]>,
+    key: usize,
+}
+
+impl Borrow<[Value]> for Keyed {
+    fn borrow(&self) -> &[Value] {
+        &self.row[..self.key]
+    }
+}
+
+impl Hash for Keyed {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.row[..self.key].hash(state);
+    }
+}
+
+impl PartialEq for Keyed {
+    fn eq(&self, other: &Self) -> bool {
+        self.row[..self.key] == other.row[..other.key]
+    }
+}
+
+impl Eq for Keyed {}
+
+/// One table's rows, kept in the source's state table of the same name.
+pub(super) struct Mirror {
+    name: String,
+    /// How many of a row's first values are its key.
+    pub(super) key: usize,
+    /// With how often each occurs: more than once only if the key is the whole row.
+    rows: HashMap<Keyed, u32>,
+    targets: Vec<Target>,
+}
+
+impl Mirror {
+    pub(super) fn new(name: String, key: usize) -> Self {
+        Self { name, key, rows: HashMap::new(), targets: Vec::new() }
+    }
+
+    /// Has the rows give facts. Call it before there are any.
+    pub(super) fn feed(&mut self, relation: &str, cells: Vec<Cell>) {
+        self.targets.push(Target { relation: relation.into(), cells, counts: HashMap::new() });
+    }
+
+    /// Changes when the same rows would give other facts.
+    pub(super) fn signature(&self) -> String {
+        let cell = |it: &Cell| format!("{}:{}", it.name, type_name(it.kind));
+        let cells = |it: &Target| it.cells.iter().map(cell).collect::<Vec<_>>().join(",");
+        self.targets.iter().map(|it| format!("{}({})", it.relation, cells(it))).collect()
+    }
+
+    /// Takes its rows from the committed state.
+    pub(super) fn recover(&mut self, state: &mut feed::State) {
+        let rows = state.remove(&self.name).unwrap_or_default();
+        self.rows.reserve(rows.len());
+        rows.into_iter().for_each(|row| self.admit(row, None));
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.rows.len()
+    }
+
+    pub(super) fn rows(&self) -> impl Iterator<Item = &Arc<[Value]>> {
+        self.rows.keys().map(|keyed| &keyed.row)
+    }
+
+    pub(super) fn get(&self, key: &[Value]) -> Option<&Arc<[Value]>> {
+        self.rows.get_key_value(key).map(|(keyed, _)| &keyed.row)
+    }
+
+    /// Why the row does not fit a relation. It can be kept all the same, and gives no fact there.
+    pub(super) fn check(&self, row: &Arc<[Value]>) -> Result<(), String> {
+        self.targets.iter().try_for_each(|target| target.fact(row).map(drop))
+    }
+
+    /// Adds a row of a snapshot. Its facts are left to [`Self::refill`].
+    pub(super) fn copy(&mut self, row: Arc<[Value]>, draft: &mut Draft) {
+        draft.change_state(&self.name, Sign::Insert, row.clone());
+        self.admit(row, None);
+    }
+
+    /// Adds a row whose key is new, or one more of a row that has no other key than itself.
+    pub(super) fn add(&mut self, row: Arc<[Value]>, draft: &mut Draft) {
+        draft.change_state(&self.name, Sign::Insert, row.clone());
+        self.admit(row, Some(&mut draft.edits));
+    }
+
+    /// Adds a row in place of any with its key.
+    pub(super) fn put(&mut self, row: Arc<[Value]>, draft: &mut Draft) {
+        if self.get(&row[..self.key]) != Some(&row) {
+            self.remove(&row[..self.key], draft);
+            self.add(row, draft);
+        }
+    }
+
+    fn admit(&mut self, row: Arc<[Value]>, mut edits: Option<&mut Vec<Edit>>) {
+        for target in &mut self.targets {
+            let Ok(Some(fact)) = target.fact(&row) else { continue };
+            let entry = target.counts.entry(fact);
+            if let (Entry::Vacant(new), Some(edits)) = (&entry, &mut edits) {
+                edits.push(Edit::Insert(target.relation.clone(), new.key().to_vec()));
+            }
+            *entry.or_default() += 1;
+        }
+        *self.rows.entry(Keyed { row, key: self.key }).or_default() += 1;
+    }
+
+    pub(super) fn remove(&mut self, key: &[Value], draft: &mut Draft) -> Option<Arc<[Value]>> {
+        let (keyed, count) = self.rows.remove_entry(key)?;
+        let row = keyed.row.clone();
+        if count > 1 {
+            self.rows.insert(keyed, count - 1);
+        }
+        draft.change_state(&self.name, Sign::Retract, row.clone());
+        for target in &mut self.targets {
+            let Ok(Some(fact)) = target.fact(&row) else { continue };
+            if let Entry::Occupied(mut count) = target.counts.entry(fact) {
+                *count.get_mut() -= 1;
+                if *count.get() == 0 {
+                    let fact = count.remove_entry().0.to_vec();
+                    draft.edits.push(Edit::Retract(target.relation.clone(), fact));
+                }
+            }
+        }
+        Some(row)
+    }
+
+    pub(super) fn clear(&mut self, draft: &mut Draft) {
+        self.rows = HashMap::new();
+        draft.clear_state(&self.name);
+        for target in &mut self.targets {
+            target.counts = HashMap::new();
+            draft.clear_relation(&target.relation);
+        }
+    }
+
+    /// Whether a relation that should have facts has none, as after it was dropped and put back.
+    pub(super) fn has_lost_facts(&self, feed: &Feed) -> bool {
+        let tables = feed.handle.shared.store.tables();
+        let is_stored = |it: &Target| tables.contains(&Table::Facts(it.relation.clone()));
+        self.targets.iter().any(|target| !target.counts.is_empty() && !is_stored(target))
+    }
+
+    /// Makes each relation hold just the facts that the rows give.
+    pub(super) fn refill(&self, feed: &Feed, draft: &mut Draft) -> feed::Result<()> {
+        for target in &self.targets {
+            let mut bulk = feed.handle.bulk(&target.relation)?;
+            target.counts.keys().try_for_each(|fact| bulk.push(fact.to_vec()))?;
+            draft.clear_relation(&target.relation);
+            draft.edits.push(Edit::InsertAll(bulk));
+        }
+        Ok(())
+    }
+}
+
+fn type_name(kind: Type) -> &'static str {
+    match kind {
+        Type::Any => "any",
+        Type::Number => "number",
+        Type::Unsigned => "unsigned",
+        Type::Float => "float",
+        Type::Symbol => "symbol",
+        Type::Defined(_) => "record",
+    }
+}

@@ -1,0 +1,133 @@
+//! Sources: threads that turn what happens elsewhere into transactions.
+//!
+//! A source keeps nothing that matters in memory alone. Each transaction carries its position, and
+//! after any failure the source starts again from the position that was last committed.
+
+mod config;
+mod debezium;
+mod feed;
+mod follow;
+mod log;
+mod mirror;
+mod postgres;
+mod pushed;
+mod upstream;
+
+use std::collections::BTreeMap;
+use std::path::Path;
+use std::sync::{Arc, OnceLock};
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant, SystemTime};
+
+use parking_lot::Mutex;
+
+pub use config::Config;
+use config::{Kind, Source};
+use feed::{Failure, Feed};
+use pushed::Inbox;
+pub(crate) use pushed::{forget, push};
+
+use crate::shared::Shared;
+use crate::source::SourceHandle;
+
+const FIRST_BACK_OFF: Duration = Duration::from_millis(100);
+const LONGEST_BACK_OFF: Duration = Duration::from_secs(10);
+/// How often a stopped source looks for a reason to try again.
+const STOPPED_POLL: Duration = Duration::from_millis(500);
+
+/// The sources of a running daemon.
+#[derive(Default)]
+pub(crate) struct Sources {
+    config: OnceLock<Config>,
+    threads: Mutex<Vec<JoinHandle<()>>>,
+    /// Held while a request feeds or forgets a source.
+    inboxes: Mutex<BTreeMap<String, Inbox>>,
+}
+
+impl Sources {
+    pub(crate) fn start(&self, config: &Config, shared: &Arc<Shared>) -> std::io::Result<()> {
+        for (name, source) in config.sources.clone() {
+            let handle = shared.source(&name, source.kind.name());
+            if source.kind.is_pushed() {
+                Feed::new(&handle, source.skips).report("waiting", None);
+                self.inboxes.lock().insert(name, Inbox::new(handle));
+                continue;
+            }
+            let thread = std::thread::Builder::new().name("source".into());
+            let thread = thread.stack_size(tidelog_dataflow::STACK_BYTES);
+            self.threads.lock().push(thread.spawn(move || supervise(&handle, &source))?);
+        }
+        self.config.get_or_init(|| config.clone());
+        Ok(())
+    }
+
+    /// Waits for the sources of a daemon that is stopping. They need its runtime until they end.
+    pub(crate) fn join(&self, deadline: Instant) {
+        while self.threads.lock().iter().any(|it| !it.is_finished()) && Instant::now() < deadline {
+            std::thread::sleep(Duration::from_millis(1));
+        }
+        // Their handles would keep the daemon's store open.
+        if let Some(mut inboxes) = self.inboxes.try_lock_until(deadline) {
+            inboxes.clear();
+        }
+    }
+}
+
+fn run(feed: &mut Feed, source: &Source) -> Result<std::convert::Infallible, Failure> {
+    match &source.kind {
+        Kind::File { path, encoding } => {
+            let log = log::ChangeLog::new(feed, *encoding);
+            follow::run(feed, path, log)
+        }
+        Kind::Debezium { path, options } => {
+            let events = debezium::Events::new(feed, options)?;
+            follow::run(feed, path.as_ref().expect("a pushed source has no thread"), events)
+        }
+        Kind::Postgres(options) => postgres::run(feed, options),
+        Kind::Tidelog(options) => upstream::run(feed, options),
+    }
+}
+
+fn supervise(handle: &SourceHandle, source: &Source) {
+    let (mut back_off, mut last_error) = (FIRST_BACK_OFF, String::new());
+    while !handle.is_stopping() {
+        let (started, stamp) = (Instant::now(), source.kind.path().and_then(file_stamp));
+        let mut feed = Feed::new(handle, source.skips);
+        let attempt = std::panic::AssertUnwindSafe(|| run(&mut feed, source));
+        let Err(failure) = std::panic::catch_unwind(attempt)
+            .unwrap_or_else(|_| Err(Failure::stop("the source hit a bug; see the daemon's log")));
+        // A refusal of an earlier transaction is the first cause.
+        let failure = feed.drain().err().unwrap_or(failure);
+        if started.elapsed() > LONGEST_BACK_OFF {
+            (back_off, last_error) = (FIRST_BACK_OFF, String::new());
+        }
+        let mut report = |state, error: String| {
+            if error != last_error && !handle.is_stopping() {
+                let shown = tidelog_formats::printable(&error);
+                tracing::warn!(source = handle.name(), state, "{shown}");
+            }
+            feed.report(state, Some(error.clone()));
+            last_error = error;
+        };
+        match failure {
+            Failure::Restart => drop(feed.sleep(FIRST_BACK_OFF)),
+            Failure::Retry(error) => {
+                report("retrying", error);
+                let _ = feed.sleep(back_off.mul_f64(1.0 + fastrand::f64() / 4.0));
+                back_off = (back_off * 2).min(LONGEST_BACK_OFF);
+            }
+            Failure::Stop(error) => {
+                report("stopped", error);
+                // A new program or an edited file may be the cure.
+                while feed.sleep(STOPPED_POLL).and_then(|()| feed.check()).is_ok()
+                    && stamp == source.kind.path().and_then(file_stamp)
+                {}
+            }
+        }
+    }
+}
+
+fn file_stamp(path: &Path) -> Option<(u64, SystemTime)> {
+    let metadata = path.metadata().ok()?;
+    Some((metadata.len(), metadata.modified().ok()?))
+}

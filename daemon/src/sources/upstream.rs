@@ -1,0 +1,204 @@
+//! Follows another Tidelog's views into base relations, resuming by version.
+
+use std::convert::Infallible;
+use std::io::Read;
+use std::path::Path;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use tidelog_formats::{Entry, LogReader};
+use tidelog_lang::{Pattern, parse_pattern};
+use tidelog_storage::Table;
+use tokio::sync::mpsc;
+use ureq::tls::{PemItem, RootCerts, TlsConfig};
+
+use super::feed::{Failure, Feed, Result};
+use crate::api::{Code, ErrorBody};
+use crate::commit::{Draft, Edit};
+
+const HEARTBEAT_SECONDS: &str = "2";
+/// How long the other side may be silent.
+const PATIENCE: Duration = Duration::from_secs(30);
+
+#[derive(Clone)]
+pub(super) struct Options {
+    url: String,
+    token: Option<String>,
+    tls: TlsConfig,
+    views: Vec<View>,
+}
+
+#[derive(Clone)]
+struct View {
+    text: String,
+    pattern: Pattern,
+    relation: String,
+}
+
+impl Options {
+    /// Each of `views` is a relation or a pattern there, and the relation that it fills here.
+    pub(super) fn new(
+        url: &str,
+        token: Option<String>,
+        ca_file: Option<&Path>,
+        views: impl Iterator<Item = (String, String)>,
+    ) -> std::result::Result<Self, String> {
+        if !(url.starts_with("http://") || url.starts_with("https://")) || url.contains(['@', '?'])
+        {
+            return Err(
+                "`url` looks like http://HOST:PORT; a token goes in `token_env` or `token_file`"
+                    .into(),
+            );
+        }
+        let mut tls = TlsConfig::builder();
+        if let Some(path) = ca_file {
+            let pem =
+                std::fs::read(path).map_err(|error| format!("{}: {error}", path.display()))?;
+            let certificates = ureq::tls::parse_pem(&pem).filter_map(|item| match item {
+                Ok(PemItem::Certificate(certificate)) => Some(certificate),
+                _ => None,
+            });
+            tls = tls.root_certs(RootCerts::new_with_certs(&certificates.collect::<Vec<_>>()));
+        }
+        let view = |(text, relation): (String, String)| match parse_pattern(&text) {
+            Ok(pattern) => Ok(View { text, pattern, relation }),
+            Err(_) => {
+                Err(format!("the `view` of `{relation}` is not a relation's name or one atom"))
+            }
+        };
+        let views = views.map(view).collect::<std::result::Result<_, _>>()?;
+        Ok(Self { url: url.trim_end_matches('/').into(), token, tls: tls.build(), views })
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+struct Position {
+    version: u64,
+    /// What was followed, and into what. If that changes, a new snapshot is due.
+    signature: String,
+}
+
+type Chunks = mpsc::Receiver<std::result::Result<Vec<u8>, String>>;
+
+/// Reads the subscription on a thread of its own, since a blocked read cannot be interrupted.
+fn subscribe(options: &Options, since: Option<u64>) -> Result<Chunks> {
+    let agent = ureq::Agent::config_builder()
+        .http_status_as_error(false)
+        .max_redirects(0)
+        .proxy(None)
+        .timeout_connect(Some(PATIENCE))
+        .timeout_per_read(Some(PATIENCE))
+        .tls_config(options.tls.clone());
+    let mut request = agent.build().new_agent().get(format!("{}/v1/subscribe", options.url));
+    request = request.query_pairs(options.views.iter().map(|view| ("q", &*view.text)));
+    request = request.query("heartbeat", HEARTBEAT_SECONDS);
+    if let Some(since) = since {
+        request = request.query("since", since.to_string());
+    }
+    if let Some(token) = &options.token {
+        request = request.header("Authorization", format!("Bearer {token}"));
+    }
+    let (sender, chunks) = mpsc::channel(16);
+    let read = move || {
+        let forward = || {
+            let mut response = request.call().map_err(|error| error.to_string())?;
+            let status = response.status();
+            if !status.is_success() {
+                // A refusal reads as the last line of a stream does.
+                let body = response.body_mut().read_to_vec().unwrap_or_default();
+                let body: ErrorBody =
+                    serde_json::from_slice(&body).map_err(|_| format!("it answers {status}"))?;
+                let line = serde_json::json!({"op": "error", "code": body.error.code, "message": body.error.message});
+                return Ok(drop(sender.blocking_send(Ok(format!("{line}\n").into()))));
+            }
+            let (mut body, mut buffer) = (response.into_body().into_reader(), vec![0; 64 << 10]);
+            loop {
+                let count = body.read(&mut buffer).map_err(|error| error.to_string())?;
+                if count == 0 || sender.blocking_send(Ok(buffer[..count].to_vec())).is_err() {
+                    return Ok(());
+                }
+            }
+        };
+        if let Err(error) = forward() {
+            let _ = sender.blocking_send(Err(error));
+        }
+    };
+    std::thread::Builder::new().name("upstream".into()).spawn(read).map_err(Failure::retry)?;
+    Ok(chunks)
+}
+
+pub(super) fn run(feed: &mut Feed, options: &Options) -> Result<Infallible> {
+    let url = &options.url;
+    let lost = |cause: &str| Failure::retry(format!("{url}: {cause}"));
+    let mut signature = url.clone();
+    for View { text, relation, .. } in &options.views {
+        signature += &format!(" {text} -> {relation}/{}", feed.base(relation)?.arity());
+    }
+    let stored = feed.position::<Position>()?.filter(|it| it.signature == signature);
+    // A relation with no facts may have been dropped and put back, which only a snapshot mends.
+    let tables = feed.handle.shared.store.tables();
+    let has_facts = |view: &View| tables.contains(&Table::Facts(view.relation.clone()));
+    let mut since = stored.filter(|_| options.views.iter().all(has_facts)).map(|it| it.version);
+    let mut chunks = subscribe(options, since)?;
+    let (mut reader, mut draft) = (LogReader::new(), Draft::new(feed.handle.shared.clone()));
+    loop {
+        feed.check()?;
+        if chunks.is_empty() {
+            feed.drain()?;
+        }
+        let chunk =
+            feed.wait_for(PATIENCE, chunks.recv())?.ok_or_else(|| lost("it has gone silent"))?;
+        reader.push(&chunk.ok_or_else(|| lost("it closed the stream"))?.map_err(|it| lost(&it))?);
+        while let Some(entry) = reader.next_entry().map_err(|error| lost(&error.to_string()))? {
+            match entry {
+                Entry::Begin { snapshot: true } => {
+                    for view in &options.views {
+                        draft.push(Edit::RetractMatching(
+                            view.relation.clone(),
+                            Default::default(),
+                        ))?;
+                    }
+                }
+                Entry::Change { op, relation, row } => {
+                    let views = options.views.iter().filter(|View { pattern, .. }| {
+                        pattern.relation == *relation
+                            && (pattern.terms.is_empty() || pattern.matches(&row))
+                    });
+                    for view in views {
+                        draft.change(op, &view.relation, row.clone()).or_else(|error| {
+                            let fact = tidelog_lang::show_fact(&relation, &row);
+                            let place = since
+                                .map_or("the snapshot".into(), |it| format!("after version {it}"));
+                            feed.bad_change(format!("{url}, {place}, {fact}"), error)
+                        })?;
+                    }
+                }
+                Entry::Commit { version: Some(version) }
+                | Entry::Heartbeat { version: Some(version) }
+                    if reader.unfinished() == 0 =>
+                {
+                    if since != Some(version) {
+                        since = Some(version);
+                        let position = Position { version, signature: signature.clone() };
+                        feed.submit(draft.take().into(), &position, format!("version {version}"))?;
+                    } else {
+                        feed.drain()?;
+                        feed.caught_up();
+                    }
+                }
+                Entry::Error { code, message, .. } => match serde_json::from_value(code.into()) {
+                    Ok(Code::VersionGone | Code::FutureVersion) if since.is_some() => {
+                        tracing::warn!(
+                            source = feed.handle.name(),
+                            "cannot resume, so taking a new snapshot"
+                        );
+                        (since, reader, _) = (None, LogReader::new(), draft.take());
+                        chunks = subscribe(options, None)?;
+                    }
+                    _ => return Err(lost(&message)),
+                },
+                _ => {}
+            }
+        }
+    }
+}
