@@ -4,6 +4,7 @@
 mod apply;
 mod backup;
 mod client;
+mod daemon;
 mod docs;
 mod harness;
 mod load;

@@ -49,7 +49,7 @@ impl From<std::io::Error> for Error {
 /// A running daemon. Dropping it stops it.
 pub struct Daemon {
     url: String,
-    shared: Arc<Shared>,
+    pub(crate) shared: Arc<Shared>,
     runtime: Option<Runtime>,
     server: Option<tokio::task::JoinHandle<()>>,
     committer: Option<JoinHandle<Option<Arc<Session>>>>,

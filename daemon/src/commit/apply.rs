@@ -27,7 +27,7 @@ impl Committer {
             let receipt = Receipt { version, inserted, retracted, duplicate: true, changes: None };
             return Ok((Committed { receipt, ..Committed::default() }, None));
         }
-        if let (Some(failure), false) = (self.persister.failure(), dry_run) {
+        if let Some(failure) = self.persister.failure() {
             return Err(failure.clone());
         }
         let mut version = writer.version();

@@ -190,3 +190,32 @@ impl Committer {
         Guard(&self.shared, session)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::api::{Code, QueryRequest};
+    use crate::{Daemon, ProgramText, Settings, query};
+
+    #[test]
+    fn a_panic_refuses_its_transaction_and_those_chained_to_it_and_the_daemon_goes_on() {
+        let program = ProgramText { text: "seen(X) :- a(X).".into(), ..ProgramText::default() };
+        let daemon =
+            Daemon::start(Settings { program: Some(program), ..Settings::temporary() }).unwrap();
+        let source = daemon.shared.source("test", "test");
+        let insert = |number: i64| Edit::Insert("a".into(), vec![number.into()]);
+        let submit = |changes| source.submit(Transaction { changes, ..Transaction::default() });
+        let [before, panicking, after] =
+            [vec![insert(1)], vec![insert(2), Edit::Panic], vec![insert(3)]].map(submit);
+        assert_eq!(before.wait().unwrap().version, 1);
+        for refused in [panicking, after] {
+            assert_eq!(refused.wait().err().unwrap().code, Code::Unavailable);
+        }
+        source.resume();
+        assert_eq!(submit(vec![insert(4)]).wait().unwrap().version, 2);
+        let request = QueryRequest { q: "seen".into(), ..QueryRequest::default() };
+        let answer =
+            daemon.shared.runtime.block_on(query::answer(&daemon.shared, &request)).unwrap();
+        assert_eq!((answer.version, answer.table.len()), (2, 2));
+    }
+}

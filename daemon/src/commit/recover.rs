@@ -81,8 +81,13 @@ impl Committer {
         }
         // A request that holds the editor may yet add a goal; none that takes it later will.
         let editor = old.engine.edit();
-        let goals: Vec<_> = old.goals.lock().drain(..).map(LiveGoal::into_subscribed).collect();
+        let mut goals: Vec<_> = old.goals.lock().drain(..).map(LiveGoal::into_subscribed).collect();
         drop(editor);
+        // A subscriber's runaway rule must not refuse the same transaction again.
+        let cause = old.retired().unwrap_or_default();
+        for goal in goals.extract_if(.., |goal| goal.is_named_in(cause)) {
+            goal.end(ApiError::new(Code::LimitExceeded, cause));
+        }
         while Arc::strong_count(&old) > 1 && started.elapsed() < RELEASE_WAIT {
             std::thread::sleep(Duration::from_millis(1));
         }

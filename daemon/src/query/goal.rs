@@ -174,13 +174,27 @@ impl SubscribedGoal {
         self.mailbox.upgrade().inspect(|mailbox| mailbox.end(why));
     }
 
+    /// Whether an error of the engine names one of this goal's own rules.
+    pub(crate) fn is_named_in(&self, message: &str) -> bool {
+        message.contains(&self.file_name())
+    }
+
+    fn file_name(&self) -> String {
+        format!("<subscription {}>", self.key)
+    }
+
     pub(crate) fn prepare(
         &self,
         editor: &mut Editor,
         catalog: &Catalog,
         cancel: &Cancel,
     ) -> Result<LiveGoal, ApiError> {
-        let compiled = self.goal.compile(catalog)?;
+        let mut compiled = self.goal.compile(catalog)?;
+        for (name, _) in
+            compiled.program.sources.files.iter_mut().skip(catalog.program.sources.files.len())
+        {
+            *name = self.file_name();
+        }
         if compiled.columns().len() != self.arity {
             return Err(ApiError::new(Code::ProgramChanged, "the goal's columns have changed"));
         }
