@@ -1,6 +1,7 @@
 //! End-to-end tests of the real binary, a module for each topic. They share one executable, because
 //! linking is slow.
 
+mod analysis;
 mod apply;
 mod backup;
 mod client;
@@ -11,3 +12,5 @@ mod load;
 mod repl;
 mod run;
 mod sources;
+mod sql;
+mod why;

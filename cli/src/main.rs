@@ -1,5 +1,6 @@
 //! The `tidelog` binary: one module for each command.
 
+mod analysis;
 mod apply;
 mod backup;
 mod client;
@@ -21,6 +22,7 @@ mod status;
 mod subscribe;
 mod terminal;
 mod transaction;
+mod why;
 mod worker;
 
 use std::process::ExitCode;
@@ -64,6 +66,13 @@ enum Command {
     Backup(backup::BackupArgs),
     Restore(backup::RestoreArgs),
     Worker(worker::Args),
+    Why(why::Args),
+    WhyNot(why::NotArgs),
+    Check(analysis::check::Args),
+    Graph(analysis::graph::Args),
+    Stages(analysis::stages::Args),
+    Sql(analysis::sql::Args),
+    Contains(analysis::contains::Args),
     Completions(completions::Args),
 }
 
@@ -84,6 +93,13 @@ impl Command {
             Self::Install(args) => install::run(args),
             Self::Status(args) => status::run(args),
             Self::Repl(args) => repl::run(args),
+            Self::Why(args) => why::why(args),
+            Self::WhyNot(args) => why::why_not(args),
+            Self::Check(args) => analysis::check::run(args),
+            Self::Graph(args) => analysis::graph::run(args),
+            Self::Stages(args) => analysis::stages::run(args),
+            Self::Sql(args) => analysis::sql::run(args),
+            Self::Contains(args) => analysis::contains::run(args),
             Self::Completions(args) => completions::run(args),
         }
     }

@@ -47,6 +47,15 @@ impl SourceArgs {
         self.with_text(path, once, tidelog_lang::compile)
     }
 
+    /// The checked program, which need not be stratified and so is not for the engine.
+    pub(crate) fn compile_unstratified(&self, path: &Path) -> anyhow::Result<Program> {
+        let compiled = self.with_text(path, false, |name, text, options, includes| {
+            let options = Options { unstratified: true, ..options.clone() };
+            tidelog_lang::compile(name, text, &options, includes)
+        });
+        Ok(compiled??.0)
+    }
+
     /// One text that needs neither these flags nor any other file.
     pub(crate) fn bundle(&self, path: &Path) -> anyhow::Result<String> {
         Ok(self.with_text(path, false, tidelog_lang::bundle)??)

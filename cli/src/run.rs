@@ -124,7 +124,7 @@ fn ids(program: &Program, wanted: impl Fn(&Relation) -> bool) -> impl Iterator<I
 }
 
 /// The facts that the text gives to base relations.
-fn stated_facts(program: &Program, engine: &Engine) -> impl Iterator<Item = Facts> {
+pub(crate) fn stated_facts(program: &Program, engine: &Engine) -> impl Iterator<Item = Facts> {
     ids(program, |it| it.role == Role::Base && !it.facts.is_empty()).map(|id| {
         let relation = &program.relations[id];
         let mut facts = engine.facts(id, relation.arity());

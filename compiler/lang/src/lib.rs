@@ -2,6 +2,7 @@
 //!
 //! The crate is pure: it names neither timely nor the file system.
 
+pub mod analysis;
 mod bundle;
 mod check;
 mod coerce;

@@ -65,7 +65,7 @@ impl Generator {
             text += if relation.facts.is_empty() { "" } else { "\n" };
             text.extend(relation.rules.iter().map(|rule| format!("{rule}\n")));
         }
-        text
+        if self.declared { text } else { without_percent(&text) }
     }
 
     /// Adds or drops views, or changes a rule. Base relations and their facts stay as they are.
@@ -103,7 +103,7 @@ impl Generator {
     /// A rule body to ask of the program, with constants in it.
     pub fn goal(&mut self) -> String {
         let layer = self.top();
-        Writer::new(&mut self.rng, &self.relations, layer).goal()
+        without_percent(&Writer::new(&mut self.rng, &self.relations, layer).goal())
     }
 
     fn top(&self) -> usize {
@@ -225,7 +225,7 @@ impl Generator {
         let edges: Vec<_> = edges.map(|it| it.name.clone()).collect();
         let (e, f) = (pick(&mut self.rng, &edges), pick(&mut self.rng, &edges));
         let mut qualifier = "";
-        let rules = match self.rng.u8(..if self.declared { 13 } else { 8 }) {
+        let rules = match self.rng.u8(..if self.declared { 15 } else { 10 }) {
             0 => "@(X, Y) :- E(X, Y). @(X, Z) :- @(X, Y), F(Y, Z).",
             1 => "@(X, Y) :- E(X, Y). @(X, Z) :- F(X, Y), @(Y, Z).",
             2 => "@(X, Y) :- E(X, Y). @(X, Z) :- @(X, Y), @(Y, Z).",
@@ -234,12 +234,14 @@ impl Generator {
             5 => "@(X, Y) :- E(X, Y). @(X, Z) :- @(X, Y), b0(Y, Z), !F(X, Z).",
             6 => "@(X, 0) :- E(X, _). @(Y, N + 1) :- @(X, N), F(X, Y), N < 4.",
             7 => "@(X, Y) :- E(X, Y). @(X, Z) :- b0(X, Y), @(Y, Z), count : { F(Y, _) } < 2.",
-            8 => "@(0, 0). @(Y, D + 1) :- @(X, D), E(X, Y). @(X, A) <= @(X, B) :- B < A.",
-            9 => "@(X, X) :- E(X, _). @(Y, L) :- @(X, L), F(X, Y). @(X, A) <= @(X, B) :- A <= B.",
-            10 => {
+            8 => "@(X, min(1)) :- E(X, _), X < 2. @(Y, min(D + 2)) :- @(X, D), F(X, Y).",
+            9 => "@(X, max(X)) :- E(X, _). @(Y, max(L)) :- @(X, L), F(X, Y).",
+            10 => "@(0, 0). @(Y, D + 1) :- @(X, D), E(X, Y). @(X, A) <= @(X, B) :- B < A.",
+            11 => "@(X, X) :- E(X, _). @(Y, L) :- @(X, L), F(X, Y). @(X, A) <= @(X, B) :- A <= B.",
+            12 => {
                 "@(0, 0). @(Y, D + Y % 3 * (Y % 3)) :- @(X, D), E(X, Y). @(X, A) <= @(X, B) :- B <= A."
             }
-            11 => {
+            13 => {
                 qualifier = pick(&mut self.rng, &[" choice-domain c1", " choice-domain c0, c1"]);
                 "@(0, Y) :- E(0, Y). @(Y, Z) :- @(_, Y), F(Y, Z)."
             }
@@ -260,4 +262,9 @@ impl Generator {
             ..Relation::default()
         });
     }
+}
+
+/// Without declarations, `%` can also start a comment.
+fn without_percent(text: &str) -> String {
+    text.replace(" % ", " mod ")
 }

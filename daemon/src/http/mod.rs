@@ -11,6 +11,7 @@ mod reply;
 mod server;
 mod sources;
 mod status;
+mod why;
 mod write;
 
 use std::sync::Arc;
@@ -37,6 +38,8 @@ fn router(shared: Arc<Shared>) -> Router {
         .route("/v1/debezium", post(sources::debezium))
         .route("/v1/sources", delete(sources::forget))
         .route("/v1/backup", get(backup::backup))
+        .route("/v1/why", get(why::why))
+        .route("/v1/why-not", get(why::why_not))
         .route("/v1/status", get(status::status))
         .route("/v1/openapi.json", get(description))
         .route("/metrics", get(status::metrics))

@@ -11,6 +11,7 @@ mod tree;
 mod why;
 mod why_not;
 
+pub(crate) use dot::dot_string;
 pub use why::why;
 pub use why_not::{Attempt, WhyNot, why_not};
 
@@ -52,7 +53,7 @@ impl Extent {
 /// A proof in which each fact stands once. It is flat, so that no depth can overflow the stack.
 #[derive(Clone, Debug)]
 pub struct Proof<'a> {
-    program: &'a Program,
+    pub program: &'a Program,
     /// The first is the root.
     pub steps: Vec<Step>,
 }

@@ -1,5 +1,6 @@
 //! The reference evaluator, magic sets, proofs and the analyses.
 
+mod analysis;
 mod magic;
 mod proofs;
 mod reference;

@@ -1,0 +1,129 @@
+//! `/v1/why` and `/v1/why-not`. Commits wait while an explanation is found, but not while it is
+//! written out.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::extract::State;
+use axum::response::Response;
+use serde::Deserialize;
+use serde_json::json;
+use tidelog_dataflow::Reader;
+use tidelog_lang::proof::{self, Evidence, Extent, Proof};
+use tidelog_lang::{Program, RelationId, Stopped, Value, parse_fact, show_fact};
+
+use super::body::Params;
+use super::reply;
+use crate::api::{ApiError, Code};
+use crate::catalog::diagnosed;
+use crate::query::seconds;
+use crate::shared::{Live, Shared, blocking};
+
+const DEFAULT_LIMIT: usize = 10_000;
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
+const TEXT: &str = "text/plain; charset=utf-8";
+const DOT: &str = "text/vnd.graphviz; charset=utf-8";
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct WhyRequest {
+    q: String,
+    format: Option<WhyFormat>,
+    depth: Option<usize>,
+    limit: Option<usize>,
+    timeout: Option<f64>,
+}
+
+#[derive(Clone, Copy, Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum WhyFormat {
+    Json,
+    Tree,
+    Dot,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct WhyNotRequest {
+    q: String,
+    format: Option<WhyNotFormat>,
+    timeout: Option<f64>,
+}
+
+#[derive(Clone, Copy, Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum WhyNotFormat {
+    Json,
+    Text,
+}
+
+pub(super) async fn why(
+    State(shared): State<Arc<Shared>>,
+    Params(request): Params<WhyRequest>,
+) -> Result<Response, ApiError> {
+    let limit = Some(request.limit.unwrap_or(DEFAULT_LIMIT)).filter(|&it| it > 0);
+    let extent =
+        Extent { depth: request.depth.unwrap_or(usize::MAX), limit: limit.unwrap_or(usize::MAX) };
+    let prove = move |program: &Arc<Program>, evidence: &dyn Evidence, id, row: &[Value]| {
+        let steps = proof::why(program, evidence, id, row, extent)?.map(|proof| proof.steps);
+        let absent = || show_fact(&program.relations[id].name, row).to_string();
+        Ok(steps.map(|steps| (program.clone(), steps)).ok_or_else(absent))
+    };
+    let (version, found) = explain(&shared, request.q, request.timeout, prove).await?;
+    let (program, steps) = found.map_err(|fact| {
+        let message = format!("{fact} does not hold; why-not shows what blocks it");
+        ApiError::new(Code::FactAbsent, message).at_version(version)
+    })?;
+    blocking(move || {
+        let proof = Proof { program: &program, steps };
+        match request.format.unwrap_or(WhyFormat::Json) {
+            WhyFormat::Json => {
+                reply::typed(reply::JSON, format!("{}\n", proof.json(version)).into())
+            }
+            WhyFormat::Tree => reply::typed(TEXT, proof.to_string().into()),
+            WhyFormat::Dot => reply::typed(DOT, proof.dot().to_string().into()),
+        }
+    })
+    .await
+}
+
+pub(super) async fn why_not(
+    State(shared): State<Arc<Shared>>,
+    Params(request): Params<WhyNotRequest>,
+) -> Result<Response, ApiError> {
+    let find = |program: &Arc<Program>, evidence: &dyn Evidence, id, row: &[Value]| {
+        proof::why_not(program, evidence, id, row)
+    };
+    let (version, answer) = explain(&shared, request.q, request.timeout, find).await?;
+    if let Some(WhyNotFormat::Text) = request.format {
+        return Ok(reply::typed(TEXT, answer.to_string().into()));
+    }
+    let mut body = json!(answer);
+    body["version"] = version.into();
+    Ok(reply::typed(reply::JSON, body.to_string().into()))
+}
+
+/// Reads `fact`, and has `search` explain it from the rows of one version.
+async fn explain<T: Send + 'static>(
+    shared: &Shared,
+    fact: String,
+    timeout: Option<f64>,
+    search: impl Fn(&Arc<Program>, &dyn Evidence, RelationId, &[Value]) -> Result<T, Stopped>
+    + Send
+    + 'static,
+) -> Result<(u64, T), ApiError> {
+    let default = DEFAULT_TIMEOUT.min(shared.limits.query_timeout);
+    let timeout = timeout.map_or(Ok(default), |it| seconds("timeout", it))?;
+    let look = move |live: &Live, reader: &Reader| {
+        let (name, row) =
+            parse_fact(&fact).map_err(|errors| diagnosed(Code::InvalidGoal, &errors))?;
+        let id = live.catalog.relation(&name)?;
+        let row = live.program.coerce_row(id, row)?;
+        let evidence = reader.evidence(&live.views, timeout);
+        search(&live.program, &evidence, id, &row).map_err(|Stopped(cause)| match evidence.tick() {
+            Err(_) => ApiError::new(Code::Timeout, format!("{cause}; --timeout allows longer")),
+            Ok(()) => ApiError::new(Code::Unavailable, cause),
+        })
+    };
+    shared.read(look).await
+}
