@@ -246,4 +246,16 @@ pub(crate) const TABLES: &[Table] = &[
             column("restart at the end", "soak.restart", Seconds),
         ],
     },
+    Table {
+        title: "PostgreSQL as a source",
+        by_workload: false,
+        columns: &[
+            column("copied and ready", "postgres.copy", Seconds),
+            column("÷ psql's copy", "postgres.copy", RatioTo("postgres.psql")),
+            column("peak memory", "postgres.memory", Bytes),
+            column("INSERT to subscriber, p50", "postgres.seen.p50", Seconds),
+            column("p99", "postgres.seen.p99", Seconds),
+            column("÷ the INSERT alone", "postgres.seen.p50", RatioTo("postgres.committed.p50")),
+        ],
+    },
 ];

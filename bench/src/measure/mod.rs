@@ -4,6 +4,7 @@
 mod adhoc;
 mod batch;
 mod install;
+mod postgres;
 mod reads;
 mod rules;
 mod serve;
@@ -38,6 +39,7 @@ pub(crate) enum Measure {
     Adhoc,
     Rules,
     Soak,
+    Postgres,
 }
 
 impl Measure {
@@ -71,8 +73,11 @@ const OF_DAEMON: &[(Measure, OfDaemon)] = &[
     (Measure::Query, reads::queries),
 ];
 
-const OF_NO_WORKLOAD: &[(Measure, OfNoWorkload)] =
-    &[(Measure::Rules, rules::measure), (Measure::Soak, soak::measure)];
+const OF_NO_WORKLOAD: &[(Measure, OfNoWorkload)] = &[
+    (Measure::Rules, rules::measure),
+    (Measure::Soak, soak::measure),
+    (Measure::Postgres, postgres::measure),
+];
 
 /// A daemon that holds a workload's `before` facts, and a sample of its largest output.
 struct Loaded<'a> {
