@@ -65,6 +65,9 @@ struct Options {
     /// Where the peers' builds are kept, and the stores while they run [default: bench/target/cache]
     #[arg(long, value_name = "FOLDER", env = "TIDELOG_BENCH_CACHE")]
     cache: Option<PathBuf>,
+    /// Build the peers again, to time their compilers afresh
+    #[arg(long)]
+    rebuild: bool,
     /// Build the peers and stop
     #[arg(long)]
     build_only: bool,

@@ -55,7 +55,8 @@ impl Peers {
         report: &Report,
     ) -> Self {
         let souffle = process::run(Command::new("souffle").arg("--version"), "", Caps::NONE);
-        let builder = Builder { cache, souffle: souffle.ok().map(|it| it.output) };
+        let builder =
+            Builder { cache, rebuild: options.rebuild, souffle: souffle.ok().map(|it| it.output) };
         let caps = Caps { seconds: options.peer_time, megabytes: options.peer_memory };
         let mut built = HashMap::new();
         for peer in [Peer::FlowLog, Peer::Ascent, Peer::Souffle] {
@@ -87,6 +88,7 @@ impl Peers {
 
 struct Builder<'a> {
     cache: &'a Path,
+    rebuild: bool,
     /// Soufflé's version.
     souffle: Option<String>,
 }
@@ -97,7 +99,7 @@ impl Builder<'_> {
         key.add(&[&self.sources(peer, &workload.program)?], 1);
         let folder = self.cache.join(format!("{}-{:016x}", peer.name(), key.hash));
         let (binary, stamp) = (folder.join("peer"), folder.join("seconds"));
-        if !stamp.exists() {
+        if self.rebuild || !stamp.exists() {
             eprintln!("building {} for {}", peer.name(), workload.name);
             std::fs::create_dir_all(&folder)?;
             let program = folder.join("program.dl");
