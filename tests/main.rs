@@ -4,6 +4,7 @@
 mod analysis;
 mod apply;
 mod backup;
+mod cases;
 mod client;
 mod daemon;
 mod docs;

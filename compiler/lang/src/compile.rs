@@ -229,3 +229,6 @@ fn on_deep_stack<T: Send>(
         }
     })
 }
+
+#[cfg(test)]
+mod tests;
