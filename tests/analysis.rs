@@ -26,6 +26,11 @@ fn check_reports_as_json_with_or_without_errors() {
 
     assert_has(&sandbox.tidelog(&["check", "p.dl"]).exits(0).stderr, &["redundant", "p.dl:3:1"]);
     sandbox.tidelog(&["check", "p.dl", "--deny-warnings"]).exits(1);
+    let counter = ".decl n(x: number) .output n n(autoinc()) :- 1 < 2.";
+    assert_has(
+        &sandbox.tidelog(&["check", "-"]).stdin(counter).exits(0).stderr,
+        &["warning", "autoinc"],
+    );
     assert_has(&sandbox.tidelog(&["check", "bad.dl"]).refused(), &["bad.dl:1:"]);
     let refused = sandbox.tidelog(&["check", "bad.dl", "--format", "json"]).exits(1);
     assert_eq!(parsed(&refused.stdout)["errors"][0]["line"], 1);

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use tidelog_formats::{Encoding, Text, read_text};
-use tidelog_lang::{Diagnostics, Dialect, Includes, Options, Program};
+use tidelog_lang::{Diagnostics, Dialect, Includes, Options, Program, Severity};
 
 use crate::terminal::note;
 
@@ -45,6 +45,22 @@ impl SourceArgs {
         once: bool,
     ) -> anyhow::Result<Result<(Program, Diagnostics), Diagnostics>> {
         self.with_text(path, once, tidelog_lang::compile)
+    }
+
+    /// As [`Self::compile_quietly`] for a daemon, but what only `run` accepts is a warning.
+    pub(crate) fn compile_leniently(
+        &self,
+        path: &Path,
+    ) -> anyhow::Result<Result<(Program, Diagnostics), Diagnostics>> {
+        self.with_text(path, false, |name, text, options, includes| {
+            tidelog_lang::compile(name, text, options, includes).or_else(|mut errors| {
+                let once = Options { once: true, ..options.clone() };
+                let (program, mut warnings) = tidelog_lang::compile(name, text, &once, includes)?;
+                errors.0.iter_mut().for_each(|it| it.severity = Severity::Warning);
+                warnings.0.extend(errors.0);
+                Ok((program, warnings))
+            })
+        })
     }
 
     /// The checked program, which need not be stratified and so is not for the engine.

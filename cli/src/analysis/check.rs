@@ -36,7 +36,7 @@ pub(crate) struct Args {
 }
 
 pub(crate) fn run(args: Args) -> anyhow::Result<()> {
-    let (program, warnings) = match args.source.compile_quietly(&args.program, true)? {
+    let (program, warnings) = match args.source.compile_leniently(&args.program)? {
         Err(errors) if args.format == ReportFormat::Json => {
             say(json!({ "errors": errors }))?;
             bail!(Exit::Refused);

@@ -7,6 +7,7 @@ use tidelog_lang::reference::{Budget, evaluate_groups};
 use tidelog_lang::{Row, show_fact};
 
 use crate::Oracle;
+use crate::classics::{DECLARED, UNDECLARED};
 use crate::rule::Writer;
 use crate::schema::{Kind, Relation, TYPES, pick};
 
@@ -156,7 +157,7 @@ impl Generator {
 
     fn add_layer(&mut self) {
         let (layer, first) = (self.top() + 1, self.relations.len());
-        if self.rng.u8(..3) == 0 {
+        if self.rng.u8(..5) < 2 {
             return self.add_classic(layer);
         }
         // The first layer is never dropped, so it can hold base relations that have rules.
@@ -224,32 +225,8 @@ impl Generator {
         let edges = self.relations.iter().filter(|it| it.columns == [Kind::Number; 2]);
         let edges: Vec<_> = edges.map(|it| it.name.clone()).collect();
         let (e, f) = (pick(&mut self.rng, &edges), pick(&mut self.rng, &edges));
-        let mut qualifier = "";
-        let rules = match self.rng.u8(..if self.declared { 15 } else { 10 }) {
-            0 => "@(X, Y) :- E(X, Y). @(X, Z) :- @(X, Y), F(Y, Z).",
-            1 => "@(X, Y) :- E(X, Y). @(X, Z) :- F(X, Y), @(Y, Z).",
-            2 => "@(X, Y) :- E(X, Y). @(X, Z) :- @(X, Y), @(Y, Z).",
-            3 => "@(X, X) :- E(X, _). @(X, Y) :- E(A, X), @(A, B), F(B, Y).",
-            4 => "@(X, Y) :- E(X, Y). @(X, Z) :- b0(X, Y), !F(Y, X), @(Y, Z).",
-            5 => "@(X, Y) :- E(X, Y). @(X, Z) :- @(X, Y), b0(Y, Z), !F(X, Z).",
-            6 => "@(X, 0) :- E(X, _). @(Y, N + 1) :- @(X, N), F(X, Y), N < 4.",
-            7 => "@(X, Y) :- E(X, Y). @(X, Z) :- b0(X, Y), @(Y, Z), count : { F(Y, _) } < 2.",
-            8 => "@(X, min(1)) :- E(X, _), X < 2. @(Y, min(D + 2)) :- @(X, D), F(X, Y).",
-            9 => "@(X, max(X)) :- E(X, _). @(Y, max(L)) :- @(X, L), F(X, Y).",
-            10 => "@(0, 0). @(Y, D + 1) :- @(X, D), E(X, Y). @(X, A) <= @(X, B) :- B < A.",
-            11 => "@(X, X) :- E(X, _). @(Y, L) :- @(X, L), F(X, Y). @(X, A) <= @(X, B) :- A <= B.",
-            12 => {
-                "@(0, 0). @(Y, D + Y % 3 * (Y % 3)) :- @(X, D), E(X, Y). @(X, A) <= @(X, B) :- B <= A."
-            }
-            13 => {
-                qualifier = pick(&mut self.rng, &[" choice-domain c1", " choice-domain c0, c1"]);
-                "@(0, Y) :- E(0, Y). @(Y, Z) :- @(_, Y), F(Y, Z)."
-            }
-            _ => {
-                qualifier = " eqrel";
-                "@(X, Y) :- E(X, Y), X < Y. @(A, B) :- @(X, Y), X != Y, F(X, A), F(Y, B)."
-            }
-        };
+        let choices = [UNDECLARED, if self.declared { DECLARED } else { &[] }].concat();
+        let (qualifier, rules) = pick(&mut self.rng, &choices);
         let name = format!("v{}", self.relations.len());
         let rules =
             rules.replace('@', &name).replace('E', &e).replace('F', &f).replace(". ", ".\n");

@@ -5,6 +5,7 @@
 //! With a seed alone, only that one is tried.
 
 mod checker;
+mod classics;
 mod generator;
 mod oracle;
 mod rule;

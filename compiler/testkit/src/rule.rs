@@ -25,7 +25,11 @@ impl<'a> Writer<'a> {
 
     /// With `exit`, the body reads lower layers only, so that the head has somewhere to start.
     pub(crate) fn rule(mut self, head: &Relation, exit: bool) -> String {
-        let body = self.body(if exit { self.layer - 1 } else { self.layer });
+        let body = if !exit && self.chance(40) {
+            self.step()
+        } else {
+            self.body(if exit { self.layer - 1 } else { self.layer })
+        };
         let terms: Vec<_> = head.columns.iter().map(|&kind| self.known(kind)).collect();
         format!("{}({}) :- {body}.", head.name, terms.join(", "))
     }
@@ -70,6 +74,15 @@ impl<'a> Writer<'a> {
         }
         self.rng.shuffle(&mut literals);
         literals.join(", ")
+    }
+
+    /// Any row of the head's layer, and an edge from it: a recursion that is likely to go on.
+    fn step(&mut self) -> String {
+        let own: Vec<_> = self.relations.iter().filter(|it| it.layer == self.layer).collect();
+        let relation = pick(self.rng, &own);
+        let terms: Vec<_> = relation.columns.iter().map(|&kind| self.fresh(kind)).collect();
+        let (from, to) = (self.operand(Kind::Number), self.fresh(Kind::Number));
+        format!("{}({}), b0({from}, {to})", relation.name, terms.join(", "))
     }
 
     /// A ring of three or four edges.

@@ -77,7 +77,7 @@ impl Analysis<'_> {
         Ok(deeper)
     }
 
-    /// The text of those expansions that no other contains.
+    /// The text of those expansions that no other contains, without their redundant atoms.
     fn simplest(
         &self,
         mut expansions: Vec<Clause>,
@@ -89,6 +89,15 @@ impl Analysis<'_> {
                 expansions.remove(at);
             }
         }
-        Ok(expansions.iter().map(|clause| self.converter.show(clause)).collect())
+        for clause in &mut expansions {
+            for position in (0..clause.body.len()).rev() {
+                let mut shorter = clause.clone();
+                shorter.body.remove(position);
+                if is_subsumed(&shorter, [&*clause], budget)? {
+                    *clause = shorter;
+                }
+            }
+        }
+        Ok(expansions.iter().map(|clause| self.converter.show(&clause.clone().compact())).collect())
     }
 }

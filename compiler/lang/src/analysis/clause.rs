@@ -33,6 +33,11 @@ impl Clause {
         Self { head, body: Vec::new(), names: vec!["_".into(); arity] }
     }
 
+    /// For a [compact](Self::compact) clause.
+    pub(super) fn is_anything(&self) -> bool {
+        self.body.is_empty() && self.names.len() == self.head.terms.len()
+    }
+
     pub(super) fn goals(&self) -> impl Iterator<Item = &Goal> {
         [&self.head].into_iter().chain(&self.body)
     }

@@ -70,6 +70,11 @@ impl Analysis<'_> {
         budget: &Budget,
         heads: &mut Vec<Clause>,
     ) -> Result<(), Stopped> {
+        // An atom of a relation that can hold anything asks nothing of the database.
+        let mut clause = clause.clone();
+        clause.body.retain(|goal| {
+            self.converter.is_opaque(goal) || !rows[goal.relation].iter().any(Clause::is_anything)
+        });
         let mut partial = vec![clause.clone()];
         let is_plain = |position: &usize| !self.converter.is_opaque(&clause.body[*position]);
         // From the end, so that the positions of the others stay as they are.

@@ -82,7 +82,10 @@ pub fn analyse(program: &Program, depth: usize) -> Report {
             let mut own = rules_of(stratum).into_iter().filter(|it| own_atoms(it, stratum) > 0);
             let message =
                 format!("the recursion of `{}` is bounded at depth {depth}", names.join("`, `"));
-            let help = format!("these rules are equivalent: {}", rules.join(" "));
+            let help = match rules.len() {
+                ..=6 => format!("these rules are equivalent: {}", rules.join(" ")),
+                count => format!("{count} rules without recursion are equivalent"),
+            };
             let span = own.next().map_or(Span::default(), |rule| rule.span);
             findings.push(Finding::new(Kind::BoundedRecursion, span, message, &help));
         }

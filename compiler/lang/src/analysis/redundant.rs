@@ -73,13 +73,16 @@ impl Analysis<'_> {
             }
         }
         // An atom that several cases of a rule share may be needed in one of them.
-        for &(_, at) in rules.iter().filter(|it| cases[&program.rules[it.0].span] == 1) {
+        for &(rule, at) in rules.iter().filter(|it| cases[&program.rules[it.0].span] == 1) {
             let Some(mut clause) = theory.clauses[at].clone() else { continue };
             for position in (0..clause.body.len()).rev() {
-                if let Some(shorter) = without(&clause, position, program.relations.len())
+                // An atom from elsewhere, such as an `inline` relation's, serves other rules too.
+                let (span, whole) = (clause.body[position].span, program.rules[rule].span);
+                if span.file == whole.file
+                    && (whole.start..whole.end).contains(&span.start)
+                    && let Some(shorter) = without(&clause, position, program.relations.len())
                     && implies(&theory, &shorter)
                 {
-                    let span = clause.body[position].span;
                     let message = "this atom is redundant: the program derives the same without it";
                     findings.push(Finding::new(
                         Kind::RedundantAtom,

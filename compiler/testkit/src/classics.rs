@@ -1,0 +1,36 @@
+//! Recursions that people write, which random rules seldom stumble on.
+//!
+//! Each is what follows the declaration of a binary relation `@`, and its rules. `E` and `F` stand
+//! for earlier binary relations.
+
+pub(crate) const UNDECLARED: &[(&str, &str)] = &[
+    ("", "@(X, Y) :- E(X, Y). @(X, Z) :- @(X, Y), F(Y, Z)."),
+    ("", "@(X, Y) :- E(X, Y). @(X, Z) :- F(X, Y), @(Y, Z)."),
+    ("", "@(X, Y) :- E(X, Y). @(X, Z) :- @(X, Y), @(Y, Z)."),
+    ("", "@(X, X) :- E(X, _). @(X, Y) :- E(A, X), @(A, B), F(B, Y)."),
+    ("", "@(X, Y) :- E(X, Y). @(X, Z) :- b0(X, Y), !F(Y, X), @(Y, Z)."),
+    ("", "@(X, Y) :- E(X, Y). @(X, Z) :- @(X, Y), b0(Y, Z), !F(X, Z)."),
+    ("", "@(X, 0) :- E(X, _). @(Y, N + 1) :- @(X, N), F(X, Y), N < 4."),
+    ("", "@(X, Y) :- E(X, Y). @(X, Z) :- b0(X, Y), @(Y, Z), count : { F(Y, _) } < 2."),
+    ("", "@(X, min(1)) :- E(X, _), X < 4. @(Y, min(D + 2)) :- @(X, D), F(X, Y)."),
+    ("", "@(X, max(X)) :- E(X, _). @(Y, max(L)) :- @(X, L), F(X, Y)."),
+    ("", "@(X, min(Y)) :- E(X, Y). @(Y, min((3 * D + 1) % 7)) :- @(X, D), b0(X, Y)."),
+];
+
+pub(crate) const DECLARED: &[(&str, &str)] = &[
+    ("", "@(3, 0). @(Y, D + 1) :- @(X, D), E(X, Y). @(X, A) <= @(X, B) :- B < A."),
+    ("", "@(X, X) :- E(X, _). @(Y, L) :- @(X, L), F(X, Y). @(X, A) <= @(X, B) :- A <= B."),
+    ("", "@(3, 0). @(Y, D + Y % 3 * (Y % 3)) :- @(X, D), E(X, Y). @(X, A) <= @(X, B) :- B <= A."),
+    ("", "@(X, Y) :- E(X, Y). @(X, Z) :- @(X, Y), F(Y, Z). @(A, B) <= @(C, D) :- C <= A, B <= D."),
+    ("", "@(X, Y) :- E(X, Y). @(X, Z) :- @(X, Y), b0(Y, Z). @(X, A) <= @(X, B) :- B = A + 2."),
+    ("", "@(X, Y) :- E(X, Y). @(X, Z) :- @(X, Y), b0(Y, Z). @(X, A) <= @(X, B) :- F(A, B)."),
+    ("", "@(X, Y) :- E(X, Y). @(X, Z) :- @(X, Y), @(Y, Z). @(A, Y) <= @(B, Y) :- !F(A, _), B < A."),
+    (" choice-domain c1", "@(9, 3). @(Y, Z) :- @(_, Y), b0(Y, Z). @(Y, Z) :- @(_, Y), E(Z, Y)."),
+    (
+        " choice-domain c0, c1",
+        "@(9, 3). @(Y, Z) :- @(_, Y), b0(Y, Z). @(Y, Z) :- @(_, Y), E(Z, Y).",
+    ),
+    (" choice-domain c0, c1", "@(X, Y) :- E(X, Y). @(Y, Z) :- @(X, _), b0(X, Y), F(_, Z)."),
+    (" eqrel", "@(X, Y) :- E(X, Y), X < Y. @(A, B) :- @(X, Y), X != Y, F(X, A), F(Y, B)."),
+    (" eqrel", "@(X, Y) :- E(X, Y)."),
+];
