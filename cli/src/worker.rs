@@ -13,8 +13,8 @@ const SECRET: &str = "TIDELOG_CLUSTER_SECRET";
 
 /// Lend this machine's memory and cores to a daemon that runs with --hosts
 ///
-/// A worker keeps nothing on disk, and gets the program and the facts from process 0. Every process
-/// needs the same hosts file and the same TIDELOG_CLUSTER_SECRET.
+/// A worker keeps nothing on disk, and gets the program, the facts and its number of threads from
+/// process 0. Every process needs the same hosts file and the same TIDELOG_CLUSTER_SECRET.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   tidelog worker --hosts hosts.txt --process 1")]
@@ -25,9 +25,6 @@ pub(crate) struct Args {
     /// Which of them this is, counting from 0
     #[arg(long, value_name = "N")]
     process: usize,
-    /// Worker threads [default: one for each core]
-    #[arg(short, long, value_name = "N", value_parser = crate::run::jobs)]
-    jobs: Option<usize>,
     #[command(flatten)]
     log: LogArgs,
 }
@@ -41,7 +38,8 @@ pub(crate) fn run(args: Args) -> anyhow::Result<()> {
             "--process must be above 0, which is `tidelog serve`, and below {count}, the number of hosts in {file}"
         )));
     }
-    Err(serve_worker(&cluster, args.process, args.jobs.unwrap_or(0)).into())
+    let ready = || tracing::info!("waiting for process 0 on {}", cluster.hosts[args.process]);
+    Err(serve_worker(&cluster, args.process, ready).into())
 }
 
 /// Reads a hosts file, in which blank lines and `#` comments do not count.

@@ -123,7 +123,7 @@ impl Functor {
             }
             Self::Substring(Numeric::Any) => integer(1).is_none() || integer(2).is_none(),
             Self::Match => constant(0).is_none_or(|it| !text::is_infallible(&text::of(it))),
-            Self::Number | Self::Parse(_) | Self::Concatenate => true,
+            Self::Number | Self::Parse(_) => true,
             _ => self.numeric() == Some(Numeric::Any),
         }
     }

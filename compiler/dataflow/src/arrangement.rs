@@ -1,0 +1,92 @@
+//! Arrangements: a table's rows, indexed by some columns and partitioned by them into shards.
+//!
+//! An arrangement holds one version. Where a trace would keep a row's history of updates, it keeps
+//! the round from which the row is present, and a journal of the transaction under way.
+
+mod groups;
+mod journal;
+mod sight;
+mod support;
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Instant;
+
+use parking_lot::RwLock;
+use tidelog_lang::plan::layout;
+
+use crate::rows::Word;
+pub(crate) use groups::{Groups, Shape, Slot, specialise};
+pub(crate) use journal::Journal;
+pub(crate) use sight::{Moment, Sight};
+pub(crate) use support::Support;
+
+/// An iteration of a component. Lower tables' rows are present from round zero.
+pub(crate) type Round = u32;
+/// The round from which an absent row is present.
+pub(crate) const NEVER: Round = Round::MAX;
+
+/// Meta words for a row that is simply present.
+pub(crate) const BARE: usize = 0;
+/// Meta words for a row and its round.
+pub(crate) const TIMED: usize = 1;
+/// Meta words for a row, its round and its [`Support`].
+pub(crate) const COUNTED: usize = 3;
+
+#[inline(always)]
+pub(crate) fn round_in(meta: &[Word]) -> Round {
+    meta.first().copied().unwrap_or(0)
+}
+
+pub(crate) struct Arrangement {
+    /// The column at each position of a row: the key's first.
+    pub columns: Vec<usize>,
+    pub shape: Shape,
+    /// One for each worker of the cluster. Those of other processes stay empty.
+    pub shards: Box<[RwLock<Shard>]>,
+    pub meter: Meter,
+}
+
+impl Arrangement {
+    pub(crate) fn new(key: &[usize], arity: usize, meta: usize, shards: usize) -> Self {
+        Self {
+            columns: layout(key, arity),
+            shape: Shape { key: key.len(), value: arity - key.len(), meta },
+            shards: (0..shards).map(|_| RwLock::default()).collect(),
+            meter: Meter::default(),
+        }
+    }
+
+    pub(crate) fn key(&self) -> &[usize] {
+        &self.columns[..self.shape.key]
+    }
+
+    /// The position of each of `columns` in a row.
+    pub(crate) fn positions(&self, columns: impl IntoIterator<Item = usize>) -> Vec<usize> {
+        let position = |column| self.columns.iter().position(|&it| it == column);
+        columns.into_iter().filter_map(position).collect()
+    }
+}
+
+#[derive(Default)]
+#[repr(align(64))]
+pub(crate) struct Shard {
+    pub rows: Groups,
+    /// The rows that are present. `rows` also holds those that are derived but not admitted.
+    pub present: u64,
+    pub support: Support,
+    pub journal: Journal,
+}
+
+/// The work that a rule or an index has cost.
+#[derive(Default)]
+pub(crate) struct Meter {
+    pub nanos: AtomicU64,
+    pub rows: AtomicU64,
+}
+
+impl Meter {
+    pub(crate) fn add(&self, since: Instant, rows: usize) {
+        self.nanos.fetch_add(since.elapsed().as_nanos() as u64, Relaxed);
+        self.rows.fetch_add(rows as u64, Relaxed);
+    }
+}

@@ -1,0 +1,153 @@
+//! A row's derivations, counted by the stage at which they first hold, in two words.
+//!
+//! Most rows have a few derivations at a few neighbouring stages, and those fit the words. The rest
+//! move to a list. A count may be negative for a moment, since changes arrive in any order.
+
+use crate::rows::Word;
+
+const LISTED: u64 = 1 << 63;
+const WINDOW: u32 = 7;
+const BITS: u32 = 6;
+const MOST: u64 = (1 << BITS) - 1;
+/// Above the counts stands the stage of the first.
+const BASE: u32 = WINDOW * BITS;
+const LAST_BASE: u32 = (1 << (63 - BASE)) - 1;
+
+/// The counts of those of a shard's rows that need a list.
+#[derive(Default)]
+pub(crate) struct Support {
+    /// Each by ascending stage, with no zero.
+    lists: Vec<Vec<(u32, i64)>>,
+    free: Vec<usize>,
+}
+
+#[inline(always)]
+fn load(words: &[Word]) -> u64 {
+    u64::from(words[0]) | u64::from(words[1]) << 32
+}
+
+#[inline(always)]
+fn store(words: &mut [Word], bits: u64) {
+    (words[0], words[1]) = (bits as Word, (bits >> 32) as Word);
+}
+
+fn fit(counts: &[(u32, i64)]) -> Option<u64> {
+    let Some(&(base, _)) = counts.first() else { return Some(0) };
+    let start = (base <= LAST_BASE).then_some(u64::from(base) << BASE)?;
+    counts.iter().try_fold(start, |bits, &(stage, count)| {
+        let fits = stage - base < WINDOW && (0..=MOST as i64).contains(&count);
+        fits.then(|| bits | (count as u64) << ((stage - base) * BITS))
+    })
+}
+
+fn spread(bits: u64) -> impl Iterator<Item = (u32, i64)> {
+    let count = move |at: u32| ((bits >> BASE) as u32 + at, (bits >> (at * BITS) & MOST) as i64);
+    (0..WINDOW).map(count).filter(|it| it.1 != 0)
+}
+
+impl Support {
+    #[inline(always)]
+    pub(crate) fn is_empty(words: &[Word]) -> bool {
+        load(words) == 0
+    }
+
+    /// Adds one derivation or, with -1, takes one away. Gives the stage's new count.
+    #[inline(always)]
+    pub(crate) fn add(&mut self, words: &mut [Word], stage: u32, change: i64) -> i64 {
+        let bits = load(words);
+        if bits == 0 && change == 1 && stage <= LAST_BASE {
+            store(words, u64::from(stage) << BASE | 1);
+            return 1;
+        }
+        let at = stage.wrapping_sub((bits >> BASE) as u32);
+        if bits & LISTED == 0 && at < WINDOW {
+            let count = (bits >> (at * BITS) & MOST) as i64 + change;
+            if (0..=MOST as i64).contains(&count) {
+                let bits = bits.wrapping_add_signed(change << (at * BITS));
+                store(words, if bits << (64 - BASE) == 0 { 0 } else { bits });
+                return count;
+            }
+        }
+        self.add_slowly(words, stage, change)
+    }
+
+    #[inline(never)]
+    fn add_slowly(&mut self, words: &mut [Word], stage: u32, change: i64) -> i64 {
+        let bits = load(words);
+        let listed = (bits & LISTED != 0).then_some((bits & !LISTED) as usize);
+        let index = listed.or_else(|| self.free.pop()).unwrap_or(self.lists.len());
+        if index == self.lists.len() {
+            self.lists.push(Vec::new());
+        }
+        let counts = &mut self.lists[index];
+        if listed.is_none() {
+            counts.extend(spread(bits));
+        }
+        let at = counts.binary_search_by_key(&stage, |it| it.0).unwrap_or_else(|at| {
+            counts.insert(at, (stage, 0));
+            at
+        });
+        counts[at].1 += change;
+        let count = counts[at].1;
+        if count == 0 {
+            counts.remove(at);
+        }
+        let may_fit = listed.is_none() || change < 0 || count == 0;
+        match may_fit.then(|| fit(counts)).flatten() {
+            Some(bits) => {
+                counts.clear();
+                self.free.push(index);
+                store(words, bits);
+            }
+            None => store(words, LISTED | index as u64),
+        }
+        count
+    }
+
+    /// The first stage with a derivation.
+    pub(crate) fn first(&self, words: &[Word]) -> Option<u32> {
+        let bits = load(words);
+        let positive = |(stage, count): (u32, i64)| (count > 0).then_some(stage);
+        match bits & LISTED {
+            0 => spread(bits).find_map(positive),
+            _ => self.lists[(bits & !LISTED) as usize].iter().copied().find_map(positive),
+        }
+    }
+
+    pub(crate) fn bytes(&self) -> usize {
+        let counts: usize = self.lists.iter().map(Vec::capacity).sum();
+        counts * size_of::<(u32, i64)>() + size_of_val(&self.lists[..])
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+
+    use super::*;
+
+    #[test]
+    fn counts_survive_moving_to_a_list_and_back() {
+        let mut random = fastrand::Rng::with_seed(3);
+        for stages in [1..3, 0..20, LAST_BASE - 3..LAST_BASE + 9] {
+            let (mut support, mut words, mut model) = (Support::default(), [0; 2], BTreeMap::new());
+            let changes: Vec<_> = (0..900)
+                .map(|_| (random.u32(stages.clone()), if random.u8(..4) > 0 { 1 } else { -1 }))
+                .collect();
+            let mut inverse: Vec<_> =
+                changes.iter().map(|&(stage, change)| (stage, -change)).collect();
+            random.shuffle(&mut inverse);
+            for (stage, change) in changes.into_iter().chain(inverse) {
+                let count = model.entry(stage).or_insert(0);
+                *count += change;
+                assert_eq!(support.add(&mut words, stage, change), *count);
+                assert_eq!(
+                    support.first(&words),
+                    model.iter().find(|it| *it.1 > 0).map(|it| *it.0)
+                );
+                assert_eq!(Support::is_empty(&words), model.values().all(|count| *count == 0));
+            }
+            assert_eq!(support.free.len(), support.lists.len());
+        }
+    }
+}

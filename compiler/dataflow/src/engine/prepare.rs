@@ -1,0 +1,220 @@
+//! Evaluates a program from nothing, stratum by stratum, sharing what the catalog already holds.
+
+use std::sync::Arc;
+
+use hashbrown::HashMap;
+use tidelog_lang::plan::{
+    Component, Lowered, Origin, Plan, Policy, Source, TableRef, TableSpec, lower,
+};
+use tidelog_lang::{Program, RelationId, Role, Stratum};
+
+use super::catalog::{Catalog, Installed, Running};
+use super::views::{Litter, Placed, PlacedRelation, PlacedUnit, Tables, Views};
+use crate::node::{Assignment, Control, Edit, Run, Task};
+use crate::{Error, Facts, Upkeep};
+
+impl Catalog {
+    pub(super) fn prepare(
+        &mut self,
+        program: &Arc<Program>,
+        facts: Vec<Facts>,
+        upkeep: Upkeep,
+        control: &Arc<Control>,
+    ) -> Result<Views, Error> {
+        // Declared first, so that on an error it is dropped last.
+        let litter = Litter(Arc::clone(&self.littered));
+        let mut given: HashMap<RelationId, Vec<Facts>> = HashMap::new();
+        facts.into_iter().for_each(|facts| given.entry(facts.relation).or_default().push(facts));
+        let (mut units, mut stored) = (Vec::new(), HashMap::new());
+        for (id, relation) in
+            program.relations.iter().enumerate().filter(|it| it.1.role == Role::Base)
+        {
+            let tables = self.base(
+                &relation.name,
+                relation.arity(),
+                given.remove(&id).unwrap_or_default(),
+                control,
+            )?;
+            stored.insert(id, Arc::clone(&tables.infos[0]));
+            units.push(PlacedUnit { tables, origins: Arc::new([]), failures: Vec::new() });
+        }
+
+        let mut relations: HashMap<RelationId, PlacedRelation> = HashMap::new();
+        for (stratum, rules) in program.strata_with_rules() {
+            let lower = |upkeep| {
+                let visible = |id| relations[&id].visible.id;
+                lower(program, &stratum, &rules, upkeep, &visible, &|id| {
+                    stored.get(&id).map(|it| it.id)
+                })
+            };
+            let mut lowered = lower(Upkeep::Maintained);
+            let (placements, mut first) = (lowered.placements.clone(), 0);
+            if lowered.unit.specs().len() > 0 {
+                let origins: Arc<[Origin]> = lowered.origins.as_slice().into();
+                let source = (Arc::clone(program), Arc::clone(&origins));
+                let shared = self.share(&lowered, upkeep, &source);
+                if shared.is_none() && upkeep == Upkeep::Once {
+                    lowered = lower(upkeep);
+                }
+                let failures = lowered.failures.clone();
+                let tables = shared
+                    .map_or_else(|| self.install(lowered, &stratum, source, upkeep, control), Ok)?;
+                first = tables.first;
+                units.push(PlacedUnit { tables, origins, failures });
+            }
+            let info = |table: TableRef| Arc::clone(&self.tables[&table.id(first)]);
+            for (&id, place) in stratum.relations.iter().zip(placements) {
+                let stored = stored.get(&id).cloned();
+                relations.insert(
+                    id,
+                    PlacedRelation {
+                        visible: info(place.visible),
+                        working: info(place.working),
+                        stored,
+                    },
+                );
+            }
+        }
+        let relations =
+            (0..program.relations.len()).filter_map(|id| relations.remove(&id)).collect();
+        Ok(Views(Arc::new(Placed {
+            program: Arc::clone(program),
+            relations,
+            units,
+            _litter: litter,
+        })))
+    }
+
+    /// The table of a base relation's stored facts. If it is new, it gets `facts`.
+    fn base(
+        &mut self,
+        name: &str,
+        arity: usize,
+        facts: Vec<Facts>,
+        control: &Arc<Control>,
+    ) -> Result<Arc<Tables>, Error> {
+        let key = (name.to_owned(), arity);
+        if let Some(tables) = self.bases.get(&key) {
+            return Ok(Arc::clone(tables));
+        }
+        let spec = TableSpec::new(arity, Policy::Stored);
+        let tables = self.add_tables(
+            vec![(spec, None)],
+            vec![(format!("{name}#stored"), None)],
+            Upkeep::Maintained,
+        )?;
+        self.bases.insert(key, Arc::clone(&tables));
+        self.nodes.edit(vec![Edit::SetPlan(Plan::of_table(tables.first))])?;
+        let insertion = |facts: Facts| Assignment {
+            rows: facts.into_rows(self.nodes.dictionary()),
+            present: true,
+        };
+        self.assign(&tables.infos[0], facts.into_iter().map(insertion).collect(), true, control)?;
+        Ok(tables)
+    }
+
+    fn share(
+        &mut self,
+        lowered: &Lowered,
+        upkeep: Upkeep,
+        source: &(Arc<Program>, Arc<[Origin]>),
+    ) -> Option<Arc<Tables>> {
+        let first = self.shared.get(&lowered.unit)?;
+        let position = self.units.binary_search_by_key(first, |it| it.tables.first).ok()?;
+        let unit = Some(&mut self.units[position]).filter(|it| !it.frozen)?;
+        if upkeep == Upkeep::Maintained {
+            unit.source = source.clone();
+        }
+        Some(Arc::clone(&unit.tables))
+    }
+
+    fn install(
+        &mut self,
+        mut lowered: Lowered,
+        stratum: &Stratum,
+        source: (Arc<Program>, Arc<[Origin]>),
+        upkeep: Upkeep,
+        control: &Arc<Control>,
+    ) -> Result<Arc<Tables>, Error> {
+        let key = (upkeep == Upkeep::Maintained).then(|| lowered.unit.clone());
+        lowered.unit.split(self.next_table, upkeep, self);
+        let components = lowered.unit.components();
+        let mut specs: Vec<_> = lowered.unit.specs().map(|spec| (spec.clone(), None)).collect();
+        for component in components.iter().filter(|it| it.recursive) {
+            component
+                .members
+                .iter()
+                .for_each(|&(table, _)| specs[table].1 = Some(component.levels));
+        }
+        let names = lowered.table_names(&source.0, stratum).into_iter().enumerate();
+        let labels = names.map(|(table, name)| (name, lowered.unit.origin_of(table))).collect();
+        let tables = self.add_tables(specs, labels, upkeep)?;
+
+        let (unit, position) = (lowered.unit, self.units.len());
+        self.units.push(Installed {
+            tables: Arc::clone(&tables),
+            unit,
+            components: Vec::new(),
+            frozen: false,
+            source,
+        });
+        for component in components {
+            let running = self.evaluate(&self.units[position], component, upkeep, control)?;
+            self.units[position].components.extend(running);
+        }
+        self.shared.extend(key.map(|unit| (unit, tables.first)));
+        Ok(tables)
+    }
+
+    /// Evaluates a component from nothing and, if it is maintained, plans for its changes.
+    fn evaluate(
+        &self,
+        unit: &Installed,
+        component: Component,
+        upkeep: Upkeep,
+        control: &Arc<Control>,
+    ) -> Result<Option<Running>, Error> {
+        let first = unit.tables.first;
+        let info = |table: TableRef| Arc::clone(&self.tables[&table.id(first)]);
+        let plan = unit.unit.plan(&component, first, upkeep, true, self);
+        let has_facts = plan.members.iter().any(|member| !member.facts.is_empty());
+        let mut running = Running {
+            plan: self.set_plan(plan, control)?,
+            inputs: component.inputs.iter().copied().map(info).collect(),
+            members: component.members.iter().map(|it| info(TableRef::Local(it.0))).collect(),
+            planned_for: Vec::new(),
+            component,
+        };
+        let (seeds, rows) = self.seeds(&running.plan, |source| match source {
+            Source::Unit => 1,
+            Source::Rows(table) => self.tables[&table].size().rows,
+            Source::Changes(_) | Source::Round(_) => 0,
+        });
+        if has_facts || !seeds.is_empty() {
+            let rows = running.inputs.iter().map(|it| it.size().rows).fold(rows, u64::max);
+            let run =
+                Run { plan: running.members[0].id, task: Task::Derive(seeds), first: true, rows };
+            self.derive(unit, &running, &run, control)?;
+        }
+        if upkeep == Upkeep::Once {
+            self.nodes.edit(vec![Edit::DropPlan(running.members[0].id)])?;
+            return Ok(None);
+        }
+        (running.plan, running.planned_for) =
+            (self.replan(unit, &running, control)?, running.sizes().collect());
+        Ok(Some(running))
+    }
+
+    /// Plans a maintained component for the sizes that its tables have now.
+    pub(super) fn replan(
+        &self,
+        unit: &Installed,
+        running: &Running,
+        control: &Arc<Control>,
+    ) -> Result<Plan, Error> {
+        self.set_plan(
+            unit.unit.plan(&running.component, unit.tables.first, Upkeep::Maintained, false, self),
+            control,
+        )
+    }
+}

@@ -1,0 +1,153 @@
+//! Carries a change of stored facts up through the components that it reaches.
+
+use std::sync::Arc;
+
+use tidelog_lang::plan::{Chain, Plan, Source, View};
+
+use super::catalog::{Catalog, Installed, Running};
+use super::views::TableInfo;
+use crate::Error;
+use crate::node::{Assignment, Control, Edit, Run, Size, Task};
+
+/// A plan is made again once one of its tables has grown or shrunk by this factor.
+const DRIFT: u64 = 8;
+/// Tables below this size are all alike to the planner.
+const SMALL: u64 = 128;
+
+/// What a transaction has touched so far.
+#[derive(Default)]
+pub(super) struct Trail {
+    pub tables: Vec<Arc<TableInfo>>,
+    /// Units and components, by position, whose plans no longer fit their tables.
+    pub outgrown: Vec<(usize, usize)>,
+}
+
+impl Running {
+    fn is_outgrown(&self) -> bool {
+        let drifted = |(now, &then): (u64, &u64)| now.max(then) > DRIFT * now.min(then).max(SMALL);
+        self.sizes().zip(&self.planned_for).any(drifted)
+    }
+}
+
+impl Catalog {
+    /// Inserts and retracts stored facts.
+    pub(super) fn assign(
+        &self,
+        table: &TableInfo,
+        assignments: Vec<Assignment>,
+        first: bool,
+        control: &Arc<Control>,
+    ) -> Result<(), Error> {
+        let rows = assignments.iter().map(|it| it.rows.len as u64).sum();
+        let outcome = self.nodes.run(
+            &Run { plan: table.id, task: Task::Assign, first, rows },
+            assignments,
+            control,
+        )?;
+        table.set_size(outcome.sizes[0]);
+        outcome.stop.map_or(Ok(()), |stop| Err(self.explain(stop, "storing facts")))
+    }
+
+    pub(super) fn derive(
+        &self,
+        unit: &Installed,
+        running: &Running,
+        run: &Run,
+        control: &Arc<Control>,
+    ) -> Result<(), Error> {
+        let outcome = self.nodes.run(run, Vec::new(), control)?;
+        running.members.iter().zip(outcome.sizes).for_each(|(table, size)| table.set_size(size));
+        outcome.stop.map_or(Ok(()), |stop| Err(self.blame(stop, unit)))
+    }
+
+    /// The chains of `plan` that can derive something, by seed, and the rows that they start from.
+    pub(super) fn seeds(
+        &self,
+        plan: &Plan,
+        rows_of: impl Fn(Source) -> u64,
+    ) -> (Vec<(usize, Vec<usize>)>, u64) {
+        let can_derive = |chain: &Chain| {
+            chain.needs.iter().all(|(table, view)| {
+                let Size { rows, gained, lost } = self.tables[table].size();
+                if *view == View::Before { rows + lost > gained } else { rows > 0 }
+            })
+        };
+        let (mut seeds, mut total) = (Vec::new(), 0);
+        for (index, seed) in plan.seeds.iter().enumerate() {
+            let rows = rows_of(seed.source);
+            let chains: Vec<_> = (0..seed.chains.len())
+                .filter(|&it| rows > 0 && can_derive(&seed.chains[it]))
+                .collect();
+            if !chains.is_empty() {
+                total += rows;
+                seeds.push((index, chains));
+            }
+        }
+        (seeds, total)
+    }
+
+    /// Runs each component that reads a changed table, lowest first.
+    pub(super) fn propagate(&self, trail: &mut Trail, control: &Arc<Control>) -> Result<(), Error> {
+        let changes = |table: &TableInfo| table.size().changes();
+        for (position, unit) in self.units.iter().enumerate().filter(|it| !it.1.frozen) {
+            for (index, running) in unit.components.iter().enumerate() {
+                if running.inputs.iter().all(|input| changes(input) == 0) {
+                    continue;
+                }
+                let (seeds, rows) = self.seeds(&running.plan, |source| match source {
+                    Source::Changes(table) => changes(&self.tables[&table]),
+                    _ => 0,
+                });
+                if !seeds.is_empty() {
+                    trail.tables.extend(running.members.iter().cloned());
+                    let run = Run {
+                        plan: running.members[0].id,
+                        task: Task::Derive(seeds),
+                        first: false,
+                        rows,
+                    };
+                    self.derive(unit, running, &run, control)?;
+                }
+                if running.is_outgrown() && !trail.outgrown.contains(&(position, index)) {
+                    trail.outgrown.push((position, index));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Forgets the transaction.
+    pub(super) fn settle(&self, trail: &mut Trail) -> Result<(), Error> {
+        if trail.tables.is_empty() {
+            return Ok(());
+        }
+        let settle = |table: Arc<TableInfo>| {
+            table.set_size(Size { rows: table.size().rows, ..Size::default() });
+            Edit::Settle(table.id)
+        };
+        self.nodes.edit(trail.tables.drain(..).map(settle).chain([Edit::Collect]).collect())
+    }
+
+    /// Plans the outgrown components again. Joins keep no state, so only indexes are built.
+    pub(super) fn refit(&mut self, outgrown: &[(usize, usize)]) -> Result<(), Error> {
+        for &(position, index) in outgrown {
+            let unit = &self.units[position];
+            if unit.frozen || !unit.components[index].is_outgrown() {
+                continue;
+            }
+            let plan = self.replan(
+                unit,
+                &unit.components[index],
+                &Arc::new(Control::new(&self.limits, None)),
+            );
+            let running = &mut self.units[position].components[index];
+            running.planned_for = running.sizes().collect();
+            match plan {
+                Ok(plan) => running.plan = plan,
+                Err(Error::Limit(reason)) => tracing::warn!("keeping an old plan: {reason}"),
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(())
+    }
+}

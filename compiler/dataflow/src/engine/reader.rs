@@ -1,0 +1,158 @@
+//! Reads rows straight from the arrangements.
+
+use parking_lot::RwLockReadGuard;
+use tidelog_lang::plan::Index;
+use tidelog_lang::{RelationId, Row, Span, Value};
+
+use super::changes::Filter;
+use super::nodes::Nodes;
+use super::views::{TableInfo, Views};
+use crate::node::{Part, Read};
+use crate::{Error, Rows};
+
+/// The messages given for each failing rule.
+const MESSAGES: usize = 5;
+
+#[derive(Clone, Debug)]
+pub struct RuleFailure {
+    pub rule: Span,
+    /// How many distinct messages there are.
+    pub count: u64,
+    /// A few of them.
+    pub messages: Vec<String>,
+}
+
+/// Sees every relation at one version.
+pub struct Reader<'a> {
+    pub(super) nodes: &'a Nodes,
+    pub(super) version: u64,
+    _gate: Option<RwLockReadGuard<'a, u64>>,
+}
+
+impl TableInfo {
+    /// Of `indexes` and the primary arrangement, the one whose key takes most of `columns`.
+    fn best_index(&self, indexes: &[Index], columns: &[usize], timed: bool) -> Option<Index> {
+        let primary = self.whole(Part::Rows).index;
+        if (0..self.spec.arity).all(|column| columns.contains(&column)) {
+            return Some(primary);
+        }
+        let usable = indexes.iter().filter(|it| it.rounds || !timed).chain([&primary]);
+        let keyed = usable.filter(|it| {
+            !it.key.is_empty() && it.key.iter().all(|column| columns.contains(column))
+        });
+        keyed.max_by_key(|it| it.key.len()).cloned()
+    }
+
+    /// Calls `read` with the best way to find the rows that match `filter`.
+    pub(super) fn with_read<T>(
+        &self,
+        filter: &Filter,
+        part: Part,
+        read: impl FnOnce(&Read) -> T,
+    ) -> T {
+        let (indexes, whole) = (self.indexes.read(), self.whole(part));
+        let columns: Vec<_> = filter.bound.iter().map(|it| it.0).collect();
+        let index = self.best_index(&indexes, &columns, part == Part::Timed).unwrap_or(whole.index);
+        read(&Read { index, bound: filter.bound.clone(), equal: filter.equal.clone(), ..whole })
+    }
+}
+
+impl<'a> Reader<'a> {
+    pub(super) fn new(nodes: &'a Nodes, gate: RwLockReadGuard<'a, u64>) -> Self {
+        Self { nodes, version: *gate, _gate: Some(gate) }
+    }
+
+    /// A reader for the holder of the gate.
+    pub(super) fn unguarded(nodes: &'a Nodes, version: u64) -> Self {
+        Self { nodes, version, _gate: None }
+    }
+
+    pub fn version(&self) -> u64 {
+        self.version
+    }
+
+    pub fn count(&self, views: &Views, relation: RelationId) -> u64 {
+        views.relation(relation).visible.size().rows
+    }
+
+    /// A lookup if an index covers bound columns, as one mostly does the first; else a scan.
+    pub fn rows(
+        &self,
+        views: &Views,
+        relation: RelationId,
+        filter: &Filter,
+    ) -> Result<Rows, Error> {
+        views.relation(relation).visible.with_read(filter, Part::Rows, |read| self.nodes.rows(read))
+    }
+
+    /// Whether [`Self::rows`] with these columns bound avoids a scan.
+    pub fn is_indexed(&self, views: &Views, relation: RelationId, columns: &[usize]) -> bool {
+        let table = &views.relation(relation).visible;
+        table.best_index(&table.indexes.read(), columns, false).is_some()
+    }
+
+    /// A base relation's stored facts, without what its rules add: this is what to checkpoint.
+    pub fn stored(&self, views: &Views, relation: RelationId) -> Result<Rows, Error> {
+        self.nodes.rows(&views.stored(relation).whole(Part::Rows))
+    }
+
+    /// The working rows (see [`Keep`](tidelog_lang::Keep)), each with the stage that admitted it. A
+    /// row that no recursion derives is of stage 1.
+    pub fn working(
+        &self,
+        views: &Views,
+        relation: RelationId,
+        filter: &Filter,
+    ) -> Result<Vec<(Row, u32)>, Error> {
+        let table = &views.relation(relation).working;
+        let rows =
+            |filter: &Filter, part| table.with_read(filter, part, |read| self.nodes.rows(read));
+        let Some(levels) = table.levels else {
+            return Ok(rows(filter, Part::Rows)?.iter().map(|row| (row, 1)).collect());
+        };
+        let staged = |mut row: Row| {
+            let round = row.pop().and_then(|it| it.as_integer()).unwrap_or(0);
+            (row, round as u32 / levels)
+        };
+        let columns: Vec<_> = filter.bound.iter().map(|it| it.0).collect();
+        let key = |timed| {
+            table.best_index(&table.indexes.read(), &columns, timed).map_or(0, |it| it.key.len())
+        };
+        if key(true) >= key(false) || columns.len() == table.spec.arity {
+            return Ok(rows(filter, Part::Timed)?.iter().map(staged).collect());
+        }
+        // The index that fits keeps no rounds, so each match is looked up again in the primary.
+        let mut found = Vec::new();
+        for row in rows(filter, Part::Rows)?.iter() {
+            let whole = Filter { bound: row.into_iter().enumerate().collect(), equal: Vec::new() };
+            found.extend(rows(&whole, Part::Timed)?.iter().map(staged));
+        }
+        Ok(found)
+    }
+
+    /// The expressions that fail on the current data, in the order of their rules.
+    pub fn failures(&self, views: &Views) -> Result<Vec<RuleFailure>, Error> {
+        let mut failures = Vec::new();
+        for unit in &views.0.units {
+            let tables =
+                unit.failures.iter().map(|&(origin, table)| (origin, &unit.tables.infos[table]));
+            for (origin, table) in tables.filter(|it| it.1.size().rows > 0) {
+                let rows = self
+                    .nodes
+                    .rows(&Read { most: 200 * MESSAGES, ..table.whole(Part::Rows) })?
+                    .sorted();
+                let text = |row: Row| {
+                    if let [Value::Str(text)] = &row[..] { Some(text.to_string()) } else { None }
+                };
+                let messages = rows.iter().take(MESSAGES).filter_map(text).collect();
+                failures.push(RuleFailure {
+                    rule: unit.origins[origin].span,
+                    count: table.size().rows,
+                    messages,
+                });
+            }
+        }
+        failures.sort_by_key(|it| (it.rule.file, it.rule.start));
+        Ok(failures)
+    }
+}

@@ -1,0 +1,208 @@
+//! One process of an engine: its shards of every table, its dictionary, and its workers.
+
+mod command;
+mod control;
+mod job;
+mod lanes;
+mod link;
+mod read;
+mod table;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use hashbrown::HashMap;
+use parking_lot::RwLock;
+use tidelog_lang::plan::{Plan, TableId};
+use timely::communication::Hooks;
+use timely::communication::allocator::{Allocator, ProcessBuilder};
+
+use crate::Error;
+use crate::rows::Dictionary;
+pub(crate) use command::*;
+pub(crate) use control::{Control, Limit, Stop};
+use job::Handover;
+pub(crate) use job::{Assignment, Job, Router, Turn, Work};
+use lanes::Pool;
+pub(crate) use lanes::{Connect, Fault};
+pub(crate) use link::Linked;
+pub(crate) use table::Table;
+
+/// The dictionary's growth below which it is never collected.
+const LEAST_GARBAGE: u64 = 1 << 19;
+
+pub(crate) struct Node {
+    pub router: Arc<Router>,
+    pub fault: Fault,
+    tables: RwLock<HashMap<TableId, Arc<Table>>>,
+    plans: RwLock<HashMap<PlanId, Arc<Linked>>>,
+    pool: Option<Pool>,
+    parallel_from: usize,
+    /// The dictionary's growth at which to think about collecting it.
+    next_collection: AtomicU64,
+}
+
+impl Node {
+    /// An engine's only process.
+    pub(crate) fn alone(workers: usize, parallel_from: usize) -> Result<Self, Error> {
+        let builders = ProcessBuilder::new_typed_vector(workers, Hooks::default().refill, None);
+        let connect =
+            |builder: ProcessBuilder| Box::new(|| Allocator::Process(builder.build())) as Connect;
+        let connections = builders.into_iter().filter(|_| workers > 1).map(connect).collect();
+        let router = Router { dictionary: Dictionary::new(), shards: workers, local: 0..workers };
+        Self::start(router, connections, parallel_from, Fault::default())
+    }
+
+    pub(crate) fn start(
+        router: Router,
+        connections: Vec<Connect>,
+        parallel_from: usize,
+        fault: Fault,
+    ) -> Result<Self, Error> {
+        let pool = (!connections.is_empty()).then(|| Pool::start(connections, &fault)).transpose();
+        Ok(Self {
+            router: Arc::new(router),
+            pool: pool.map_err(|error| {
+                Error::Unavailable(format!("cannot start a worker thread: {error}"))
+            })?,
+            fault,
+            tables: RwLock::default(),
+            plans: RwLock::default(),
+            parallel_from,
+            next_collection: LEAST_GARBAGE.into(),
+        })
+    }
+
+    fn table(&self, id: TableId) -> Arc<Table> {
+        Arc::clone(&self.tables.read()[&id])
+    }
+
+    fn link(&self, plan: Plan) -> Arc<Linked> {
+        Arc::new(Linked::new(plan, |id| self.table(id), &self.router.dictionary))
+    }
+
+    pub(crate) fn edit(&self, edit: Edit) {
+        match edit {
+            Edit::AddTable { table, spec, upkeep, recursive } => {
+                let added = Table::new(spec, upkeep, recursive, self.router.shards);
+                self.tables.write().insert(table, Arc::new(added));
+            }
+            Edit::SetPlan(plan) => {
+                _ = self.plans.write().insert(plan.members[0].table, self.link(plan))
+            }
+            Edit::DropPlan(plan) => _ = self.plans.write().remove(&plan),
+            Edit::DropTable(table) => {
+                // Freeing a large table takes a while, and readers need the lock.
+                let dropped = self.tables.write().remove(&table);
+                drop(dropped);
+                self.next_collection.store(0, Relaxed);
+            }
+            Edit::DropIndex(index) => self.table(index.table).drop_index(&index),
+            Edit::Settle(table) => self.table(table).settle(),
+            Edit::Collect => self.collect(),
+        }
+    }
+
+    /// Takes this process's part in a job. `assignments` are those that enter here.
+    pub(crate) fn run(
+        &self,
+        run: &Run,
+        assignments: Vec<Assignment>,
+        control: &Arc<Control>,
+    ) -> Outcome {
+        let (plan, work) = match &run.task {
+            Task::Derive(seeds) => {
+                (Arc::clone(&self.plans.read()[&run.plan]), Work::Derive(seeds.clone()))
+            }
+            Task::Assign => (Arc::clone(&self.plans.read()[&run.plan]), Work::Assign(assignments)),
+            Task::Fill(index) => (
+                self.link(Plan::of_table(run.plan)),
+                Work::Fill(self.table(run.plan).new_index(index)),
+            ),
+        };
+        control.absolve();
+        let job = Arc::new(Job::new(
+            plan,
+            Arc::clone(&self.router),
+            Arc::clone(control),
+            work,
+            run.first,
+        ));
+        // Only a first evaluation can make something of nothing.
+        if run.rows > 0 || matches!(run.task, Task::Derive(_)) {
+            self.drive(&job, run.rows >= self.parallel_from as u64);
+        }
+        if let (Work::Fill(index), None) = (&job.work, control.stopped()) {
+            job.plan.members[0].table.indexes.write().push(Arc::clone(index));
+        }
+        let size = |member: &link::LinkedMember| {
+            member.table.primary.shards.iter().map(|it| it.read()).fold(
+                Size::default(),
+                |size, shard| {
+                    let (gained, lost) = shard.journal.tally();
+                    Size {
+                        rows: size.rows + shard.present,
+                        gained: size.gained + gained,
+                        lost: size.lost + lost,
+                    }
+                },
+            )
+        };
+        Outcome { sizes: job.plan.members.iter().map(size).collect(), stop: control.stopped() }
+    }
+
+    /// Runs a job to its end, moving a recursion between the lanes as its rounds grow and shrink.
+    fn drive(&self, job: &Arc<Job>, mut parallel: bool) {
+        let mut turn = Turn {
+            job: Arc::clone(job),
+            shards: self.router.local.clone(),
+            resumed: false,
+            handover: Handover::Never,
+        };
+        loop {
+            match &self.pool {
+                Some(pool) if self.router.is_cluster() => pool.run(&turn),
+                Some(pool) if parallel => pool.run(&Turn {
+                    handover: Handover::Below(self.parallel_from / 16),
+                    ..turn.clone()
+                }),
+                Some(_) => lanes::run_here(
+                    Turn { handover: Handover::Above(self.parallel_from), ..turn.clone() },
+                    &self.fault,
+                ),
+                None => lanes::run_here(turn.clone(), &self.fault),
+            }
+            if !job.resume() || self.fault.get().is_some() {
+                return;
+            }
+            (parallel, turn.resumed) = (!parallel, true);
+        }
+    }
+
+    /// A collection reads every row, so it waits for garbage in proportion to them.
+    fn collect(&self) {
+        let dictionary = &self.router.dictionary;
+        let grown = dictionary.grown();
+        if grown < self.next_collection.load(Relaxed).max(LEAST_GARBAGE) {
+            return;
+        }
+        let tables: Vec<_> = self.tables.read().values().cloned().collect();
+        let held: u64 = tables.iter().map(|table| read::cost(&table.primary).bytes).sum();
+        let worthwhile = held / 16 + dictionary.size().1.saturating_sub(grown) / 4;
+        self.next_collection.store(worthwhile, Relaxed);
+        if grown < worthwhile {
+            return;
+        }
+        dictionary.collect(|marks| {
+            self.plans.read().values().for_each(|plan| plan.mark(marks));
+            for primary in tables.iter().map(|table| &table.primary) {
+                for shard in primary.shards.iter().map(|it| it.read()) {
+                    shard.rows.visit_all(primary.shape, |key, values, _| {
+                        marks.mark(key);
+                        marks.mark(values);
+                    });
+                }
+            }
+        });
+    }
+}

@@ -1,0 +1,108 @@
+//! Holds one evaluation to its limits, and remembers what stopped it.
+
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Cancel, Limits};
+
+/// Reading the process's memory takes a system call, so short evaluations never do.
+const MEMORY_INTERVAL: Duration = Duration::from_millis(10);
+/// An evaluation is blamed only for memory that grows under it, not for what was there.
+const MEMORY_SLACK: u64 = 4 << 20;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Limit {
+    Rounds,
+    /// With the limit, which is each process's own.
+    Memory(u64),
+    Time,
+    Value,
+    Cancelled,
+    /// Another process stopped, and has the reason.
+    Peer,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct Stop {
+    pub limit: Limit,
+    /// The origin of the step that ran last.
+    pub origin: Option<usize>,
+}
+
+pub(crate) struct Control {
+    /// The last stage that a recursion may reach.
+    pub stages: u32,
+    memory: Option<u64>,
+    time: Option<Duration>,
+    cancel: Option<Cancel>,
+    started: Instant,
+    /// When memory was last read, in intervals since the start.
+    memory_read: AtomicU64,
+    least_memory: AtomicU64,
+    origin: AtomicUsize,
+    stopped: OnceLock<Stop>,
+}
+
+impl Control {
+    pub(crate) fn new(limits: &Limits, cancel: Option<&Cancel>) -> Self {
+        Self {
+            stages: limits.rounds.unwrap_or(u32::MAX),
+            memory: limits.memory,
+            time: limits.time,
+            cancel: cancel.cloned(),
+            started: Instant::now(),
+            memory_read: AtomicU64::new(0),
+            least_memory: AtomicU64::new(u64::MAX),
+            origin: AtomicUsize::new(usize::MAX),
+            stopped: OnceLock::new(),
+        }
+    }
+
+    pub(crate) fn blame(&self, origin: usize) {
+        self.origin.store(origin, Relaxed);
+    }
+
+    pub(crate) fn absolve(&self) {
+        self.blame(usize::MAX);
+    }
+
+    pub(crate) fn stop(&self, limit: Limit) {
+        let origin = Some(self.origin.load(Relaxed)).filter(|&it| it != usize::MAX);
+        self.stopped.get_or_init(|| Stop { limit, origin });
+    }
+
+    pub(crate) fn stopped(&self) -> Option<Stop> {
+        self.stopped.get().copied()
+    }
+
+    pub(crate) fn is_stopped(&self) -> bool {
+        self.stopped.get().is_some()
+    }
+
+    /// Checks the limits on time and memory, and whether anything has stopped the evaluation.
+    pub(crate) fn may_go_on(&self) -> bool {
+        let now = Instant::now();
+        let elapsed = now - self.started;
+        if self.cancel.as_ref().is_some_and(|cancel| cancel.is_due(now)) {
+            self.stop(Limit::Cancelled);
+        } else if self.time.is_some_and(|limit| elapsed > limit) {
+            self.stop(Limit::Time);
+        } else if let Some(limit) = self.memory.filter(|_| elapsed >= MEMORY_INTERVAL) {
+            let interval = elapsed.as_millis() as u64 / MEMORY_INTERVAL.as_millis() as u64;
+            if self.memory_read.swap(interval, Relaxed) != interval {
+                let used = memory_stats::memory_stats().map_or(0, |it| it.physical_mem as u64);
+                if used > limit
+                    && used.saturating_sub(self.least_memory.fetch_min(used, Relaxed))
+                        > MEMORY_SLACK
+                {
+                    self.stop(Limit::Memory(limit));
+                }
+                self.least_memory.fetch_min(used, Relaxed);
+            }
+        }
+        !self.is_stopped()
+    }
+}

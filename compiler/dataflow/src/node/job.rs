@@ -1,0 +1,194 @@
+//! One run of one plan, as all workers of a process share it.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
+
+use parking_lot::Mutex;
+
+use super::{Control, Linked};
+use crate::arrangement::{Arrangement, BARE, Journal, NEVER, Round, Shape};
+use crate::operators::Agenda;
+use crate::rows::{Dictionary, Flat, Word};
+
+/// The rounds over which workers judge whether a recursion is still worth sharing.
+const WINDOW: Round = 64;
+
+/// Says which shard a key belongs to.
+pub(crate) struct Router {
+    pub dictionary: Arc<Dictionary>,
+    pub shards: usize,
+    /// This process's shards.
+    pub local: Range<usize>,
+}
+
+impl Router {
+    pub(crate) fn is_cluster(&self) -> bool {
+        self.local.len() < self.shards
+    }
+
+    #[inline(always)]
+    pub(crate) fn shard(&self, key: &[Word]) -> usize {
+        let mix = |hash: u32, word: u32| (hash.rotate_left(13) ^ word).wrapping_mul(0x2C1B_3C6D);
+        let hash = match key {
+            _ if self.is_cluster() => {
+                key.iter().map(|&word| self.dictionary.portable_hash(word)).fold(0, mix)
+            }
+            &[word] => mix(0, word),
+            _ => key.iter().copied().fold(0, mix),
+        };
+        ((u64::from(hash) * self.shards as u64) >> 32) as usize
+    }
+}
+
+/// Rows to insert into a table of stored facts, or else to retract from it.
+pub(crate) struct Assignment {
+    pub rows: Flat,
+    pub present: bool,
+}
+
+pub(crate) enum Work {
+    /// Start from these of the plan's seeds, and for each, these of its chains.
+    Derive(Vec<(usize, Vec<usize>)>),
+    /// No row is both inserted and retracted, so their order does not matter.
+    Assign(Vec<Assignment>),
+    /// Copy the one member's rows into this new arrangement.
+    Fill(Arc<Arrangement>),
+}
+
+pub(crate) struct Job {
+    pub plan: Arc<Linked>,
+    pub router: Arc<Router>,
+    pub control: Arc<Control>,
+    pub work: Work,
+    /// Whether the members start empty, with nobody to tell of their changes.
+    pub first: bool,
+    /// Each member's secondary arrangements.
+    pub indexes: Vec<Vec<Arc<Arrangement>>>,
+    /// One for each shard. Between rounds, they are all that is left of the job to do.
+    pub agendas: Vec<Mutex<Agenda>>,
+    /// The next assignment, and row of it, that no worker has taken.
+    assigned: Mutex<(usize, usize)>,
+    /// The round after which the job changes lanes.
+    last_round: AtomicU32,
+    /// The round at which the current window began, and the rows decided since.
+    window: Mutex<(Round, usize)>,
+}
+
+impl Job {
+    pub(crate) fn new(
+        plan: Arc<Linked>,
+        router: Arc<Router>,
+        control: Arc<Control>,
+        work: Work,
+        first: bool,
+    ) -> Self {
+        let indexes = match &work {
+            Work::Fill(index) => vec![vec![Arc::clone(index)]],
+            _ => plan.members.iter().map(|member| member.table.indexes.read().clone()).collect(),
+        };
+        let agendas = (0..router.shards).map(|_| Mutex::default()).collect();
+        let (assigned, window) = Default::default();
+        Self {
+            plan,
+            router,
+            control,
+            work,
+            first,
+            indexes,
+            agendas,
+            assigned,
+            last_round: NEVER.into(),
+            window,
+        }
+    }
+
+    /// Up to `most` rows that no worker has taken yet.
+    pub(crate) fn take_assignments(&self, most: usize) -> Option<(&Assignment, Range<usize>)> {
+        let Work::Assign(assignments) = &self.work else { return None };
+        let (index, row) = &mut *self.assigned.lock();
+        while *row == assignments.get(*index)?.rows.len {
+            (*index, *row) = (*index + 1, 0);
+        }
+        let start = *row;
+        *row = assignments[*index].rows.len.min(start + most);
+        Some((&assignments[*index], start..*row))
+    }
+
+    /// Notes in `journal` the updates that `round` made, for the lookups that must not see them.
+    pub(crate) fn record(
+        &self,
+        journal: &mut Journal,
+        shape: Shape,
+        round: Round,
+        updates: &[Word],
+    ) {
+        if self.first {
+            return;
+        }
+        for update in updates.chunks_exact(shape.arity() + 2) {
+            let (row, &[from, to]) = update.split_at(shape.arity()) else { continue };
+            if from == NEVER || to == NEVER {
+                journal.record(shape, row, from == NEVER);
+            }
+            if self.plan.rewinds_members && shape.meta != BARE {
+                journal.record_move(round, row, from);
+            }
+        }
+    }
+
+    /// Whether the job stopped between rounds to change lanes. If so, it is ready to go on.
+    pub(crate) fn resume(&self) -> bool {
+        let last = self.last_round.swap(NEVER, SeqCst);
+        *self.window.lock() = (last, 0);
+        last != NEVER
+            && !self.control.is_stopped()
+            && self.agendas.iter().any(|it| !it.lock().is_empty())
+    }
+}
+
+/// When a lane gives a recursion to the other.
+#[derive(Clone, Copy)]
+pub(crate) enum Handover {
+    Never,
+    /// After a round that decides this many rows.
+    Above(usize),
+    /// After a window of rounds that decide fewer than this many each.
+    Below(usize),
+}
+
+/// One worker's part in a job.
+#[derive(Clone)]
+pub(crate) struct Turn {
+    pub job: Arc<Job>,
+    pub shards: Range<usize>,
+    /// Whether the job has started already, in the other lane.
+    pub resumed: bool,
+    pub handover: Handover,
+}
+
+impl Turn {
+    pub(crate) fn may_decide(&self, round: Round) -> bool {
+        round <= self.job.last_round.load(SeqCst)
+    }
+
+    /// Call before the capability for `round` is given up: until then no worker can pass it.
+    pub(crate) fn note_decided(&self, round: Round, rows: usize) {
+        let hands_over = match self.handover {
+            Handover::Never => false,
+            Handover::Above(most) => rows >= most,
+            Handover::Below(least) => {
+                let (since, decided) = &mut *self.job.window.lock();
+                *decided += rows;
+                let (rounds, total) = (round - *since, *decided);
+                if rounds >= WINDOW {
+                    (*since, *decided) = (round, 0);
+                }
+                rounds >= WINDOW && total < least * rounds as usize
+            }
+        };
+        if hands_over {
+            self.job.last_round.fetch_min(round, SeqCst);
+        }
+    }
+}

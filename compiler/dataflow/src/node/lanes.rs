@@ -1,0 +1,154 @@
+//! The two places where a job can run: the calling thread, or the worker threads.
+//!
+//! Both render the same dataflow over the same arrangements. The calling thread is a timely worker
+//! that owns every shard, so a small transaction wakes no thread and waits for none.
+
+use std::any::Any;
+use std::cell::Cell;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::mpsc::{Receiver, Sender, channel};
+use std::sync::{Arc, OnceLock, Weak};
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+
+use hashbrown::HashMap;
+use timely::communication::allocator::{Allocator, Thread};
+use timely::worker::{Config, Worker};
+
+use super::{Linked, Turn};
+use crate::STACK_BYTES;
+use crate::render::Dataflow;
+
+/// A parked worker looks this often whether a peer has failed.
+const FAULT_INTERVAL: Duration = Duration::from_millis(100);
+/// Waking a parked thread costs about this much, so a worker waits as long for its peers first.
+const SPIN: Duration = Duration::from_micros(40);
+
+/// Why an engine is broken. The first reason stands.
+#[derive(Clone, Default)]
+pub(crate) struct Fault(Arc<OnceLock<String>>);
+
+impl Fault {
+    pub(crate) fn set(&self, reason: String) {
+        self.0.get_or_init(|| reason);
+    }
+
+    pub(crate) fn get(&self) -> Option<&String> {
+        self.0.get()
+    }
+
+    /// Runs `work`, and takes a panic in it as the reason.
+    pub(crate) fn guard<T>(&self, work: impl FnOnce() -> T) -> Option<T> {
+        let panicked = |payload: Box<dyn Any + Send>| {
+            let message = payload.downcast_ref::<String>().map(String::as_str);
+            let message =
+                message.or(payload.downcast_ref::<&str>().copied()).unwrap_or("no message");
+            self.set(format!("a worker panicked: {message}"));
+        };
+        catch_unwind(AssertUnwindSafe(work)).map_err(panicked).ok()
+    }
+}
+
+/// A timely worker, with the dataflows that it has rendered so far.
+struct Lane {
+    worker: Worker,
+    /// By the address of the plan, which the weak reference keeps from being reused.
+    dataflows: HashMap<usize, (Weak<Linked>, Dataflow)>,
+    /// How many dataflows were alive at the last sweep.
+    swept: usize,
+}
+
+impl Lane {
+    fn new(worker: Worker) -> Self {
+        Self { worker, dataflows: HashMap::new(), swept: 0 }
+    }
+
+    fn run(&mut self, turn: Turn, fault: &Fault) {
+        let plan = &turn.job.plan;
+        let address = Arc::as_ptr(plan) as usize;
+        if !self.dataflows.contains_key(&address) && self.dataflows.len() >= 2 * self.swept {
+            for (_, (_, dataflow)) in self.dataflows.extract_if(|_, it| it.0.strong_count() == 0) {
+                self.worker.drop_dataflow(dataflow.id);
+            }
+            self.swept = self.dataflows.len();
+        }
+        let render = || (Arc::downgrade(plan), Dataflow::new(&mut self.worker, plan));
+        let (_, dataflow) = self.dataflows.entry(address).or_insert_with(render);
+        dataflow.start(turn);
+        while fault.get().is_none() && !dataflow.is_done() {
+            self.worker.step_or_park(Some(FAULT_INTERVAL));
+        }
+    }
+}
+
+/// Runs a job on this thread.
+pub(super) fn run_here(turn: Turn, fault: &Fault) {
+    thread_local!(static LANE: Cell<Option<Lane>> = const { Cell::new(None) });
+    let alone =
+        || Lane::new(Worker::new(Config::default(), Allocator::Thread(Thread::default()), None));
+    let mut lane = LANE.take().unwrap_or_else(alone);
+    lane.run(turn, fault);
+    // A lane that was interrupted still holds part of the job.
+    if fault.get().is_none() {
+        LANE.set(Some(lane));
+    }
+}
+
+/// Makes a worker's channels, on its own thread.
+pub(crate) type Connect = Box<dyn FnOnce() -> Allocator + Send>;
+
+/// The worker threads. They sleep between jobs.
+pub(super) struct Pool {
+    /// Each gets a turn, and a sender to drop when it is done.
+    inboxes: Vec<Sender<(Turn, Sender<()>)>>,
+    threads: Vec<JoinHandle<()>>,
+}
+
+impl Pool {
+    pub(super) fn start(connections: Vec<Connect>, fault: &Fault) -> std::io::Result<Self> {
+        let mut pool = Self { inboxes: Vec::new(), threads: Vec::new() };
+        for (number, connect) in connections.into_iter().enumerate() {
+            let ((inbox, turns), fault) = (channel(), fault.clone());
+            let thread = std::thread::Builder::new()
+                .name(format!("worker-{number}"))
+                .stack_size(STACK_BYTES);
+            pool.threads
+                .push(thread.spawn(move || _ = fault.guard(|| serve(connect(), &turns, &fault)))?);
+            pool.inboxes.push(inbox);
+        }
+        Ok(pool)
+    }
+
+    /// Gives each worker one of the turn's shards, and waits for all.
+    pub(super) fn run(&self, turn: &Turn) {
+        let (working, all_done) = channel();
+        for (inbox, shard) in self.inboxes.iter().zip(turn.shards.clone()) {
+            _ = inbox.send((Turn { shards: shard..shard + 1, ..turn.clone() }, working.clone()));
+        }
+        drop(working);
+        _ = all_done.recv();
+    }
+}
+
+fn serve(allocator: Allocator, turns: &Receiver<(Turn, Sender<()>)>, fault: &Fault) {
+    let mut lane =
+        Lane::new(Worker::new(Config::default().idle_spin(SPIN), allocator, Some(Instant::now())));
+    for (turn, _working) in turns {
+        // The fault must be set before the caller wakes.
+        fault.guard(|| lane.run(turn, fault));
+        if fault.get().is_some() {
+            break;
+        }
+    }
+    // Timely's queues panic when they are dropped after a peer's failure, unless unwinding.
+    if fault.get().is_some() {
+        std::panic::resume_unwind(Box::new(()));
+    }
+}
+
+impl Drop for Pool {
+    fn drop(&mut self) {
+        self.inboxes.clear();
+        self.threads.drain(..).for_each(|thread| _ = thread.join());
+    }
+}

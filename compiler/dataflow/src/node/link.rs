@@ -1,0 +1,98 @@
+//! Links a plan to one process: its tables to arrangements, and its constants to words.
+
+use std::sync::Arc;
+
+use tidelog_lang::plan::{Member, Plan, Source, Step, TableId, View};
+
+use super::Table;
+use crate::arrangement::{Arrangement, Meter};
+use crate::rows::{Dictionary, Flat, Marks, Word};
+
+/// Its lists run parallel to those of `plan`.
+pub(crate) struct Linked {
+    pub plan: Plan,
+    pub members: Vec<LinkedMember>,
+    /// The table of each seed.
+    pub sources: Vec<Option<Arc<Table>>>,
+    pub steps: Vec<LinkedStep>,
+    /// How many join operators it needs.
+    pub depths: usize,
+    /// Whether a step looks a member up, and whether one does so as it was before the round.
+    pub reads_members: bool,
+    pub rewinds_members: bool,
+}
+
+pub(crate) struct LinkedMember {
+    pub table: Arc<Table>,
+    /// Laid out as in the primary arrangement.
+    pub facts: Flat,
+    /// The seeds that its changes are.
+    pub seeds: Vec<usize>,
+}
+
+pub(crate) struct LinkedStep {
+    arrangement: Option<Arc<Arrangement>>,
+    pub reads_member: bool,
+    /// With the constants in place.
+    pub registers: Vec<Word>,
+    pub meter: Arc<Meter>,
+}
+
+impl LinkedStep {
+    pub(crate) fn arrangement(&self) -> &Arrangement {
+        self.arrangement.as_deref().expect("a step that another leads to has a probe")
+    }
+}
+
+impl Linked {
+    pub(super) fn new(
+        mut plan: Plan,
+        table: impl Fn(TableId) -> Arc<Table>,
+        dictionary: &Dictionary,
+    ) -> Self {
+        let member = |member: &mut Member| {
+            let table = table(member.table);
+            let mut facts = Flat::new(table.spec.arity);
+            for row in std::mem::take(&mut member.facts) {
+                facts.push(
+                    table.primary.columns.iter().map(|&column| dictionary.encode(&row[column])),
+                );
+            }
+            let seeds = (0..plan.seeds.len())
+                .filter(|&it| plan.seeds[it].source == Source::Round(member.table));
+            LinkedMember { table, facts, seeds: seeds.collect() }
+        };
+        let members: Vec<_> = plan.members.iter_mut().map(member).collect();
+        let step = |step: &Step| {
+            let index = step.probe.as_ref().map(|probe| &probe.index);
+            let mut registers = vec![0; step.registers];
+            step.constants.iter().for_each(|(at, value)| registers[*at] = dictionary.encode(value));
+            LinkedStep {
+                arrangement: index.map(|index| table(index.table).arrangement(index)),
+                reads_member: index.is_some_and(|it| {
+                    plan.members.binary_search_by_key(&it.table, |it| it.table).is_ok()
+                }),
+                registers,
+                meter: Arc::clone(members[0].table.meters.lock().entry(step.origin).or_default()),
+            }
+        };
+        let steps: Vec<_> = plan.steps.iter().map(step).collect();
+        let on_members = || {
+            plan.steps.iter().zip(&steps).filter(|it| it.1.reads_member).flat_map(|it| &it.0.probe)
+        };
+        Self {
+            sources: plan.seeds.iter().map(|seed| seed.source.table().map(&table)).collect(),
+            depths: plan.steps.iter().map(|step| step.depth + 1).max().unwrap_or(1),
+            reads_members: on_members().next().is_some(),
+            rewinds_members: on_members().any(|probe| probe.view == View::Before),
+            members,
+            steps,
+            plan,
+        }
+    }
+
+    pub(super) fn mark(&self, marks: &mut Marks) {
+        self.members.iter().for_each(|member| marks.mark(&member.facts.words));
+        self.steps.iter().for_each(|step| marks.mark(&step.registers));
+    }
+}

@@ -1,0 +1,56 @@
+//! The operators of a component's dataflow, which know nothing of timely.
+//!
+//! ```text
+//! ┌─► join 0 ─► join 1 ─► … ─► distinct ─► arrange ─┐
+//! └─────────────────── if recursive ────────────────┘
+//! ```
+//!
+//! An update is a row and two rounds, `from` and `to`: the row was present from the first, and is
+//! now present from the second. In differential terms that is -1 at `from` and +1 at `to`. A join
+//! raises both to the round of its match, and drops the update if they meet: a change that a later
+//! premise hides costs nothing downstream.
+
+mod aggregate;
+mod arrange;
+mod best;
+mod block;
+mod choice;
+mod desk;
+mod distinct;
+mod emit;
+mod evaluate;
+mod join;
+mod lookup;
+mod seed;
+
+pub(crate) use aggregate::Totals;
+pub(crate) use arrange::Arrange;
+pub(crate) use block::{Block, Port};
+pub(crate) use choice::Rivals;
+pub(crate) use desk::Agenda;
+pub(crate) use distinct::Distinct;
+pub(crate) use join::Join;
+
+use crate::arrangement::Round;
+use crate::node::Turn;
+
+/// The rows that an operator makes before it yields, so that they are consumed while in the cache.
+const FUEL: usize = 1 << 14;
+
+/// When an operator can next work.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Due {
+    Never,
+    Now,
+    /// Once every worker has received all of its input up to this round.
+    After(Round),
+}
+
+pub(crate) trait Operator: 'static {
+    /// Takes a block that arrives in `round`, or passes it on to `output`.
+    fn receive(&mut self, turn: &Turn, round: Round, block: Block, output: &mut Vec<Block>);
+    fn due(&self, turn: &Turn, round: Round) -> Due;
+    fn work(&mut self, turn: &Turn, round: Round, output: &mut Vec<Block>);
+    /// Drops the work in hand, because the job was stopped.
+    fn abandon(&mut self) {}
+}

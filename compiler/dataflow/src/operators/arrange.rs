@@ -1,0 +1,64 @@
+//! Applies members' changes to their secondary arrangements.
+//!
+//! If the component looks its own members up, a round's changes go back into the joins only once
+//! every worker has applied them all.
+
+use std::time::Instant;
+
+use super::{Block, Due, Operator, Port};
+use crate::arrangement::{BARE, NEVER, Round, Shape, Shard, specialise};
+use crate::node::Turn;
+use crate::rows::Word;
+
+#[derive(Default)]
+pub(crate) struct Arrange {
+    held: Vec<Block>,
+}
+
+#[inline(always)]
+fn apply(shape: Shape, shard: &mut Shard, updates: &[Word]) {
+    shard.rows.sweep(
+        shape,
+        updates,
+        shape.arity() + 2,
+        #[inline(always)]
+        |rows, update| {
+            let to = update[shape.arity() + 1];
+            if to == NEVER {
+                shard.present -= u64::from(rows.remove(shape, update));
+                return;
+            }
+            let (meta, new) = rows.insert(shape, update);
+            shard.present += u64::from(new);
+            if shape.meta != BARE {
+                meta[0] = to;
+            }
+        },
+    );
+}
+
+impl Operator for Arrange {
+    fn receive(&mut self, turn: &Turn, round: Round, block: Block, output: &mut Vec<Block>) {
+        let job = &turn.job;
+        let Port::Arrange(member, position) = block.port else {
+            return if job.plan.reads_members { self.held.push(block) } else { output.push(block) };
+        };
+        let (since, index) = (Instant::now(), &job.indexes[member][position]);
+        let (shape, mut shard) = (index.shape, index.shards[block.shard].write());
+        specialise!(shape, apply(shape, &mut shard, &block.words));
+        job.record(&mut shard.journal, shape, round + 1, &block.words);
+        index.meter.add(since, 0);
+    }
+
+    fn due(&self, _: &Turn, round: Round) -> Due {
+        if self.held.is_empty() { Due::Never } else { Due::After(round) }
+    }
+
+    fn work(&mut self, _: &Turn, _: Round, output: &mut Vec<Block>) {
+        output.append(&mut self.held);
+    }
+
+    fn abandon(&mut self) {
+        self.held.clear();
+    }
+}

@@ -1,0 +1,125 @@
+//! Blocks, the messages between operators, and the buffers that sort updates into them.
+
+use hashbrown::HashMap;
+use serde::{Deserialize, Serialize};
+use tidelog_lang::Value;
+
+use crate::arrangement::Round;
+use crate::node::Router;
+use crate::rows::{Word, pack, unpack};
+
+/// What a block's updates are for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub(crate) enum Port {
+    /// No updates: the job begins, or resumes.
+    Start,
+    Step(usize),
+    /// Derivations of a member's rows.
+    Derive(usize),
+    /// Rows to insert into or retract from the one member, a table of stored facts.
+    Assign,
+    /// A member's changes, for its secondary arrangement with this index.
+    Arrange(usize, usize),
+    /// A member's changes, for the chains that they start.
+    Changed(usize),
+}
+
+/// Updates for one port and one shard.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Block {
+    pub port: Port,
+    pub shard: usize,
+    /// The columns of a row. In `words`, each row is followed by its two rounds.
+    pub width: usize,
+    pub words: Vec<Word>,
+    /// On its way to another process, the values that its words stand for.
+    values: Vec<Value>,
+}
+
+impl Block {
+    pub(crate) fn new(port: Port, shard: usize, width: usize, words: Vec<Word>) -> Self {
+        Self { port, shard, width, words, values: Vec::new() }
+    }
+
+    /// Puts a block that has reached its shard's process in terms of that process's dictionary.
+    pub(crate) fn arrive(&mut self, router: &Router) {
+        let values = std::mem::take(&mut self.values);
+        unpack(&mut self.words, self.width, self.width + 2, &values, &router.dictionary);
+    }
+}
+
+/// Buffers for each port and shard.
+#[derive(Default)]
+pub(super) struct Outbox(HashMap<Port, (usize, Vec<Vec<Word>>)>);
+
+impl Outbox {
+    /// Where to put rows of `width` columns, which the first `key` route.
+    pub(super) fn open<'a>(
+        &'a mut self,
+        port: Port,
+        width: usize,
+        key: usize,
+        router: &'a Router,
+    ) -> Spout<'a> {
+        let (_, buffers) =
+            self.0.entry(port).or_insert_with(|| (width, vec![Vec::new(); router.shards]));
+        Spout { buffers, key, router }
+    }
+
+    pub(super) fn flush(&mut self, router: &Router, output: &mut Vec<Block>) {
+        for (port, (width, buffers)) in self.0.drain() {
+            for (shard, words) in buffers.into_iter().enumerate().filter(|it| !it.1.is_empty()) {
+                let mut block = Block::new(port, shard, width, words);
+                if !router.local.contains(&shard) {
+                    block.values = pack(&mut block.words, width, width + 2, &router.dictionary);
+                }
+                output.push(block);
+            }
+        }
+    }
+}
+
+pub(super) struct Spout<'a> {
+    buffers: &'a mut [Vec<Word>],
+    pub key: usize,
+    router: &'a Router,
+}
+
+impl Spout<'_> {
+    /// The buffer of the shard that `row` belongs to.
+    #[inline(always)]
+    pub(super) fn buffer(&mut self, row: &[Word]) -> &mut Vec<Word> {
+        &mut self.buffers[self.router.shard(&row[..self.key])]
+    }
+
+    #[inline(always)]
+    pub(super) fn push(&mut self, row: &[Word], from: Round, to: Round) {
+        extend(self.buffer(row), row, [from, to]);
+    }
+
+    /// Pushes the columns at `positions` of each of `updates`, rows of `width` with their rounds.
+    pub(super) fn project(
+        &mut self,
+        updates: &[Word],
+        width: usize,
+        positions: &[usize],
+        keep: impl Fn(Round, Round) -> bool,
+    ) {
+        let mut row = vec![0; positions.len()];
+        for update in updates.chunks_exact(width + 2).filter(|it| keep(it[width], it[width + 1])) {
+            row.iter_mut().zip(positions).for_each(|(word, &at)| *word = update[at]);
+            self.push(&row, update[width], update[width + 1]);
+        }
+    }
+}
+
+/// Appends an update. Most rows are too short for a call to `memcpy` to pay.
+#[inline(always)]
+pub(super) fn extend(buffer: &mut Vec<Word>, row: &[Word], [from, to]: [Round; 2]) {
+    match *row {
+        [a] => buffer.extend_from_slice(&[a, from, to]),
+        [a, b] => buffer.extend_from_slice(&[a, b, from, to]),
+        [a, b, c] => buffer.extend_from_slice(&[a, b, c, from, to]),
+        _ => buffer.extend(row.iter().chain(&[from, to])),
+    }
+}

@@ -1,0 +1,196 @@
+//! Counts a member's derivations, and decides round by round from when each row is present.
+//!
+//! A row is present from the first round at which it has a derivation. Derivations are counted as
+//! they arrive, and a row whose count crosses zero is put on the agenda of that round. The trap is a
+//! cycle: its rows support each other, but only at later rounds, so when the first support goes the
+//! row goes, and takes the later support with it before that round is decided.
+
+use std::collections::BTreeMap;
+
+use super::block::extend;
+use crate::arrangement::{BARE, COUNTED, NEVER, Round, Shape, Shard, Support};
+use crate::rows::Word;
+
+/// For each round and member, updates whose rows must be decided then.
+pub(crate) type Agenda = BTreeMap<(Round, usize), Vec<Word>>;
+
+/// One member's shard, with all that deciding its rows needs.
+pub(super) struct Desk<'a> {
+    pub shape: Shape,
+    pub shard: &'a mut Shard,
+    pub agenda: &'a mut Agenda,
+    pub member: usize,
+    pub level: u32,
+    pub levels: u32,
+    /// The updates decided so far.
+    pub moves: Vec<Word>,
+}
+
+/// The first round after `round` in which a member of this level changes.
+#[inline(always)]
+fn next_round(round: Round, level: u32, levels: u32) -> Round {
+    match (round, levels) {
+        (NEVER, _) => NEVER,
+        (_, 1) => round + 1,
+        _ => (round + levels - level) / levels * levels + level,
+    }
+}
+
+#[inline(always)]
+fn stage(round: Round, levels: u32) -> u32 {
+    if levels == 1 { round } else { round / levels }
+}
+
+impl Desk<'_> {
+    pub(super) fn schedule(&mut self, round: Round, row: &[Word]) {
+        extend(
+            self.agenda.entry((round, self.member)).or_default(),
+            &row[..self.shape.arity()],
+            [NEVER, round],
+        );
+    }
+
+    /// The round from which a row with these meta words is present, and that of its first derivation.
+    pub(super) fn rounds_in(&self, meta: &[Word]) -> (Round, Round) {
+        let first = self.shard.support.first(&meta[1..]);
+        (meta[0], first.map_or(NEVER, |stage| stage * self.levels + self.level))
+    }
+
+    pub(super) fn rounds(&self, row: &[Word]) -> Option<(Round, Round)> {
+        self.shard.rows.get(self.shape, row).map(|meta| self.rounds_in(meta))
+    }
+
+    /// Makes `row` present from `to`.
+    pub(super) fn shift(&mut self, row: &[Word], to: Round) {
+        if let Some(meta) = self.shard.rows.get_mut(self.shape, row) {
+            let from = std::mem::replace(&mut meta[0], to);
+            self.shard.present =
+                self.shard.present + u64::from(from == NEVER) - u64::from(to == NEVER);
+            extend(&mut self.moves, &row[..self.shape.arity()], [from, to]);
+        }
+    }
+
+    /// Removes `row` if it is neither present nor derived, and says so.
+    pub(super) fn forget(&mut self, row: &[Word]) -> bool {
+        let idle = |meta: &[Word]| meta[0] == NEVER && Support::is_empty(&meta[1..]);
+        self.shard.rows.get(self.shape, row).is_some_and(idle)
+            && self.shard.rows.remove(self.shape, row)
+    }
+
+    /// Admits rows as they arrive. At a first evaluation none is taken back, and rounds come in order.
+    #[inline(always)]
+    pub(super) fn admit(&mut self, shape: Shape, updates: &[Word], announce: bool) {
+        let round = next_round(updates[shape.arity() + 1], self.level, self.levels);
+        let stage = stage(round, self.levels);
+        let mut announced = self.agenda.remove(&(round, self.member)).unwrap_or_default();
+        let Shard { rows, present, support, .. } = &mut *self.shard;
+        rows.sweep(
+            shape,
+            updates,
+            shape.arity() + 2,
+            #[inline(always)]
+            |rows, update| {
+                let (meta, new) = rows.insert(shape, update);
+                if shape.meta == COUNTED {
+                    support.add(&mut meta[1..], stage, 1);
+                }
+                if new {
+                    *present += 1;
+                    if shape.meta != BARE {
+                        meta[0] = round;
+                    }
+                    if announce {
+                        extend(&mut announced, &update[..shape.arity()], [NEVER, round]);
+                    }
+                }
+            },
+        );
+        if !announced.is_empty() {
+            self.agenda.insert((round, self.member), announced);
+        }
+    }
+
+    /// Counts derivations, and schedules the rows that they may move. With `rivalled`, a row's
+    /// derivations also bear on other rows.
+    #[inline(always)]
+    pub(super) fn count(&mut self, shape: Shape, updates: &[Word], rivalled: bool) {
+        let (arity, level, levels) = (shape.arity(), self.level, self.levels);
+        let Shard { rows, support, .. } = &mut *self.shard;
+        rows.sweep(
+            shape,
+            updates,
+            arity + 2,
+            #[inline(always)]
+            |rows, update| {
+                let [from, to] =
+                    [update[arity], update[arity + 1]].map(|it| next_round(it, level, levels));
+                if from == to {
+                    return;
+                }
+                let (meta, new) = rows.insert(shape, update);
+                if new {
+                    meta[0] = NEVER;
+                }
+                for (round, change) in [(from, -1), (to, 1)].into_iter().filter(|it| it.0 != NEVER)
+                {
+                    let due = match support.add(&mut meta[1..], stage(round, levels), change) {
+                        0 => rivalled || round == meta[0],
+                        1 => change == 1 && (rivalled || round < meta[0]),
+                        _ => false,
+                    };
+                    if due {
+                        self.agenda
+                            .entry((round, self.member))
+                            .or_default()
+                            .extend_from_slice(update);
+                    }
+                }
+                if !rivalled && meta[0] == NEVER && Support::is_empty(&meta[1..]) {
+                    rows.remove(shape, update);
+                }
+            },
+        );
+    }
+
+    /// Inserts and retracts stored facts.
+    #[inline(always)]
+    pub(super) fn assign(&mut self, shape: Shape, updates: &[Word], announce: bool) {
+        let Shard { rows, present, .. } = &mut *self.shard;
+        rows.sweep(
+            shape,
+            updates,
+            shape.arity() + 2,
+            #[inline(always)]
+            |rows, update| {
+                let inserts = update[shape.arity()] == NEVER;
+                let changed =
+                    if inserts { rows.insert(shape, update).1 } else { rows.remove(shape, update) };
+                if changed {
+                    *present = present.wrapping_add_signed(if inserts { 1 } else { -1 });
+                    if announce {
+                        self.moves.extend_from_slice(update);
+                    }
+                }
+            },
+        );
+    }
+
+    /// Decides the rows of `due`, which have no rivals.
+    pub(super) fn decide(&mut self, round: Round, due: &[Word]) {
+        for row in due.chunks_exact(self.shape.arity() + 2) {
+            let Some((present, first)) = self.rounds(row) else { continue };
+            if first == round && present > round {
+                self.shift(row, round);
+            } else if first != round && (present == round || present == NEVER) {
+                if present == round {
+                    self.shift(row, NEVER);
+                }
+                if first == NEVER {
+                    self.forget(row);
+                } else {
+                    self.schedule(first, row);
+                }
+            }
+        }
+    }
+}

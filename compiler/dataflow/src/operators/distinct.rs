@@ -1,0 +1,136 @@
+//! Turns derivations into changes of a component's members, one round after another.
+
+use std::time::Instant;
+
+use tidelog_lang::plan::Policy;
+
+use super::block::Outbox;
+use super::desk::Desk;
+use super::{Block, Due, Operator, Port, best};
+use crate::arrangement::{BARE, NEVER, Round, specialise};
+use crate::node::{Job, Limit, Turn};
+
+#[derive(Default)]
+pub(crate) struct Distinct {
+    outbox: Outbox,
+}
+
+impl Distinct {
+    /// Lets `act` work on a member's shard, then sends on the updates that it decided in `round`.
+    fn at_desk(
+        &mut self,
+        job: &Job,
+        place: (usize, usize),
+        round: Round,
+        output: &mut Vec<Block>,
+        act: impl FnOnce(&mut Desk),
+    ) -> usize {
+        let (member, shard) = place;
+        let (since, primary) = (Instant::now(), &job.plan.members[member].table.primary);
+        let mut desk = Desk {
+            shape: primary.shape,
+            shard: &mut primary.shards[shard].write(),
+            agenda: &mut job.agendas[shard].lock(),
+            member,
+            level: job.plan.plan.members[member].level,
+            levels: job.plan.plan.levels,
+            moves: Vec::new(),
+        };
+        act(&mut desk);
+        let (moves, arity) = (desk.moves, primary.shape.arity());
+        job.record(&mut desk.shard.journal, primary.shape, round, &moves);
+        let count = moves.len() / (arity + 2);
+        if count > 0 {
+            for (position, index) in job.indexes[member].iter().enumerate() {
+                let positions = primary.positions(index.columns.iter().copied());
+                let mut spout = self.outbox.open(
+                    Port::Arrange(member, position),
+                    arity,
+                    index.shape.key,
+                    &job.router,
+                );
+                spout.project(&moves, arity, &positions, |from, to| {
+                    index.shape.meta != BARE || from.max(to) == NEVER
+                });
+            }
+            self.outbox.flush(&job.router, output);
+            if !job.plan.members[member].seeds.is_empty() {
+                output.push(Block::new(Port::Changed(member), shard, arity, moves));
+            }
+        }
+        primary.meter.add(since, 0);
+        count
+    }
+}
+
+impl Operator for Distinct {
+    fn receive(&mut self, turn: &Turn, round: Round, block: Block, output: &mut Vec<Block>) {
+        let job = &*turn.job;
+        let member = match block.port {
+            Port::Derive(member) => member,
+            Port::Assign => 0,
+            Port::Start => return,
+            _ => return output.push(block),
+        };
+        let policy = &job.plan.members[member].table.spec.policy;
+        let announce = !job.first
+            || !job.indexes[member].is_empty()
+            || !job.plan.members[member].seeds.is_empty();
+        self.at_desk(job, (member, block.shard), round, output, |desk| {
+            let (shape, updates) = (desk.shape, &block.words[..]);
+            match policy {
+                Policy::Stored => specialise!(shape, desk.assign(shape, updates, announce)),
+                Policy::All if job.first => {
+                    specialise!(shape, desk.admit(shape, updates, announce))
+                }
+                Policy::All | Policy::Gated => {
+                    specialise!(shape, desk.count(shape, updates, false))
+                }
+                Policy::Best { .. } | Policy::Choice(_) => desk.count(shape, updates, true),
+            }
+        });
+    }
+
+    fn due(&self, turn: &Turn, _: Round) -> Due {
+        let next = turn
+            .shards
+            .clone()
+            .filter_map(|shard| Some(turn.job.agendas[shard].lock().keys().next()?.0))
+            .min();
+        next.filter(|&round| turn.may_decide(round))
+            .map_or(Due::Never, |round| Due::After(round - 1))
+    }
+
+    fn work(&mut self, turn: &Turn, complete: Round, output: &mut Vec<Block>) {
+        let (job, round) = (&*turn.job, complete + 1);
+        if round / job.plan.plan.levels > job.control.stages || round > NEVER / 2 {
+            return job.control.stop(Limit::Rounds);
+        }
+        let mut decided = 0;
+        for shard in turn.shards.clone() {
+            let take = || {
+                job.agendas[shard]
+                    .lock()
+                    .first_entry()
+                    .filter(|it| it.key().0 == round)
+                    .map(|it| it.remove_entry())
+            };
+            while let Some(((_, member), due)) = take() {
+                let (table, dictionary) = (&job.plan.members[member].table, &job.router.dictionary);
+                decided += self.at_desk(job, (member, shard), round, output, |desk| {
+                    match &table.spec.policy {
+                        Policy::All if job.first => desk.moves = due,
+                        Policy::Best { greatest } => {
+                            best::decide(desk, round, &due, *greatest, dictionary)
+                        }
+                        Policy::Choice(_) => {
+                            table.rivals[shard].lock().decide(desk, round, &due, table, dictionary)
+                        }
+                        _ => desk.decide(round, &due),
+                    }
+                });
+            }
+        }
+        turn.note_decided(round, decided);
+    }
+}

@@ -1,0 +1,235 @@
+//! Runs the steps of one depth, for all of a component's rules. Depth zero also reads the seeds.
+//!
+//! Joins keep no state: they read shared arrangements. An operator waits while a deeper one has
+//! work in hand, so that the bindings of a large join are never all in memory.
+
+use std::cell::Cell;
+use std::collections::VecDeque;
+use std::rc::Rc;
+use std::time::Instant;
+
+use tidelog_lang::plan::Source;
+
+use super::block::Outbox;
+use super::lookup::Pass;
+use super::{Block, Due, FUEL, Operator, Port, seed};
+use crate::arrangement::{NEVER, Round, Slot};
+use crate::node::{Job, Turn, Work};
+use crate::rows::Word;
+
+enum Task {
+    /// Updates for a step, from the word `at` on.
+    Step {
+        step: usize,
+        shard: usize,
+        updates: Rc<Vec<Word>>,
+        at: usize,
+    },
+    /// One of the job's seeds, from a slot of its table on.
+    Seed {
+        index: usize,
+        shard: usize,
+        slot: Slot,
+    },
+    /// The member's rows, for the arrangement that the job fills.
+    Fill {
+        shard: usize,
+        slot: Slot,
+    },
+    Assign,
+    Facts,
+}
+
+pub(crate) struct Join {
+    depth: usize,
+    /// Whether the operator of each depth has tasks.
+    busy: Rc<[Cell<bool>]>,
+    tasks: VecDeque<Task>,
+    outbox: Outbox,
+    scratch: Vec<Word>,
+}
+
+impl Join {
+    /// The operators of a plan with this many depths.
+    pub(crate) fn series(depths: usize) -> impl Iterator<Item = Self> {
+        let busy: Rc<[_]> = vec![Cell::new(false); depths].into();
+        (0..depths).map(move |depth| Self {
+            depth,
+            busy: Rc::clone(&busy),
+            tasks: VecDeque::new(),
+            outbox: Outbox::default(),
+            scratch: Vec::new(),
+        })
+    }
+
+    fn start(&mut self, turn: &Turn) {
+        let job = &turn.job;
+        for shard in turn.shards.clone() {
+            match &job.work {
+                Work::Derive(seeds) => {
+                    self.tasks.extend((0..seeds.len()).map(|index| Task::Seed {
+                        index,
+                        shard,
+                        slot: 0,
+                    }));
+                    self.tasks.extend((shard == 0 && job.first).then_some(Task::Facts));
+                }
+                Work::Fill(_) => self.tasks.push_back(Task::Fill { shard, slot: 0 }),
+                Work::Assign(_) => self.tasks.push_back(Task::Assign),
+            }
+        }
+    }
+
+    /// Queues `updates`, of the seed with this index in the plan, for each of its `chains`.
+    fn sow(
+        &mut self,
+        job: &Job,
+        seed: usize,
+        chains: impl Iterator<Item = usize>,
+        shard: usize,
+        mut updates: Vec<Word>,
+    ) {
+        let planned = &job.plan.plan.seeds[seed];
+        if let (Some(reduce), Some(table)) = (planned.reduce, &job.plan.sources[seed]) {
+            updates =
+                table.totals[shard].lock().update(table, reduce, &updates, &job.router.dictionary);
+        }
+        if updates.is_empty() {
+            return;
+        }
+        let updates = Rc::new(updates);
+        for chain in chains.map(|index| &planned.chains[index]) {
+            let mut updates = Rc::clone(&updates);
+            if chain.negated {
+                let width = job.plan.plan.steps[chain.step].width;
+                Rc::make_mut(&mut updates)
+                    .chunks_exact_mut(width + 2)
+                    .for_each(|it| it.swap(width, width + 1));
+            }
+            self.tasks.push_front(Task::Step { step: chain.step, shard, updates, at: 0 });
+        }
+    }
+
+    /// Does some of `task`, and queues what is left. Gives the rows it made.
+    fn perform(&mut self, job: &Job, round: Round, task: Task) -> usize {
+        match (task, &job.work) {
+            (Task::Step { step, shard, updates, at }, _) => {
+                let (since, linked) = (Instant::now(), &job.plan.steps[step]);
+                job.control.blame(job.plan.plan.steps[step].origin);
+                let mut pass = Pass {
+                    job,
+                    step,
+                    shard,
+                    round,
+                    outbox: &mut self.outbox,
+                    scratch: &mut self.scratch,
+                };
+                let (taken, made) = pass.run(&updates[at..]);
+                linked.meter.add(since, made);
+                if at + taken < updates.len() {
+                    self.tasks.push_front(Task::Step { step, shard, updates, at: at + taken });
+                }
+                made
+            }
+            (Task::Seed { index, shard, slot }, Work::Derive(seeds)) => {
+                let (seed, chains) = &seeds[index];
+                let (updates, rest) =
+                    match (job.plan.plan.seeds[*seed].source, &job.plan.sources[*seed]) {
+                        (Source::Changes(_), Some(table)) => {
+                            (seed::changes(&table.primary, shard), None)
+                        }
+                        (_, Some(table)) => seed::scan(&table.primary, shard, slot, false),
+                        (_, None) if shard == 0 => (vec![NEVER, 0], None),
+                        (_, None) => return 0,
+                    };
+                if let Some(slot) = rest {
+                    self.tasks.push_front(Task::Seed { index, shard, slot });
+                }
+                self.sow(job, *seed, chains.iter().copied(), shard, updates);
+                0
+            }
+            (Task::Fill { shard, slot }, Work::Fill(index)) => {
+                let primary = &job.plan.members[0].table.primary;
+                let (updates, rest) = seed::scan(primary, shard, slot, true);
+                let (width, positions) =
+                    (index.columns.len(), primary.positions(index.columns.iter().copied()));
+                let mut spout =
+                    self.outbox.open(Port::Arrange(0, 0), width, index.shape.key, &job.router);
+                spout.project(&updates, width, &positions, |_, _| true);
+                if let Some(slot) = rest {
+                    self.tasks.push_front(Task::Fill { shard, slot });
+                }
+                updates.len() / (width + 2)
+            }
+            (Task::Assign, _) => {
+                let made = seed::assignments(job, &mut self.outbox);
+                self.tasks.extend((made > 0).then_some(Task::Assign));
+                made
+            }
+            (Task::Facts, _) => {
+                seed::facts(job, &mut self.outbox);
+                0
+            }
+            _ => unreachable!("a job's tasks come from its work"),
+        }
+    }
+}
+
+impl Operator for Join {
+    fn receive(&mut self, turn: &Turn, _: Round, block: Block, output: &mut Vec<Block>) {
+        let plan = &turn.job.plan;
+        match block.port {
+            Port::Step(step) if plan.plan.steps[step].depth == self.depth => {
+                let Block { shard, words, .. } = block;
+                self.tasks.push_back(Task::Step { step, shard, updates: Rc::new(words), at: 0 });
+            }
+            Port::Changed(member) => {
+                let Block { shard, mut words, .. } = block;
+                let seeds = &plan.members[member].seeds;
+                for (position, &seed) in seeds.iter().enumerate() {
+                    let updates = if position + 1 == seeds.len() {
+                        std::mem::take(&mut words)
+                    } else {
+                        words.clone()
+                    };
+                    self.sow(
+                        &turn.job,
+                        seed,
+                        0..plan.plan.seeds[seed].chains.len(),
+                        shard,
+                        updates,
+                    );
+                }
+            }
+            Port::Start if !turn.resumed => self.start(turn),
+            _ => output.push(block),
+        }
+        self.busy[self.depth].set(!self.tasks.is_empty());
+    }
+
+    fn due(&self, _: &Turn, _: Round) -> Due {
+        if self.tasks.is_empty() { Due::Never } else { Due::Now }
+    }
+
+    fn work(&mut self, turn: &Turn, round: Round, output: &mut Vec<Block>) {
+        if self.busy[self.depth + 1..].iter().any(Cell::get) {
+            return;
+        }
+        let mut made = 0;
+        while made < FUEL
+            && let Some(task) = self.tasks.pop_front()
+        {
+            made += self.perform(&turn.job, round, task);
+        }
+        self.outbox.flush(&turn.job.router, output);
+        self.busy[self.depth].set(!self.tasks.is_empty());
+        if self.tasks.is_empty() && self.scratch.capacity() > 1 << 10 {
+            self.scratch = Vec::new();
+        }
+    }
+
+    fn abandon(&mut self) {
+        self.tasks.clear();
+        self.busy[self.depth].set(false);
+    }
+}

@@ -1,0 +1,146 @@
+//! The first half of a step: finds the matches of incoming updates in an arrangement.
+
+use tidelog_lang::plan::{Lookup, Probe, Register, View};
+
+use super::FUEL;
+use super::block::{Outbox, extend};
+use super::emit::{Emitter, UNIT};
+use crate::arrangement::{Moment, NEVER, Round, Shape, Sight, specialise};
+use crate::node::Job;
+use crate::rows::Word;
+use crate::rows::word::{from_integer, same};
+
+/// How many rows ahead to prefetch.
+const AHEAD: usize = 8;
+
+/// A step at work on one shard.
+pub(super) struct Pass<'a> {
+    pub job: &'a Job,
+    pub step: usize,
+    pub shard: usize,
+    pub round: Round,
+    pub outbox: &'a mut Outbox,
+    pub scratch: &'a mut Vec<Word>,
+}
+
+impl Pass<'_> {
+    /// Takes some of `updates` through the step. Gives the words it took and the rows it made.
+    pub(super) fn run(&mut self, updates: &[Word]) -> (usize, usize) {
+        let job = self.job;
+        let (planned, linked) = (&job.plan.plan.steps[self.step], &job.plan.steps[self.step]);
+        let width = planned.width;
+        let slice = &updates[..updates.len().min(FUEL * (width + 2))];
+        let Some(probe) = &planned.probe else {
+            Emitter::new(job, self.step, 0, [width, 0], self.outbox).product(slice, UNIT);
+            return (slice.len(), slice.len() / (width + 2));
+        };
+        let before = probe.view == View::Before;
+        let moment = match (linked.reads_member, job.first) {
+            (false, _) => Moment::Lower { before },
+            (true, true) => Moment::Until(self.round + Round::from(!before)),
+            (true, false) => Moment::Member { before: before.then_some(self.round) },
+        };
+        let shape = linked.arrangement().shape;
+        let shard = linked.arrangement().shards[self.shard].read();
+        let sight = shard.sight(shape, moment);
+        match probe.lookup {
+            Lookup::Join if !probe.whole => {
+                return specialise!(shape, self.join(shape, sight, updates, width));
+            }
+            Lookup::Size(limit) => self.size(shape, sight, slice, width, limit),
+            _ => {
+                self.scratch.clear();
+                specialise!(shape, self.test(shape, sight, slice, width, probe));
+                Emitter::new(job, self.step, 0, [width, 0], self.outbox)
+                    .product(self.scratch, UNIT);
+            }
+        }
+        (slice.len(), slice.len() / (width + 2))
+    }
+
+    /// Pairs each run of updates that share a key with that key's rows.
+    #[inline(always)]
+    fn join(
+        &mut self,
+        shape: Shape,
+        sight: Sight,
+        updates: &[Word],
+        width: usize,
+    ) -> (usize, usize) {
+        let mut emitter = Emitter::new(self.job, self.step, 0, [width, shape.value], self.outbox);
+        let (stride, matches) = (width + 2, &mut *self.scratch);
+        let (mut start, mut made) = (0, 0);
+        while start < updates.len() && made < FUEL {
+            if let Some(ahead) = updates.get(start + AHEAD * stride..).filter(|it| !it.is_empty()) {
+                sight.rows.prefetch(shape, ahead);
+            }
+            let key = &updates[start..start + shape.key];
+            matches.clear();
+            sight.matches(shape, key, |values, round| extend(matches, values, [round; 2]));
+            let count = (matches.len() / (shape.value + 2)).max(1);
+            let mut end = start;
+            while end < updates.len() && made < FUEL && same(key, &updates[end..]) {
+                (end, made) = (end + stride, made + count);
+            }
+            if !matches.is_empty() {
+                emitter.product(&updates[start..end], matches);
+            }
+            start = end;
+        }
+        (start, made)
+    }
+
+    /// Puts in `scratch` the updates that survive a lookup which binds nothing.
+    #[inline(always)]
+    fn test(&mut self, shape: Shape, sight: Sight, updates: &[Word], width: usize, probe: &Probe) {
+        let levels = self.job.plan.plan.levels;
+        // A row holds, from its own round, unless what must be absent is there by the same stage.
+        let unless = |row: Round, absent: Round| {
+            if absent == NEVER || row / levels < absent / levels { row } else { NEVER }
+        };
+        for (index, update) in updates.chunks_exact(width + 2).enumerate() {
+            if let Some(ahead) =
+                updates.get((index + AHEAD) * (width + 2)..).filter(|it| !it.is_empty())
+            {
+                sight.rows.prefetch(shape, ahead);
+            }
+            let mut found = NEVER;
+            if probe.whole {
+                found = sight.round_of(shape, update);
+            } else if sight.any(shape, update) {
+                found = 0;
+            }
+            let rounds = [update[width], update[width + 1]].map(|round| match probe.lookup {
+                Lookup::Absent => unless(round, found),
+                Lookup::Bars => unless(found, round),
+                _ => round.max(found),
+            });
+            if rounds[0] != rounds[1] {
+                extend(self.scratch, &update[..width], rounds);
+            }
+        }
+    }
+
+    fn size(
+        &mut self,
+        shape: Shape,
+        sight: Sight,
+        updates: &[Word],
+        width: usize,
+        limit: Register,
+    ) {
+        let constants = &self.job.plan.steps[self.step].registers;
+        let mut exits = [Vec::new(), Vec::new()];
+        for update in updates.chunks_exact(width + 2) {
+            let size = from_integer(sight.bound(shape, update) as i64)
+                .expect("a group's size is a small integer");
+            let limit = if limit < width { update[limit] } else { constants[limit] };
+            exits[usize::from(size >= limit)]
+                .extend(update[..width].iter().chain([&size]).chain(&update[width..]));
+        }
+        for (exit, updates) in exits.iter().enumerate() {
+            Emitter::new(self.job, self.step, exit, [width + 1, 0], self.outbox)
+                .product(updates, UNIT);
+        }
+    }
+}

@@ -1,0 +1,303 @@
+//! The values that do not fit a word, shared by a process's threads, with their garbage collector.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Weak};
+
+use hashbrown::HashTable;
+use parking_lot::Mutex;
+use tidelog_lang::Value;
+
+use super::word::{self, FIRST_ENTRY};
+use super::{Flat, Word};
+
+const STRIPES: usize = 64;
+/// The epoch of an entry that is on the free list.
+const FREE: u32 = u32::MAX;
+/// What an entry costs beside its value's own bytes.
+const OVERHEAD: usize = 56;
+
+pub(crate) struct Dictionary {
+    stripes: Box<[Mutex<Stripe>]>,
+    /// Bytes added since the last collection.
+    grown: AtomicU64,
+    holders: Mutex<Holders>,
+}
+
+/// What refers to words from outside the tables.
+#[derive(Default)]
+struct Holders {
+    epoch: u32,
+    /// How many [`Pin`]s were taken in each epoch.
+    pins: BTreeMap<u32, usize>,
+    snapshots: Vec<Weak<Flat>>,
+}
+
+#[derive(Default)]
+#[repr(align(64))]
+struct Stripe {
+    entries: Vec<Entry>,
+    positions: HashTable<u32>,
+    free: Vec<u32>,
+    epoch: u32,
+    bytes: usize,
+}
+
+struct Entry {
+    value: Value,
+    hash: u32,
+    /// When it was last asked for by value.
+    epoch: u32,
+}
+
+/// While it lives, no word that is encoded after it was taken is collected.
+pub(crate) struct Pin {
+    dictionary: Arc<Dictionary>,
+    epoch: u32,
+}
+
+impl Drop for Pin {
+    fn drop(&mut self) {
+        let pins = &mut self.dictionary.holders.lock().pins;
+        match pins.get_mut(&self.epoch) {
+            Some(count) if *count > 1 => *count -= 1,
+            _ => _ = pins.remove(&self.epoch),
+        }
+    }
+}
+
+/// The entries found to be in use.
+pub(crate) struct Marks(Vec<u64>);
+
+impl Marks {
+    #[inline]
+    pub(crate) fn mark(&mut self, words: &[Word]) {
+        for index in words.iter().filter_map(|word| word.checked_sub(FIRST_ENTRY)) {
+            if let Some(bits) = self.0.get_mut(index as usize / 64) {
+                *bits |= 1 << (index % 64);
+            }
+        }
+    }
+
+    fn has(&self, index: usize) -> bool {
+        self.0.get(index / 64).is_none_or(|bits| bits & (1 << (index % 64)) != 0)
+    }
+}
+
+fn spread(hash: u32) -> u64 {
+    u64::from(hash).wrapping_mul(0x9E37_79B9_7F4A_7C15)
+}
+
+fn stripe_of(digest: u64) -> usize {
+    (digest >> 32) as usize % STRIPES
+}
+
+fn word_of(stripe: usize, position: u32) -> Word {
+    let index = (position as usize * STRIPES + stripe).try_into().ok();
+    index
+        .and_then(|it| FIRST_ENTRY.checked_add(it))
+        .expect("the dictionary holds 2^30 values at most")
+}
+
+fn inline(value: &Value) -> Option<Word> {
+    match value {
+        Value::Int(number) => word::from_integer(*number),
+        _ => None,
+    }
+}
+
+/// A record shares its fields with other entries, so only its own list of them counts.
+fn weight(value: &Value) -> usize {
+    match value {
+        Value::Record(record) => 2 * OVERHEAD + size_of_val(record.fields()),
+        _ => OVERHEAD + value.bytes(),
+    }
+}
+
+impl Stripe {
+    fn find(&self, hash: u32, is: impl Fn(&Value) -> bool) -> Option<u32> {
+        let matches = |&at: &u32| {
+            self.entries[at as usize].hash == hash && is(&self.entries[at as usize].value)
+        };
+        self.positions.find(spread(hash), matches).copied()
+    }
+}
+
+impl Dictionary {
+    pub(crate) fn new() -> Arc<Self> {
+        let stripes = (0..STRIPES).map(|_| Mutex::default()).collect();
+        Arc::new(Self { stripes, grown: AtomicU64::new(0), holders: Mutex::default() })
+    }
+
+    #[inline]
+    pub(crate) fn encode(&self, value: &Value) -> Word {
+        inline(value)
+            .unwrap_or_else(|| self.intern(value.digest(), |it| it == value, || value.clone()))
+    }
+
+    pub(crate) fn encode_str(&self, text: &str) -> Word {
+        let is = |value: &Value| matches!(value, Value::Str(held) if **held == *text);
+        self.intern(Value::digest_of_str(text), is, || Value::string(text))
+    }
+
+    fn intern(
+        &self,
+        digest: u64,
+        is: impl Fn(&Value) -> bool,
+        make: impl FnOnce() -> Value,
+    ) -> Word {
+        let (number, hash) = (stripe_of(digest), digest as u32);
+        let stripe = &mut *self.stripes[number].lock();
+        if let Some(position) = stripe.find(hash, is) {
+            stripe.entries[position as usize].epoch = stripe.epoch;
+            return word_of(number, position);
+        }
+        let entry = Entry { value: make(), hash, epoch: stripe.epoch };
+        stripe.bytes += weight(&entry.value);
+        self.grown.fetch_add(weight(&entry.value) as u64, Relaxed);
+        let position = stripe.free.pop().unwrap_or(stripe.entries.len() as u32);
+        match stripe.entries.get_mut(position as usize) {
+            Some(free) => *free = entry,
+            None => stripe.entries.push(entry),
+        }
+        let entries = &stripe.entries;
+        stripe
+            .positions
+            .insert_unique(spread(hash), position, |&at| spread(entries[at as usize].hash));
+        word_of(number, position)
+    }
+
+    /// The word of `value`, unless no row can hold it.
+    pub(crate) fn find(&self, value: &Value) -> Option<Word> {
+        inline(value).or_else(|| {
+            let digest = value.digest();
+            let position =
+                self.stripes[stripe_of(digest)].lock().find(digest as u32, |it| it == value)?;
+            Some(word_of(stripe_of(digest), position))
+        })
+    }
+
+    fn entry<T>(&self, word: Word, read: impl FnOnce(&Entry) -> T) -> T {
+        let index = (word - FIRST_ENTRY) as usize;
+        read(&self.stripes[index % STRIPES].lock().entries[index / STRIPES])
+    }
+
+    #[inline]
+    pub(crate) fn decode(&self, word: Word) -> Value {
+        word::integer(word).map_or_else(|| self.entry(word, |it| it.value.clone()), Value::Int)
+    }
+
+    /// A hash of the word's value that every process agrees on.
+    #[inline]
+    pub(crate) fn portable_hash(&self, word: Word) -> u32 {
+        if word < FIRST_ENTRY { word } else { self.entry(word, |it| it.hash) }
+    }
+
+    pub(crate) fn pin(self: &Arc<Self>) -> Pin {
+        let mut holders = self.holders.lock();
+        let epoch = holders.epoch;
+        *holders.pins.entry(epoch).or_default() += 1;
+        Pin { dictionary: Arc::clone(self), epoch }
+    }
+
+    /// Keeps the words of `rows` for as long as the result lives.
+    pub(crate) fn hold(&self, rows: Flat) -> Arc<Flat> {
+        let rows = Arc::new(rows);
+        if rows.words.iter().any(|&word| word >= FIRST_ENTRY) {
+            let snapshots = &mut self.holders.lock().snapshots;
+            if snapshots.len() == snapshots.capacity() {
+                snapshots.retain(|it| it.strong_count() > 0);
+                snapshots.reserve(snapshots.len());
+            }
+            snapshots.push(Arc::downgrade(&rows));
+        }
+        rows
+    }
+
+    /// The entries, and about how many bytes they take.
+    pub(crate) fn size(&self) -> (u64, u64) {
+        self.stripes.iter().map(Mutex::lock).fold((0, 0), |(entries, bytes), stripe| {
+            (entries + stripe.positions.len() as u64, bytes + stripe.bytes as u64)
+        })
+    }
+
+    pub(crate) fn grown(&self) -> u64 {
+        self.grown.load(Relaxed)
+    }
+
+    /// Frees the entries that `mark` does not mark, and that no pin or snapshot keeps. No table may
+    /// change meanwhile.
+    pub(crate) fn collect(&self, mark: impl FnOnce(&mut Marks)) {
+        let (oldest, snapshots) = {
+            let mut holders = self.holders.lock();
+            holders.epoch += 1;
+            self.stripes.iter().for_each(|stripe| stripe.lock().epoch = holders.epoch);
+            let oldest = holders.pins.keys().next().copied().unwrap_or(holders.epoch);
+            (oldest, holders.snapshots.iter().filter_map(Weak::upgrade).collect::<Vec<_>>())
+        };
+        self.grown.store(0, Relaxed);
+        let longest = self.stripes.iter().map(|stripe| stripe.lock().entries.len()).max();
+        let mut marks = Marks(vec![0; longest.unwrap_or(0) * STRIPES / 64]);
+        snapshots.iter().for_each(|rows| marks.mark(&rows.words));
+        mark(&mut marks);
+        for (number, stripe) in self.stripes.iter().enumerate() {
+            let Stripe { entries, positions, free, bytes, .. } = &mut *stripe.lock();
+            positions.retain(|&mut at| {
+                let entry = &mut entries[at as usize];
+                let live = entry.epoch >= oldest || marks.has(at as usize * STRIPES + number);
+                if !live {
+                    *bytes -= weight(&entry.value);
+                    (entry.value, entry.epoch) = (Value::Nil, FREE);
+                }
+                live
+            });
+            // Filling the lowest gaps first lets the tail empty, and be given back.
+            entries.truncate(
+                entries.iter().rposition(|it| it.epoch != FREE).map_or(0, |last| last + 1),
+            );
+            *free = (0..entries.len() as u32)
+                .rev()
+                .filter(|&at| entries[at as usize].epoch == FREE)
+                .collect();
+            entries.shrink_to(2 * entries.len());
+            positions.shrink_to(2 * positions.len(), |&at| spread(entries[at as usize].hash));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_kind_of_value_comes_back() {
+        let dictionary = Dictionary::new();
+        let integers =
+            [i64::MIN, -(1 << 29) - 1, -(1 << 29), -1, 0, 2_684_354_558, 2_684_354_559, i64::MAX];
+        let others =
+            [Value::unsigned(u64::MAX), Value::float(1.0), "".into(), "1".into(), Value::Nil];
+        for value in integers.map(Value::Int).into_iter().chain(others) {
+            let word = dictionary.encode(&value);
+            assert_ne!(word, word::EMPTY);
+            assert_eq!((dictionary.decode(word), dictionary.find(&value)), (value, Some(word)));
+        }
+    }
+
+    #[test]
+    fn a_collection_keeps_what_is_marked_held_or_pinned() {
+        let dictionary = Dictionary::new();
+        let [marked, held, _] = ["marked", "held", "garbage"].map(|it| dictionary.encode_str(it));
+        let snapshot = dictionary.hold(Flat { width: 1, len: 1, words: vec![held] });
+        dictionary.collect(|marks| marks.mark(&[marked]));
+        let pin = dictionary.pin();
+        dictionary.encode_str("pinned");
+        dictionary.collect(|marks| marks.mark(&[marked]));
+        let present = || {
+            ["marked", "held", "garbage", "pinned"].map(|it| dictionary.find(&it.into()).is_some())
+        };
+        assert_eq!(present(), [true, true, false, true]);
+        drop((pin, snapshot));
+        dictionary.collect(|_| ());
+        assert_eq!((present(), dictionary.size()), ([false; 4], (0, 0)));
+    }
+}

@@ -1,0 +1,89 @@
+//! Rows that were read, held as words until someone wants their values.
+
+use std::sync::Arc;
+
+use hashbrown::HashMap;
+use tidelog_lang::Row;
+
+use super::word::FIRST_ENTRY;
+use super::{Dictionary, Flat, Word};
+
+/// A snapshot of rows, in no order, at 4 bytes a cell. Clones are cheap, and outlive the engine.
+#[derive(Clone)]
+pub struct Rows {
+    rows: Arc<Flat>,
+    dictionary: Arc<Dictionary>,
+}
+
+impl Rows {
+    pub(crate) fn new(rows: Flat, dictionary: &Arc<Dictionary>) -> Self {
+        Self { rows: dictionary.hold(rows), dictionary: Arc::clone(dictionary) }
+    }
+
+    pub(crate) fn flat(&self) -> &Flat {
+        &self.rows
+    }
+
+    pub fn len(&self) -> usize {
+        self.rows.len
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.rows.len == 0
+    }
+
+    pub fn get(&self, index: usize) -> Row {
+        let mut row = Row::new();
+        self.read_into(index, &mut row);
+        row
+    }
+
+    /// As [`Self::get`], into a reused row.
+    pub fn read_into(&self, index: usize, row: &mut Row) {
+        row.clear();
+        row.extend(self.rows.get(index).iter().map(|&word| self.dictionary.decode(word)));
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = Row> + '_ {
+        (0..self.len()).map(|index| self.get(index))
+    }
+
+    /// The same rows in the order of their values.
+    pub fn sorted(&self) -> Rows {
+        if self.len() < 2 {
+            return self.clone();
+        }
+        let mut rows = Flat::clone(&self.rows);
+        if rows.words.iter().all(|&word| word < FIRST_ENTRY) {
+            sort(&mut rows);
+            return Self::new(rows, &self.dictionary);
+        }
+        // Each value is compared by its rank among the distinct ones, and decoded once.
+        let mut ranks: HashMap<Word, Word> = HashMap::new();
+        rows.words.iter().for_each(|&word| _ = ranks.insert(word, 0));
+        let mut ranked: Vec<_> = ranks.keys().copied().collect();
+        ranked.sort_by_cached_key(|&word| self.dictionary.decode(word));
+        ranks.extend(ranked.iter().copied().zip(0..));
+        rows.words.iter_mut().for_each(|word| *word = ranks[word]);
+        sort(&mut rows);
+        rows.words.iter_mut().for_each(|rank| *rank = ranked[*rank as usize]);
+        Self::new(rows, &self.dictionary)
+    }
+}
+
+fn sort(rows: &mut Flat) {
+    match rows.width {
+        1 => rows.words.sort_unstable(),
+        2 => rows
+            .words
+            .as_chunks_mut()
+            .0
+            .sort_unstable_by_key(|&[a, b]| u64::from(a) << 32 | u64::from(b)),
+        3 => rows.words.as_chunks_mut::<3>().0.sort_unstable(),
+        _ => {
+            let mut order: Vec<_> = rows.iter().collect();
+            order.sort_unstable();
+            rows.words = order.concat();
+        }
+    }
+}

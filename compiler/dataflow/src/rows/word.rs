@@ -1,0 +1,28 @@
+//! A value as 32 bits: a small integer itself, or an index into the dictionary.
+//!
+//! Each value has one word, so words are equal exactly when their values are. Small integers keep
+//! their order. Zero is no value, and marks empty cells in tables.
+
+pub(crate) type Word = u32;
+
+pub(crate) const EMPTY: Word = 0;
+/// Words from here on index the dictionary. Below it lie the integers from -2^29 to about 2.7e9,
+/// which takes in Unix times.
+pub(crate) const FIRST_ENTRY: Word = 3 << 30;
+const ZERO: i64 = (1 << 29) + 1;
+
+#[inline(always)]
+pub(crate) fn from_integer(number: i64) -> Option<Word> {
+    (1 - ZERO..i64::from(FIRST_ENTRY) - ZERO).contains(&number).then(|| (number + ZERO) as Word)
+}
+
+#[inline(always)]
+pub(crate) fn integer(word: Word) -> Option<i64> {
+    (word < FIRST_ENTRY).then(|| i64::from(word) - ZERO)
+}
+
+/// Whether two rows are equal. Unlike `==`, it is unrolled where the length is known.
+#[inline(always)]
+pub(crate) fn same(left: &[Word], right: &[Word]) -> bool {
+    left.iter().zip(right).all(|(a, b)| a == b)
+}

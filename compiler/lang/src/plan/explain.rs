@@ -1,0 +1,167 @@
+//! Prints the plans of a program for people to read.
+
+use std::collections::{BTreeSet, HashMap};
+use std::fmt::Write;
+
+use super::steps::*;
+use super::{Lowered, Policy, Statistics, TableId, TableSpec, Upkeep, lower};
+use crate::{Program, Role};
+
+/// Every table, with the name it is printed by. None has any rows.
+#[derive(Default)]
+struct Tables(Vec<(String, TableSpec)>);
+
+impl Statistics for Tables {
+    fn spec(&self, table: TableId) -> TableSpec {
+        self.0[table as usize].1.clone()
+    }
+
+    fn rows(&self, _: TableId) -> u64 {
+        0
+    }
+
+    fn distinct(&self, _: TableId, _: usize) -> u64 {
+        0
+    }
+
+    fn keys(&self, table: TableId) -> Vec<Vec<usize>> {
+        vec![self.spec(table).key]
+    }
+}
+
+/// The plans that `program` gets while nothing is known of its data.
+pub fn explain(program: &Program, upkeep: Upkeep) -> String {
+    let mut tables = Tables::default();
+    let mut stored = HashMap::new();
+    for (id, relation) in program.relations.iter().enumerate().filter(|it| it.1.role == Role::Base)
+    {
+        stored.insert(id, tables.0.len() as TableId);
+        tables.0.push((relation.name.clone(), TableSpec::new(relation.arity(), Policy::Stored)));
+    }
+    let mut visible = HashMap::new();
+    let (mut text, mut indexes, mut number) = (String::new(), BTreeSet::new(), 0);
+    for (stratum, rules) in program.strata_with_rules() {
+        let mut lowered = lower(program, &stratum, &rules, upkeep, &|id| visible[&id], &|id| {
+            stored.get(&id).copied()
+        });
+        let first = tables.0.len() as TableId;
+        lowered.unit.split(first, upkeep, &tables);
+        let names = lowered.table_names(program, &stratum);
+        tables.0.extend(names.into_iter().zip(lowered.unit.specs().cloned()));
+        visible.extend(
+            stratum
+                .relations
+                .iter()
+                .zip(&lowered.placements)
+                .map(|(id, it)| (*id, it.visible.id(first))),
+        );
+        for component in lowered.unit.components() {
+            let plan = lowered.unit.plan(&component, first, upkeep, true, &tables);
+            number += 1;
+            let printer = Printer { program, lowered: &lowered, tables: &tables, plan: &plan };
+            printer.component(number, &mut text);
+            let secondary = plan.indexes().filter(|it| it.key != tables.spec(it.table).key);
+            indexes.extend(secondary.map(|index| printer.index(index)));
+        }
+    }
+    if !indexes.is_empty() {
+        text.push_str("indexes, beside each relation's own\n");
+        indexes.iter().for_each(|index| _ = writeln!(text, "  {index}"));
+    }
+    text
+}
+
+struct Printer<'a> {
+    program: &'a Program,
+    lowered: &'a Lowered,
+    tables: &'a Tables,
+    plan: &'a Plan,
+}
+
+impl Printer<'_> {
+    fn name(&self, table: TableId) -> &str {
+        &self.tables.0[table as usize].0
+    }
+
+    fn index(&self, index: &Index) -> String {
+        let columns: Vec<_> = index.key.iter().map(|column| (column + 1).to_string()).collect();
+        match &columns[..] {
+            [] => format!("{}, all of it", self.name(index.table)),
+            [column] => format!("{} by column {column}", self.name(index.table)),
+            _ => format!("{} by columns {}", self.name(index.table), columns.join(", ")),
+        }
+    }
+
+    fn component(&self, number: usize, text: &mut String) {
+        let members: Vec<_> = self.plan.members.iter().map(|it| self.name(it.table)).collect();
+        let kind = if self.plan.recursive { ", iterated" } else { "" };
+        _ = writeln!(text, "component {number}{kind}: {}", members.join(", "));
+        let mut chains: Vec<_> = self
+            .plan
+            .seeds
+            .iter()
+            .flat_map(|seed| seed.chains.iter().map(move |it| (seed, it)))
+            .collect();
+        chains.sort_by_key(|(_, chain)| (self.plan.steps[chain.step].origin, chain.step));
+        let mut last = None;
+        for (seed, chain) in chains {
+            let origin = self.plan.steps[chain.step].origin;
+            if last.replace(origin) != Some(origin) {
+                _ = writeln!(text, "  {}", self.lowered.origins[origin].describe(self.program));
+            }
+            let source = match seed.source {
+                Source::Unit => "at first".to_owned(),
+                Source::Rows(table) => format!("at first, scan {}", self.name(table)),
+                Source::Changes(table) => format!("when {} changes", self.name(table)),
+                Source::Round(table) => format!("each round, new in {}", self.name(table)),
+            };
+            let reduce = seed.reduce.map_or("", |_| " -> aggregate");
+            _ = writeln!(text, "    {source}{reduce}{}", self.steps(chain.step));
+        }
+        text.push('\n');
+    }
+
+    fn steps(&self, index: usize) -> String {
+        let step = &self.plan.steps[index];
+        let mut text = String::new();
+        if let Some(probe) = &step.probe {
+            let (table, by) = (self.name(probe.index.table), self.index(&probe.index));
+            _ = match probe.lookup {
+                Lookup::Size(_) => return self.rivals(index),
+                Lookup::Absent if probe.whole => write!(text, " -> not in {table}"),
+                Lookup::Absent => write!(text, " -> not in {by}"),
+                Lookup::Join if !probe.whole => write!(text, " -> join {by}"),
+                Lookup::Exists => write!(text, " -> in {by}"),
+                Lookup::Join | Lookup::Bars => write!(text, " -> in {table}"),
+            };
+        }
+        let filters = |it: &Operation| {
+            matches!(it, Operation::Compare(..) | Operation::Differ(_) | Operation::InRange(..))
+        };
+        for run in step.operations.chunk_by(|a, b| filters(a) == filters(b)) {
+            text.push_str(if filters(&run[0]) { " -> filter" } else { " -> compute" });
+        }
+        match step.exits[0].target {
+            Target::Step(next) => text + &self.steps(next),
+            Target::Member(member) => text + " => " + self.name(self.plan.members[member].table),
+        }
+    }
+
+    fn rivals(&self, first: usize) -> String {
+        let (mut waiting, mut lookups) = (vec![first], BTreeSet::new());
+        while let Some(index) = waiting.pop() {
+            let step = &self.plan.steps[index];
+            if !step.probe.as_ref().is_some_and(|it| matches!(it.lookup, Lookup::Size(_))) {
+                lookups.insert(index);
+                continue;
+            }
+            waiting.extend(step.exits.iter().filter_map(|exit| match exit.target {
+                Target::Step(next) => Some(next),
+                Target::Member(_) => None,
+            }));
+        }
+        let ways: Vec<_> =
+            lookups.iter().map(|&it| self.steps(it).replacen(" -> ", "", 1)).collect();
+        format!(" -> fewest matches of {{ {} }}", ways.join(" | "))
+    }
+}

@@ -1,0 +1,180 @@
+//! Flattens one checked rule: nested terms become conditions, and aggregates and negations with
+//! wildcards become helper tables.
+
+use super::rule::{Body, Condition, FlatAtom, Mode, Operand, Test, operands};
+use super::{Policy, TableRef, TableSpec, Unit};
+use crate::{Aggregate, Aggregator, Atom, Literal, RelationId, Term, Value, Variable};
+
+pub(super) struct Flattener<'a> {
+    pub unit: &'a mut Unit,
+    /// The table that a relation's atoms read.
+    pub table: &'a dyn Fn(RelationId) -> TableRef,
+    /// Whether a negated atom may keep its wildcards, which rules out maintaining it.
+    pub once: bool,
+    pub origin: usize,
+    /// The next unused variable.
+    pub fresh: Variable,
+}
+
+impl Flattener<'_> {
+    fn fresh(&mut self) -> Operand {
+        self.fresh += 1;
+        Operand::Variable(self.fresh - 1)
+    }
+
+    pub(super) fn terms(&mut self, terms: &[Term], body: &mut Body) -> Vec<Operand> {
+        terms.iter().map(|term| self.term(term, body)).collect()
+    }
+
+    fn term(&mut self, term: &Term, body: &mut Body) -> Operand {
+        let (test, parts) = match term {
+            Term::Variable(variable) => return Operand::Variable(*variable),
+            Term::Constant(value) => return Operand::Constant(value.clone()),
+            Term::Wildcard => return self.fresh(),
+            Term::Record(branch, fields) => (Test::Record(branch.clone()), fields),
+            Term::Call(functor, arguments) => (Test::Call(functor.clone()), arguments),
+        };
+        let result = self.fresh();
+        self.define(result.clone(), test, parts, body);
+        result
+    }
+
+    fn define(&mut self, result: Operand, test: Test, parts: &[Term], body: &mut Body) {
+        let mut operands = self.terms(parts, body);
+        operands.insert(0, result);
+        body.conditions.push(Condition { test, operands });
+    }
+
+    /// Adds `literals` to `body`.
+    pub(super) fn literals(&mut self, literals: &[Literal], body: &mut Body) {
+        let mut aggregates = Vec::new();
+        for literal in literals {
+            match literal {
+                Literal::Atom(atom) => {
+                    let arguments = self.terms(&atom.terms, body);
+                    let table = (self.table)(atom.relation);
+                    body.atoms.push(FlatAtom::new(table, Mode::Present, arguments));
+                }
+                Literal::Not(atom) => self.negation(atom, body),
+                Literal::Compare(comparison, left, right) => {
+                    let operands = vec![self.term(left, body), self.term(right, body)];
+                    body.conditions.push(Condition { test: Test::Compare(*comparison), operands });
+                }
+                Literal::Range(range) => {
+                    let result = Operand::Variable(range.result);
+                    self.define(result, Test::Range(range.numeric), &range.arguments, body);
+                }
+                Literal::Aggregate(aggregate) => aggregates.push(aggregate),
+            }
+        }
+        // Those that are ready together are grouped by the same body, not by each other.
+        while !aggregates.is_empty() {
+            let (known, bound) = (body.clone().evaluable(), body.bound());
+            let is_ready = |it: &&Aggregate| it.outer.iter().all(|outer| bound.contains(outer));
+            let (ready, waiting): (Vec<_>, _) = aggregates.into_iter().partition(is_ready);
+            assert!(!ready.is_empty(), "a checked rule's aggregates do not wait for each other");
+            for aggregate in ready {
+                let atom = self.aggregate(aggregate, &known);
+                body.atoms.push(atom);
+            }
+            aggregates = waiting;
+        }
+    }
+
+    fn negation(&mut self, atom: &Atom, body: &mut Body) {
+        let table = (self.table)(atom.relation);
+        let plain = |term: &Term| !has_wildcard(term) || (self.once && *term == Term::Wildcard);
+        if atom.terms.iter().all(plain) {
+            let terms = atom.terms.iter();
+            let arguments =
+                terms.map(|it| (*it != Term::Wildcard).then(|| self.term(it, body))).collect();
+            body.atoms.push(FlatAtom { table, mode: Mode::Absent, arguments });
+            return;
+        }
+        let mut holes = Vec::new();
+        let pattern: Vec<_> =
+            atom.terms.iter().map(|it| self.pattern(it, &mut holes, body)).collect();
+        let mut matching = Body::default();
+        let arguments = self.terms(&pattern, &mut matching);
+        matching.atoms.push(FlatAtom::new(table, Mode::Present, arguments));
+        let (inside, outside) = holes.into_iter().unzip();
+        let witnessed = self.unit.add_helper(inside, matching, self.origin);
+        body.atoms.push(FlatAtom::new(witnessed, Mode::Absent, outside));
+    }
+
+    /// `term` with a new variable for each part that the enclosing `body` computes.
+    fn pattern(
+        &mut self,
+        term: &Term,
+        holes: &mut Vec<(Operand, Operand)>,
+        body: &mut Body,
+    ) -> Term {
+        match term {
+            Term::Wildcard | Term::Constant(_) => term.clone(),
+            Term::Record(branch, fields) if has_wildcard(term) => {
+                let fields = fields.iter().map(|it| self.pattern(it, holes, body));
+                Term::Record(branch.clone(), fields.collect())
+            }
+            _ => {
+                let outside = self.term(term, body);
+                holes.push((self.fresh(), outside));
+                Term::Variable(self.fresh - 1)
+            }
+        }
+    }
+
+    /// An atom that gives the aggregate's result for each binding of its outer variables in `known`.
+    fn aggregate(&mut self, aggregate: &Aggregate, known: &Body) -> FlatAtom {
+        let group = operands(aggregate.outer.iter().copied());
+        let mut groups = Body::default();
+        if !group.is_empty() {
+            let table = self.unit.add_helper(group.clone(), known.clone(), self.origin);
+            groups.atoms.push(FlatAtom::new(table, Mode::Present, group.clone()));
+        }
+
+        let mut body = groups.clone();
+        self.literals(&aggregate.body, &mut body);
+        // Everything else in the body is a function of what its atoms and ranges bind.
+        let atoms = body.atoms.iter().filter(|it| it.binds()).flat_map(FlatAtom::variables);
+        let ranges = body.conditions.iter().filter(|it| matches!(it.test, Test::Range(_)));
+        let mut locals: Vec<_> = atoms.chain(ranges.flat_map(Condition::variables)).collect();
+        locals.sort_unstable();
+        locals.dedup();
+        locals.retain(|it| !aggregate.outer.contains(it));
+        if matches!(aggregate.function, Aggregator::Min | Aggregator::Max) {
+            locals.clear();
+        }
+        let one = Term::Constant(Value::Int(1));
+        let value = self.term(aggregate.value.as_ref().unwrap_or(&one), &mut body);
+        locals.retain(|it| Some(*it) != value.variable());
+
+        let row = [group.clone(), vec![value], operands(locals)].concat();
+        let spec =
+            TableSpec { arity: row.len(), key: (0..group.len()).collect(), policy: Policy::All };
+        let bindings = self.unit.add_table(spec, false);
+        if matches!(aggregate.function, Aggregator::Count | Aggregator::Sum(_)) {
+            // `nil` is left out of the total, but keeps an empty group alive.
+            let mut placeholder = group.clone();
+            placeholder.resize(row.len(), Operand::Constant(Value::Nil));
+            self.unit.add_rule(bindings, placeholder, groups, self.origin);
+        }
+        let arity = row.len();
+        self.unit.add_rule(bindings, row, body, self.origin);
+
+        let result = [group, vec![Operand::Variable(aggregate.result)]].concat();
+        let columns = operands(0..result.len());
+        let mode = Mode::Reduced(aggregate.function, result.len() - 1);
+        let mut reduced = FlatAtom::new(TableRef::Local(bindings), mode, columns.clone());
+        reduced.arguments.resize(arity, None);
+        let totals = self.unit.add_helper(columns, Body::of(vec![reduced]), self.origin);
+        FlatAtom::new(totals, Mode::Present, result)
+    }
+}
+
+fn has_wildcard(term: &Term) -> bool {
+    match term {
+        Term::Wildcard => true,
+        Term::Record(_, fields) => fields.iter().any(has_wildcard),
+        _ => false,
+    }
+}

@@ -1,0 +1,215 @@
+//! Moves parts of rules into helper tables, where joining them in place would repeat work.
+//!
+//! A join enumerates every binding of a rule's variables and stores nothing. That is the right
+//! default, but a variable that no longer matters multiplies the bindings for nothing.
+
+use std::collections::HashMap;
+
+use super::order::{Estimator, Statistics};
+use super::rule::{Body, Condition, FlatAtom, FlatRule, Mode, Operand, Test, Variables, operands};
+use super::{Policy, TableId, TableRef, TableSpec, Unit, Upkeep};
+
+/// A rule's plans grow with the square of its atoms, so longer rules are always cut.
+const LONGEST_RULE: usize = 12;
+/// The fewest atoms worth a table of their own in the middle of a rule.
+const SHORTEST_CUT: usize = 3;
+
+impl Unit {
+    /// Rewrites the rules for evaluation. The unit's tables keep their indexes; more may follow.
+    pub fn split(&mut self, first: TableId, upkeep: Upkeep, statistics: &dyn Statistics) {
+        let mut waiting = std::mem::take(&mut self.rules);
+        let mut splitter = Splitter { unit: self, helpers: HashMap::new() };
+        for rule in &mut waiting {
+            if rule.body.atoms.iter().any(|atom| matches!(atom.mode, Mode::Reduced(..))) {
+                continue;
+            }
+            splitter.project_atoms(rule, upkeep);
+            splitter.separate_products(rule);
+            splitter.cut_prefixes(rule, first, statistics);
+        }
+        self.rules.extend(waiting);
+    }
+}
+
+struct Splitter<'a> {
+    unit: &'a mut Unit,
+    /// The helper tables so far, by their rule with its variables renumbered.
+    helpers: HashMap<(Vec<Operand>, Body), usize>,
+}
+
+/// Some atoms of a rule, with the conditions that they can evaluate alone.
+struct Part {
+    inside: Body,
+    outside: Body,
+    /// The variables that the rest of the rule needs, those it joins on first.
+    columns: Vec<usize>,
+    /// Whether a variable that an atom binds is not needed outside.
+    drops_variable: bool,
+}
+
+impl Part {
+    fn of(rule: &FlatRule, chosen: &[usize]) -> Self {
+        let (mut inside, mut outside) = (Body::default(), Body::default());
+        for (index, atom) in rule.body.atoms.iter().enumerate() {
+            let side = if chosen.contains(&index) { &mut inside } else { &mut outside };
+            side.atoms.push(atom.clone());
+        }
+        // Values that only the head uses are cheaper to compute after the joins have filtered.
+        let useful = useful_conditions(&rule.body);
+        let movable = |it: &&Condition| !matches!(it.test, Test::Range(_)) && useful.contains(it);
+        inside.conditions = rule.body.conditions.iter().filter(movable).cloned().collect();
+        let inside = inside.evaluable();
+        outside.conditions = rule.body.conditions.clone();
+        outside.conditions.retain(|it| !inside.conditions.contains(it));
+
+        let bound: Variables = inside.variables().collect();
+        let mut columns = Vec::new();
+        for variable in outside.variables().chain(rule.head_variables()) {
+            if bound.contains(&variable) && !columns.contains(&variable) {
+                columns.push(variable);
+            }
+        }
+        let drops_variable =
+            inside.atoms.iter().flat_map(FlatAtom::variables).any(|it| !columns.contains(&it));
+        Self { inside, outside, columns, drops_variable }
+    }
+
+    /// Whether another atom joins on a value that is computed here, and so could not look it up.
+    fn computes_join_key(&self) -> bool {
+        let stored: Variables = self.inside.atoms.iter().flat_map(FlatAtom::variables).collect();
+        let mut joined = self.outside.atoms.iter().flat_map(FlatAtom::variables);
+        joined.any(|it| self.columns.contains(&it) && !stored.contains(&it))
+    }
+}
+
+/// The conditions that filter, or that feed a filter or an atom.
+pub(super) fn useful_conditions(body: &Body) -> Vec<&Condition> {
+    let mut needed: Variables = body.atoms.iter().flat_map(FlatAtom::variables).collect();
+    let (mut useful, mut waiting) = (Vec::new(), body.conditions.iter().collect::<Vec<_>>());
+    loop {
+        let defined_twice = |result: &Operand| {
+            let results = body.conditions.iter().filter(|it| it.operands.first() == Some(result));
+            results.count() > 1
+        };
+        let is_useful = |condition: &&Condition| match condition.test {
+            Test::Compare(_) | Test::Differ | Test::Fails(_) => true,
+            _ => condition.operands[0].is_known(&needed) || defined_twice(&condition.operands[0]),
+        };
+        let (found, rest): (Vec<_>, _) = waiting.into_iter().partition(is_useful);
+        if found.is_empty() {
+            return useful;
+        }
+        needed.extend(found.iter().flat_map(|it| it.variables()));
+        useful.extend(found);
+        waiting = rest;
+    }
+}
+
+fn positive(rule: &FlatRule) -> Vec<usize> {
+    (0..rule.body.atoms.len()).filter(|&index| rule.body.atoms[index].binds()).collect()
+}
+
+impl Splitter<'_> {
+    /// Replaces `part` of `rule` with an atom of a helper table, which comes last.
+    fn extract(&mut self, rule: &mut FlatRule, part: Part) {
+        let arguments = operands(part.columns);
+        let helper = FlatRule {
+            head: 0,
+            arguments: arguments.clone(),
+            body: part.inside,
+            origin: rule.origin,
+        };
+        let mut canonical = helper.clone();
+        let mut numbers = HashMap::new();
+        for operand in canonical.operands_mut() {
+            if let Operand::Variable(variable) = operand {
+                let next = numbers.len();
+                *variable = *numbers.entry(*variable).or_insert(next);
+            }
+        }
+        let table =
+            *self.helpers.entry((canonical.arguments, canonical.body)).or_insert_with(|| {
+                let head = self.unit.add_table(TableSpec::new(arguments.len(), Policy::All), false);
+                self.unit.rules.push(FlatRule { head, ..helper });
+                head
+            });
+        rule.body = part.outside;
+        rule.body.atoms.push(FlatAtom::new(TableRef::Local(table), Mode::Present, arguments));
+    }
+
+    /// Gives an atom a table of its own if it has columns to ignore, or computes a join's key.
+    fn project_atoms(&mut self, rule: &mut FlatRule, upkeep: Upkeep) {
+        let joins = positive(rule).len() > 1;
+        let mut index = 0;
+        for _ in 0..rule.body.atoms.len() {
+            let atom = &rule.body.atoms[index];
+            let part = Part::of(rule, &[index]);
+            // Evaluated once, such an atom is only asked whether it has a match.
+            let mut others = part.outside.atoms.iter().filter(|it| it.binds());
+            let only_tested = upkeep == Upkeep::Once
+                && matches!(atom.table, TableRef::Shared(_))
+                && !part.columns.is_empty()
+                && others.any(|it| {
+                    part.columns.iter().all(|&column| it.variables().any(|v| v == column))
+                });
+            let projects = joins && part.drops_variable && !only_tested;
+            if atom.binds() && (projects || part.computes_join_key()) {
+                self.extract(rule, part);
+            } else {
+                index += 1;
+            }
+        }
+        rule.simplify();
+    }
+
+    /// Reduces each factor of a cross product to the variables that matter, before it is multiplied.
+    fn separate_products(&mut self, rule: &mut FlatRule) {
+        while let Some(part) = self.reducible_factor(rule) {
+            self.extract(rule, part);
+        }
+    }
+
+    fn reducible_factor(&self, rule: &FlatRule) -> Option<Part> {
+        let all = positive(rule);
+        let mut left = all.clone();
+        while let Some(start) = left.pop() {
+            let mut factor = vec![start];
+            let mut variables: Variables = rule.body.atoms[start].variables().collect();
+            let joins = |variables: &Variables, index: usize| {
+                rule.body.atoms[index].variables().any(|it| variables.contains(&it))
+            };
+            while let Some(position) = left.iter().position(|&it| joins(&variables, it)) {
+                factor.push(left.remove(position));
+                variables.extend(rule.body.atoms[factor[factor.len() - 1]].variables());
+            }
+            let part =
+                (factor.len() > 1 && factor.len() < all.len()).then(|| Part::of(rule, &factor));
+            if let Some(part) = part.filter(|it| it.drops_variable && factor.len() <= LONGEST_RULE)
+            {
+                return Some(part);
+            }
+        }
+        None
+    }
+
+    /// Stores a prefix of a long join if that folds many bindings into few rows.
+    fn cut_prefixes(&mut self, rule: &mut FlatRule, first: TableId, statistics: &dyn Statistics) {
+        while positive(rule).len() >= SHORTEST_CUT + 2 {
+            let order = Estimator::new(rule, first, statistics).prefixes();
+            let longest = (order.len() - 2).min(LONGEST_RULE - 2);
+            let atoms: Vec<_> = order.iter().map(|it| it.0).collect();
+            let folds = |length: usize| {
+                let part = Part::of(rule, &atoms[..length]);
+                let expands = order[length - 1].1 > 2.0 * order[0].1;
+                let narrow = part.columns.len() <= rule.arguments.len().max(2);
+                (part.drops_variable && expands && narrow).then_some(part)
+            };
+            let part = match (SHORTEST_CUT..=longest).find_map(folds) {
+                Some(part) => part,
+                None if order.len() > LONGEST_RULE => Part::of(rule, &atoms[..longest]),
+                None => return,
+            };
+            self.extract(rule, part);
+        }
+    }
+}

@@ -1,0 +1,180 @@
+//! Plans: what the engine runs for one component.
+//!
+//! A rule is a *delta query*. It has a chain of steps for each of its atoms, which takes that atom's
+//! changes and looks the other atoms up, one a step. To count a derivation once when several atoms
+//! change together, a chain sees the atoms before its own with their changes, and the rest without.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::TableId;
+use crate::{Aggregator, Comparison, Functor, Numeric, Row, Value};
+
+/// An index into a step's registers: the incoming row, then the match, then constants and results.
+pub type Register = usize;
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Plan {
+    /// By ascending table.
+    pub members: Vec<Member>,
+    /// The rounds in a stage.
+    pub levels: u32,
+    pub recursive: bool,
+    pub seeds: Vec<Seed>,
+    /// Each step leads only to steps before it.
+    pub steps: Vec<Step>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Member {
+    pub table: TableId,
+    /// The round, within a stage, in which its rows change.
+    pub level: u32,
+    /// Rows that it holds without a rule.
+    pub facts: Vec<Row>,
+}
+
+/// Rows that start chains, laid out as in their table's primary arrangement.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Seed {
+    pub source: Source,
+    /// If set, the rows are each key with the aggregate of this column.
+    pub reduce: Option<(Aggregator, usize)>,
+    pub chains: Vec<Chain>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Source {
+    /// One empty row, at the first evaluation.
+    Unit,
+    /// A lower table's rows, at the first evaluation.
+    Rows(TableId),
+    /// What a transaction changed in a lower table.
+    Changes(TableId),
+    /// What a round changed in a member.
+    Round(TableId),
+}
+
+impl Source {
+    pub fn table(self) -> Option<TableId> {
+        match self {
+            Self::Unit => None,
+            Self::Rows(table) | Self::Changes(table) | Self::Round(table) => Some(table),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Chain {
+    pub step: usize,
+    /// Whether the atom is negated, so that a row gained is a derivation lost.
+    pub negated: bool,
+    /// The lower tables that it joins with: it derives nothing while one of them is empty.
+    pub needs: Vec<(TableId, View)>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Step {
+    /// An index into [`Lowered::origins`](super::Lowered::origins).
+    pub origin: usize,
+    /// The most steps that a row passes before this one.
+    pub depth: usize,
+    /// The columns of an incoming row. Those that the probe looks up come first.
+    pub width: usize,
+    pub probe: Option<Probe>,
+    pub registers: usize,
+    pub constants: Vec<(Register, Value)>,
+    pub operations: Vec<Operation>,
+    /// One, or for [`Lookup::Size`] two.
+    pub exits: Vec<Exit>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Probe {
+    pub index: Index,
+    /// Whether the incoming row gives every column, not just the key.
+    pub whole: bool,
+    pub view: View,
+    pub lookup: Lookup,
+}
+
+/// An arrangement: a table's rows with the `key` columns first, then the others in order.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Index {
+    pub table: TableId,
+    pub key: Vec<usize>,
+    /// Whether it must keep the round from which each row is present, for its own component.
+    pub rounds: bool,
+}
+
+/// The column at each position of an arrangement's rows.
+pub fn layout(key: &[usize], arity: usize) -> Vec<usize> {
+    key.iter().copied().chain((0..arity).filter(|column| !key.contains(column))).collect()
+}
+
+/// Whether a lookup sees the changes of the current transaction or, in a member, round.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum View {
+    Before,
+    After,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Lookup {
+    /// Goes on with each match.
+    Join,
+    /// Goes on once if there is a match.
+    Exists,
+    /// Goes on unless there is a match of the row's stage or an earlier one.
+    Absent,
+    /// The incoming row is the one that must be absent; goes on with the match that it bears on.
+    Bars,
+    /// Takes the first exit if there are fewer matches than this register holds, else the second.
+    /// The number of matches follows the incoming row in the registers.
+    Size(Register),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Operation {
+    Compare(Comparison, Register, Register),
+    /// Goes on if the first half of the registers differs from the second.
+    Differ(Vec<Register>),
+    Call(Functor, Vec<Register>, Register),
+    /// Goes on with each value.
+    Range(Numeric, Vec<Register>, Register),
+    /// Goes on if the last register holds one of the values.
+    InRange(Numeric, Vec<Register>, Register),
+    Pack(Option<Arc<str>>, Vec<Register>, Register),
+    Unpack(Option<Arc<str>>, Vec<Register>, Register),
+    /// Goes on with the message, if the call or range fails.
+    Fails(Box<Operation>),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Exit {
+    pub row: Vec<Register>,
+    pub target: Target,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Target {
+    Step(usize),
+    /// A derivation for the member with this index, laid out as in its primary arrangement.
+    Member(usize),
+}
+
+impl Plan {
+    /// A plan with no rules, which changes one table or copies it.
+    pub fn of_table(table: TableId) -> Self {
+        Self {
+            members: vec![Member { table, level: 0, facts: Vec::new() }],
+            levels: 1,
+            ..Self::default()
+        }
+    }
+
+    pub fn indexes(&self) -> impl Iterator<Item = &Index> {
+        self.steps.iter().filter_map(|step| step.probe.as_ref()).map(|probe| &probe.index)
+    }
+}

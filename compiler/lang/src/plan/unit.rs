@@ -1,0 +1,197 @@
+//! A stratum as tables and flat rules, and its division into components.
+
+use std::collections::HashMap;
+
+use serde::{Deserialize, Serialize};
+
+use super::rule::{Body, FlatRule, Operand};
+use crate::Row;
+use crate::strata::components;
+
+/// A table's name within an engine.
+pub type TableId = u64;
+
+/// Whether views are kept current after they are first evaluated.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Upkeep {
+    /// Every transaction updates the views, for as long as they are held.
+    Maintained,
+    /// Evaluated now and never again, with nothing kept for retraction: `run`, ad-hoc queries.
+    Once,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum TableRef {
+    /// The unit's own table with this index.
+    Local(usize),
+    /// A table of a lower unit, or of stored facts.
+    Shared(TableId),
+}
+
+impl TableRef {
+    /// The table's id, if its unit's tables are numbered from `first`.
+    pub fn id(self, first: TableId) -> TableId {
+        match self {
+            Self::Local(index) => first + index as TableId,
+            Self::Shared(id) => id,
+        }
+    }
+}
+
+/// How a table decides which of the rows derived for it are present.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Policy {
+    /// Has no rules: it is told which rows are present.
+    Stored,
+    /// Every row with a derivation.
+    All,
+    /// As `All`, but even a first evaluation may take a derivation back.
+    Gated,
+    /// See [`Keep::Best`](crate::Keep::Best). The key is every other column.
+    Best { greatest: bool },
+    /// See [`Keep::Choice`](crate::Keep::Choice).
+    Choice(Vec<Vec<usize>>),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct TableSpec {
+    pub arity: usize,
+    /// The columns, ascending, by which its primary arrangement groups and partitions rows.
+    pub key: Vec<usize>,
+    pub policy: Policy,
+}
+
+impl TableSpec {
+    /// A table keyed by its first column.
+    pub fn new(arity: usize, policy: Policy) -> Self {
+        Self { arity, key: (0..arity.min(1)).collect(), policy }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(super) struct Table {
+    pub spec: TableSpec,
+    /// Whether deriving a row takes a stage. Helper tables take none, so that a row's stage is the
+    /// height of its proof in the rules as they were written.
+    pub staged: bool,
+    pub facts: Vec<Row>,
+}
+
+/// The tables and rules that one stratum becomes. Equal units hold equal rows.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Unit {
+    pub(super) tables: Vec<Table>,
+    pub(super) rules: Vec<FlatRule>,
+}
+
+/// Tables of a unit that depend on each other.
+///
+/// A stage is `levels` rounds long. Staged tables change in its first round, and each helper table
+/// in the round after the last of those it reads.
+#[derive(Clone, Debug)]
+pub struct Component {
+    /// Each table's index in the unit, and its round within a stage.
+    pub members: Vec<(usize, u32)>,
+    pub levels: u32,
+    pub recursive: bool,
+    /// The tables that its rules read, other than its members.
+    pub inputs: Vec<TableRef>,
+    pub(super) rules: Vec<usize>,
+}
+
+impl Component {
+    pub(super) fn holds(&self, table: TableRef) -> bool {
+        matches!(table, TableRef::Local(index)
+            if self.members.binary_search_by_key(&index, |it| it.0).is_ok())
+    }
+}
+
+impl Unit {
+    pub fn specs(&self) -> impl ExactSizeIterator<Item = &TableSpec> {
+        self.tables.iter().map(|table| &table.spec)
+    }
+
+    /// The origin of a rule that derives `table`.
+    pub fn origin_of(&self, table: usize) -> Option<usize> {
+        self.rules.iter().find(|rule| rule.head == table).map(|rule| rule.origin)
+    }
+
+    pub(super) fn add_table(&mut self, spec: TableSpec, staged: bool) -> usize {
+        self.tables.push(Table { spec, staged, facts: Vec::new() });
+        self.tables.len() - 1
+    }
+
+    pub(super) fn add_rule(
+        &mut self,
+        head: usize,
+        arguments: Vec<Operand>,
+        body: Body,
+        origin: usize,
+    ) {
+        let mut rule = FlatRule { head, arguments, body, origin };
+        rule.simplify();
+        self.rules.push(rule);
+    }
+
+    /// A new helper table, defined by one rule.
+    pub(super) fn add_helper(
+        &mut self,
+        arguments: Vec<Operand>,
+        body: Body,
+        origin: usize,
+    ) -> TableRef {
+        let table = self.add_table(TableSpec::new(arguments.len(), Policy::All), false);
+        self.add_rule(table, arguments, body, origin);
+        TableRef::Local(table)
+    }
+
+    /// The components, each after those it reads.
+    pub fn components(&self) -> Vec<Component> {
+        let mut reads = vec![Vec::new(); self.tables.len()];
+        let mut rules = vec![Vec::new(); self.tables.len()];
+        for (index, rule) in self.rules.iter().enumerate() {
+            reads[rule.head].extend(rule.body.atoms.iter().map(|atom| atom.table));
+            rules[rule.head].push(index);
+        }
+        let local = |head: usize| {
+            reads[head].iter().filter_map(move |table| match table {
+                TableRef::Local(read) => Some((head, *read)),
+                TableRef::Shared(_) => None,
+            })
+        };
+        let edges: Vec<_> = (0..self.tables.len()).flat_map(local).collect();
+        // Helper tables never depend on each other in a cycle, so this orders them.
+        let unstaged: Vec<_> =
+            edges.iter().copied().filter(|it| !self.tables[it.0].staged).collect();
+        let mut position = vec![0; self.tables.len()];
+        for (index, single) in components(self.tables.len(), &unstaged).iter().enumerate() {
+            position[single.relations[0]] = index;
+        }
+
+        let strata = components(self.tables.len(), &edges).into_iter();
+        let component = |stratum: crate::Stratum| {
+            let mut in_order = stratum.relations.clone();
+            in_order.sort_by_key(|&table| position[table]);
+            let mut levels: HashMap<usize, u32> = HashMap::new();
+            for table in in_order {
+                let below = local(table).filter_map(|(_, read)| levels.get(&read));
+                let level = below.max().map_or(0, |level| level + 1);
+                levels.insert(table, if self.tables[table].staged { 0 } else { level });
+            }
+            let mut component = Component {
+                members: stratum.relations.iter().map(|table| (*table, levels[table])).collect(),
+                levels: levels.values().max().map_or(1, |level| level + 1),
+                recursive: stratum.recursive,
+                inputs: Vec::new(),
+                rules: stratum.relations.iter().flat_map(|&it| rules[it].iter().copied()).collect(),
+            };
+            for &table in stratum.relations.iter().flat_map(|&it| &reads[it]) {
+                if !component.holds(table) && !component.inputs.contains(&table) {
+                    component.inputs.push(table);
+                }
+            }
+            component
+        };
+        strata.map(component).collect()
+    }
+}
