@@ -20,8 +20,9 @@ const COPY_COST: Duration = Duration::from_nanos(500);
 const MOST_COPIED: u64 = 2_000_000;
 
 type Staged = Vec<(Row, u32)>;
+/// A relation, the columns that it is looked up by, and whether in its working rows.
+type Access = (RelationId, Vec<usize>, bool);
 
-/// The lookups of one relation by one list of columns, in its working or its final rows.
 #[derive(Default)]
 struct Lookups {
     spent: Duration,
@@ -33,7 +34,7 @@ struct Snapshot<'a> {
     views: &'a Views,
     start: Instant,
     timeout: Duration,
-    lookups: RefCell<HashMap<(RelationId, Vec<usize>, bool), Lookups>>,
+    lookups: RefCell<HashMap<Access, Lookups>>,
     stored: RefCell<HashMap<RelationId, HashSet<Row>>>,
 }
 

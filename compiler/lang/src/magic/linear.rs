@@ -1,12 +1,13 @@
-//! Recognises right-linear recursion, which hands its answers up unchanged.
+//! Recognises the closures that can be asked about one node in linear time.
 //!
-//! For `path(x, z) :- edge(x, y), path(y, z)` with `x` bound, plain magic sets ask for the paths
-//! from every node reached, which is quadratic. It is enough to remember which first demand led to
-//! each node, and to give that demand the node's answers directly.
+//! For the right-linear `path(x, z) :- edge(x, y), path(y, z)` with `x` bound, plain magic sets ask
+//! for the paths from every node reached, which is quadratic. It is enough to remember which first
+//! demand led to each node, and to give that demand the node's answers directly.
 
+use super::Source;
 use super::pass::Prefix;
 use crate::walk::{has_call, literal_variables, variables};
-use crate::{Atom, Literal, Rule, Term};
+use crate::{Atom, Literal, Program, Rule, Term};
 
 /// A rule's place in a right-linear recursion.
 pub(super) enum Shape {
@@ -54,4 +55,50 @@ pub(super) fn shape(rule: &Rule, bound: &[usize]) -> Option<Shape> {
     let passed = prefix.columns(tail, true);
     (handed_up && is_safe && bound.iter().all(|column| passed.contains(column)))
         .then_some(Shape::Tail(position))
+}
+
+/// The program with each closure by `p(x, z) :- p(x, y), p(y, z)` that is not `fixed` made
+/// left-linear, if it has any. The other rules of `p` then each serve as a step too.
+pub(super) fn linearise(source: &Source, fixed: &[bool]) -> Option<Program> {
+    let (mut doubling, mut steps) = (Vec::new(), Vec::new());
+    for (position, stratum) in source.strata.iter().enumerate() {
+        let [id] = stratum.relations[..] else { continue };
+        let is_recursive = |(_, rule): &(usize, &Rule)| {
+            rule.body.iter().any(|it| matches!(it, Literal::Atom(it) if it.relation == id))
+        };
+        let (recursive, exits): (Vec<_>, Vec<_>) = source.rules(id).partition(is_recursive);
+        if let [(at, rule)] = recursive[..]
+            && is_transitivity(rule)
+            && !fixed[id]
+            && source.is_divisible(position)
+            && source.program.relations[id].facts.is_empty()
+        {
+            doubling.push(at);
+            steps.extend(exits.into_iter().map(|(_, exit)| {
+                let (mut step, start) = (exit.clone(), Term::Variable(exit.variables.len()));
+                step.variables.push("start#".into());
+                let from = std::mem::replace(&mut step.head.terms[0], start.clone());
+                step.body
+                    .push(Literal::Atom(Atom { terms: vec![start, from], ..exit.head.clone() }));
+                step
+            }));
+        }
+    }
+    (!doubling.is_empty()).then(|| {
+        let rules = source.program.rules.iter().enumerate().filter(|it| !doubling.contains(&it.0));
+        let rules = rules.map(|(_, rule)| rule.clone()).chain(steps).collect();
+        Program { rules, ..source.program.clone() }
+    })
+}
+
+fn is_transitivity(Rule { head, body, .. }: &Rule) -> bool {
+    let [Literal::Atom(a), Literal::Atom(b)] = &body[..] else { return false };
+    let pair = |atom: &Atom| match atom.terms[..] {
+        [Term::Variable(x), Term::Variable(y)] if x != y && atom.relation == head.relation => {
+            Some((x, y))
+        }
+        _ => None,
+    };
+    let (Some((x, z)), Some(a), Some(b)) = (pair(head), pair(a), pair(b)) else { return false };
+    [(a, b), (b, a)].iter().any(|(first, second)| (first.0, first.1, second.1) == (x, second.0, z))
 }

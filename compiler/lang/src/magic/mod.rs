@@ -31,6 +31,8 @@ pub fn magic(
     let is_goal = |id: RelationId| program.relations[id].role == Role::Goal;
     let fixed = (0..program.relations.len()).filter(|&id| materialised(id));
     let fixed = source.needed_by(fixed.chain(roots.iter().copied().filter(|&id| !is_goal(id))));
+    let linear = linear::linearise(&source, &fixed);
+    let source = linear.as_ref().map_or(source, Source::new);
 
     let mut whole: HashSet<usize> = roots.iter().map(|&id| source.stratum_of[id]).collect();
     let mut sealed = HashSet::new();

@@ -165,7 +165,12 @@ impl<'a> Search<'a> {
         let holds = match &self.body[position] {
             Literal::Atom(atom) => return self.join(&next, atom, then),
             Literal::Range(range) => {
-                let arguments = next.binding.row(&range.arguments);
+                let mut arguments = next.binding.row(&range.arguments);
+                if let (Ok(arguments), Some(sought)) =
+                    (&mut arguments, next.binding.get(range.result))
+                {
+                    narrow(arguments, sought);
+                }
                 match arguments.and_then(|arguments| range.numeric.range(&arguments)) {
                     Ok(values) => return self.each_value(&next, range.result, values, then),
                     Err(failure) => Err(failure),
@@ -245,6 +250,21 @@ impl<'a> Search<'a> {
             Err(failure) => Ok(Err(failure)),
         }
     }
+}
+
+/// Starts a range of integers at `sought`, or empties it, so that a test need not go through it.
+fn narrow(arguments: &mut Row, sought: &Value) {
+    let integers: Option<Vec<_>> =
+        [sought].into_iter().chain(&*arguments).map(Value::as_integer).collect();
+    let (at, start, end, step) = match integers.as_deref() {
+        Some(&[at, start, end]) => (at, start, end, if start <= end { 1 } else { -1 }),
+        Some(&[at, start, end, step]) if step != 0 => (at, start, end, step),
+        _ => return,
+    };
+    let is_hit = (at - start) % step == 0
+        && (at - start) / step >= 0
+        && (end - at).signum() == step.signum();
+    arguments[0] = if is_hit { sought.clone() } else { arguments[1].clone() };
 }
 
 fn compare<'a>(

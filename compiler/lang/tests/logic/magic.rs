@@ -58,8 +58,12 @@ fn chain(rules: &str) -> Oracle {
 }
 
 #[test]
-fn a_bound_goal_over_a_linear_closure_stays_linear() {
-    for step in ["path(X, Z) :- path(X, Y), e(Y, Z).", "path(X, Z) :- e(X, Y), path(Y, Z)."] {
+fn a_bound_goal_over_a_closure_stays_linear() {
+    for step in [
+        "path(X, Z) :- path(X, Y), e(Y, Z).",
+        "path(X, Z) :- e(X, Y), path(Y, Z).",
+        "path(X, Z) :- path(Y, Z), path(X, Y).",
+    ] {
         let oracle = chain(&format!(
             "{step} through(X, Y) :- path(X, Y). unused(X, Y) :- e(X, _), e(Y, _)."
         ));

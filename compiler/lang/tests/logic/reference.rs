@@ -38,6 +38,19 @@ fn aggregates_count_wildcards_and_give_zero_or_nothing() {
 }
 
 #[test]
+fn a_range_tests_the_values_that_it_would_give() {
+    for range in ["1, 4", "4, 1", "2, 2", "-3, 5, 3", "5, -3, -2", "1, 4, -1", "1, 4, 0"] {
+        let given = facts(&format!("r(X) :- X = range({range})."), "r");
+        let tested = format!("n(X) :- X = range(-9, 9). r(X) :- n(X), X = range({range}).");
+        assert_eq!(facts(&tested, "r"), given, "{range}");
+    }
+    assert_eq!(
+        facts("n(999999999999). r(X) :- n(X), X = range(0, 1000000000000).", "r"),
+        "r(999999999999)"
+    );
+}
+
+#[test]
 fn a_stage_is_the_least_height_of_a_proof() {
     let chain = "e(1, 2). e(2, 3). e(3, 4). p(X, Y) :- e(X, Y). p(X, Z) :- p(X, Y), ";
     let first = "(1, 2)@1 (1, 3)@2 (1, 4)@3 (2, 3)@1 (2, 4)@2 (3, 4)@1";
