@@ -56,6 +56,13 @@ impl Volume {
         if !self.path.join("db").try_exists().at(&self.path)? {
             return Err(Error::damaged(&self.path, "its file `db` is missing"));
         }
+        // sled would take a snapshot that it was killed while writing for a whole one.
+        for entry in fs::read_dir(&self.path).at(&self.path)? {
+            let path = entry.at(&self.path)?.path();
+            if path.extension().is_some_and(|it| it == "generating") {
+                fs::remove_file(&path).at(&path)?;
+            }
+        }
         self.start(&mut open)
     }
 

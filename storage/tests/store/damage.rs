@@ -124,7 +124,9 @@ fn what_a_crash_leaves_behind_is_cleared_away() {
         fs::create_dir(folder.path().join(name)).unwrap();
         fs::write(folder.path().join(name).join("conf"), "half").unwrap();
     }
-    fs::write(folder.path().join("manifest.new"), "half").unwrap();
+    for name in ["manifest.new", "log-00000002/snap.00000000000FFFFF.generating"] {
+        fs::write(folder.path().join(name), "half").unwrap();
+    }
     open(folder.path()).checkpoint().unwrap();
     assert!(contents(folder.path()).unwrap() == whole);
 }

@@ -1,6 +1,7 @@
 //! The store through its public API.
 
 mod backup;
+mod crash;
 mod damage;
 mod fixture;
 mod log;
