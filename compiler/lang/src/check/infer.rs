@@ -322,6 +322,8 @@ impl Inference<'_> {
 
     /// A cast between kinds of value reads one's bits as the other, where that has a meaning.
     fn cast(&mut self, term: &mut Expression, from: Type) -> Checked {
+        let fits = self.classes.kinds(term.operands[0].mark) & self.classes.kinds(term.mark) != 0;
+        let from = if from == Type::Any && !fits && !self.dynamic { Type::Number } else { from };
         let (to, program) = (self.classes.exact(term.mark), &self.checker.program);
         let is_record =
             |kind| matches!(kind, Type::Defined(id) if self.checker.types.fields(id).is_some());

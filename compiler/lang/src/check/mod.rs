@@ -15,6 +15,7 @@ mod infer;
 mod inline;
 mod keep;
 mod lint;
+mod ordinal;
 mod relations;
 mod scope;
 mod stratify;
@@ -26,10 +27,8 @@ use std::sync::Arc;
 
 use crate::diagnostic::Fault;
 use crate::limits::Budget;
-use crate::syntax::ast::{Expression, Form, Item, Name, Node, Part, Rule};
-use crate::{
-    Column, Dialect, Functor, Options, Program, Relation, RelationId, Role, Span, Term, Type, Value,
-};
+use crate::syntax::ast::{Expression, Form, Item, Name, Node, Rule};
+use crate::{Column, Dialect, Options, Program, Relation, RelationId, Role, Span, Term, Type};
 use clause::{Clause, Use};
 use types::{Nominal, Types};
 
@@ -75,7 +74,7 @@ pub(crate) fn check(
     let names = named.map(|(id, relation)| (relation.name.as_str().into(), id)).collect();
     let first_new = program.relations.len();
     if !extending {
-        program.numbered = numbered_strings(&items);
+        program.numbered = ordinal::number_strings(&items);
     }
     let (declared, inline, faults, warnings) = Default::default();
     let mut checker = Checker {
@@ -105,7 +104,10 @@ impl Checker<'_> {
             return;
         }
         self.lint(&items);
-        if self.options.once && mentions(&items, |node| matches!(node, Node::Counter)) {
+        if self.options.once
+            && relations::rules(&items)
+                .any(|rule| rule.mentions(|node| matches!(node, Node::Counter)))
+        {
             let columns = vec![Column { name: "n".into(), kind: Type::Number }];
             self.counter =
                 Some(self.add_unnamed("autoinc", Role::Hidden, columns, Span::default()));
@@ -250,38 +252,5 @@ impl Checker<'_> {
         }
         self.program.relations[fact.head.relation].facts.push(row);
         Ok(())
-    }
-}
-
-/// The text's strings, each with its place in order of first use, sorted; none if nothing
-/// would ask.
-fn numbered_strings(items: &[Item]) -> Arc<[(Arc<str>, i64)]> {
-    let mut numbers = BTreeMap::new();
-    if mentions(items, |node| {
-        matches!(node, Node::Call(Functor::Ord(_)) | Node::Cast(_) | Node::Counter)
-    }) {
-        visit_nodes(items, |node| {
-            if let Node::Constant(Value::Str(text)) = node {
-                let next = numbers.len() as i64;
-                numbers.entry(text.clone()).or_insert(next);
-            }
-        });
-    }
-    numbers.into_iter().collect()
-}
-
-fn mentions(items: &[Item], wanted: impl Fn(&Node) -> bool) -> bool {
-    let mut found = false;
-    visit_nodes(items, |node| found |= wanted(node));
-    found
-}
-
-fn visit_nodes(items: &[Item], mut visit: impl FnMut(&Node)) {
-    for rule in relations::rules(items) {
-        rule.walk(&mut |part| {
-            if let Part::Expression(term) = part {
-                visit(&term.node);
-            }
-        });
     }
 }

@@ -11,7 +11,7 @@ use super::types::{Nominal, Types};
 use super::{Checked, Checker};
 use crate::diagnostic::Fault;
 use crate::syntax::ast::{Expression, Node};
-use crate::{Aggregator, Variable};
+use crate::{Aggregator, Functor, Variable};
 
 struct Narrowing<'a> {
     clause: &'a Clause,
@@ -33,6 +33,19 @@ impl Checker<'_> {
         let (mut pairs, mut demands) = (Vec::new(), Vec::new());
         walk(&clause.body, &mut |literal| match literal {
             Literal::Atom(atom) => demands.extend(self.typed_terms(atom)),
+            Literal::Compare(
+                _,
+                [
+                    Expression {
+                        node: Node::Call(Functor::Match | Functor::Contains),
+                        operands,
+                        ..
+                    },
+                    _,
+                ],
+            ) => {
+                pairs.push((&operands[0], &operands[1]));
+            }
             Literal::Compare(_, [left, right]) => pairs.extend([(left, right), (right, left)]),
             Literal::Aggregate(it) if matches!(it.function, Aggregator::Min | Aggregator::Max) => {
                 pairs.extend(it.value.iter().map(|value| (&it.result, value)));

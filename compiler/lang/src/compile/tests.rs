@@ -85,6 +85,24 @@ fn without_a_resolver_no_file_is_read() {
 }
 
 #[test]
+fn autoinc_is_only_for_a_single_run() {
+    let once = |rule: &str| {
+        let text = format!(".decl n, id(x: number) {rule}");
+        compile("p.dl", &text, &Options { once: true, ..Options::default() }, None)
+            .err()
+            .map(|it| it.to_string())
+    };
+    assert!(
+        refusal(".decl n, id(x: number) id(autoinc()) :- n(_).")
+            .contains("`autoinc` is not supported")
+    );
+    assert_eq!(once("id(autoinc()) :- n(_)."), None);
+    assert!(once("id(autoinc()) :- id(_).").unwrap().contains("recursive rule"));
+    assert!(once("id(sum $ : n(_)).").unwrap().contains("only in a rule"));
+    assert!(once("id(s) :- s = sum $ : n(_).").unwrap().contains("inside an aggregate"));
+}
+
+#[test]
 fn a_bundle_keeps_names_lines_and_options() {
     let library = "/*\n#bundle file \"trap\"\n\\#bundle \n*/\r\nq(x) :- p(x, N).";
     let includes = |_: &str, path: &str| Ok((format!("lib/{path}"), library.to_owned()));

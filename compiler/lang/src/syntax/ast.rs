@@ -210,6 +210,14 @@ impl Rule {
         self.body.walk_mut(visit);
     }
 
+    pub(crate) fn mentions(&self, wanted: impl Fn(&Node) -> bool) -> bool {
+        let mut found = false;
+        self.walk(&mut |part| {
+            found |= matches!(part, Part::Expression(term) if wanted(&term.node))
+        });
+        found
+    }
+
     pub(crate) fn size(&self) -> usize {
         let mut size = 1;
         self.walk(&mut |_| size += 1);

@@ -118,7 +118,10 @@ impl Parser {
                 return self.build(Node::Record(None), fields, start);
             }
             Kind::Sign("-" | "+") => return self.signed(),
-            Kind::Sign("$") if self.peek(1).name().is_some() && self.operator(1).is_none() => {
+            Kind::Sign("$")
+                if self.peek(1).name().is_some()
+                    && (!self.peek(1).after_space || self.operator(1).is_none()) =>
+            {
                 self.advance();
                 let name = self.qualified_name("a branch")?;
                 let fields = if self.peek(0).is("(") { self.arguments()? } else { Vec::new() };

@@ -110,8 +110,12 @@ impl<'a> Lexer<'a> {
                     line_ended = true;
                     1
                 }
-                [b'\\', b'\n', ..] => 2,
-                [b'\\', b'\r', b'\n', ..] => 3,
+                [b'\\', ..]
+                    if let Some(next) =
+                        rest[1..].trim_start_matches([' ', '\t', '\r']).strip_prefix('\n') =>
+                {
+                    rest.len() - next.len()
+                }
                 [b'/', b'/', ..] => self.line_comment(),
                 [b'%', ..]
                     if self
