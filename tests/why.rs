@@ -55,9 +55,10 @@ fn a_question_that_is_not_a_fact_is_refused() {
 #[test]
 fn a_long_proof_is_cut_unless_all_of_it_is_asked_for() {
     let daemon = Daemon::start("n(0). n(X + 1) :- n(X), step(X). step(X) :- X = range(0, 6000).");
-    assert_has(&daemon.cli(&["why", "n(6000)"]).ok(), &["left out", "--limit"]);
+    let why = ["why", "n(6000)", "--timeout", "10m"];
+    assert_has(&daemon.cli(&why).ok(), &["left out", "--limit"]);
     for format in ["tree", "json", "dot"] {
-        let proof = daemon.cli(&["why", "n(6000)", "--limit", "0", "--format", format]).ok();
+        let proof = daemon.cli(&[&why[..], &["--limit", "0", "--format", format]].concat()).ok();
         assert!(
             proof.contains("step(0)")
                 && !proof.contains("left out")

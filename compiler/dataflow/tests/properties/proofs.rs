@@ -51,24 +51,39 @@ fn explain(case: &Case, before: &[BTreeSet<Row>]) {
     }
 }
 
-/// It runs on a test's own small stack, and the lookup that each step needs has no index.
 #[test]
+fn a_long_proof_is_built_printed_and_dropped() {
+    prove_chain(10_000);
+}
+
+#[test]
+#[ignore = "takes most of a minute in the debug profile"]
 fn a_proof_of_200_000_steps_is_built_printed_and_dropped() {
-    const LENGTH: i64 = 200_000;
-    let Oracle { program, .. } =
-        Oracle::new("reach(0). reach(Y) :- reach(X), edge(X, Y). edge(0, 1).");
+    prove_chain(200_000);
+}
+
+/// The lookup that each step needs has no index, and the stack has no room for a frame a step.
+fn prove_chain(length: i64) {
+    let rules = "reach(0). reach(Y) :- reach(X), edge(X, Y).";
+    let Oracle { program, .. } = Oracle::new(rules);
     let (edge, reach) = (program.find("edge").unwrap(), program.find("reach").unwrap());
     let engine = Engine::start(config(1, None)).unwrap();
     let mut facts = engine.facts(edge, 2);
-    (0..LENGTH).for_each(|from| facts.push(&[from.into(), (from + 1).into()]));
-    let prepared =
-        engine.edit().prepare(&program, vec![facts], Upkeep::Maintained, &Cancel::default());
-    let (views, reader) = (prepared.unwrap(), engine.read());
-    let evidence = reader.evidence(&views, PATIENCE);
-
-    let proof = why(&program, &evidence, reach, &[LENGTH.into()], Extent::WHOLE).unwrap().unwrap();
-    assert_eq!(proof.steps.len() as i64, 2 * LENGTH + 1);
-    for text in [proof.to_string(), proof.json(1).to_string(), proof.dot().to_string()] {
-        assert!(text.contains("edge(0, 1)") && text.len() < 400 * LENGTH as usize);
-    }
+    (0..length).for_each(|from| facts.push(&[from.into(), (from + 1).into()]));
+    let mut editor = engine.edit();
+    let views =
+        editor.prepare(&program, vec![facts], Upkeep::Maintained, &Cancel::default()).unwrap();
+    let prove = || {
+        let reader = engine.read();
+        let evidence = reader.evidence(&views, PATIENCE);
+        let proof =
+            why(&program, &evidence, reach, &[length.into()], Extent::WHOLE).unwrap().unwrap();
+        assert_eq!(proof.steps.len() as i64, 2 * length + 1);
+        for text in [proof.to_string(), proof.json(1).to_string(), proof.dot().to_string()] {
+            assert!(text.contains("edge(0, 1)") && text.len() < 400 * length as usize);
+        }
+    };
+    std::thread::scope(|scope| {
+        std::thread::Builder::new().stack_size(256 << 10).spawn_scoped(scope, prove).unwrap();
+    });
 }

@@ -131,7 +131,7 @@ impl<'a> Prover<'a> {
                 continue;
             };
             let mut found = None;
-            let search = Search { tables: &tables, body: &rule.body, mode: Mode::Bindings };
+            let search = Search { tables: &tables, body: &rule.body, mode: Mode::Witnesses };
             let _ = search.run(start, &mut |event| match event {
                 Event::Solved(state) if !state.void => {
                     let rows = (0..rule.body.len()).map(|it| state.row(it).cloned()).collect();

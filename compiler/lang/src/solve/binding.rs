@@ -1,7 +1,7 @@
 //! Values for a rule's variables: evaluating a term under them, and extending them by matching.
 
 use crate::walk::{any_subterm, is_known};
-use crate::{Failure, Row, Term, Value, Variable};
+use crate::{Failure, Functor, Row, Term, Value, Variable};
 
 #[derive(Clone, Debug)]
 pub(crate) struct Binding(Vec<Option<Value>>);
@@ -85,6 +85,28 @@ impl Binding {
                     true
                 }
             })
+    }
+
+    /// If `term` is an unbound variable plus or minus integers, that variable and the only values
+    /// of it for which `term` can be the integer `target`. Integers wrap, so only bits count.
+    pub(crate) fn invert(&self, term: &Term, target: &Value) -> Option<(Variable, Vec<Value>)> {
+        let bits = |value: &Value| value.as_integer().map(|it| it as u64);
+        let known = |term: &Term| bits(&self.evaluate(term).ok()?);
+        let (mut term, mut target) = (term, bits(target)?);
+        while let Term::Call(functor, arguments) = term {
+            let [left, right] = &arguments[..] else { return None };
+            (term, target) = match (functor, self.knows(left)) {
+                (Functor::Add(_), true) => (right, target.wrapping_sub(known(left)?)),
+                (Functor::Add(_), false) => (left, target.wrapping_sub(known(right)?)),
+                (Functor::Subtract(_), true) => (right, known(left)?.wrapping_sub(target)),
+                (Functor::Subtract(_), false) => (left, target.wrapping_add(known(right)?)),
+                _ => return None,
+            };
+        }
+        let Term::Variable(variable) = term else { return None };
+        let mut values = vec![Value::Int(target as i64), Value::unsigned(target)];
+        values.dedup();
+        self.get(*variable).is_none().then_some((*variable, values))
     }
 
     /// `term` with all that can be evaluated replaced by its value. Fails if such a part does.

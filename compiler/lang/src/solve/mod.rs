@@ -81,9 +81,11 @@ type Listener<'l, 'a> = &'l mut dyn FnMut(Event<'_, 'a>) -> ControlFlow<()>;
 pub(crate) enum Mode {
     /// Every binding at least once, by the cheapest way.
     Bindings,
+    /// As `Bindings`, but sums are solved for their unknown, so failures may go unseen.
+    Witnesses,
     /// Every combination of rows exactly once, as an aggregate counts them.
     Combinations,
-    /// Every binding, as near to the written order as lookups allow. A failing call blocks.
+    /// As `Witnesses`, as near to the written order as lookups allow. A failing call blocks.
     AsWritten,
 }
 
@@ -104,6 +106,14 @@ impl<'a> Search<'a> {
                 _ => return Ok(listener(Event::Mismatch(&state, at))),
             }
             state.checks.swap_remove(at);
+        }
+        if matches!(self.mode, Mode::Witnesses | Mode::AsWritten)
+            && let Some((variable, values)) =
+                state.checks.iter().find_map(|(call, value)| state.binding.invert(call, value))
+        {
+            return self.each_value(&state, variable, values.into_iter(), &mut |next| {
+                self.run(next, listener)
+            });
         }
         let Some(position) = self.choose(&state) else {
             return Ok(listener(Event::Solved(&state)));

@@ -149,6 +149,14 @@ p(X, Z) :- e(X, Y), p(Y, Z).  (test.dl:3)
 }
 
 #[test]
+fn a_sum_is_solved_for_its_unknown() {
+    let evaluated = Evaluated::new("n(-2). n(Y) :- n(X), Y = 3 + X - 1, X < 2. m(10 - X) :- n(X).");
+    assert!(evaluated.why("m(8)", Extent::WHOLE).to_string().contains("n(-2)"));
+    assert!(evaluated.why_not("n(7)").contains("blocked  n(5)"));
+    assert!(evaluated.why_not("m(11)").contains("blocked  n(-1)"));
+}
+
+#[test]
 fn why_not_names_the_row_that_is_kept_instead() {
     let declared = ".decl e(a: number, b: number) e(1, 2). e(1, 3). .decl r(a: number, b: number)";
     for keep in
