@@ -6,6 +6,7 @@ mod backup;
 mod client;
 mod completions;
 mod exit;
+mod explain;
 mod facts;
 mod install;
 mod limits;
@@ -69,6 +70,7 @@ enum Command {
     Why(why::Args),
     WhyNot(why::NotArgs),
     Check(analysis::check::Args),
+    Explain(explain::Args),
     Graph(analysis::graph::Args),
     Stages(analysis::stages::Args),
     Sql(analysis::sql::Args),
@@ -96,6 +98,7 @@ impl Command {
             Self::Why(args) => why::why(args),
             Self::WhyNot(args) => why::why_not(args),
             Self::Check(args) => analysis::check::run(args),
+            Self::Explain(args) => explain::run(args),
             Self::Graph(args) => analysis::graph::run(args),
             Self::Stages(args) => analysis::stages::run(args),
             Self::Sql(args) => analysis::sql::run(args),

@@ -113,21 +113,18 @@ fn apply<'scope, T: Time, const N: usize>(
         move |frontiers| {
             let Some(turn) = &*turn.borrow() else { return };
             let (job, mut output) = (&turn.job, output.activate());
-            let mut send = |capability: &Capability<T>, batch: &mut Batch| {
-                output.give(capability, batch);
-                batch.0.clear();
-            };
             input.for_each(|message, blocks| {
                 let time = message.stamp().expect_singleton();
-                let capability = match &mut held {
-                    Some(capability) if capability.time() == time => capability,
-                    _ => held.insert(message.delayed(time, 0)),
-                };
+                // A peer that has decided a round may send the next before this worker decides it.
+                if held.as_ref().is_none_or(|capability| time < capability.time()) {
+                    held = Some(message.delayed(time, 0));
+                }
                 for mut block in blocks.0.drain(..).filter(|_| !job.control.is_stopped()) {
                     block.arrive(&job.router);
                     operator.receive(turn, time.round(), block, &mut batch.0);
                 }
-                send(capability, &mut batch);
+                output.give(&message, &mut batch);
+                batch.0.clear();
             });
 
             let mut worked = false;
@@ -149,7 +146,8 @@ fn apply<'scope, T: Time, const N: usize>(
                     }
                 };
                 operator.work(turn, round, &mut batch.0);
-                send(capability, &mut batch);
+                output.give(capability, &mut batch);
+                batch.0.clear();
                 worked = true;
             }
             held = None;
