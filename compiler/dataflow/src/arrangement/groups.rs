@@ -44,6 +44,7 @@ impl Shape {
 }
 
 /// Runs `$body` with `$shape` rebound to a constant, if it is a common one.
+#[cfg(not(debug_assertions))]
 macro_rules! specialise {
     ($shape:ident, $body:expr) => {
         $crate::arrangement::specialise!(@ $shape, $body, (1, 0, 0) (1, 0, 1) (1, 0, 3) (1, 1, 0) (1, 1, 1)
@@ -57,6 +58,14 @@ macro_rules! specialise {
             })*
             _ => $body,
         }
+    };
+}
+
+/// The copies would only slow a debug build down.
+#[cfg(debug_assertions)]
+macro_rules! specialise {
+    ($shape:ident, $body:expr) => {
+        $body
     };
 }
 pub(crate) use specialise;
