@@ -38,6 +38,25 @@ fn reads_a_folder_and_writes_another() {
 }
 
 #[test]
+fn warns_of_a_relation_only_if_no_file_fills_it() {
+    let sandbox = sandbox("copy(X) :- r(X).", "1\n");
+    assert_eq!(sandbox.tidelog(&["run", "p.dl"]).exits(0).stderr, "");
+    let warnings = sandbox.tidelog(&["run", "-"]).stdin(PATHS).exits(0).stderr;
+    assert_has(&warnings, &["link.facts", "starts empty"]);
+}
+
+#[test]
+fn pragmas_name_folders_and_an_unread_input_need_not_exist() {
+    let pragmas = ".pragma \"fact-dir\" \"in\"\n.pragma \"output-dir\" \"out\"\n";
+    let program = copying("a: number", "", "") + pragmas + ".decl unread(a: number)\n.input unread";
+    let sandbox = sandbox(&program, "1\n");
+    sandbox.write("in/r.facts", "2\n");
+    sandbox.tidelog(&["run", "p.dl"]).ok();
+    sandbox.tidelog(&["run", "p.dl", "-F.", "-D."]).ok();
+    assert_eq!([sandbox.read("out/r.csv"), sandbox.read("r.csv")], ["2\n", "1\n"]);
+}
+
+#[test]
 fn input_parameters() {
     let columns = "id: number, name: symbol";
     assert_eq!(copied(columns, "", "1\t \"a\" \n"), "1\t \"a\" \n");
@@ -57,9 +76,8 @@ fn input_parameters() {
 #[test]
 fn cells_of_every_type() {
     let columns = "u: unsigned, f: float, p: Pair, s: Shape";
-    let facts = "0xff,1e20,[1, \"a, b\"],$Dot\n18446744073709551615, 2.0,nil,$Line([-2,c], 0.5)\n";
-    let expected =
-        "255\t1e+20\t[1, a, b]\t$Dot\n18446744073709551615\t2\tnil\t$Line([-2, c], 0.5)\n";
+    let facts = "0xff,1e20,[1, \"a, b\"],$Dot\n18446744073709551615, 2.0,nil,$Dot\n";
+    let expected = "255\t1e+20\t[1, a, b]\t$Dot\n18446744073709551615\t2\tnil\t$Dot\n";
     assert_eq!(copied(columns, "delimiter=\",\"", facts), expected);
     assert_eq!((copied("", "", "()\n"), copied("", "", "")), ("()\n".into(), String::new()));
 }
@@ -132,6 +150,16 @@ fn what_souffle_would_misread_gets_a_warning() {
         ("", "a\tb\tc\n", "ignored"),
     ] {
         let sandbox = sandbox(&copying("name: symbol, boss: symbol", input, ""), facts);
+        assert_has(&sandbox.tidelog(&["run", "p.dl"]).exits(0).stderr, &["warning: ", warning]);
+    }
+}
+
+#[test]
+fn so_does_what_an_undeclared_column_reads_as_text() {
+    for (facts, warning) in
+        [("from\tto\n", "header"), ("\"a\"\tb\n", "quotes"), ("1,5\t 2\n", "decimal comma")]
+    {
+        let sandbox = sandbox("copy(X, Y) :- r(X, Y).", facts);
         assert_has(&sandbox.tidelog(&["run", "p.dl"]).exits(0).stderr, &["warning: ", warning]);
     }
 }

@@ -11,6 +11,7 @@ use crate::{Cli, terminal};
   tidelog completions bash > ~/.local/share/bash-completion/completions/tidelog
   tidelog completions fish > ~/.config/fish/completions/tidelog.fish")]
 pub(crate) struct Args {
+    /// The shell to write it for
     shell: Shell,
 }
 

@@ -34,6 +34,7 @@ const CHUNK_BYTES: usize = 128 << 10;
   tidelog load manager export.csv --columns 'Employee ID,Reports To' --replace
   zcat links.tsv.gz | tidelog load link - --no-header")]
 pub(crate) struct Args {
+    /// A base relation
     relation: String,
     /// The table, or - for standard input. It may be compressed with gzip
     file: PathBuf,

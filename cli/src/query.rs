@@ -24,6 +24,7 @@ use crate::{limits, program};
   tidelog query 'path(1, X), !link(1, X)' --format csv
   tidelog query --rules reach.dl 'reach(1, X)' --count")]
 pub(crate) struct Args {
+    /// Such as path, or 'path(1, X)'
     #[arg(value_name = "RELATION|GOAL")]
     goal: String,
     /// Rules for this goal alone, which may be recursive

@@ -2,13 +2,13 @@
 
 use std::io::{self, Write};
 use std::mem::ManuallyDrop;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, bail};
 use tidelog_dataflow::{Cancel, Config, Engine, Facts, Filter, Reader, Upkeep, Views};
 use tidelog_formats::{Format, Outputs, RowSource, write_output};
-use tidelog_lang::{Dialect, Program, Relation, RelationId, Role, Row, magic};
+use tidelog_lang::{Diagnostic, Dialect, Keep, Program, Relation, RelationId, Role, Row, magic};
 
 use crate::facts;
 use crate::limits::LimitArgs;
@@ -31,9 +31,9 @@ const SHOWN_ROWS: usize = 10;
 pub(crate) struct Args {
     /// The program's file, or - for standard input
     program: PathBuf,
-    /// The folder of input files
-    #[arg(short = 'F', long, value_name = "DIR", default_value = ".")]
-    fact_dir: PathBuf,
+    /// The folder of input files [default: .]
+    #[arg(short = 'F', long, value_name = "DIR")]
+    fact_dir: Option<PathBuf>,
     /// The folder for output files, or - to print them [default: .]
     #[arg(short = 'D', long, value_name = "DIR")]
     output_dir: Option<PathBuf>,
@@ -76,17 +76,23 @@ pub(crate) fn jobs(text: &str) -> Result<usize, String> {
 }
 
 pub(crate) fn run(args: Args) -> anyhow::Result<()> {
-    let (mut program, warnings) = args.source.compile_quietly(&args.program, true)??;
+    let (mut program, mut warnings) = args.source.compile_quietly(&args.program, true)??;
+    let folder =
+        |given: Option<PathBuf>, pragma| given.or(program.pragmas.get(pragma).map(PathBuf::from));
+    let (fact_dir, output_dir) =
+        (folder(args.fact_dir, "fact-dir"), folder(args.output_dir, "output-dir"));
+    let fact_dir = fact_dir.unwrap_or_else(|| ".".into());
+    let mut inputs = facts::inputs(&fact_dir, args.source.encoding, args.jobs.unwrap_or(0));
+    inputs.every_base_relation = program.dialect != Dialect::Souffle;
+    warnings.0.retain(|warning| !is_filled_by_a_file(warning, &fact_dir));
     if !warnings.is_empty() && !args.no_warn {
         note(warnings);
     }
     let has_goal = program.relations.iter().any(|it| it.role == Role::Goal);
-    if has_goal && program.dialect != Dialect::Souffle && args.output_dir.is_none() {
+    if has_goal && program.dialect != Dialect::Souffle && output_dir.is_none() {
         program.relations.iter_mut().for_each(|relation| relation.outputs.clear());
     }
-    let mut inputs = facts::inputs(&args.fact_dir, args.source.encoding, args.jobs.unwrap_or(0));
-    inputs.every_base_relation = program.dialect != Dialect::Souffle;
-    let folder = Some(args.output_dir.unwrap_or_else(|| ".".into()));
+    let folder = Some(output_dir.unwrap_or_else(|| ".".into()));
     let outputs =
         Outputs { folder: folder.filter(|it| it.as_os_str() != "-"), threads: inputs.threads };
     if let Some(folder) = &outputs.folder {
@@ -110,13 +116,32 @@ pub(crate) fn run(args: Args) -> anyhow::Result<()> {
     results.answer_goals(&args.output)
 }
 
+/// Whether a warning says that nothing fills a relation, though its fact file does.
+fn is_filled_by_a_file(warning: &Diagnostic, folder: &Path) -> bool {
+    let name = warning.message.strip_prefix('`').and_then(|it| it.split_once("` is used once"));
+    name.is_some_and(|(name, _)| folder.join(format!("{name}.facts")).exists())
+}
+
 /// The program without what no result depends on, and with goals' constants pushed into its rules.
 fn needed_part(program: &Program) -> Program {
     let is_result = |it: &Relation| {
         it.printsize || !it.outputs.is_empty() || matches!(it.role, Role::Goal | Role::Constraint)
     };
     let roots: Vec<_> = ids(program, is_result).collect();
-    magic(program, &roots, |_| false)
+    let mut program = magic(program, &roots, |_| false);
+    let mut read: Vec<_> = program.relations.iter().map(is_result).collect();
+    let subsumptions = program.relations.iter().flat_map(|it| match &it.keep {
+        Keep::Undominated(rules) => &rules[..],
+        _ => &[],
+    });
+    for rule in program.rules.iter().chain(subsumptions) {
+        rule.visit_atoms(&mut |atom, _| read[atom.relation] = true);
+    }
+    // As in Soufflé, an input that nothing reads need not exist.
+    for (relation, _) in program.relations.iter_mut().zip(read).filter(|(_, read)| !read) {
+        relation.inputs.clear();
+    }
+    program
 }
 
 fn ids(program: &Program, wanted: impl Fn(&Relation) -> bool) -> impl Iterator<Item = RelationId> {

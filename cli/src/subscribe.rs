@@ -37,6 +37,7 @@ const HELD_BYTES: usize = 32 << 20;
   tidelog subscribe 'path(1, _)' cut_off --format datalog
   tidelog subscribe path --since 40 --until 45")]
 pub(crate) struct Args {
+    /// Such as path, or 'path(1, _)'
     #[arg(value_name = "RELATION|PATTERN|GOAL")]
     goals: Vec<String>,
     /// Skip the current rows, and start with what came after version V

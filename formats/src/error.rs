@@ -38,12 +38,19 @@ impl Error {
         Self { too_large: true, ..Self::at(line, 0, message) }
     }
 
-    /// A JSON error in text that starts on `line`.
-    pub(crate) fn json(line: u64, error: &serde_json::Error) -> Self {
-        let text = error.to_string();
+    /// An error in `json`, which starts on `line`.
+    pub(crate) fn json(json: &str, line: u64, error: &serde_json::Error) -> Self {
+        let (text, before) = (error.to_string(), error.line().saturating_sub(1));
         let cause = text.rsplit_once(" at line ").map_or(&*text, |(cause, _)| cause);
-        let cause = if error.is_data() { cause.into() } else { format!("invalid JSON: {cause}") };
-        Self::at(line + (error.line() as u64).saturating_sub(1), error.column(), cause)
+        let rest = json.lines().nth(before).and_then(|it| it.get(error.column().checked_sub(1)?..));
+        let message = match rest {
+            _ if error.is_data() => cause.into(),
+            Some(rest) if error.is_syntax() => {
+                format!("invalid JSON at {}: {cause}", excerpt(rest))
+            }
+            _ => format!("invalid JSON: {cause}"),
+        };
+        Self::at(line + before as u64, error.column(), message)
     }
 }
 

@@ -5,6 +5,7 @@
 mod cell;
 mod encoding;
 mod error;
+mod heading;
 mod json;
 mod log;
 mod output;

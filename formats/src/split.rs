@@ -198,11 +198,3 @@ pub(crate) fn delimiter_name(delimiter: &str) -> String {
         other => format!("{other:?}"),
     }
 }
-
-/// Whether a header's cell is this column's name, whatever its case, spaces and punctuation.
-pub(crate) fn same_name(cell: &str, name: &str) -> bool {
-    fn letters(text: &str) -> impl Iterator<Item = char> {
-        text.chars().filter(|it| it.is_alphanumeric()).flat_map(char::to_lowercase)
-    }
-    letters(name).next().is_some() && letters(cell).eq(letters(name))
-}

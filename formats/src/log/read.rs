@@ -165,7 +165,7 @@ fn parse(line: &str, number: u64, last: &mut Arc<str>) -> Result<Option<Entry>, 
         None => return Ok(None),
         Some(b'{') => {
             let fields = from_json::<Fields>(line.trim_end().as_bytes());
-            fields.map_err(|error| Error::json(number, &error))?.into_entry(last)
+            fields.map_err(|error| Error::json(line, number, &error))?.into_entry(last)
         }
         Some(b'+') => fact(Op::Insert, &text[1..], last),
         Some(b'-') => fact(Op::Retract, &text[1..], last),

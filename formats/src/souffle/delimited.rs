@@ -7,8 +7,9 @@ use tidelog_lang::Type;
 
 use super::Parameters;
 use crate::cell::undeclared_number;
+use crate::heading::{is_usual_heading, names_column};
 use crate::parallel::in_parallel;
-use crate::split::{Cells, Quotes, Splitter, delimiter_name, same_name};
+use crate::split::{Cells, Quotes, Splitter, delimiter_name};
 use crate::text::Lines;
 use crate::{Error, Schema, Sink};
 
@@ -171,7 +172,7 @@ impl<'a> Delimited<'a> {
                     delimiter_name(other)
                 );
             }
-            _ if line == 1 && count == 1 => message += "; a title must be removed",
+            _ if line == 1 && count == 1 => message += "; if it is a title, remove it",
             _ => {}
         }
         Error::at(line, count.min(width) + 1, message)
@@ -190,10 +191,10 @@ impl<'a> Delimited<'a> {
             if !matches!(self.splitter.read(&mut sample, &mut cells), Ok(true)) || self.width == 0 {
                 break;
             }
-            let named = |name: &str| cells.iter().any(|cell| same_name(cell, name));
-            let is_header = index < 5 && columns.iter().all(|it| named(&it.name));
+            let named = |column| cells.iter().any(|cell| names_column(cell, column));
+            let is_header = index < 5 && columns.iter().all(named);
             let mut placed = columns.iter().zip(&self.places);
-            let in_order = placed.all(|(it, at)| same_name(cells.get(*at).unwrap_or(""), &it.name));
+            let in_order = placed.all(|(it, at)| names_column(cells.get(*at).unwrap_or(""), it));
             if index == 0 && self.headers {
                 if is_header && !in_order {
                     let message = "the header has the columns in another order, but cells are \
@@ -202,10 +203,15 @@ impl<'a> Delimited<'a> {
                 }
                 continue;
             }
-            if is_header && columns.iter().any(|it| it.name.len() > 1 || it.kind != Type::Symbol) {
-                let message = "this looks like a header, but is read as a fact; headers=true in \
-                               the .input directive skips the first line";
+            let telling = columns.iter().any(|it| it.name.len() > 1 || it.kind != Type::Symbol);
+            let usual = index == 0 && cells.len() > 1 && cells.iter().all(is_usual_heading);
+            if (is_header && telling) || usual {
+                let message = "this looks like a header, but is read as a fact; remove it, or give \
+                               the .input directive headers=true";
                 doubt(cells.line, 0, message);
+            }
+            if index == 0 && self.width > 2 && cells.len() > 1 && cells.filled() == 1 {
+                doubt(cells.line, 0, "this looks like a title, but is read as a fact");
             }
             if cells.filled() > self.width && !self.chosen && self.spare_cells {
                 doubt(cells.line, self.width + 1, "the cells from here on are ignored");
@@ -216,6 +222,11 @@ impl<'a> Delimited<'a> {
             for (column, &place) in columns.iter().zip(&self.places) {
                 let cell = cells.get(place).unwrap_or("");
                 let is_text = column.kind == Type::Any && undeclared_number(cell).is_none();
+                if is_text && cell.len() > 1 && cell.starts_with('"') && cell.ends_with('"') {
+                    let message =
+                        "the quotes are read as part of the text; `tidelog load` drops them";
+                    doubt(cells.line, place + 1, message);
+                }
                 if is_text && undeclared_number(&cell.trim().replace(',', ".")).is_some() {
                     let message = "a number with padding or a decimal comma is read as text, since \
                                    the column has no declared type";

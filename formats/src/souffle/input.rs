@@ -41,8 +41,12 @@ pub fn read_inputs<S: Sink + Send>(
         let mut directives = &relation.inputs[..];
         if directives.is_empty() && relation.role == Role::Base && inputs.every_base_relation {
             let parameters = Parameters { relation, directive: &implied[0] };
-            if fact_file(parameters, &inputs.folder).exists() {
+            let path = fact_file(parameters, &inputs.folder);
+            if path.exists() {
                 directives = &implied;
+            } else if relation.facts.is_empty() {
+                let message = format!("no such file, so {} starts empty", relation.name);
+                loaded.warnings.push(Error::new(message).in_file(path.display()));
             }
         }
         for directive in directives {

@@ -6,7 +6,8 @@ use super::delimiter::Sample;
 use super::{TableKind, TableOptions};
 use crate::cell::undeclared_number;
 use crate::error::excerpt;
-use crate::split::{Cells, same_name};
+use crate::heading::{is_usual_heading, names_column, same_name};
+use crate::split::Cells;
 use crate::{Error, Schema};
 
 /// How many rows of title may stand above a header.
@@ -75,7 +76,7 @@ pub(super) fn find_names(
             }
             None => {
                 let place = |column: &Column| {
-                    let loosely = row.iter().position(|cell| names(cell, column))?;
+                    let loosely = row.iter().position(|cell| names_column(cell, column))?;
                     exactly(&column.name).or(Some(loosely))
                 };
                 schema.columns.iter().map(place).collect()
@@ -83,15 +84,6 @@ pub(super) fn find_names(
         }
     };
     rows.iter().take(TITLE_ROWS + 1).enumerate().find_map(|(at, row)| Some((at, places(row)?)))
-}
-
-/// The name of an undeclared column is a variable's or a number, which data may well resemble.
-fn names(cell: &str, column: &Column) -> bool {
-    match column.kind {
-        Type::Any if !column.name.contains(char::is_alphabetic) => false,
-        Type::Any if column.name.len() == 1 => cell == column.name,
-        _ => same_name(cell, &column.name),
-    }
 }
 
 /// Whether the cell could be a value of this type, in some locale.
@@ -169,7 +161,7 @@ fn unnamed(
         } else if is_word && !fits(schema, column.kind, cell) {
             misfits += usize::from(below().next().is_some_and(|it| fits(schema, column.kind, it)));
         }
-        let at = first.iter().position(|cell| column.name.len() > 1 && names(cell, column));
+        let at = first.iter().position(|cell| column.name.len() > 1 && names_column(cell, column));
         named += usize::from(at.is_some());
         if at.is_some_and(|at| at != place) && options.columns.is_none() {
             let message = format!(
@@ -185,7 +177,11 @@ fn unnamed(
         .filter_map(|it| first.get(*it))
         .any(|it| it.trim().parse::<f64>().is_ok_and(f64::is_finite));
     let needed = if options.kind == Some(TableKind::Csv) { 1 } else { 2 };
-    let evident = !has_number && (misfits + named > 0 || words_over_numbers >= needed);
+    let recurs = |name| rest.iter().any(|row| row.iter().any(|cell| cell == name));
+    let usual = !rest.is_empty()
+        && (first.len() > 1 || options.kind == Some(TableKind::Csv))
+        && first.iter().all(|cell| is_usual_heading(cell) && !recurs(cell));
+    let evident = !has_number && (usual || misfits + named > 0 || words_over_numbers >= needed);
     if options.header == Some(true) || evident {
         return Ok(Some(row));
     }

@@ -12,8 +12,8 @@ use serde_json::value::RawValue;
 use tidelog_lang::{Column, Type, TypeDefinition, Value};
 
 use crate::error::excerpt;
+use crate::heading::same_name;
 use crate::json::too_large;
-use crate::split::same_name;
 use crate::text::Lines;
 use crate::{Error, JsonRow, Schema, Sink, from_json};
 
@@ -83,7 +83,7 @@ pub(crate) fn read_document(
     } else {
         serde_json::from_str(text)
     };
-    let rows = rows.map_err(|error| Error::json(first, &error))?;
+    let rows = rows.map_err(|error| Error::json(text, first, &error))?;
     for raw in &rows {
         row(raw.get(), schema, keys, sink).map_err(|error| {
             let offset = raw.get().as_ptr().addr() - text.as_ptr().addr();
@@ -105,7 +105,9 @@ fn row(
         let cells = members(text, schema.columns, keys)?;
         for (index, (column, cell)) in schema.columns.iter().zip(cells).enumerate() {
             let value = value(cell.get(), column.kind, schema, 0);
-            sink.value(&value.map_err(|message| Error::at(0, index + 1, message))?);
+            sink.value(&value.map_err(|message| {
+                Error::at(0, index + 1, format!("for {}, {message}", column.name))
+            })?);
         }
     }
     sink.end_row();
@@ -118,7 +120,7 @@ fn members<'a>(
     columns: &[Column],
     keys: Option<&[String]>,
 ) -> Result<Vec<&'a RawValue>, Error> {
-    let invalid = |error| Error::json(0, &error);
+    let invalid = |error| Error::json(text, 0, &error);
     if !text.trim_start().starts_with('{') {
         let items: Vec<&RawValue> = serde_json::from_str(text).map_err(invalid)?;
         let pick = |key: &String| items.get(key.parse::<usize>().ok()?.checked_sub(1)?).copied();
@@ -174,7 +176,7 @@ fn value(text: &str, kind: Type, schema: Schema, depth: usize) -> Result<Value, 
     match (text.as_bytes().first(), definition) {
         (Some(b'"'), _) => {
             let Key(string) =
-                serde_json::from_str(text).map_err(|it| Error::json(0, &it).message)?;
+                serde_json::from_str(text).map_err(|it| Error::json(text, 0, &it).message)?;
             if string.len() > Value::MAX_BYTES {
                 return Err(too_large());
             }

@@ -12,7 +12,7 @@ use tidelog_lang::Type;
 
 use self::json_rows::Object;
 use self::rows::Plan;
-use crate::split::same_name;
+use crate::heading::same_name;
 use crate::text::Lines;
 use crate::{Encoding, Error, Schema, Sink, Text};
 

@@ -12,6 +12,9 @@ use crate::split::{Cells, Splitter, delimiter_name};
 use crate::text::Lines;
 use crate::{Error, Schema, Sink};
 
+/// How spreadsheets label a row of sums.
+const TOTALS: [&str; 4] = ["total", "totals", "subtotal", "grand total"];
+
 pub(super) struct Plan<'a> {
     schema: Schema<'a>,
     splitter: Splitter,
@@ -84,12 +87,17 @@ impl<'a> Plan<'a> {
             if cells.len() < needed || (cells.len() > needed && cells.filled() > needed) {
                 return Err(self.misfit(&cells, needed, rows));
             }
+            let first = cells.get(0).unwrap_or("").trim_end_matches([':', ' ']);
+            if TOTALS.iter().any(|it| first.eq_ignore_ascii_case(it)) {
+                self.meet("a row that looks like a total read as a fact", cells.line);
+            }
             for (index, column) in self.schema.columns.iter().enumerate() {
                 let place = self.places[index];
                 let pushed = self.cell(column.kind, &cells, place);
                 let pushed = pushed.and_then(|cell| self.schema.push(column.kind, &cell, sink));
-                pushed
-                    .map_err(|cause| Error::at(cells.line, place + 1, cause + self.advice(rows)))?;
+                pushed.map_err(|cause| {
+                    Error::at(cells.line, place + 1, cause + self.advice(rows, &cells))
+                })?;
             }
             sink.end_row();
             rows += 1;
@@ -116,6 +124,9 @@ impl<'a> Plan<'a> {
         if !quoted && cell.trim().len() < cell.len() {
             match self.trim {
                 Some(true) => cell = cell.trim(),
+                None if kind == Type::Any && undeclared_number(cell.trim()).is_some() => {
+                    return Err(undecided(cell, "--trim", "--no-trim"));
+                }
                 None if matches!(kind, Type::Symbol | Type::Any) => {
                     self.meet("spaces around text kept, unlike with --trim", line);
                 }
@@ -124,12 +135,11 @@ impl<'a> Plan<'a> {
         }
         if kind == Type::Any
             && cell.contains(',')
-            && let Some(number) = pointed(cell).filter(|it| undeclared_number(it).is_some())
+            && let Some(number) = pointed(cell).and_then(|it| it.parse::<f64>().ok())
         {
             match self.decimal_comma {
-                Some(true) => return Ok(number.into()),
-                None => self
-                    .meet("digits around a comma read as text, unlike with --decimal-comma", line),
+                Some(true) => return Ok(format!("{number:?}").into()),
+                None => return Err(undecided(cell, "--decimal-comma", "--no-decimal-comma")),
                 Some(false) => {}
             }
         }
@@ -186,9 +196,11 @@ impl<'a> Plan<'a> {
         }
     }
 
-    fn advice(&self, rows: u64) -> &'static str {
+    fn advice(&self, rows: u64, cells: &Cells) -> &'static str {
         match (rows, &self.header) {
-            (0, None) => "; if this is a header or a title, pass --header or --skip",
+            (0, None) if cells.iter().any(|it| it.contains(char::is_alphabetic)) => {
+                "; if this is a header or a title, pass --header or --skip"
+            }
             _ => "",
         }
     }
@@ -206,6 +218,15 @@ impl<'a> Plan<'a> {
         let message = format!("expected {needed} cells separated by {name}, found {found}{advice}");
         Error::at(cells.line, found.min(needed) + 1, message)
     }
+}
+
+#[cold]
+fn undecided(cell: &str, as_number: &str, as_text: &str) -> String {
+    format!(
+        "{} could be a number or text, since the column has no declared type; pass {as_number} \
+         for a number, or {as_text} for text",
+        excerpt(cell)
+    )
 }
 
 /// Whether a space follows every delimiter, as in `a, b`.

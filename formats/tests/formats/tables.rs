@@ -112,6 +112,8 @@ fn a_bad_or_ambiguous_row_is_named_with_its_cause() {
         (PEOPLE, b"a;1;1,5\nb;1;2.5", 2, 3, "decimal comma"),
         (PEOPLE, b"a,1,2\nZo\xeb,1,2", 2, 3, "--encoding windows-1252"),
         (PEOPLE, b"age,who,score\n1,a,2", 1, 1, "--columns"),
+        (UNDECLARED, b"a,1\n b,  2\nc,3", 2, 2, "--trim"),
+        (UNDECLARED, b"a;1,50\nb;2", 1, 2, "--decimal-comma"),
         (NAMES, b"a,b;c\nd,e;f", 1, 0, "--delimiter"),
         (NAMES, b"a,b\nname,boss\nc,d", 2, 0, "--no-header"),
         (NAMES, b"Staff,\n,\nWho,Whom\na,b", 1, 0, "title"),
@@ -122,6 +124,16 @@ fn a_bad_or_ambiguous_row_is_named_with_its_cause() {
         assert_eq!((error.line, error.column), (line, column), "{error}");
         assert!(error.message.contains(cause), "{error}");
     }
+}
+
+#[test]
+fn what_may_not_be_meant_as_a_fact_is_pointed_out() {
+    let (rows, said) = load(PEOPLE, "a ,1,2\nb,3,4\nTotal,4,6", &csv()).unwrap();
+    assert_eq!(rows.len(), 3);
+    assert!(
+        said.contains("--trim (line 1)") && said.contains("total read as a fact (line 3)"),
+        "{said}"
+    );
 }
 
 #[test]
@@ -157,6 +169,10 @@ fn an_undeclared_cell_is_a_number_only_if_it_prints_back_the_same() {
     let expected = r#"7 "007" | -7 "-0" | 1.5 "1.10" | "+1" "1e3" | 18446744073709551615 "18446744073709551616" | "x" "y""#;
     assert_eq!(shown(UNDECLARED, text, &csv()), expected);
     assert_eq!(shown(UNDECLARED, "from,to\n1,2\n2,3", &csv()), "1 2 | 2 3");
+    assert_eq!(shown(UNDECLARED, "Child ID,parent\na,b", &csv()), r#""a" "b""#);
+    assert_eq!(shown(UNDECLARED, "start,end\nend,b", &csv()), r#""start" "end" | "end" "b""#);
+    let options = TableOptions { decimal_comma: Some(true), trim: Some(true), ..csv() };
+    assert_eq!(shown(UNDECLARED, "1,50; 2\n3;4", &options), "1.5 2 | 3 4");
     assert_eq!(shown(UNDECLARED, "x,y\ny,z", &csv()), r#""x" "y" | "y" "z""#);
 }
 
