@@ -25,6 +25,9 @@ pub(crate) struct Args {
     /// Which of them this is, counting from 0
     #[arg(long, value_name = "N")]
     process: usize,
+    /// Taken so that one command line can serve every process.
+    #[arg(short, long, hide = true)]
+    jobs: Option<String>,
     #[command(flatten)]
     log: LogArgs,
 }
@@ -37,6 +40,9 @@ pub(crate) fn run(args: Args) -> anyhow::Result<()> {
         bail!(Exit::Usage(format!(
             "--process must be above 0, which is `tidelog serve`, and below {count}, the number of hosts in {file}"
         )));
+    }
+    if args.jobs.is_some() {
+        tracing::warn!("-j is ignored: every process has as many threads as `tidelog serve -j`");
     }
     let ready = || tracing::info!("waiting for process 0 on {}", cluster.hosts[args.process]);
     Err(serve_worker(&cluster, args.process, ready).into())

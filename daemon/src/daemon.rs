@@ -55,6 +55,7 @@ pub struct Daemon {
     committer: Option<JoinHandle<Option<Arc<Session>>>>,
     signals: Vec<Signal>,
     printed: Option<tokio::sync::mpsc::Receiver<Bytes>>,
+    printer: Option<JoinHandle<()>>,
     _folder: Option<TempDir>,
 }
 
@@ -112,6 +113,7 @@ impl Daemon {
             committer,
             signals,
             printed: None,
+            printer: None,
             _folder: folder,
         };
         readiness.recv().map_err(|_| Error::Failed("the commit thread panicked".into()))??;
@@ -143,12 +145,11 @@ impl Daemon {
     /// Serves until a signal or a fatal fault, then stops. For a process that exits next: it does
     /// not take the time to free the views.
     pub fn wait(mut self) -> Result<(), Error> {
-        if let Some(chunks) = self.printed.take() {
+        let printer = self.printed.take().map(|chunks| {
             let shared = self.shared.clone();
-            std::thread::Builder::new()
-                .name("print".into())
-                .spawn(move || print(&shared, chunks))?;
-        }
+            std::thread::Builder::new().name("print".into()).spawn(move || print(&shared, chunks))
+        });
+        self.printer = printer.transpose()?;
         let signalled = std::future::poll_fn(|context| {
             match self.signals.iter_mut().any(|signal| signal.poll_recv(context).is_ready()) {
                 true => std::task::Poll::Ready(()),
@@ -172,7 +173,8 @@ impl Daemon {
         let (runtime, committer) = (self.runtime.take()?, self.committer.take()?);
         self.shared.begin_stopping();
         let deadline = Instant::now() + PATIENCE;
-        while !committer.is_finished() && Instant::now() < deadline {
+        let is_printed = || self.printer.as_ref().is_none_or(JoinHandle::is_finished);
+        while !(committer.is_finished() && is_printed()) && Instant::now() < deadline {
             std::thread::sleep(Duration::from_millis(1));
         }
         self.shared.feeders.join(deadline);

@@ -4,7 +4,6 @@
 //! it; the persisting thread syncs it with whatever else is waiting, acknowledges it, and publishes
 //! it to subscribers. Readers go straight to the engine, and hold their answer back until the
 //! version that they saw is durable.
-#![allow(dead_code)]
 
 pub mod api;
 mod catalog;

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use tidelog_lang::Program;
 
 use crate::api::{ApiError, Code, SourceStatus};
 use crate::commit::{Bulk, Chain, Pending, Transaction};
@@ -31,10 +30,6 @@ impl Shared {
 impl SourceHandle {
     pub(crate) fn name(&self) -> &str {
         &self.name
-    }
-
-    pub(crate) fn program(&self) -> Arc<Program> {
-        self.shared.catalog().program.clone()
     }
 
     /// The position that was last committed.

@@ -1,6 +1,7 @@
 //! The daemon's promises, through its HTTP API.
 
 mod access;
+mod cluster;
 mod installs;
 mod limits;
 mod operations;

@@ -171,27 +171,3 @@ fn the_description_lists_routes_that_exist_and_other_requests_get_json_errors() 
     daemon.http.get("/v2/query", &[]).refused(404, "not_found");
     daemon.http.get("/v1/transactions", &[]).refused(405, "method_not_allowed");
 }
-
-#[test]
-fn a_cluster_needs_a_secret_and_a_sound_hosts_file() {
-    let sandbox = Sandbox::with(&[
-        ("program.dl", PATHS),
-        ("hosts", "# two\n127.0.0.1:1\n\n127.0.0.1:2\n"),
-        ("bad", "127.0.0.1:1\n127.0.0.1\n"),
-    ]);
-    let call = |args: &[&str]| sandbox.tidelog(args).env("TIDELOG_CLUSTER_SECRET", "s");
-    let unset = sandbox
-        .tidelog(&["serve", "program.dl", "--hosts", "hosts"])
-        .env("TIDELOG_CLUSTER_SECRET", "");
-    assert_has(&unset.exits(2).stderr, &["TIDELOG_CLUSTER_SECRET"]);
-    assert_has(
-        &call(&["worker", "--hosts", "bad", "--process", "1"]).refused(),
-        &["bad, line 2", "host:port"],
-    );
-    for process in ["0", "2"] {
-        assert_has(
-            &call(&["worker", "--hosts", "hosts", "--process", process]).exits(2).stderr,
-            &["--process"],
-        );
-    }
-}

@@ -11,19 +11,28 @@ use tidelog_formats::{Entry, JsonRow, LogReader, from_json};
 use tidelog_lang::{Role, Row};
 use tidelog_testkit::{Edit, Generator, Oracle, Transcript, seeds};
 
-use super::install;
-use crate::harness::{Daemon, Response, Stream};
+use super::{cluster, install};
+use crate::harness::{Daemon, Response, Sandbox, Stream};
 
 type Facts = BTreeSet<(String, Row)>;
 
 #[test]
 fn on_one_worker() {
-    seeds(8).for_each(|seed| Case::new(seed, "1").run());
+    seeds(8).for_each(|seed| Case::new(seed, &Sandbox::new(), &["-j", "1"]).run());
 }
 
 #[test]
 fn on_three_workers() {
-    seeds(8).for_each(|seed| Case::new(seed ^ 1 << 32, "3").run());
+    seeds(8).for_each(|seed| Case::new(seed ^ 1 << 32, &Sandbox::new(), &["-j", "3"]).run());
+}
+
+#[test]
+fn on_two_processes() {
+    for seed in seeds(3) {
+        let sandbox = cluster::sandbox();
+        let _worker = cluster::worker(&sandbox);
+        Case::new(seed ^ 2 << 32, &sandbox, &["-j", "2", "--hosts", "hosts"]).run();
+    }
 }
 
 /// What a subscriber has been told.
@@ -104,7 +113,7 @@ struct Case {
     generator: Generator,
     transcript: Transcript,
     daemon: Daemon,
-    workers: &'static str,
+    flags: &'static [&'static str],
     /// By version.
     states: Vec<Oracle>,
     /// Of the outputs, and of two patterns.
@@ -114,16 +123,17 @@ struct Case {
 }
 
 impl Case {
-    fn new(seed: u64, workers: &'static str) -> Self {
+    fn new(seed: u64, sandbox: &Sandbox, flags: &'static [&'static str]) -> Self {
         let (generator, mut transcript) =
             (Generator::new(seed), Transcript::new(seed as u32 as u64));
         let text = Self::constrained(&generator);
         transcript.note(&text);
-        let daemon = Daemon::with(&text, &["-j", workers]);
+        sandbox.write("program.dl", &text);
+        let daemon = Daemon::serve(sandbox, &[&["program.dl"], flags].concat());
         let patterns = vec!["b0(1, _)".into(), "b0(X, 2)".into()];
         let followers = [Vec::new(), patterns].map(|topics| Follower::open(&daemon, topics));
         let (random, states) = (Rng::with_seed(seed), vec![Oracle::new(&text)]);
-        Self { random, generator, transcript, daemon, workers, states, followers, goal: None }
+        Self { random, generator, transcript, daemon, flags, states, followers, goal: None }
     }
 
     /// The generator never gives `b0` this row, so a test can choose to be refused.
@@ -226,7 +236,7 @@ impl Case {
 
     fn relaunch(&mut self, args: &[&str]) {
         self.transcript.note("restart");
-        self.daemon.restart_with(&[args, &["-j", self.workers]].concat());
+        self.daemon.restart_with(&[args, self.flags].concat());
         self.followers.iter_mut().chain(&mut self.goal).for_each(|it| it.resume(&self.daemon));
     }
 

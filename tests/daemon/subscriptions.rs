@@ -83,7 +83,9 @@ fn server_sent_events_resume_from_the_last_event_id() {
 #[test]
 fn a_version_beyond_the_retention_is_gone() {
     let daemon = Daemon::with(PATHS, &["--retain-versions", "2"]);
-    (1..=5).for_each(|n| drop(daemon.commit(&[&format!("+link({n}, 0)")])));
+    for n in 1..=5 {
+        daemon.commit(&[&format!("+link({n}, 0)")]);
+    }
     for (path, name) in [("/v1/subscribe", "since"), ("/v1/query", "at")] {
         let response = daemon.http.get(path, &[("q", "path"), (name, "2")]);
         assert_has(&response.refused(410, "version_gone"), &["--retain-versions"]);

@@ -31,6 +31,7 @@ impl Call {
         for variable in ["TIDELOG_URL", "TIDELOG_TOKEN", "TIDELOG_CACERT", "RUST_LOG"] {
             command.env_remove(variable);
         }
+        command.env("TIDELOG_CLUSTER_SECRET", "for tests");
         Self { command, sandbox, input: Vec::new() }
     }
 

@@ -13,7 +13,7 @@ use super::migrate::{self, heir};
 use super::persist::Record;
 use super::transaction::abandoned;
 use super::{Committer, Job, constraints};
-use crate::api::{ApiError, Installed, Op};
+use crate::api::{ApiError, Code, Installed, Op};
 use crate::catalog::Catalog;
 use crate::query::LiveGoal;
 use crate::shared::{Live, Session, Shared, shutting_down};
@@ -82,8 +82,12 @@ impl Committer {
         let new = Live::new(catalog.clone(), views);
         let mut old_goals = session.goals.lock();
         let renew =
-            |goal: &LiveGoal| goal.subscribed().prepare(editor, catalog, &install.cancel).ok();
-        let goals: Vec<Option<LiveGoal>> = old_goals.iter().map(renew).collect();
+            |goal: &LiveGoal| match goal.subscribed().prepare(editor, catalog, &install.cancel) {
+                // These are no fault of the goal's.
+                Err(error) if matches!(error.code, Code::Timeout | Code::Unavailable) => Err(error),
+                renewed => Ok(renewed.ok()),
+            };
+        let goals: Vec<Option<LiveGoal>> = old_goals.iter().map(renew).collect::<Result<_, _>>()?;
         let mut entries = departures(session, &old, &new)?;
 
         let mut writer = editor.write();

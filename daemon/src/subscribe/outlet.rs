@@ -107,6 +107,10 @@ impl Outlet {
     }
 
     pub(super) fn error(&mut self, error: &ApiError) {
+        // That spelling is for `--print`, whose troubles go to the log.
+        if self.framing == Framing::Datalog {
+            return;
+        }
         let code = serde_json::json!(error.code).as_str().unwrap_or_default().to_owned();
         let message = error.message.clone();
         self.entry(&Entry::Error { code, message, version: Some(self.version) }, None);

@@ -1,0 +1,61 @@
+use std::net::TcpListener;
+
+use super::*;
+use crate::harness::*;
+
+/// A folder whose file `hosts` has two free loopback ports.
+pub(super) fn sandbox() -> Sandbox {
+    let listeners = [(); 2].map(|()| TcpListener::bind("127.0.0.1:0").unwrap());
+    let hosts = listeners.map(|listener| format!("{}\n", listener.local_addr().unwrap()));
+    Sandbox::with(&[("hosts", &hosts.concat())])
+}
+
+pub(super) fn worker(sandbox: &Sandbox) -> Process {
+    sandbox.tidelog(&["worker", "--hosts", "hosts", "--process", "1"]).spawn()
+}
+
+#[test]
+fn a_lost_worker_means_503_until_it_is_back_and_subscribers_go_on() {
+    let sandbox = sandbox();
+    sandbox.write("program.dl", PATHS);
+    let mut first = worker(&sandbox);
+    let daemon = Daemon::serve(&sandbox, &["program.dl", "--hosts", "hosts"]);
+    daemon.commit(&["+link(1, 2)"]);
+    let mut stream = daemon.subscribe(&[("q", "path"), ("q", "link(X, Y), X > 1"), ("since", "1")]);
+    first.kill();
+    eventually("the loss to be noticed", || daemon.http.get("/healthz", &[]).status == 503);
+    for path in ["/readyz", "/v1/status", "/v1/query?q=path", "/v1/subscribe"] {
+        daemon.http.get(path, &[]).refused(503, "unavailable");
+    }
+    daemon.http.post("/v1/changes", "+link(8, 9).").refused(503, "unavailable");
+    assert_eq!(metric(&daemon, "healthy"), 0.0);
+    let _second = worker(&sandbox);
+    eventually("the rebuild", || daemon.http.get("/healthz", &[]).status == 200);
+    assert_eq!(daemon.commit(&["+link(2, 3)"]), 2);
+    assert_eq!(stream.next_commit(), commit("+path[1,3] +path[2,3] +goal[2,3]", 2));
+    assert_eq!(daemon.status()["processes"], 2);
+}
+
+#[test]
+fn a_cluster_needs_a_secret_and_a_sound_hosts_file() {
+    let sandbox = Sandbox::with(&[
+        ("program.dl", PATHS),
+        ("hosts", "# two\n127.0.0.1:1\n\n127.0.0.1:2\n"),
+        ("bad", "127.0.0.1:1\n127.0.0.1\n"),
+    ]);
+    let call = |args: &[&str]| sandbox.tidelog(args);
+    let unset = sandbox
+        .tidelog(&["serve", "program.dl", "--hosts", "hosts"])
+        .env("TIDELOG_CLUSTER_SECRET", "");
+    assert_has(&unset.exits(2).stderr, &["TIDELOG_CLUSTER_SECRET"]);
+    assert_has(
+        &call(&["worker", "--hosts", "bad", "--process", "1"]).refused(),
+        &["bad, line 2", "host:port"],
+    );
+    for process in ["0", "2"] {
+        assert_has(
+            &call(&["worker", "--hosts", "hosts", "--process", process]).exits(2).stderr,
+            &["--process"],
+        );
+    }
+}
