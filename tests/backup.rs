@@ -47,8 +47,9 @@ fn a_damaged_backup_or_store_is_named_and_not_served() {
     daemon.process.kill();
     let sandbox = &daemon.sandbox;
     for name in ["saved", "tidelog-data/log-00000001/db"] {
-        let file = fs::File::options().write(true).open(sandbox.path(name)).unwrap();
-        file.set_len(file.metadata().unwrap().len() - 10).unwrap();
+        // sled pads its file with zeros.
+        let bytes = fs::read(sandbox.path(name)).unwrap();
+        sandbox.write(name, &bytes[..bytes.iter().rposition(|byte| *byte != 0).unwrap()]);
     }
     assert_has(
         &sandbox.tidelog(&["restore", "saved", "--data", "copy"]).refused(),

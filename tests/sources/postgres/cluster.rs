@@ -20,12 +20,19 @@ pub(crate) struct Cluster {
     folder: tempfile::TempDir,
 }
 
-/// The folder of `initdb`: on the path, or where Debian puts it.
+/// The folder of PostgreSQL's programs: on the path, or where Debian puts it.
 pub(crate) fn programs() -> Option<PathBuf> {
     let path = std::env::var_os("PATH").unwrap_or_default();
     let debian = fs::read_dir("/usr/lib/postgresql").into_iter().flatten().flatten();
     let mut folders = std::env::split_paths(&path).chain(debian.map(|it| it.path().join("bin")));
-    folders.find(|folder| folder.join("initdb").exists())
+    let needed = ["initdb", "postgres", "psql", "pg_isready"];
+    folders.find(|folder| needed.iter().all(|name| folder.join(name).exists()))
+}
+
+/// It is below those that the system hands out, so nothing takes it while the server restarts.
+fn free_port() -> u16 {
+    let is_free = |port: &u16| std::net::TcpListener::bind(("127.0.0.1", *port)).is_ok();
+    std::iter::repeat_with(|| fastrand::u16(20_000..32_000)).take(100).find(is_free).unwrap()
 }
 
 impl Cluster {
@@ -34,7 +41,7 @@ impl Cluster {
         let folder = tempfile::tempdir().unwrap();
         let user = (folder.path().metadata().unwrap().uid() == 0).then_some(NOBODY);
         std::os::unix::fs::chown(folder.path(), user, user).unwrap();
-        let port = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
+        let port = free_port();
         let programs = programs().expect("PostgreSQL is installed");
         let mut cluster = Self { port, server: None, programs, user, folder };
         let flags = "-D data -U postgres -E UTF8 --no-locale --no-sync --auth-local=trust --auth-host=scram-sha-256";

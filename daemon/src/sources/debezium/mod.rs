@@ -110,6 +110,10 @@ impl Events {
             let [Value::Str(name), Value::Str(layout)] = &*row else { continue };
             let layout = serde_json::from_str(layout).map_err(Failure::stop)?;
             let mappings = self.options.mappings(name);
+            // A relation that nobody listed may be dropped. Only its table's next event is at fault.
+            if self.options.mappings.is_empty() && feed.base(&mappings[0].relation).is_err() {
+                continue;
+            }
             let (table, is_stale) =
                 Table::open(feed, name, layout, &mappings, &mut state).map_err(Failure::Stop)?;
             if is_stale {

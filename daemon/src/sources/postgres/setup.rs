@@ -126,7 +126,7 @@ const PUBLISHED: &str = "
     SELECT to_jsonb(t) ->> 'rowfilter' IS NULL AND coalesce(to_jsonb(t) -> 'attnames' ?& $4, true),
         (SELECT r.oid FROM pg_publication_rel r WHERE r.prpubid = $2 AND r.prrelid = $3)
     FROM pg_publication_tables t
-    WHERE pubname = $1 AND format('%I.%I', schemaname, tablename)::regclass::oid = $3";
+    WHERE pubname = $1 AND format('%I.%I', schemaname, tablename) = $5";
 
 /// Makes the publication cover the tables. Gives a text that changes if any was ever left out.
 pub(super) async fn publish(sql: &Client, publication: &str, tables: &[Table]) -> Result<String> {
@@ -154,8 +154,9 @@ pub(super) async fn publish(sql: &Client, publication: &str, tables: &[Table]) -
     let mut signature = format!("publication {oid}");
     for table in tables {
         let columns: Vec<_> = table.columns.iter().map(|it| &it.name).collect();
-        let published =
-            async || sql.query_opt(PUBLISHED, &[&publication, &oid, &table.oid, &columns]).await;
+        let published = async || {
+            sql.query_opt(PUBLISHED, &[&publication, &oid, &table.oid, &columns, &table.name]).await
+        };
         let mut row = published().await?;
         if row.is_none() {
             alter(sql, format!("ALTER PUBLICATION {name} ADD TABLE {}", table.only())).await?;
