@@ -72,7 +72,7 @@ pub(crate) fn run(args: Args) -> anyhow::Result<()> {
         _ if args.source.is_some() => {
             bail!(Exit::Usage("--source goes with --from debezium".into()))
         }
-        None | Some(Input::Json | Input::Datalog) => pieces::read_ahead(text, offset),
+        None | Some(Input::Json | Input::Datalog) => pieces::read_ahead(text, offset)?,
     };
     let mut upload = Upload { client, write: &args.write, bar, done: Done::default() };
     let result = upload.send_all(&pieces).map_err(|error| args.write.explain(error));

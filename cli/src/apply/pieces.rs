@@ -1,8 +1,9 @@
 //! A change log cut into pieces for sending, on a thread that reads ahead.
 
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
-use std::thread;
+use std::{io, thread};
 
+use tidelog_dataflow::STACK_BYTES;
 use tidelog_formats::{Error, Text, last_commit};
 
 use crate::progress::Offset;
@@ -22,14 +23,14 @@ pub(super) struct Piece {
 
 pub(super) type Pieces = Receiver<Result<Piece, Error>>;
 
-pub(super) fn read_ahead(text: Text, offset: Offset) -> Pieces {
+pub(super) fn read_ahead(text: Text, offset: Offset) -> io::Result<Pieces> {
     let (sender, receiver) = sync_channel(8);
-    thread::spawn(move || {
+    thread::Builder::new().stack_size(STACK_BYTES).spawn(move || {
         if let Err(error) = cut(text, &offset, &sender) {
             let _ = sender.send(Err(error));
         }
-    });
-    receiver
+    })?;
+    Ok(receiver)
 }
 
 fn cut(

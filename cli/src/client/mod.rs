@@ -58,9 +58,8 @@ pub(crate) struct Client {
 }
 
 impl ClientArgs {
-    /// For a daemon that needs no token.
-    pub(crate) fn at(url: &str) -> Self {
-        Self { url: Some(url.into()), ..Self::default() }
+    pub(crate) fn at(url: &str, token: String) -> Self {
+        Self { url: Some(url.into()), token: Some(token), cacert: None }
     }
 
     pub(crate) fn connect(&self) -> anyhow::Result<Client> {

@@ -8,7 +8,7 @@ use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 
 use anyhow::bail;
-use tidelog_daemon::api::QueryRequest;
+use tidelog_daemon::api::{Access, QueryRequest};
 use tidelog_daemon::{Daemon, ProgramText, Settings};
 use tidelog_formats::{Format, Op};
 
@@ -70,8 +70,10 @@ pub(crate) fn run(args: Args) -> anyhow::Result<()> {
     let (daemon, mut session) = match remote(&args)? {
         Some(session) => (None, session),
         None => {
-            let daemon = start_daemon(&args)?;
-            let client = ClientArgs::at(daemon.url()).connect()?;
+            // Keeps the machine's other users out.
+            let token = format!("{:016x}{:016x}", getrandom::u64()?, getrandom::u64()?);
+            let daemon = start_daemon(&args, &token)?;
+            let client = ClientArgs::at(daemon.url(), token).connect()?;
             (Some(daemon), Session::new(client, true))
         }
     };
@@ -101,8 +103,9 @@ fn remote(args: &Args) -> anyhow::Result<Option<Session>> {
     }
 }
 
-fn start_daemon(args: &Args) -> anyhow::Result<Daemon> {
+fn start_daemon(args: &Args, token: &str) -> anyhow::Result<Daemon> {
     let mut settings = Settings::temporary();
+    settings.tokens.push((Access::Admin, token.into()));
     settings.engine.limits = args.limits.limits();
     if let Some(path) = &args.program {
         let (name, text) = (program::name(path), args.source.bundle(path)?);

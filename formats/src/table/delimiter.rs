@@ -62,6 +62,7 @@ impl Sample {
             splits && fits,
             10 * regular / self.rows.len().max(1),
             fits && typed,
+            self.splitter.quotes != Quotes::Literal,
         )
     }
 }
@@ -110,7 +111,8 @@ pub(super) fn choose(
     samples.sort_by_key(|it| std::cmp::Reverse(it.score(schema, options)));
     if let [best, second, ..] = &samples[..]
         && best.score(schema, options) == second.score(schema, options)
-        && best.splitter.delimiter != "\t"
+        && (best.splitter.delimiter != "\t" || options.kind == Some(TableKind::Csv))
+        && second.splitter.delimiter != "|"
     {
         let [one, other] = [best, second].map(|it| delimiter_name(&it.splitter.delimiter));
         let message = format!("both {one} and {other} could separate the cells; pass --delimiter");

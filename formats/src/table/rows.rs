@@ -76,7 +76,12 @@ impl<'a> Plan<'a> {
         let (mut cells, mut rows) = (Cells::default(), 0);
         let needed = self.places.iter().max().map_or(0, |last| last + 1).max(self.width);
         let header_line = self.header.as_ref().map_or(0, |header| header.line);
-        while self.splitter.read(&mut lines, &mut cells)? {
+        let unquoted = if self.splitter.delimiter == "\t" { "; see --no-quotes" } else { "" };
+        let advise = |mut error: Error| {
+            error.message += if error.message.contains("quote") { unquoted } else { "" };
+            error
+        };
+        while self.splitter.read(&mut lines, &mut cells).map_err(advise)? {
             if cells.line <= header_line || cells.is_blank() || cells.get(0) == Some("\u{1a}") {
                 continue;
             }

@@ -27,7 +27,7 @@ fn entries() -> Vec<Entry> {
     ]
 }
 
-fn read_with(
+pub(crate) fn read_with(
     mut reader: LogReader,
     bytes: &[u8],
     piece: usize,

@@ -145,6 +145,8 @@ fn options_settle_what_is_ambiguous() {
         ("a,b;c", TableOptions { delimiter: Some(";".into()), ..csv() }, r#""a,b" "c""#),
         ("a,b,c", TableOptions { columns: columns(&["3", "1"]), ..csv() }, r#""c" "a""#),
         ("P,Q,R\na,b,c", TableOptions { columns: columns(&["r", "2"]), ..csv() }, r#""c" "b""#),
+        ("\"a\tb\",c", TableOptions::default(), r#""a\tb" "c""#),
+        ("a,b|c", csv(), r#""a" "b|c""#),
         ("x,y,z\na,b", TableOptions { skip: 1, ..csv() }, r#""a" "b""#),
         (" a,b ", TableOptions { trim: Some(true), ..csv() }, r#""a" "b""#),
         ("a, b", TableOptions { trim: Some(false), ..csv() }, r#""a" " b""#),

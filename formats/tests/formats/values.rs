@@ -10,7 +10,7 @@ use crate::{gzip, on_a_large_stack, saved_forms};
 #[test]
 fn json_spells_every_value_without_its_type() {
     let leaf = Value::record(Some("Leaf".into()), vec![]).unwrap();
-    let floats = [1.0, 1e300, 0.1 + 0.2, 2.2250738585072011e-308, f64::NEG_INFINITY, f64::NAN];
+    let floats = [1.0, 1e300, 0.1 + 0.2, 2.225073858507201e-308, f64::NEG_INFINITY, f64::NAN];
     let mut row = vec![
         Value::unsigned(u64::MAX),
         "7".into(),
