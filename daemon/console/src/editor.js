@@ -79,6 +79,7 @@ export function editor(attributes) {
   return {
     element: h("div", "editor", h("div", "sheet", copy, area)),
     area,
+    lineOf,
     mark: draw,
     /** @param {string} text */
     set(text) {

@@ -103,12 +103,15 @@ function whatIf(changes) {
   }
   const groups = [...byRelation].map(([relation, group]) => {
     const gained = group.filter((change) => change.op === "insert").length;
-    const tally = h("span", "hint", `+${count(gained)} −${count(group.length - gained)}`);
+    const lost = group.length - gained;
+    const tally = [gained && `+${count(gained)}`, lost && `−${count(lost)}`]
+      .filter(Boolean)
+      .join(" ");
     const more = group.length - CHANGES_SHOWN;
     return h(
       "section",
       "effect",
-      h("h3", {}, h("a", { href: relationLink(relation) }, relation), tally),
+      h("h3", {}, h("a", { href: relationLink(relation) }, relation), h("span", "hint", tally)),
       h("ul", "changes", group.slice(0, CHANGES_SHOWN).map(changeLine)),
       more > 0 && h("p", "hint", `and ${count(more)} more`),
     );

@@ -124,13 +124,16 @@ export function valueText({ kind, text }) {
   );
 }
 
-/** @param {Change} change */
-export function changeLine({ op, relation, row }) {
+/**
+ * A change, under a heading that names its relation.
+ * @param {Change} change
+ */
+export function changeLine({ op, row }) {
   return h(
     "li",
     `change ${op}`,
     h("span", "sign", op === "insert" ? "+" : "−"),
-    code(spellFact(relation, row)),
+    code(spellFact("", row)),
   );
 }
 

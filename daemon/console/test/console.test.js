@@ -59,7 +59,7 @@ test("another client's changes reach the graph, the rows and the feed", async (t
   await subscribed;
   tidelog("retract", "link(a, b)");
   await expectRows(page, [["b", "c"]]);
-  await shows(page.locator(".change.retract"), 'path("a", "c")');
+  await shows(page.locator(".change.retract"), '("a", "c")');
 
   await visit(page, "Activity");
   await shows(page.getByRole("region", { name: "Costliest rules" }), "program.dl:4");
@@ -70,11 +70,16 @@ test("another client's changes reach the graph, the rows and the feed", async (t
 test("a what-if shows every view's changes and commits nothing; a retraction commits", async (t) => {
   const { page, tidelog } = await open(t, PATHS);
   await visit(page, "link");
+  await page.locator("tbody tr").hover();
   await button(page.locator("tbody"), "What if?").click();
   await shows(drawer(page), "This would change 2 rows in 2 relations.");
-  await shows(drawer(page).locator(".change.retract"), 'path("a", "b")');
+  await shows(
+    drawer(page).locator(".effect", { hasText: "path" }).locator(".retract"),
+    '("a", "b")',
+  );
   assert.equal(tidelog("query", "link"), "a\tb\n");
 
+  await page.locator("tbody tr").hover();
   await button(page, "Retract").click();
   await shows(page, "No rows.");
   assert.equal(tidelog("query", "path"), "");
@@ -153,7 +158,7 @@ test("the editor marks an error at its line, installs, and asks before dropping 
   await text.fill(`${PATHS}source(X) :- link(Y, _).\n`);
   await button(page, "Install").click();
   await page.locator(".lines > :nth-child(5).error").waitFor();
-  await shows(page.getByRole("alert"), /:5/);
+  await shows(page.getByRole("alert"), "Line 5");
 
   await text.fill(`${PATHS}source(X) :- link(X, _).\n`);
   await button(page, "Install").click();

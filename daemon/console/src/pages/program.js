@@ -5,7 +5,7 @@ import { fill, h } from "../dom.js";
 import { editor } from "../editor.js";
 import { count } from "../format.js";
 import { may, poke } from "../monitor.js";
-import { card, errorNotice, guardedButton, notice, onControlEnter, place } from "../widgets.js";
+import { card, errorNotice, guardedButton, notice, onControlEnter } from "../widgets.js";
 
 /** The edited text and the installed one that it began as. Kept while other pages are shown. */
 const draft = { text: "", base: "" };
@@ -129,7 +129,11 @@ export function programPage() {
   function listed(diagnostics) {
     text.mark(diagnostics);
     return diagnostics.map((it) => {
-      const where = h("button", { class: "quiet", onclick: () => text.reveal(it) }, place(it));
+      const where = h(
+        "button",
+        { class: "quiet", onclick: () => text.reveal(it) },
+        `Line ${text.lineOf(it) + 1 || it.line}`,
+      );
       return notice(
         it.severity === "error" ? "bad" : "warning",
         where,

@@ -37,6 +37,7 @@ export function rowsCard({ name, columns, rows: size }, { actions, feed, signal 
   const fields = columns.map((column) =>
     h("input", {
       type: "search",
+      size: 1,
       placeholder: "equals…",
       "aria-label": `Filter by ${column.name}`,
       spellcheck: "false",
@@ -175,7 +176,7 @@ export function rowsCard({ name, columns, rows: size }, { actions, feed, signal 
       class: "actions",
       onclick: (/** @type {Event} */ event) => event.stopPropagation(),
     });
-    fill(buttons, actions(fact), h("button", { onclick: open }, "Why?"));
+    fill(buttons, h("div", {}, actions(fact), h("button", { onclick: open }, "Why?")));
     // A drag that selects text is not a click.
     const onclick = () => getSelection()?.isCollapsed && open();
     const cells = values.map((value) => h("td", {}, valueText(value)));
