@@ -19,7 +19,7 @@ const LINES: &[Column] = &[
 const COLOURS: [&str; 7] =
     ["#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#555555"];
 const WIDTH: f64 = 860.0;
-const LEFT: f64 = 250.0;
+const LEFT: f64 = 264.0;
 const RIGHT: f64 = 760.0;
 const TOP: f64 = 64.0;
 const LINE_HEIGHT: f64 = 36.0;

@@ -25,7 +25,10 @@ fn every_measure_gives_its_figures() {
     let links = |first: usize| (first..40).map(|n| format!("n{n}\tn{}\n", n + 1)).collect();
     let retraction = |n: usize| {
         let row = [format!("n{n}"), format!("n{}", n + 1)];
-        format!("{}\n{{\"op\":\"commit\"}}\n", json!({"op": "retract", "relation": "link", "row": row}))
+        format!(
+            "{}\n{{\"op\":\"commit\"}}\n",
+            json!({"op": "retract", "relation": "link", "row": row})
+        )
     };
     write("program.dl", PROGRAM.into());
     write("before/link.facts", links(0));
