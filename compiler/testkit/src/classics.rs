@@ -3,6 +3,20 @@
 //! Each is what follows the declaration of a binary relation `@`, and its rules. `E` and `F` stand
 //! for earlier binary relations.
 
+/// Each recursion as a program, whose view `v` is over the base relations `b0` and `b1`.
+pub fn classics() -> Vec<String> {
+    let program = |(qualifier, rules): &(&str, &str)| {
+        let declare = |name| format!(".decl {name}(c0: number, c1: number)");
+        let rules = instantiate(rules, "v", "b0", "b1");
+        format!("{} {} {}{qualifier}\n{rules}", declare("b0"), declare("b1"), declare("v"))
+    };
+    UNDECLARED.iter().chain(DECLARED).map(program).collect()
+}
+
+pub(crate) fn instantiate(rules: &str, name: &str, e: &str, f: &str) -> String {
+    rules.replace('@', name).replace('E', e).replace('F', f).replace(". ", ".\n")
+}
+
 pub(crate) const UNDECLARED: &[(&str, &str)] = &[
     ("", "@(X, Y) :- E(X, Y). @(X, Z) :- @(X, Y), F(Y, Z)."),
     ("", "@(X, Y) :- E(X, Y). @(X, Z) :- F(X, Y), @(Y, Z)."),

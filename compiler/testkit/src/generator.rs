@@ -7,7 +7,7 @@ use tidelog_lang::reference::{Budget, evaluate_groups};
 use tidelog_lang::{Row, show_fact};
 
 use crate::Oracle;
-use crate::classics::{DECLARED, UNDECLARED};
+use crate::classics::{DECLARED, UNDECLARED, instantiate};
 use crate::rule::Writer;
 use crate::schema::{Kind, Relation, TYPES, pick};
 
@@ -228,8 +228,7 @@ impl Generator {
         let choices = [UNDECLARED, if self.declared { DECLARED } else { &[] }].concat();
         let (qualifier, rules) = pick(&mut self.rng, &choices);
         let name = format!("v{}", self.relations.len());
-        let rules =
-            rules.replace('@', &name).replace('E', &e).replace('F', &f).replace(". ", ".\n");
+        let rules = instantiate(rules, &name, &e, &f);
         self.relations.push(Relation {
             name,
             columns: vec![Kind::Number; 2],

@@ -15,6 +15,7 @@ use std::fmt::Display;
 use std::ops::Range;
 
 pub use checker::check_proof;
+pub use classics::classics;
 pub use generator::{Edit, Generator};
 pub use oracle::{Oracle, compiled};
 

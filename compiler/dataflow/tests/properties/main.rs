@@ -5,6 +5,7 @@
 mod case;
 mod compare;
 mod failures;
+mod history;
 mod proofs;
 
 use case::Case;
@@ -13,8 +14,12 @@ use tidelog_testkit::seeds;
 
 /// Runs `play` on each seed's case. `salt` gives each test programs of its own.
 fn for_each_case(salt: u64, cases: u64, config: Config, play: fn(&mut Case)) {
-    let run =
-        move || seeds(cases).for_each(|seed| play(&mut Case::new(seed, salt, config.clone())));
+    on_large_stack(move || {
+        seeds(cases).for_each(|seed| play(&mut Case::new(seed, salt, config.clone())));
+    });
+}
+
+fn on_large_stack(run: impl FnOnce() + Send + 'static) {
     let thread = std::thread::Builder::new().stack_size(STACK_BYTES).spawn(run).unwrap();
     assert!(thread.join().is_ok(), "a case failed");
 }

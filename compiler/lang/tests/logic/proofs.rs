@@ -1,7 +1,9 @@
 //! What proofs look like. The engine's tests check that they are sound.
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
 use serde_json::json;
-use tidelog_lang::proof::{Evidence, Extent, Proof, why, why_not};
+use tidelog_lang::proof::{Evidence, Extent, Premise, Proof, Reason, why, why_not};
 use tidelog_lang::reference::Model;
 use tidelog_lang::{RelationId, Row, Stopped, Value, parse_fact};
 use tidelog_testkit::{Generator, Oracle, Transcript, check_proof, seeds};
@@ -166,6 +168,30 @@ fn why_not_names_the_row_that_is_kept_instead() {
             Evaluated::new(&format!("{declared} {keep} r(a, b) :- e(a, b).")).why_not("r(1, 3)");
         assert!(text.starts_with("r(1, 3) does not hold: r(1, 2) is kept in its place"), "{text}");
     }
+}
+
+#[test]
+fn the_checker_turns_down_what_is_wrong() {
+    let rules =
+        "p(X, Y) :- e(X, Y), !cut(X). p(X, Z) :- p(X, Y), e(Y, Z). e(1, 2). e(2, 3). cut(9).";
+    let evaluated = Evaluated::new(rules);
+    let passes = |against: &Evaluated, proof: &Proof| {
+        catch_unwind(AssertUnwindSafe(|| check_proof(&against.oracle, &against.model, proof)))
+            .is_ok()
+    };
+    let mut proof = evaluated.why("p(1, 3)", Extent::WHOLE);
+    assert!(passes(&evaluated, &proof));
+    // A shorter proof exists; a negation does not hold; a leaf is not stored.
+    for other in [
+        format!("{rules} e(1, 3)."),
+        format!("{rules} cut(1). p(1, 2)."),
+        rules.replace("e(1, 2)", "p(1, 2)"),
+    ] {
+        assert!(!passes(&Evaluated::new(&other), &proof), "{other}");
+    }
+    let Reason::Rule { premises, .. } = &mut proof.steps[0].reason else { panic!("not derived") };
+    premises[0] = Premise::Fact(0);
+    assert!(!passes(&evaluated, &proof));
 }
 
 #[test]
