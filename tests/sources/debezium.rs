@@ -195,3 +195,16 @@ fn a_changed_mapping_is_filled_from_the_kept_rows_or_asks_for_a_replay() {
     apply(&daemon, &first).ok();
     assert_eq!(daemon.rows("pair"), ["1 3"]);
 }
+
+#[test]
+fn a_pipe_that_stays_open_is_applied_as_it_comes() {
+    let daemon = serve(&Sandbox::new(), STAFF, MAPPING);
+    let mut pipe = daemon.cli(&["apply", "--from", "debezium", "-"]).spawn();
+    for (lsn, name) in [(1, "al"), (2, "bo")] {
+        pipe.send(&event(lsn, "u", NULL, row(1, 1, name)));
+        settles(&daemon, "named", &[name]);
+    }
+    pipe.send("broken\n");
+    eventually("the error", || pipe.stderr().contains("line 3"));
+    assert_eq!(pipe.wait().status, Some(1));
+}

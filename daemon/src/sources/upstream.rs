@@ -111,7 +111,8 @@ fn subscribe(options: &Options, since: Option<u64>) -> Result<Chunks> {
                 let body: ErrorBody =
                     serde_json::from_slice(&body).map_err(|_| format!("it answers {status}"))?;
                 let line = serde_json::json!({"op": "error", "code": body.error.code, "message": body.error.message});
-                return Ok(drop(sender.blocking_send(Ok(format!("{line}\n").into()))));
+                let _ = sender.blocking_send(Ok(format!("{line}\n").into()));
+                return Ok(());
             }
             let (mut body, mut buffer) = (response.into_body().into_reader(), vec![0; 64 << 10]);
             loop {

@@ -77,6 +77,8 @@ fn toasted_values_keyless_rows_and_partitions() {
 #[test]
 #[ignore = "needs PostgreSQL"]
 fn each_type_maps_alike_in_the_copy_and_in_the_stream() {
+    /// A type, a value of it, and the JSON that it gives.
+    type Case = (&'static str, &'static str, &'static str);
     let cases = [
         ("bigint", "-9223372036854775808", "-9223372036854775808"),
         ("age", "7", "7"),
@@ -93,7 +95,7 @@ fn each_type_maps_alike_in_the_copy_and_in_the_stream() {
         ("jsonb", r#"{"a":1}"#, r#""{\"a\": 1}""#),
         ("int[]", "{1,2}", r#""{1,2}""#),
     ];
-    let list = |each: &dyn Fn(usize, &(&str, &str, &str)) -> String| {
+    let list = |each: &dyn Fn(usize, &Case) -> String| {
         cases
             .iter()
             .enumerate()

@@ -67,10 +67,42 @@ fn tls_is_verified_as_asked() {
         |parameters: &str| serve(&Sandbox::new(), ABOVE, &config(&cluster, parameters, MANAGER));
     fails(&start("?sslmode=disable"), "retrying", &["no encryption"]);
     fails(&start(&verified("stranger.crt")), "retrying", &["certificate"]);
+    let misnamed = config(&cluster, &verified("ca.crt").replace("-full", "-ca"), MANAGER)
+        .replace("127.0.0.1", "localhost");
+    fails(&serve(&Sandbox::new(), ABOVE, &misnamed), "retrying", &["not valid for name"]);
     for (boss, parameters) in (3..).zip([&verified("ca.crt"), "?sslmode=require", ""]) {
         let daemon = start(parameters);
         fails(&daemon, "running", &[]);
         cluster.sql(&format!("UPDATE staff SET boss_id = {boss}"));
         settles(&daemon, "above", &[&format!("2 {boss}")]);
     }
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_socket_an_md5_password_and_a_slot_for_each_daemon() {
+    let mut cluster = database(&format!("{STAFF}; INSERT INTO staff VALUES (2, 1)"));
+    cluster.sql(&format!("SET password_encryption = md5; ALTER ROLE app PASSWORD '{PASSWORD}'"));
+    std::fs::write(cluster.path("data/pg_hba.conf"), "local all app md5\nlocal all all trust\n")
+        .unwrap();
+    cluster.stop("INT");
+    cluster.start();
+    let url = format!(
+        "host={} port={} user=app dbname=postgres",
+        cluster.path("").display(),
+        cluster.port
+    );
+    let start = |rest: &str| {
+        let config = format!(
+            "[sources.shop]\nkind = 'postgres'\nurl = '{url}'\npassword_file = 'secret'\n{MANAGER}\n{rest}"
+        );
+        serve(&Sandbox::with(&[("secret", PASSWORD)]), ABOVE, &config)
+    };
+    let first = start("");
+    catch_up(&cluster, &first);
+    fails(&start(""), "retrying", &["slot tidelog_shop is in use"]);
+    let second = start("slot = 'second'");
+    cluster.sql("UPDATE staff SET boss_id = 3");
+    settles(&first, "above", &["2 3"]);
+    settles(&second, "above", &["2 3"]);
 }
