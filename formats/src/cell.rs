@@ -61,6 +61,9 @@ impl Schema<'_> {
                 Some(number) => sink.value(&number),
                 None => sink.text(cell),
             },
+            Type::Number | Type::Unsigned if let Some(number) = plain_digits(cell) => {
+                sink.value(&Value::Int(number));
+            }
             _ => sink.value(&self.parse(kind, cell, 0)?),
         }
         Ok(())
@@ -84,6 +87,14 @@ impl Schema<'_> {
             }
         }
     }
+}
+
+/// The common case of an integer: only digits, and too few of them to overflow.
+#[inline]
+fn plain_digits(cell: &str) -> Option<i64> {
+    let next =
+        |number: i64, byte: u8| byte.is_ascii_digit().then(|| number * 10 + i64::from(byte - b'0'));
+    if (1..=18).contains(&cell.len()) { cell.bytes().try_fold(0, next) } else { None }
 }
 
 /// The number that prints as exactly `cell`, so that `007` and `1.10` stay text.

@@ -156,6 +156,7 @@ pub(crate) struct Line<'a> {
 
 impl<'a> Line<'a> {
     /// Files joined with `cat` have a byte-order mark where each one starts.
+    #[inline]
     fn new(text: &'a str, number: u64, ended: bool) -> Self {
         let carriage_return = text.ends_with('\r');
         let text = &text[..text.len() - usize::from(carriage_return)];
