@@ -8,6 +8,8 @@ use crate::{Sources, Span};
 
 /// The most errors, or warnings, that one compilation reports.
 const MAX_REPORTED: usize = 50;
+/// How many names of a like length a misspelling is compared with.
+const MAX_CANDIDATES: usize = 5_000;
 /// The characters of a source line shown on each side of a fault's start.
 const CONTEXT: usize = 100;
 
@@ -140,9 +142,11 @@ impl Fault {
 pub fn closest<'a>(name: &str, known: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
     let (lower, allowed) = (name.to_lowercase(), name.chars().count().saturating_add(1) / 3);
     let near = known.into_iter().filter(|other| {
-        *other != name && name.len() <= 200 && other.len().abs_diff(name.len()) <= 2 * allowed
+        *other != name && name.len() <= 100 && other.len().abs_diff(name.len()) <= 2 * allowed
     });
-    let scored = near.map(|other| (strsim::osa_distance(&lower, &other.to_lowercase()), other));
+    let scored = near
+        .take(MAX_CANDIDATES)
+        .map(|other| (strsim::osa_distance(&lower, &other.to_lowercase()), other));
     scored.min().filter(|(distance, _)| *distance <= allowed).map(|(_, other)| other)
 }
 

@@ -196,7 +196,8 @@ impl Functor {
 
 /// Depends on the value and the program's text alone, so it is the same after a restart.
 fn ordinal(numbered: &[(Arc<str>, i64)], value: &Value) -> i64 {
-    let hashed = || (value.digest() >> 4) as i64 + (1 << 32);
+    const UNNUMBERED: i64 = 1 << 32;
+    let hashed = || (1 << 58) + (value.digest() >> 4) as i64;
     match value {
         Value::Int(number) => *number,
         Value::Big(number) => *number as i64,
@@ -204,6 +205,11 @@ fn ordinal(numbered: &[(Arc<str>, i64)], value: &Value) -> i64 {
         Value::Nil => 0,
         Value::Str(text) => match numbered.binary_search_by(|(known, _)| known.cmp(text)) {
             Ok(index) => numbered[index].1,
+            // Programs pick by the least `ord`, so short names keep the order they are usually
+            // listed in: by length, then by their bytes.
+            Err(_) if text.len() < 8 => {
+                UNNUMBERED + text.bytes().fold(1, |sum, it| sum << 8 | i64::from(it))
+            }
             Err(_) => hashed(),
         },
         Value::Record(_) => hashed(),

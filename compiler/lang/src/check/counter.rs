@@ -83,8 +83,12 @@ impl Checker<'_> {
         }
         let bound = Binder { budget: &self.budget, span }.bound(&body, Variables::new(), None)?;
         let is_independent = |literal: &&Literal| variables(literal.terms()).is_subset(&bound);
+        let (mut unseen, mut order) = (bound.clone(), Vec::new());
+        for term in body.iter().flat_map(Literal::terms) {
+            term.walk(&mut |part| order.extend(part.variable().filter(|it| unseen.remove(it))));
+        }
         // Soufflé meets strings in the order of their `ord`.
-        let fields = bound.iter().flat_map(|&variable| {
+        let fields = order.into_iter().flat_map(|variable| {
             let value = Expression::leaf(Node::Variable(variable), span);
             [
                 Expression::new(

@@ -4,7 +4,7 @@
 //! that runs once is spared computing it. Any other, such as `less(x, y) :- x < y.`, exists only
 //! where it is used.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use super::clause::{
     self, Aggregate, Clause, Literal, Use, Variables, all_variables, equate, opposite, variables,
@@ -45,7 +45,7 @@ impl Checker<'_> {
     fn substitute_all(&mut self, clauses: Vec<Clause>) -> Checked<Vec<Clause>> {
         let (mut own, mut others, mut edges) =
             (HashMap::<_, Vec<_>>::new(), Vec::new(), Vec::new());
-        let mut subsumed = Vec::new();
+        let mut subsumed = HashSet::new();
         for clause in clauses {
             let head = clause.head.relation;
             if self.inline.contains(&head) && clause.form != Form::Subsumption {

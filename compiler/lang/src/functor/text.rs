@@ -171,8 +171,8 @@ fn compile(pattern: &str) -> Result<Matcher, Failure> {
     })
 }
 
-/// From ECMAScript's syntax, which Soufflé uses: its classes are ASCII, do not nest and have no
-/// set operators, and an escaped sign is that sign.
+/// From ECMAScript's syntax, which Soufflé uses: its classes are ASCII, may be empty, do not nest and have
+/// no set operators, and an escaped sign is that sign.
 fn translate(pattern: &str) -> String {
     let mut result = String::with_capacity(pattern.len());
     let (mut rest, mut in_class) = (pattern, false);
@@ -200,6 +200,10 @@ fn translate(pattern: &str) -> String {
                 }
                 None => result.push_str("\\["),
             },
+            '[' if let Some(after) = rest.strip_prefix(']').or(rest.strip_prefix("^]")) => {
+                result.push_str(if rest.starts_with('^') { "[\\s\\S]" } else { "[^\\s\\S]" });
+                rest = after;
+            }
             '&' | '~' if in_class => result.extend(['\\', next]),
             _ => {
                 in_class = next == '[' || (in_class && next != ']');

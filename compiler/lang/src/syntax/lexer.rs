@@ -207,6 +207,10 @@ impl Iterator for Lexer<'_> {
     }
 }
 
+pub(super) fn is_directive(spelling: &str) -> bool {
+    DIRECTIVES.contains(&spelling)
+}
+
 pub(crate) fn starts_name(character: char) -> bool {
     matches!(character, '_' | '?') || unicode_ident::is_xid_start(character)
 }

@@ -20,7 +20,8 @@ pub(crate) fn number(spelling: &str, span: Span) -> Result<Node, Fault> {
         });
     }
     if let Ok(address) = spelling.parse::<std::net::Ipv4Addr>() {
-        return Ok(Node::Integer(address.to_bits().into()));
+        // Signed and of 32 bits in every build of Soufflé.
+        return Ok(Node::Integer(address.to_bits().cast_signed().into()));
     }
     match spelling.parse() {
         Ok(number) => Ok(Node::Constant(Value::float(number))),

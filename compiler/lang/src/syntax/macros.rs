@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet};
 use std::rc::Rc;
 use std::sync::Arc;
 
-use super::lexer::{Kind, Lexer, Token};
+use super::lexer::{Kind, Lexer, Token, is_directive};
 use crate::diagnostic::{Fault, counted};
 use crate::limits::{MACRO_TOKENS, NESTING, too_deep};
 use crate::{Sources, Span, Value};
@@ -210,6 +210,14 @@ impl Macros {
                 pasting = true;
                 continue;
             }
+            // An argument may name a directive, as in `.verb relation`.
+            pasting |= !token.after_space
+                && argument(token.spelling()).is_some_and(|given| {
+                    given.len() == 1 && is_directive(&format!(".{}", given[0].spelling()))
+                })
+                && output
+                    .last()
+                    .is_some_and(|last| last.is(".") && (last.after_space || output.len() == 1));
             let made = |kind| Token { kind, span, ..token.clone() };
             let next = body.peek().map_or("", |it| it.spelling());
             let mut part = if let Some(given) = argument(next).filter(|_| token.is("#")) {
