@@ -12,8 +12,10 @@ use tidelog_lang::{Row, Value};
 use tidelog_storage::{Batch, Changed, Changes, Sign, Store, Table};
 
 use crate::api::{ApiError, Code, Op};
-use crate::version::{Audience, Event, Heading, Version};
+use crate::version::{Audience, Entry, Event, Heading, Version};
 
+/// From this many rows, an entry is weighed before it is written.
+const LARGE: usize = 4096;
 const AUDIENCES: [(Audience, char); 3] =
     [(Audience::Named, 'n'), (Audience::All, 'a'), (Audience::Bare, 'b')];
 const EVENTS: [(Event, char); 3] =
@@ -43,8 +45,9 @@ fn heading(table: &str) -> Result<Heading, ApiError> {
 /// Adds `version` to the batch, or moves the horizon if it would take more than `most_bytes`.
 pub(crate) fn write(batch: &mut Batch, version: &Version, most_bytes: u64) {
     let with_rows = || version.entries.iter().filter(|it| it.heading.event != Event::Created);
-    let bytes: usize = with_rows().flat_map(|it| it.sides()).map(|(_, rows)| estimate(rows)).sum();
-    if bytes as u64 > most_bytes {
+    // Weighing a few rows would cost as much as writing them, and the store has its own limit.
+    let large = with_rows().filter(|entry| entry.rows() >= LARGE);
+    if large.map(Entry::value_bytes).sum::<usize>() as u64 > most_bytes {
         return batch.skip_history();
     }
     for entry in &version.entries {
@@ -71,17 +74,6 @@ pub(crate) fn write_rows(batch: &mut Batch, table: &Table, op: Op, rows: &Rows) 
         rows.read_into(index, &mut row);
         writer.push(&row);
     }
-}
-
-/// About the bytes that many rows take when stored, from a sample. A few rows count as none.
-fn estimate(rows: &Rows) -> usize {
-    const SAMPLE: usize = 64;
-    if rows.len() < 64 * SAMPLE {
-        return 0;
-    }
-    let bytes = |value: &Value| if let Value::Int(_) = value { 4 } else { 2 + value.bytes() };
-    let sample = (0..SAMPLE).flat_map(|at| rows.get(at * (rows.len() / SAMPLE)));
-    sample.map(|value| bytes(&value)).sum::<usize>() * (rows.len() / SAMPLE)
 }
 
 /// A retained version's entry: its heading, and its rows in groups.

@@ -70,6 +70,11 @@ pub(crate) fn is_flat(pattern: &Pattern) -> bool {
     !pattern.terms.iter().any(|term| matches!(term, Term::Record(..)))
 }
 
+/// Whether a flat pattern has a variable of its own for each column, or is a bare name.
+pub(crate) fn is_whole(pattern: &Pattern) -> bool {
+    pattern.variables.len() == pattern.terms.len()
+}
+
 pub(crate) fn filter(pattern: &Pattern) -> Filter {
     let mut filter = Filter::default();
     for (column, term) in pattern.terms.iter().enumerate() {

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use tidelog_dataflow::{Delta, Rows};
+use tidelog_lang::Value;
 
 use crate::api::Op;
 
@@ -93,12 +94,22 @@ impl Entry {
     pub(crate) fn rows(&self) -> usize {
         self.sides().map(|(_, rows)| rows.len()).sum()
     }
+
+    /// About the bytes that its values take, from a sample.
+    pub(crate) fn value_bytes(&self) -> usize {
+        let bytes = |value: Value| if let Value::Int(_) = value { 4 } else { 2 + value.bytes() };
+        let side = |(_, rows): (Op, &Rows)| {
+            let step = rows.len().div_ceil(64).max(1);
+            let sample = (0..rows.len()).step_by(step).flat_map(|index| rows.get(index));
+            sample.map(bytes).sum::<usize>() * step
+        };
+        self.sides().map(side).sum()
+    }
 }
 
 impl Version {
-    /// About how much memory holding it takes.
+    /// About how much memory holding it may take, the strings that it keeps alive included.
     pub(crate) fn bytes(&self) -> usize {
-        let entry = |it: &Entry| 256 + 4 * it.heading.arity * it.rows();
-        64 + self.entries.iter().map(entry).sum::<usize>()
+        64 + self.entries.iter().map(|entry| 256 + entry.value_bytes()).sum::<usize>()
     }
 }

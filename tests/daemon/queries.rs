@@ -62,9 +62,19 @@ fn a_long_answer_is_streamed_counted_and_paged() {
     assert_eq!((&page["count"], &page["rows"]), (&json!(20_000), &json!([[6], [7]])));
     let count = daemon.http.post("/v1/query", json!({ "q": "to(X), X > 100", "count": true })).ok();
     assert_eq!((&count["count"], &count["rows"]), (&json!(19_900), &json!([])));
-    let unsorted =
-        ask(&daemon, &[("q", "link"), ("sort", "false"), ("offset", "19999"), ("limit", "9")]);
-    assert_eq!(unsorted["rows"].as_array().unwrap().len(), 1);
+    let whole = ask(&daemon, &[("q", "link"), ("count", "true")]);
+    assert_eq!((&whole["count"], &whole["rows"]), (&json!(20_000), &json!([])));
+    let mut paged = Vec::new();
+    for offset in ["0", "7000", "14000", "21000"] {
+        let page = ask(
+            &daemon,
+            &[("q", "link(A, B)"), ("sort", "false"), ("offset", offset), ("limit", "7000")],
+        );
+        assert_eq!((&page["count"], &page["columns"]), (&json!(20_000), &json!(["A", "B"])));
+        paged.extend(page["rows"].as_array().unwrap().iter().cloned());
+    }
+    paged.sort_by_key(|row| row[0].as_u64());
+    assert_eq!(paged, rows);
 }
 
 #[test]

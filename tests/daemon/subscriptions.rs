@@ -115,7 +115,7 @@ fn a_version_too_large_to_retain_or_to_buffer_still_reaches_live_subscribers() {
 fn a_subscriber_that_never_reads_is_cut_off_with_the_version_to_resume_from() {
     let daemon = Daemon::with(
         "said(N, T) :- tick(N), text(T).",
-        &["--subscriber-buffer", "8K", "--retain-bytes", "1G"],
+        &["--subscriber-buffer", "1M", "--retain-bytes", "1G"],
     );
     daemon.commit(&[&format!("+text(\"{}\")", "x".repeat(100_000))]);
     let socket = connect(&daemon, "GET /v1/subscribe?q=said&since=1 HTTP/1.0\r\n\r\n");
@@ -123,7 +123,7 @@ fn a_subscriber_that_never_reads_is_cut_off_with_the_version_to_resume_from() {
     let mut version = 1;
     while metric(&daemon, "subscribers_cut_total") == 0.0 {
         version = daemon.commit(&[&format!("+tick({})", version + 1)]);
-        assert!(version < 2_000, "the daemon holds 200 MB for one subscriber");
+        assert!(version < 500, "the daemon holds 50 MB for one subscriber");
     }
     let lines =
         BufReader::new(socket).lines().map(Result::unwrap).filter(|line| line.starts_with('{'));

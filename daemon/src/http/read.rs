@@ -31,11 +31,11 @@ pub(super) async fn query(
         head.extend((position > 0).then_some(b','));
         write_json_string(&mut head, column);
     }
-    let count = table.len() as u64;
+    let (count, held) = (table.total(), table.len() as u64);
     let _ = write!(head, r#"],"count":{count},"rows":["#);
-    let first = request.offset.unwrap_or(0).min(count);
+    let first = request.offset.unwrap_or(0).min(held);
     let limit = if request.count { 0 } else { request.limit.unwrap_or(u64::MAX) };
-    let (mut indexes, mut row) = (first..first.saturating_add(limit).min(count), Row::new());
+    let (mut indexes, mut row) = (first..first.saturating_add(limit).min(held), Row::new());
     let body = reply::streamed(head, move |out| {
         while out.len() < CHUNK_BYTES {
             let Some(index) = indexes.next() else {

@@ -1,6 +1,7 @@
 //! `/v1/status`, `/metrics`, `/healthz` and `/readyz`.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use axum::extract::State;
 use axum::http::StatusCode;
@@ -151,7 +152,9 @@ fn resident_bytes() -> u64 {
 }
 
 pub(super) async fn metrics(State(shared): State<Arc<Shared>>) -> Result<Response, ApiError> {
-    let census = census(&shared, false).await.ok().map(|(_, census)| census);
+    // A long evaluation is when the other metrics are wanted most.
+    let census = tokio::time::timeout(Duration::from_secs(1), census(&shared, false)).await;
+    let census = census.ok().and_then(Result::ok).map(|(_, census)| census);
     let page = blocking(move || page(&shared, census)).await?;
     Ok(reply::typed("text/plain; version=0.0.4; charset=utf-8", page.0.into()))
 }

@@ -34,10 +34,16 @@ pub(crate) async fn answer(
     let rules = own_rules(request.rules.as_deref());
     let pattern = parse_pattern(&request.q).ok();
     let sort = request.sort.unwrap_or(true) && !request.count;
+    let end = request.limit.map(|limit| limit.saturating_add(request.offset.unwrap_or(0)));
+    let needed =
+        if request.count { Some(0) } else { end }.filter(|_| !sort && request.at.is_none());
     let work = async {
         let goal = match pattern {
             Some(pattern) if rules.is_none() && selector::is_flat(&pattern) => {
-                return select(shared, pattern, request.at, sort).await;
+                return match needed.filter(|_| selector::is_whole(&pattern)) {
+                    Some(needed) => Box::pin(first_rows(shared, pattern, needed)).await,
+                    None => select(shared, pattern, request.at, sort).await,
+                };
             }
             Some(pattern) if pattern.terms.is_empty() => Goal { ask: Ask::Rows(pattern), rules },
             _ => Goal { ask: Ask::Body(request.q.clone()), rules },
@@ -95,6 +101,22 @@ async fn select(
         0..=SMALL => table.project(&pattern),
         _ => blocking(move || table.project(&pattern)).await?,
     };
+    Ok(Answer { version, columns, table })
+}
+
+/// Counts or pages a whole relation without copying all of it.
+async fn first_rows(shared: &Shared, pattern: Pattern, needed: u64) -> Result<Answer, ApiError> {
+    let (version, (columns, table)) = shared
+        .read(move |live, reader| {
+            let (id, _) = Selector::new(&live.catalog, &pattern)?;
+            let is_bare = pattern.terms.is_empty();
+            let columns =
+                if is_bare { live.catalog.column_names(id) } else { pattern.variables.clone() };
+            let rows =
+                reader.first_rows(&live.views, id, needed.try_into().unwrap_or(usize::MAX))?;
+            Ok((columns, Table::first(rows, reader.count(&live.views, id))))
+        })
+        .await?;
     Ok(Answer { version, columns, table })
 }
 

@@ -18,11 +18,21 @@ pub(crate) struct Table {
     picks: Option<Vec<usize>>,
     /// Which columns it shows, if not all.
     columns: Option<Vec<usize>>,
+    /// How many rows the answer has, if these are only the first of them.
+    total: Option<u64>,
 }
 
 impl Table {
     pub(crate) fn new(rows: Rows) -> Self {
         Self { engine: Some(rows), ..Self::default() }
+    }
+
+    pub(super) fn first(rows: Rows, total: u64) -> Self {
+        Self { total: Some(total), ..Self::new(rows) }
+    }
+
+    pub(crate) fn total(&self) -> u64 {
+        self.total.unwrap_or(self.len() as u64)
     }
 
     /// The sorted rows of an earlier version, given those of a later one.

@@ -4,6 +4,7 @@
 //! combination of bound columns, however many subscribers there are. Publishing never waits for a
 //! subscriber: one whose backlog passes the limit is cut off.
 
+use std::cell::LazyCell;
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 
@@ -172,9 +173,9 @@ impl Hub {
     /// Gives the number of subscribers that it cut off.
     pub(crate) fn publish(&self, version: &Arc<Version>) -> u64 {
         let registry = self.registry.lock();
-        let mut cut = 0;
+        let (mut cut, held) = (0, LazyCell::new(|| version.bytes()));
         for (id, picks) in registry.touched(version) {
-            let bytes = version.bytes() + size_of_val(&picks[..]);
+            let bytes = *held + size_of_val(&picks[..]);
             let delivery = Delivery { version: version.clone(), picks, bytes };
             cut += u64::from(registry.mailboxes[&id].put(delivery, self.backlog_limit));
         }

@@ -85,6 +85,16 @@ impl<'a> Reader<'a> {
         views.relation(relation).visible.with_read(filter, Part::Rows, |read| self.nodes.rows(read))
     }
 
+    /// Rows that start with the first `most` of those that [`Self::rows`] gives with no filter.
+    pub fn first_rows(
+        &self,
+        views: &Views,
+        relation: RelationId,
+        most: usize,
+    ) -> Result<Rows, Error> {
+        self.nodes.rows(&Read { most, ..views.relation(relation).visible.whole(Part::Rows) })
+    }
+
     /// Whether [`Self::rows`] with these columns bound avoids a scan.
     pub fn is_indexed(&self, views: &Views, relation: RelationId, columns: &[usize]) -> bool {
         let table = &views.relation(relation).visible;
