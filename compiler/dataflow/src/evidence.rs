@@ -12,21 +12,74 @@ use std::time::{Duration, Instant};
 use tidelog_lang::proof::Evidence;
 use tidelog_lang::{RelationId, Row, Stopped, Value};
 
-use crate::{Error, Filter, Reader, Views};
+use crate::{Error, Filter, Reader, Rows, Views};
 
-/// About what it takes to copy one row into an index.
-const COPY_COST: Duration = Duration::from_nanos(500);
-/// The most rows to copy for one index.
-const MOST_COPIED: u64 = 2_000_000;
+/// About what it takes to copy one row into an index, with room to spare.
+const COPY_COST: Duration = Duration::from_nanos(400);
+/// The most rows to copy for one index. Working rows are copied as values, and so take more room.
+const MOST_COPIED: u64 = 30_000_000;
+const MOST_WORKING_COPIED: u64 = 2_000_000;
 
 type Staged = Vec<(Row, u32)>;
+
+/// Rows as the engine gives them.
+enum Found {
+    Final(Rows),
+    Working(Staged),
+}
+
+impl Found {
+    fn len(&self) -> usize {
+        match self {
+            Self::Final(rows) => rows.len(),
+            Self::Working(rows) => rows.len(),
+        }
+    }
+
+    fn get(&self, at: usize) -> (Row, u32) {
+        match self {
+            Self::Final(rows) => (rows.get(at), 1),
+            Self::Working(rows) => rows[at].clone(),
+        }
+    }
+}
+
+/// A copy of a relation, and the positions of its rows in the order of their keys' hashes.
+struct Index {
+    rows: Found,
+    order: Vec<(u32, u32)>,
+}
+
+fn hash<'a>(key: impl Iterator<Item = &'a Value>) -> u32 {
+    key.fold(0, |hash: u32, value| hash.rotate_left(13) ^ value.digest() as u32)
+}
+
+impl Index {
+    fn new(rows: Found, columns: &[usize]) -> Self {
+        let entry = |at| {
+            let (row, _) = rows.get(at);
+            (hash(columns.iter().map(|&column| &row[column])), at as u32)
+        };
+        let mut order: Vec<_> = (0..rows.len()).map(entry).collect();
+        order.sort_unstable();
+        Self { rows, order }
+    }
+
+    fn find(&self, key: &[(usize, Value)]) -> Staged {
+        let hash = hash(key.iter().map(|(_, value)| value));
+        let from = &self.order[self.order.partition_point(|it| it.0 < hash)..];
+        let rows = from.iter().take_while(|it| it.0 == hash).map(|it| self.rows.get(it.1 as usize));
+        rows.filter(|(row, _)| key.iter().all(|(column, value)| row[*column] == *value)).collect()
+    }
+}
+
 /// A relation, the columns that it is looked up by, and whether in its working rows.
 type Access = (RelationId, Vec<usize>, bool);
 
 #[derive(Default)]
 struct Lookups {
     spent: Duration,
-    index: Option<HashMap<Row, Staged>>,
+    index: Option<Index>,
 }
 
 struct Snapshot<'a> {
@@ -56,13 +109,13 @@ impl Snapshot<'_> {
         id: RelationId,
         key: &[(usize, Value)],
         working: bool,
-    ) -> Result<Staged, Stopped> {
+    ) -> Result<Found, Stopped> {
         let filter = Filter { bound: key.to_vec(), equal: Vec::new() };
-        if working {
-            return self.reader.working(self.views, id, &filter).map_err(stopped);
-        }
-        let rows = self.reader.rows(self.views, id, &filter).map_err(stopped)?;
-        Ok(rows.iter().map(|row| (row, 1)).collect())
+        let found = match working {
+            true => self.reader.working(self.views, id, &filter).map(Found::Working),
+            false => self.reader.rows(self.views, id, &filter).map(Found::Final),
+        };
+        found.map_err(stopped)
     }
 
     fn find(
@@ -71,24 +124,24 @@ impl Snapshot<'_> {
         key: &[(usize, Value)],
         working: bool,
     ) -> Result<Staged, Stopped> {
-        let (columns, values): (Vec<usize>, Row) = key.iter().cloned().unzip();
+        let columns: Vec<_> = key.iter().map(|it| it.0).collect();
         let mut lookups = self.lookups.borrow_mut();
         let lookups = lookups.entry((id, columns.clone(), working)).or_default();
         if let Some(index) = &lookups.index {
-            return Ok(index.get(&values).cloned().unwrap_or_default());
+            return Ok(index.find(key));
         }
         let start = Instant::now();
         let found = self.read(id, key, working)?;
         lookups.spent += start.elapsed();
         let count = self.count(id);
-        if count <= MOST_COPIED && lookups.spent > COPY_COST * count as u32 {
-            let index = lookups.index.insert(HashMap::new());
-            for (row, stage) in self.read(id, &[], working)? {
-                let key = columns.iter().map(|&column| row[column].clone()).collect();
-                index.entry(key).or_default().push((row, stage));
-            }
+        let most = if working { MOST_WORKING_COPIED } else { MOST_COPIED };
+        if count <= most && lookups.spent > COPY_COST * count as u32 {
+            lookups.index = Some(Index::new(self.read(id, &[], working)?, &columns));
         }
-        Ok(found)
+        Ok(match found {
+            Found::Final(rows) => rows.iter().map(|row| (row, 1)).collect(),
+            Found::Working(rows) => rows,
+        })
     }
 }
 
