@@ -9,7 +9,7 @@ const REJOIN_MS = 1000;
 
 /**
  * @typedef {object} Listener
- * @property {() => void} joined The stream is open. Anything may have changed before now.
+ * @property {(version: number) => void} joined The stream is open, and brings what follows this version.
  * @property {(version: number, changes: Change[]) => void} committed
  * @property {() => void} overrun Changes came too fast, and some are being skipped.
  */
@@ -42,7 +42,7 @@ async function read(stream, listener) {
   let changes = [];
   let [since, lines, isOpen] = [performance.now(), 0, false];
   for await (const line of stream) {
-    if (!isOpen) listener.joined();
+    if (!isOpen && "version" in line) listener.joined(line.version);
     isOpen = true;
     if (performance.now() - since > 1000) [since, lines] = [performance.now(), 0];
     if (++lines > LINES_A_SECOND || changes.length > LINES_A_SECOND) return listener.overrun();

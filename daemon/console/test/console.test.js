@@ -108,6 +108,52 @@ test("values keep their exact text, and markup stays text", async (t) => {
   }
 });
 
+test("records, floats and relations with no columns can be inserted, shown and retracted", async (t) => {
+  const { page, tidelog } = await open(
+    t,
+    `.type Pair = [n: unsigned, rest: Pair]
+     .type Shape = Dot {} | Ring { radius: float }
+     .decl thing(pair: Pair, shape: Shape, weight: float)
+     .decl any()
+     any() :- thing(_, _, _).`,
+  );
+  await visit(page, "thing");
+  await insert(page, "[18446744073709551615, nil]", "$Ring(2.0)", "3");
+  await expectRows(page, [["[18446744073709551615, nil]", "$Ring(2.0)", "3.0"]]);
+  await visit(page, "any");
+  await expectRows(page, [[]]);
+  await page.locator("tbody tr").click({ position: { x: 5, y: 5 } });
+  await shows(drawer(page), "Why this holds");
+
+  await visit(page, "thing");
+  tidelog("insert", "thing(nil, $Dot(), -inf)");
+  await page.getByLabel("Filter by weight").fill("-inf");
+  await expectRows(page, [["nil", "$Dot()", "-inf"]]);
+  await page.locator("tbody tr").hover();
+  await button(page, "Retract").click();
+  await shows(page, "0 inserted, 1 retracted");
+});
+
+test("a flood of changes is skipped in the feed, and the rows still end up current", async (t) => {
+  const { page, tidelog } = await open(
+    t,
+    `.decl upto(n: number)
+     .decl below(n: number)
+     below(n) :- upto(end), n = range(0, end).`,
+  );
+  const subscribed = page.waitForResponse(/subscribe/);
+  await visit(page, "below");
+  await subscribed;
+  tidelog("insert", "upto(20000)");
+  await shows(page, "More rows changed than can be listed here.");
+  await shows(page, "1–50 of 20,000");
+  await button(page, "Last page").click();
+  await shows(page, "19,951–20,000");
+  tidelog("insert", "upto(2)");
+  tidelog("retract", "upto(20000)");
+  await expectRows(page, [["0"], ["1"]]);
+});
+
 test("the daemon pages and filters a view, and says why a fact is missing", async (t) => {
   const { page } = await open(
     t,

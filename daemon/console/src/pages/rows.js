@@ -33,6 +33,7 @@ export function rowsCard({ name, columns, rows: size }, { actions, feed, signal 
   const fresh = new Set();
   /** @type {Map<string, HTMLElement>} */
   let drawn = new Map();
+  let drawnAt = NaN;
 
   const fields = columns.map((column) =>
     h("input", {
@@ -47,9 +48,10 @@ export function rowsCard({ name, columns, rows: size }, { actions, feed, signal 
   const headings = columns.map((column, index) =>
     h("th", {}, column.name, h("span", "type", column.type), fields[index]),
   );
+  if (headings.length === 0) headings.push(h("th", {}, "no columns"));
   const [body, message, version] = [h("tbody"), h("div"), h("span", "hint")];
   const sort = h("input", { type: "checkbox", onchange: () => go(0) });
-  const sorting = h("label", { class: "hint", hidden: true }, sort, " Sort");
+  const sorting = h("label", { class: "hint check", hidden: true }, sort, "Sort");
   const pages = pager(go);
   const grid = h(
     "div",
@@ -78,32 +80,42 @@ export function rowsCard({ name, columns, rows: size }, { actions, feed, signal 
     }
     filter.abort();
     filter = new AbortController();
+    const mine = filter.signal;
     feed.clear();
     total = pattern() === name ? size : 0;
-    go(0);
+    const first = go(0);
+    let latest = NaN;
+    const catchUp = paced(async () => {
+      await first;
+      if (drawnAt !== latest && !mine.aborted) await load();
+    });
+    /** @param {number} at */
+    const reload = (at) => {
+      latest = at;
+      catchUp();
+    };
     /** @type {import("../follow.js").Listener["committed"]} */
     const committed = (at, changes) => {
       for (const change of changes)
         if (change.op === "insert") fresh.add(spellFact(name, change.row));
       feed.committed(at, changes);
-      reload();
+      reload(at);
     };
     const overrun = () => {
       feed.overrun();
-      reload();
+      reload(NaN);
     };
-    follow(pattern(), { joined: reload, committed, overrun }, filter.signal);
+    follow(pattern(), { joined: reload, committed, overrun }, mine);
   }
 
   /** @param {number} target */
   function go(target) {
     offset = target;
+    grid.scrollTop = 0;
     request.abort();
     request = new AbortController();
     return load();
   }
-
-  const reload = paced(load);
 
   /** @returns {Promise<void>} */
   async function load() {
@@ -119,6 +131,7 @@ export function rowsCard({ name, columns, rows: size }, { actions, feed, signal 
       if (offset > lastOffset(total)) return go(lastOffset(total));
       draw(answer);
     } catch (error) {
+      drawnAt = NaN;
       if (!mine.aborted) fill(message, errorNotice(error));
     }
   }
@@ -133,6 +146,7 @@ export function rowsCard({ name, columns, rows: size }, { actions, feed, signal 
       const fact = spellFact(name, values);
       drawn.set(fact, before.get(fact) ?? row(fact, values));
     }
+    drawnAt = answer.version;
     fresh.clear();
     // Rows that stay are not touched, so that a click or the focus on one survives.
     for (const [fact, element] of before) if (!drawn.has(fact)) element.remove();
@@ -180,6 +194,7 @@ export function rowsCard({ name, columns, rows: size }, { actions, feed, signal 
     // A drag that selects text is not a click.
     const onclick = () => getSelection()?.isCollapsed && open();
     const cells = values.map((value) => h("td", {}, valueText(value)));
+    if (cells.length === 0) cells.push(h("td", "hint", "true"));
     const element = h("tr", { class: fresh.has(fact) ? "fresh" : "", onclick }, cells, buttons);
     return element;
   }
