@@ -39,7 +39,7 @@ export function graph() {
  * @param {Map<string, SVGTextElement>} counts Filled with each node's label for its rows.
  */
 function draw(relations, counts) {
-  const { strata, nodes, edges, width, height } = layOut(relations);
+  const { strata, isDense, nodes, edges, width, height } = layOut(relations);
   const bands = strata.flatMap((stratum, column) => [
     svg("rect", {
       class: "band",
@@ -61,8 +61,9 @@ function draw(relations, counts) {
   /** @param {string | null} name */
   const focus = (name) =>
     edges.forEach(({ from, to }, index) =>
-      lines[index].classList.toggle("dim", !!name && from !== name && to !== name),
+      lines[index].classList.toggle("dim", name ? from !== name && to !== name : isDense),
     );
+  focus(null);
 
   const boxes = nodes.map(({ relation, column, y }) => {
     if (!relation) return null;

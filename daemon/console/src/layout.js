@@ -5,8 +5,8 @@ const COLUMN_GAP = 64;
 const MARGIN = { side: 36, top: 52, bottom: 24 };
 /** The height that a node takes in its column, and that an edge takes in one that it only crosses. */
 const ROOM = { node: NODE.height + 22, edge: 20 };
-/** Past this many crossings, long edges are drawn straight over the columns between. */
-const MOST_CROSSINGS = 2000;
+/** Past this many crossings, lanes would crowd the nodes out, so long edges pass under them. */
+const MOST_CROSSINGS = 80;
 
 /** @typedef {{column: number, y: number, relation?: Relation, before: Slot[], after: Slot[]}} Slot */
 /** @typedef {{from: string, to: string, negative: boolean, path: string}} Edge */
@@ -30,18 +30,19 @@ export function layOut(relations) {
   };
   const nodes = new Map(relations.map((it) => [it.name, add(strata.indexOf(it.stratum), it)]));
 
-  let crossings = 0;
+  /** @param {string} name */
+  const columnOf = (name) => nodes.get(name)?.column ?? Infinity;
+  const crossings = relations.flatMap(({ name, reads }) =>
+    reads.map((it) => Math.max(0, columnOf(name) - columnOf(it.relation) - 1)),
+  );
+  const isDense = crossings.reduce((sum, count) => sum + count, 0) > MOST_CROSSINGS;
   const routes = [];
   for (const [to, target] of nodes) {
     for (const { relation: from, negative } of target.relation?.reads ?? []) {
       const source = nodes.get(from);
       if (!source) continue;
       const slots = [source];
-      for (
-        let column = source.column + 1;
-        column < target.column && crossings++ < MOST_CROSSINGS;
-        column++
-      ) {
+      for (let column = source.column + 1; column < target.column && !isDense; column++) {
         slots.push(add(column));
       }
       slots.push(target);
@@ -63,6 +64,7 @@ export function layOut(relations) {
 
   return {
     strata,
+    isDense,
     nodes: [...nodes.values()],
     /** @type {Edge[]} */
     edges: routes.map(({ slots, ...edge }) => ({ ...edge, path: path(slots) })),

@@ -66,7 +66,9 @@ export function sidebar() {
 
   /** @param {Status | null} status */
   function update(status) {
-    const relations = (status?.relations ?? []).toSorted((a, b) => a.name.localeCompare(b.name));
+    const relations = (status?.relations ?? []).toSorted((a, b) =>
+      a.name.localeCompare(b.name, undefined, { numeric: true }),
+    );
     const next = JSON.stringify(relations.map(({ name, kind }) => [name, kind]));
     if (next !== shape) {
       shape = next;
