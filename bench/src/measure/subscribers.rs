@@ -42,6 +42,9 @@ fn bound(bench: &Bench, Loaded { workload, daemon, sample }: &Loaded) -> Result<
     })?;
     report.record_latencies("subscribed", name, &latencies);
     report.record("subscribers", name, daemon.status()?["subscribers"].as_f64().unwrap_or(0.0));
+    // The lower of the two baselines counts, so that work left by an earlier measure hides no cost.
+    drop(streams);
+    report.record_latencies("unsubscribed", name, &replay(daemon, &log)?.1);
     Ok(())
 }
 
