@@ -86,6 +86,7 @@ impl Limits {
     pub(crate) const ID_BYTES: usize = 256;
     pub(crate) const PATTERNS: usize = 1_000;
     pub(crate) const GOALS: usize = 16;
+    pub(crate) const LONG_BODIES: usize = 8;
 }
 
 impl Default for Limits {

@@ -33,6 +33,8 @@ pub(crate) struct Shared {
     pub(crate) jobs: Queue<Job>,
     /// Bytes for transactions that are submitted and not yet answered.
     pub(crate) room: Arc<Semaphore>,
+    /// Turns to hold a long request body, which bound the memory of writers that must wait.
+    pub(crate) long_bodies: Arc<Semaphore>,
     /// One permit, so that requests wait for the engine's `Editor` without taking a thread.
     pub(crate) editing: Arc<Semaphore>,
     pub(crate) progress: watch::Sender<Progress>,
@@ -125,6 +127,7 @@ impl Shared {
             feeders: Default::default(),
             jobs: Queue::default(),
             room: Arc::new(Semaphore::new(QUEUE_BYTES)),
+            long_bodies: Arc::new(Semaphore::new(Limits::LONG_BODIES)),
             editing: Arc::new(Semaphore::new(1)),
             fatal: OnceLock::new(),
             store,

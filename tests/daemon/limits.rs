@@ -165,9 +165,35 @@ fn connections_and_subscriptions_are_limited() {
         &["429", "--max-connections"],
     );
     drop(first);
-    eventually("room for another connection", || daemon.http.get("/healthz", &[]).status == 200);
+    eventually("room for another connection and subscription", || {
+        daemon.http.get("/v1/status", &[]).json()["subscribers"] == 0
+    });
     second.write_all(get("/v1/subscribe").as_bytes()).unwrap();
     read_until(&mut second, "200 OK");
+}
+
+#[test]
+fn long_bodies_take_turns() {
+    let daemon = Daemon::start(PATHS);
+    let padding = " ".repeat(24 << 20);
+    let length = padding.len() + r#"{"changes":[]}"#.len();
+    let head = format!(
+        "POST /v1/transactions HTTP/1.1\r\nHost: localhost\r\nContent-Length: {length}\r\n\r\n"
+    );
+    let mut unfinished: Vec<_> =
+        (0..8).map(|_| connect(&daemon, &format!("{head}{padding}"))).collect();
+    let mut ninth = connect(&daemon, &head);
+    ninth.set_write_timeout(Some(std::time::Duration::from_millis(300))).unwrap();
+    let mut sent = 0;
+    while let Ok(count) = ninth.write(&padding.as_bytes()[sent..]) {
+        sent += count;
+        assert!(sent < padding.len(), "the ninth body was read");
+    }
+    assert_eq!(daemon.commit(&["+link(1, 2)"]), 1);
+    unfinished.pop();
+    ninth.set_write_timeout(None).unwrap();
+    write!(ninth, r#"{}{{"changes":[]}}"#, &padding[sent..]).unwrap();
+    read_until(&mut ninth, r#""version":1"#);
 }
 
 #[test]

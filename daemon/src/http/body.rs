@@ -8,13 +8,16 @@ use axum::http::request::Parts;
 use bytes::Bytes;
 use futures_util::StreamExt;
 use serde::de::DeserializeOwned;
+use tokio::sync::OwnedSemaphorePermit;
 
 use crate::api::{ApiError, Code};
 use crate::shared::{Shared, blocking};
 
 /// How long the rest of a refused body is read, for clients that read only once they have sent it.
 const DISCARD_TIME: Duration = Duration::from_secs(60);
-/// A longer body is parsed off the threads that serve requests.
+/// How long a body that is read whole may pause.
+const STALL: Duration = Duration::from_secs(60);
+/// A longer body waits its turn, and is parsed off the threads that serve requests.
 pub(super) const LONG_BODY: usize = 256 << 10;
 
 /// A query string. Unknown names should be refused: a misspelt `dry_run` must not write.
@@ -71,7 +74,11 @@ impl Drop for Chunks {
     }
 }
 
-pub(super) async fn whole(shared: &Shared, body: Body) -> Result<Vec<u8>, ApiError> {
+/// A long body comes with its turn: keep that for as long as what is made of the body takes memory.
+pub(super) async fn whole(
+    shared: &Shared,
+    body: Body,
+) -> Result<(Vec<u8>, Option<OwnedSemaphorePermit>), ApiError> {
     let most = shared.limits.body;
     let too_large = || {
         ApiError::new(
@@ -80,17 +87,21 @@ pub(super) async fn whole(shared: &Shared, body: Body) -> Result<Vec<u8>, ApiErr
         )
     };
     let promised = body.size_hint().lower();
-    let (mut chunks, mut bytes) = (Chunks::new(body), Vec::new());
+    let (mut chunks, mut bytes, mut turn) = (Chunks::new(body), Vec::new(), None);
     if promised > most as u64 {
         return Err(too_large());
     }
-    while let Some(chunk) = chunks.next().await? {
+    let stalled = |_| ApiError::new(Code::BadRequest, format!("the body stalled for {STALL:?}"));
+    while let Some(chunk) = tokio::time::timeout(STALL, chunks.next()).await.map_err(stalled)?? {
         if bytes.len() + chunk.len() > most {
             return Err(too_large());
         }
         bytes.extend_from_slice(&chunk);
+        if bytes.len() >= LONG_BODY && turn.is_none() {
+            turn = shared.long_bodies.clone().acquire_owned().await.ok();
+        }
     }
-    Ok(bytes)
+    Ok((bytes, turn))
 }
 
 pub(super) fn parse<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, ApiError> {
@@ -120,6 +131,6 @@ pub(super) async fn json<T: DeserializeOwned + Send + 'static>(
     shared: &Shared,
     body: Body,
 ) -> Result<T, ApiError> {
-    let bytes = whole(shared, body).await?;
+    let (bytes, _turn) = whole(shared, body).await?;
     if bytes.len() < LONG_BODY { parse(&bytes) } else { blocking(move || parse(&bytes)).await? }
 }

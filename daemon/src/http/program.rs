@@ -44,7 +44,8 @@ pub(super) async fn install(
     Params(InstallParams { name, dialect, drop, dry_run, if_version }): Params<InstallParams>,
     body: Body,
 ) -> Result<Json<Installed>, ApiError> {
-    let text = String::from_utf8(body::whole(&shared, body).await?).map_err(|error| {
+    let (bytes, _turn) = body::whole(&shared, body).await?;
+    let text = String::from_utf8(bytes).map_err(|error| {
         let offset = error.utf8_error().valid_up_to();
         let line = 1 + error.as_bytes()[..offset].iter().filter(|&&byte| byte == b'\n').count();
         ApiError::new(Code::InvalidProgram, "the program is not UTF-8").at_line(line as u64)

@@ -31,7 +31,7 @@ use crate::shared::Shared;
 const HEAD_TIMEOUT: Duration = Duration::from_secs(300);
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long a connection over the limit gets to ask, and to hear that it is refused.
-const REFUSAL_TIMEOUT: Duration = Duration::from_secs(1);
+const REFUSAL_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long open connections get to finish once the daemon stops.
 const GRACE: Duration = Duration::from_secs(2);
 

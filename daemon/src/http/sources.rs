@@ -26,7 +26,7 @@ pub(super) async fn debezium(
     Params(PushParams { source, skipped_lines }): Params<PushParams>,
     body: Body,
 ) -> Result<Json<Pushed>, ApiError> {
-    let lines = body::whole(&shared, body).await?;
+    let (lines, _turn) = body::whole(&shared, body).await?;
     let skipped_lines = skipped_lines.min(i64::MAX as u64);
     blocking(move || sources::push(&shared, source.as_deref(), skipped_lines, &lines))
         .await?

@@ -23,14 +23,15 @@ pub(super) async fn transaction(
     _: Params<NoParams>,
     body: Body,
 ) -> Result<Response, ApiError> {
-    let bytes = body::whole(&shared, body).await?;
+    let (bytes, turn) = body::whole(&shared, body).await?;
     shared.session().await?;
     let (draft, is_long) = (Draft::new(shared.clone()), bytes.len() >= LONG_BODY);
     let read = move || read_transaction(draft, body::parse(&bytes)?);
     let transaction = if is_long { blocking(read).await? } else { read() };
     let transaction = transaction.inspect_err(|_| shared.metrics.refused.add(1))?;
-    let committed = shared.submit(transaction, None).await.await?;
-    Ok(receipt(committed, reply::JSON, Vec::new()))
+    let pending = shared.submit(transaction, None).await;
+    drop(turn);
+    Ok(receipt(pending.await?, reply::JSON, Vec::new()))
 }
 
 fn read_transaction(
