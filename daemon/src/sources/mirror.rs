@@ -296,6 +296,7 @@ impl Mirror {
     }
 }
 
+/// These are stored in signatures, so they must not follow the wording of messages.
 fn type_name(kind: Type) -> &'static str {
     match kind {
         Type::Any => "any",
