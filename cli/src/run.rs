@@ -43,6 +43,9 @@ pub(crate) struct Args {
     /// Print no warnings about the program's text
     #[arg(short = 'w', long)]
     no_warn: bool,
+    /// Derive only what the outputs' rules ask for. Any list of relations means all
+    #[arg(short, long, value_name = "RELATIONS")]
+    magic_transform: Option<String>,
     #[command(flatten)]
     source: SourceArgs,
     #[command(flatten)]
@@ -62,8 +65,8 @@ struct Ignored {
 
     #[arg(long, hide = true)]
     no_preprocessor: bool,
-    #[arg(short, long, aliases = ["magic-transform-exclude", "inline-exclude"], hide = true)]
-    magic_transform: Vec<String>,
+    #[arg(long, alias = "inline-exclude", hide = true)]
+    magic_transform_exclude: Vec<String>,
     #[arg(short = 'z', long, hide = true)]
     disable_transformers: Vec<String>,
     #[arg(short = 'W', long, alias = "wno", hide = true)]
@@ -88,6 +91,7 @@ pub(crate) fn run(args: Args) -> anyhow::Result<()> {
     if !warnings.is_empty() && !args.no_warn {
         note(warnings);
     }
+    program.pragmas.extend(args.magic_transform.clone().map(|it| ("magic-transform".into(), it)));
     let has_goal = program.relations.iter().any(|it| it.role == Role::Goal);
     if has_goal && program.dialect != Dialect::Souffle && output_dir.is_none() {
         program.relations.iter_mut().for_each(|relation| relation.outputs.clear());
@@ -128,8 +132,37 @@ fn needed_part(program: &Program) -> Program {
         it.printsize || !it.outputs.is_empty() || matches!(it.role, Role::Goal | Role::Constraint)
     };
     let roots: Vec<_> = ids(program, is_result).collect();
-    let mut program = magic(program, &roots, |_| false);
-    let mut read: Vec<_> = program.relations.iter().map(is_result).collect();
+    let mut program = match program.pragmas.contains_key("magic-transform") {
+        true => magic_from_outputs(program, &roots),
+        false => magic(program, &roots, |_| false),
+    };
+    let mut read = read_by_rules(&program);
+    roots.iter().for_each(|&id| read[id] = true);
+    // As in Soufflé, an input that nothing reads need not exist.
+    for (relation, _) in program.relations.iter_mut().zip(read).filter(|(_, read)| !read) {
+        relation.inputs.clear();
+    }
+    program
+}
+
+/// Also pushes down the constants in the rules of outputs, which a program that asks for
+/// Soufflé's magic sets may need in order to finish at all.
+fn magic_from_outputs(program: &Program, roots: &[RelationId]) -> Program {
+    let (read, mut posing) = (read_by_rules(program), program.clone());
+    for &id in roots.iter().filter(|&&id| !read[id]) {
+        let relation = &mut posing.relations[id];
+        if relation.role == Role::View && matches!(relation.keep, Keep::All) {
+            relation.role = Role::Goal;
+        }
+    }
+    let mut rewritten = magic(&posing, roots, |_| false);
+    roots.iter().for_each(|&id| rewritten.relations[id].role = program.relations[id].role);
+    rewritten
+}
+
+/// For each relation, whether a rule's body mentions it.
+fn read_by_rules(program: &Program) -> Vec<bool> {
+    let mut read = vec![false; program.relations.len()];
     let subsumptions = program.relations.iter().flat_map(|it| match &it.keep {
         Keep::Undominated(rules) => &rules[..],
         _ => &[],
@@ -137,11 +170,7 @@ fn needed_part(program: &Program) -> Program {
     for rule in program.rules.iter().chain(subsumptions) {
         rule.visit_atoms(&mut |atom, _| read[atom.relation] = true);
     }
-    // As in Soufflé, an input that nothing reads need not exist.
-    for (relation, _) in program.relations.iter_mut().zip(read).filter(|(_, read)| !read) {
-        relation.inputs.clear();
-    }
-    program
+    read
 }
 
 fn ids(program: &Program, wanted: impl Fn(&Relation) -> bool) -> impl Iterator<Item = RelationId> {

@@ -105,7 +105,11 @@ fn the_daemon_maintains_the_expected_rows() {
 #[test]
 fn run_prints_the_expected_answers() {
     each_case("run", |case, lines| {
-        let printed = case.sandbox().tidelog(&["run", "program.dl"]).ok().replace('\t', " ");
+        let printed = case
+            .sandbox()
+            .tidelog(&["run", "program.dl", "--max-memory", "2G"])
+            .ok()
+            .replace('\t', " ");
         assert_eq!(printed.lines().collect::<Vec<_>>(), lines);
     });
 }

@@ -93,6 +93,12 @@ impl Checker<'_> {
         if declaration.has("inline") && !declaration.has("no_inline") && !excluded {
             self.inline.insert(id);
         }
+        if declaration.has("magic") {
+            self.program
+                .pragmas
+                .entry("magic-transform".into())
+                .or_insert_with(|| name.to_string());
+        }
         self.keep_as_declared(id, declaration)
     }
 

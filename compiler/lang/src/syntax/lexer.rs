@@ -165,8 +165,8 @@ impl<'a> Lexer<'a> {
             };
         }
         if starts_name(first) && !rest.starts_with("?-") {
-            let name = rest[first.len_utf8()..]
-                .trim_start_matches(|it| continues_name(it) || (souffle && it == '?'));
+            let name =
+                rest[first.len_utf8()..].trim_start_matches(|it| continues_name(it) || it == '?');
             let name = name.trim_start_matches(|it| !souffle && matches!(it, '\'' | '′' | '’'));
             return spelled(Kind::Name, rest.len() - name.len());
         }
