@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+use socket2::{SockRef, TcpKeepalive};
 
 /// Plans and blocks have no stable format, so only equal releases may talk.
 const RELEASE: &str = concat!("tidelog ", env!("CARGO_PKG_VERSION"));
@@ -85,6 +86,14 @@ fn proof(secret: &str, role: &str, nonces: [Nonce; 2], call: &Call) -> io::Resul
         &key,
         &bincode::serialize(&(role, nonces, call)).map_err(io::Error::other)?,
     ))
+}
+
+/// Makes `stream` fail within seconds once nothing gets through. No pulse passes between two workers.
+pub(super) fn keep_watch(stream: &TcpStream) -> io::Result<()> {
+    let (socket, interval) = (SockRef::from(stream), PATIENCE / 5);
+    #[cfg(target_os = "linux")]
+    socket.set_tcp_user_timeout(Some(PATIENCE))?;
+    socket.set_tcp_keepalive(&TcpKeepalive::new().with_time(interval).with_interval(interval))
 }
 
 /// Trades releases and nonces. This first message must keep its form in every release.

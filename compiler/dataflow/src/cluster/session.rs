@@ -11,7 +11,7 @@ use timely::communication::allocator::zero_copy::initialize::initialize_networki
 use timely::communication::allocator::zero_copy::stream::Stream;
 use timely::communication::allocator::{Allocator, ProcessBuilder};
 
-use super::handshake::{Call, Purpose, Terms, dial};
+use super::handshake::{Call, Purpose, Terms, dial, keep_watch};
 use crate::node::{Connect, Control, Fault, Limit, Node, Router};
 use crate::rows::Dictionary;
 use crate::{Cluster, Error, STACK_BYTES};
@@ -92,6 +92,9 @@ impl Session {
         for callee in process + 1..processes {
             streams.push(Some(self.dial(callee, Purpose::Rows(process))?));
         }
+        for (peer, stream) in streams.iter().enumerate() {
+            stream.iter().try_for_each(keep_watch).map_err(|error| self.lose(peer, &error))?;
+        }
         let link = |(peer, stream): (usize, Option<TcpStream>)| {
             Some(Link { stream: stream?, peer, session: Arc::clone(self) })
         };
@@ -161,8 +164,11 @@ impl io::Read for Link {
 
 impl io::Write for Link {
     fn write(&mut self, buffer: &[u8]) -> io::Result<usize> {
+        // Timely would pass the error on as a panic inside an operator, whose output panics again
+        // as it is dropped, and that aborts the process. The workers stop at the session's fault.
         let result = self.stream.write_all(buffer);
-        self.watch(result.map(|()| buffer.len()))
+        _ = self.watch(result);
+        Ok(buffer.len())
     }
 
     fn flush(&mut self) -> io::Result<()> {

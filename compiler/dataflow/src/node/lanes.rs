@@ -12,6 +12,7 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use hashbrown::HashMap;
+use parking_lot::RwLock;
 use timely::communication::allocator::{Allocator, Thread};
 use timely::worker::{Config, Worker};
 
@@ -107,13 +108,14 @@ pub(super) struct Pool {
 impl Pool {
     pub(super) fn start(connections: Vec<Connect>, fault: &Fault) -> std::io::Result<Self> {
         let mut pool = Self { inboxes: Vec::new(), threads: Vec::new() };
+        let stepping = Arc::new(RwLock::new(()));
         for (number, connect) in connections.into_iter().enumerate() {
-            let ((inbox, turns), fault) = (channel(), fault.clone());
+            let ((inbox, turns), fault, stepping) = (channel(), fault.clone(), stepping.clone());
             let thread = std::thread::Builder::new()
                 .name(format!("worker-{number}"))
                 .stack_size(STACK_BYTES);
-            pool.threads
-                .push(thread.spawn(move || _ = fault.guard(|| serve(connect(), &turns, &fault)))?);
+            let work = move || _ = fault.guard(|| serve(connect(), &turns, &fault, &stepping));
+            pool.threads.push(thread.spawn(work)?);
             pool.inboxes.push(inbox);
         }
         Ok(pool)
@@ -130,10 +132,17 @@ impl Pool {
     }
 }
 
-fn serve(allocator: Allocator, turns: &Receiver<(Turn, Sender<()>)>, fault: &Fault) {
+/// Each worker holds `stepping` for reading while it may run an operator.
+fn serve(
+    allocator: Allocator,
+    turns: &Receiver<(Turn, Sender<()>)>,
+    fault: &Fault,
+    stepping: &RwLock<()>,
+) {
     let mut lane =
         Lane::new(Worker::new(Config::default().idle_spin(SPIN), allocator, Some(Instant::now())));
     for (turn, _working) in turns {
+        let _stepping = stepping.read();
         // The fault must be set before the caller wakes.
         fault.guard(|| lane.run(turn, fault));
         if fault.get().is_some() {
@@ -141,7 +150,9 @@ fn serve(allocator: Allocator, turns: &Receiver<(Turn, Sender<()>)>, fault: &Fau
         }
     }
     // Timely's queues panic when they are dropped after a peer's failure, unless unwinding.
+    // That poisons the other workers' queues, which would abort one that is inside an operator.
     if fault.get().is_some() {
+        drop(stepping.write());
         std::panic::resume_unwind(Box::new(()));
     }
 }
