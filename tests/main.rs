@@ -8,6 +8,7 @@ mod cases;
 mod client;
 mod daemon;
 mod docs;
+mod faults;
 mod harness;
 mod load;
 mod repl;

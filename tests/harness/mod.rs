@@ -2,6 +2,7 @@
 //!
 //! Nothing here sleeps for a fixed time: every wait is for a condition, and fails at [`DEADLINE`].
 
+mod cluster;
 mod daemon;
 mod http;
 mod process;
@@ -12,7 +13,7 @@ use std::time::{Duration, Instant};
 pub(crate) use daemon::Daemon;
 pub(crate) use http::{Http, Response, Stream};
 pub(crate) use process::{Call, Outcome, Process};
-pub(crate) use sandbox::{Sandbox, repository};
+pub(crate) use sandbox::{Sandbox, binary, repository};
 
 /// Generous, so that a loaded machine fails no test.
 pub(crate) const DEADLINE: Duration = Duration::from_secs(120);

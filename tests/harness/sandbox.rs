@@ -2,7 +2,7 @@
 
 use std::fs;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use tempfile::TempDir;
 
@@ -11,6 +11,12 @@ use super::Call;
 /// The root of the checkout.
 pub(crate) fn repository() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap()
+}
+
+/// The binary under test: the one at the absolute path `TIDELOG_BIN`, or else cargo's.
+pub(crate) fn binary() -> &'static str {
+    static GIVEN: LazyLock<Option<String>> = LazyLock::new(|| std::env::var("TIDELOG_BIN").ok());
+    GIVEN.as_deref().unwrap_or(env!("CARGO_BIN_EXE_tidelog"))
 }
 
 /// Clones share the folder, which goes with the last of them.
@@ -64,7 +70,7 @@ impl Sandbox {
 
     /// The binary with these arguments, to be run in this folder.
     pub(crate) fn tidelog(&self, args: &[&str]) -> Call {
-        self.call(env!("CARGO_BIN_EXE_tidelog"), args)
+        self.call(binary(), args)
     }
 
     /// Any other program.

@@ -6,6 +6,7 @@ mod case;
 mod compare;
 mod failures;
 mod history;
+mod panics;
 mod proofs;
 
 use case::Case;
