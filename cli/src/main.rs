@@ -1,5 +1,6 @@
 //! The `tidelog` binary: one module for each command.
 
+mod allocator;
 mod analysis;
 mod apply;
 mod backup;
@@ -30,9 +31,6 @@ use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 use tidelog_dataflow::STACK_BYTES;
-
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 /// Keeps Datalog views up to date as facts change
 #[derive(Parser)]
@@ -80,6 +78,9 @@ enum Command {
 
 impl Command {
     fn run(self) -> anyhow::Result<()> {
+        if matches!(self, Self::Serve(_) | Self::Worker(_)) {
+            allocator::release_promptly();
+        }
         match self {
             Self::Serve(args) => serve::run(*args),
             Self::Backup(args) => backup::backup(args),

@@ -5,6 +5,8 @@
 
 mod groups;
 mod journal;
+mod probing;
+mod shape;
 mod sight;
 mod support;
 
@@ -15,8 +17,9 @@ use parking_lot::RwLock;
 use tidelog_lang::plan::layout;
 
 use crate::rows::Word;
-pub(crate) use groups::{Groups, Shape, Slot, specialise};
+pub(crate) use groups::{Groups, Slot};
 pub(crate) use journal::Journal;
+pub(crate) use shape::{Shape, specialise};
 pub(crate) use sight::{Moment, Sight};
 pub(crate) use support::Support;
 

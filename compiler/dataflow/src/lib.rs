@@ -19,6 +19,7 @@ pub use engine::{
     Change, Delta, Editor, Engine, Filter, IndexProfile, Profile, Reader, RuleFailure, RuleProfile,
     Tally, Views, Writer,
 };
+pub use node::release_memory_with;
 pub use rows::{Facts, Rows};
 pub use tidelog_lang::plan::Upkeep;
 

@@ -8,8 +8,9 @@ mod link;
 mod read;
 mod table;
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
 
 use hashbrown::HashMap;
 use parking_lot::RwLock;
@@ -30,6 +31,16 @@ pub(crate) use table::Table;
 
 /// The dictionary's growth below which it is never collected.
 const LEAST_GARBAGE: u64 = 1 << 19;
+/// A job this long, or the dropping of a table this large, may leave much memory free.
+const LONG_JOB: Duration = Duration::from_millis(50);
+const LARGE_BYTES: u64 = 4 << 20;
+
+static RELEASE: OnceLock<fn()> = OnceLock::new();
+
+/// Tells every engine of this process how to make its allocator hand free memory back.
+pub fn release_memory_with(release: fn()) {
+    _ = RELEASE.set(release);
+}
 
 pub(crate) struct Node {
     pub router: Arc<Router>,
@@ -40,6 +51,8 @@ pub(crate) struct Node {
     parallel_from: usize,
     /// The dictionary's growth at which to think about collecting it.
     next_collection: AtomicU64,
+    /// Whether much memory may have been freed since it was last handed back.
+    churned: AtomicBool,
 }
 
 impl Node {
@@ -70,6 +83,7 @@ impl Node {
             plans: RwLock::default(),
             parallel_from,
             next_collection: LEAST_GARBAGE.into(),
+            churned: false.into(),
         })
     }
 
@@ -94,12 +108,18 @@ impl Node {
             Edit::DropTable(table) => {
                 // Freeing a large table takes a while, and readers need the lock.
                 let dropped = self.tables.write().remove(&table);
-                drop(dropped);
+                let large = |it: Arc<Table>| read::cost(&it.primary).bytes >= LARGE_BYTES;
+                self.churned.fetch_or(dropped.is_some_and(large), Relaxed);
                 self.next_collection.store(0, Relaxed);
             }
             Edit::DropIndex(index) => self.table(index.table).drop_index(&index),
             Edit::Settle(table) => self.table(table).settle(),
             Edit::Collect => self.collect(),
+            Edit::Release => {
+                if let (true, Some(release)) = (self.churned.swap(false, Relaxed), RELEASE.get()) {
+                    release();
+                }
+            }
         }
     }
 
@@ -130,7 +150,9 @@ impl Node {
         ));
         // Only a first evaluation can make something of nothing.
         if run.rows > 0 || matches!(run.task, Task::Derive(_)) {
+            let started = Instant::now();
             self.drive(&job, run.rows >= self.parallel_from as u64);
+            self.churned.fetch_or(started.elapsed() >= LONG_JOB, Relaxed);
         }
         if let (Work::Fill(index), None) = (&job.work, control.stopped()) {
             job.plan.members[0].table.indexes.write().push(Arc::clone(index));

@@ -2,160 +2,24 @@
 //!
 //! A directory slot is `[header, key.., payload..]`. A small group lies in the payload; a larger one
 //! is a hash table of its own. Joins emit runs of rows with one key, and those meet in one small
-//! table, which stays in the cache. Both levels probe linearly and delete by shifting back.
+//! table, which stays in the cache.
 //!
 //! Each method takes the table's [`Shape`] and is always inlined, so that under [`specialise!`] the
 //! compiler sees constant widths.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-
+use super::probing::{Probing, fresh_salt, home, is_full, is_sparse, prefetch};
+use super::{Shape, specialise};
 use crate::rows::Word;
 use crate::rows::word::{EMPTY, same};
 
-/// The words of a row's key, of its other columns, and of what is kept about it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Shape {
-    pub key: usize,
-    pub value: usize,
-    pub meta: usize,
-}
-
-impl Shape {
-    #[inline(always)]
-    pub(crate) fn arity(self) -> usize {
-        self.key + self.value
-    }
-
-    #[inline(always)]
-    fn entry(self) -> usize {
-        self.value + self.meta
-    }
-
-    /// The entries that a payload holds.
-    #[inline(always)]
-    fn inline(self) -> usize {
-        if self.value == 0 { 1 } else { (4 / self.entry()).max(1) }
-    }
-
-    #[inline(always)]
-    fn slot(self) -> usize {
-        1 + self.key + self.inline() * self.entry()
-    }
-}
-
-/// Runs `$body` with `$shape` rebound to a constant, if it is a common one.
-#[cfg(not(debug_assertions))]
-macro_rules! specialise {
-    ($shape:ident, $body:expr) => {
-        $crate::arrangement::specialise!(@ $shape, $body, (1, 0, 0) (1, 0, 1) (1, 0, 3) (1, 1, 0) (1, 1, 1)
-            (1, 1, 3) (1, 2, 0) (1, 2, 1) (1, 2, 3) (2, 1, 0) (2, 1, 1))
-    };
-    (@ $shape:ident, $body:expr, $(($key:literal, $value:literal, $meta:literal))*) => {
-        match ($shape.key, $shape.value, $shape.meta) {
-            $(($key, $value, $meta) => {
-                let $shape = $crate::arrangement::Shape { key: $key, value: $value, meta: $meta };
-                $body
-            })*
-            _ => $body,
-        }
-    };
-}
-
-/// The copies would only slow a debug build down.
-#[cfg(debug_assertions)]
-macro_rules! specialise {
-    ($shape:ident, $body:expr) => {
-        $body
-    };
-}
-pub(crate) use specialise;
-
-/// In a header: the payload's first word indexes `spilled`. The rest is the group's length plus one.
+/// In a header: the payload is an index into `spilled`, and a salt. The rest of a header is the
+/// group's length plus one.
 const SPILLED: Word = 1 << 31;
-const GOLDEN: u64 = 0x9E37_79B9_7F4A_7C15;
-
-/// Where `words` belong among `cells`, a power of two. Tables have different salts, because filling
-/// one in the order of another would otherwise pile rows up in a few places.
-#[inline(always)]
-fn home(words: &[Word], salt: u64, cells: usize) -> usize {
-    let hash = words
-        .iter()
-        .fold(salt, |hash, &word| (hash.rotate_left(29) ^ u64::from(word)).wrapping_mul(GOLDEN));
-    ((u128::from(hash) * cells as u128) >> 64) as usize
-}
-
-/// An open-addressed array of cells, whose words from `skip` on are compared. An empty cell starts
-/// with [`EMPTY`].
-#[derive(Clone, Copy)]
-struct Probing {
-    stride: usize,
-    skip: usize,
-    compared: usize,
-    salt: u64,
-}
-
-impl Probing {
-    /// The offset of the cell that holds `words`, or else of the empty one where they belong.
-    #[inline(always)]
-    fn seek(self, cells: &[Word], count: usize, words: &[Word]) -> Result<usize, usize> {
-        let words = &words[..self.compared];
-        let mut at = home(words, self.salt, count) * self.stride;
-        loop {
-            let cell = &cells[at..][..self.skip + self.compared];
-            if cell[0] == EMPTY {
-                return Err(at);
-            }
-            if same(&cell[self.skip..], words) {
-                return Ok(at);
-            }
-            at += self.stride;
-            if at == cells.len() {
-                at = 0;
-            }
-        }
-    }
-
-    #[inline(always)]
-    fn rebuilt(self, cells: &[Word], count: usize) -> Box<[Word]> {
-        let mut fresh = vec![EMPTY; count * self.stride].into_boxed_slice();
-        for cell in cells.chunks_exact(self.stride).filter(|cell| cell[0] != EMPTY) {
-            let (Ok(at) | Err(at)) = self.seek(&fresh, count, &cell[self.skip..]);
-            fresh[at..][..self.stride].copy_from_slice(cell);
-        }
-        fresh
-    }
-
-    fn delete(self, cells: &mut [Word], offset: usize) {
-        let count = cells.len() / self.stride;
-        let mut hole = offset / self.stride;
-        let mut next = hole;
-        loop {
-            next = (next + 1) & (count - 1);
-            let cell = &cells[next * self.stride..][..self.skip + self.compared];
-            if cell[0] == EMPTY {
-                return cells[hole * self.stride..][..self.stride].fill(EMPTY);
-            }
-            let distance = |from: usize| next.wrapping_sub(from) & (count - 1);
-            if distance(home(&cell[self.skip..], self.salt, count)) >= distance(hole) {
-                cells.copy_within(next * self.stride..(next + 1) * self.stride, hole * self.stride);
-                hole = next;
-            }
-        }
-    }
-}
-
-#[inline(always)]
-fn is_full(len: usize, count: usize) -> bool {
-    len * 16 > count * 13
-}
-
-fn is_sparse(len: usize, count: usize) -> bool {
-    count > 8 && len * 8 < count
-}
 
 /// A group's place in the directory, good until a group is added or removed.
 pub(crate) type Slot = usize;
 
+#[derive(Default)]
 pub(crate) struct Groups {
     directory: Box<[Word]>,
     slots: usize,
@@ -163,24 +27,7 @@ pub(crate) struct Groups {
     spilled: Vec<Box<[Word]>>,
     free: Vec<Word>,
     spilled_words: usize,
-    salt: u64,
-}
-
-impl Default for Groups {
-    fn default() -> Self {
-        static MADE: AtomicU64 = AtomicU64::new(1);
-        let salt = MADE.fetch_add(1, Relaxed).wrapping_mul(GOLDEN);
-        let directory = Box::default();
-        Self {
-            directory,
-            slots: 0,
-            groups: 0,
-            spilled: Vec::new(),
-            free: Vec::new(),
-            spilled_words: 0,
-            salt,
-        }
-    }
+    salt: Word,
 }
 
 impl Groups {
@@ -190,8 +37,8 @@ impl Groups {
     }
 
     #[inline(always)]
-    fn inner(&self, shape: Shape, spill: Word) -> Probing {
-        let salt = (self.salt ^ u64::from(spill)).wrapping_mul(GOLDEN);
+    fn inner(&self, shape: Shape, slot: Slot) -> Probing {
+        let salt = self.directory[slot + 2 + shape.key];
         Probing { stride: shape.entry(), skip: 0, compared: shape.value, salt }
     }
 
@@ -238,7 +85,7 @@ impl Groups {
     fn prefetch_entry(&self, shape: Shape, slot: Slot, row: &[Word]) {
         if let Some(spill) = self.spill(shape, slot) {
             let cells = &self.spilled[spill as usize];
-            let salt = self.inner(shape, spill).salt;
+            let salt = self.inner(shape, slot).salt;
             let at = home(&row[shape.key..shape.arity()], salt, cells.len() / shape.entry());
             prefetch(cells.as_ptr().wrapping_add(at * shape.entry()));
         }
@@ -256,19 +103,29 @@ impl Groups {
     /// As [`Self::find`], adding the group if need be. The caller must then insert into it.
     #[inline(always)]
     pub(crate) fn find_or_add(&mut self, shape: Shape, row: &[Word]) -> Slot {
-        if is_full(self.groups + 1, self.slots) {
-            self.resize(shape, (self.slots * 2).max(4));
+        let mut slot = 0;
+        if self.slots > 0 {
+            match self.outer(shape).seek(&self.directory, self.slots, row) {
+                Ok(slot) => return slot,
+                Err(empty) => slot = empty,
+            }
         }
-        self.outer(shape).seek(&self.directory, self.slots, row).unwrap_or_else(|slot| {
-            self.directory[slot] = 1;
-            self.directory[slot + 1..][..shape.key].copy_from_slice(&row[..shape.key]);
-            self.groups += 1;
-            slot
-        })
+        let full = is_full(self.groups + 1, self.slots);
+        if full || self.outer(shape).is_piled_up(self.slots, row, slot) {
+            self.resize(shape, if full { (self.slots * 2).max(4) } else { self.slots });
+            slot = self.outer(shape).seek(&self.directory, self.slots, row).unwrap_or_else(|it| it);
+        }
+        self.directory[slot] = 1;
+        self.directory[slot + 1..][..shape.key].copy_from_slice(&row[..shape.key]);
+        self.groups += 1;
+        slot
     }
 
     #[inline(never)]
     fn resize(&mut self, shape: Shape, slots: usize) {
+        if slots != 2 * self.slots {
+            self.salt = fresh_salt();
+        }
         self.directory = specialise!(shape, self.outer(shape).rebuilt(&self.directory, slots));
         self.slots = slots;
     }
@@ -359,9 +216,7 @@ impl Groups {
     fn seek(&self, shape: Shape, slot: Slot, row: &[Word]) -> Result<usize, usize> {
         let (cells, values) = (self.cells(shape, slot), &row[shape.key..shape.arity()]);
         match self.spill(shape, slot) {
-            Some(spill) => {
-                self.inner(shape, spill).seek(cells, cells.len() / shape.entry(), values)
-            }
+            Some(_) => self.inner(shape, slot).seek(cells, cells.len() / shape.entry(), values),
             None => {
                 let mut offsets = (0..self.len(slot)).map(|index| index * shape.entry());
                 offsets.find(|&at| same(values, &cells[at..])).ok_or(cells.len())
@@ -404,14 +259,15 @@ impl Groups {
         };
         if shape.value > 0 {
             let len = self.len(slot);
-            let full = match self.spill(shape, slot) {
-                Some(spill) => {
-                    is_full((len + 1) * shape.entry(), self.spilled[spill as usize].len())
-                }
-                None => len == shape.inline(),
-            };
-            if full {
-                self.regroup(shape, slot, ((len + 1) * 3 / 2).next_power_of_two());
+            let cells =
+                self.spill(shape, slot).map(|it| self.spilled[it as usize].len() / shape.entry());
+            let full = cells.map_or(len == shape.inline(), |cells| is_full(len + 1, cells));
+            let piled_up =
+                |&cells: &usize| self.inner(shape, slot).is_piled_up(cells, &row[shape.key..], at);
+            if let Some(count) =
+                full.then(|| ((len + 1) * 3 / 2).next_power_of_two()).or(cells.filter(piled_up))
+            {
+                self.regroup(shape, slot, count);
                 let (Ok(moved) | Err(moved)) = self.seek(shape, slot, row);
                 at = moved;
             }
@@ -436,12 +292,19 @@ impl Groups {
             self.spilled.push(Box::default());
             self.spilled.len() as Word - 1
         });
-        let cells =
-            specialise!(shape, self.inner(shape, spill).rebuilt(self.cells(shape, slot), count));
+        let mut probing = self.inner(shape, slot);
+        if count * shape.entry() != 2 * self.spilled[spill as usize].len() {
+            probing.salt = fresh_salt();
+        }
+        let cells = specialise!(
+            shape,
+            Probing { stride: shape.entry(), compared: shape.value, ..probing }
+                .rebuilt(self.cells(shape, slot), count)
+        );
         self.spilled_words += cells.len();
         self.spilled_words -= std::mem::replace(&mut self.spilled[spill as usize], cells).len();
         self.directory[slot] |= SPILLED;
-        self.directory[slot + 1 + shape.key] = spill;
+        self.directory[slot + 1 + shape.key..][..2].copy_from_slice(&[spill, probing.salt]);
     }
 
     /// Whether `row` was there.
@@ -461,7 +324,7 @@ impl Groups {
                 self.resize(shape, self.slots / 2);
             }
         } else if let Some(spill) = spill {
-            self.inner(shape, spill).delete(&mut self.spilled[spill as usize], at);
+            self.inner(shape, slot).delete(&mut self.spilled[spill as usize], at);
             let count = self.spilled[spill as usize].len() / shape.entry();
             if is_sparse(len, count) {
                 self.regroup(shape, slot, count / 2);
@@ -472,16 +335,6 @@ impl Groups {
             cells[last..last + shape.entry()].fill(EMPTY);
         }
         true
-    }
-}
-
-#[inline(always)]
-#[allow(unsafe_code, unused_variables)]
-fn prefetch(address: *const Word) {
-    // SAFETY: a prefetch is a hint. It reads nothing, and any address is allowed.
-    #[cfg(target_arch = "x86_64")]
-    unsafe {
-        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(address.cast());
     }
 }
 
@@ -530,6 +383,34 @@ mod tests {
                     _ = held.insert([key, values].concat(), meta.to_vec())
                 });
                 assert_eq!(held, model, "{shape:?}");
+            }
+        }
+    }
+
+    /// The longest run of filled cells in the directory or the first group, whichever holds the rows.
+    fn longest_run(groups: &Groups, shape: Shape) -> usize {
+        let (cells, stride) = match shape.value {
+            0 => (&groups.directory, shape.slot()),
+            _ => (&groups.spilled[0], shape.entry()),
+        };
+        let firsts: Vec<_> = cells.iter().step_by(stride).collect();
+        firsts.split(|it| **it == EMPTY).map(<[_]>::len).max().unwrap()
+    }
+
+    #[test]
+    fn rows_do_not_pile_up_when_they_come_or_go_in_the_order_of_a_scan() {
+        for shape in [Shape { key: 1, value: 0, meta: 0 }, Shape { key: 0, value: 1, meta: 0 }] {
+            for (removed, added) in [(95_000, 0), (50_000, 50_000)] {
+                let (mut groups, mut random) = (Groups::default(), fastrand::Rng::with_seed(5));
+                let mut add = |groups: &mut Groups, count| {
+                    (0..count).for_each(|_| _ = groups.insert(shape, &[random.u32(1..)]))
+                };
+                add(&mut groups, 100_000);
+                let mut rows = Vec::new();
+                groups.visit_all(shape, |key, values, _| rows.push([key, values].concat()));
+                rows[..removed].iter().for_each(|row| assert!(groups.remove(shape, row)));
+                add(&mut groups, added);
+                assert!(longest_run(&groups, shape) < 4_500, "{shape:?} {removed}");
             }
         }
     }

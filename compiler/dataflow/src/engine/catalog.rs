@@ -10,7 +10,7 @@ use tidelog_lang::{Program, Value};
 
 use super::nodes::Nodes;
 use super::views::{TableInfo, Tables};
-use crate::node::{Control, Edit, Limit, Run, Stop, Task};
+use crate::node::{Control, Edit, Limit, Part, Run, Stop, Task};
 use crate::{Error, Limits, Upkeep};
 
 pub(super) struct Catalog {
@@ -216,7 +216,8 @@ impl Catalog {
                     .map(Edit::DropIndex),
             );
         }
-        edits.push(Edit::Collect);
+        edits.extend((!dead.is_empty()).then_some(Edit::Collect));
+        edits.push(Edit::Release);
         self.nodes.edit(edits)
     }
 }
@@ -237,6 +238,13 @@ impl Statistics for Catalog {
             (*sampled, *distinct) = (rows, self.nodes.local.distinct(table, rows));
         }
         distinct[column]
+    }
+
+    fn crowding(&self, table: TableId, column: usize) -> f64 {
+        let rows = self.nodes.local.read(&self.tables[&table].whole(Part::Rows));
+        let mut counts: HashMap<_, f64> = HashMap::new();
+        rows.iter().for_each(|row| *counts.entry(row[column]).or_default() += 1.0);
+        counts.values().map(|count| count * count).sum::<f64>() / rows.len as f64
     }
 
     fn keys(&self, table: TableId) -> Vec<Vec<usize>> {

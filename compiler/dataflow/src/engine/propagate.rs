@@ -125,7 +125,9 @@ impl Catalog {
             table.set_size(Size { rows: table.size().rows, ..Size::default() });
             Edit::Settle(table.id)
         };
-        self.nodes.edit(trail.tables.drain(..).map(settle).chain([Edit::Collect]).collect())
+        self.nodes.edit(
+            trail.tables.drain(..).map(settle).chain([Edit::Collect, Edit::Release]).collect(),
+        )
     }
 
     /// Plans the outgrown components again. Joins keep no state, so only indexes are built.

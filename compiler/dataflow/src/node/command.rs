@@ -28,6 +28,8 @@ pub(crate) enum Edit {
     Settle(TableId),
     /// Collects the dictionary's garbage, if there may be enough.
     Collect,
+    /// Hands free memory back to the system, if there may be much.
+    Release,
 }
 
 /// A job, for every process to take part in.

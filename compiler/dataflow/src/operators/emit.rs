@@ -1,5 +1,7 @@
 //! The second half of a step: pairs updates with their matches, and sends on what survives.
 
+use std::ops::Range;
+
 use smallvec::SmallVec;
 use tidelog_lang::plan::{Exit, Operation, Target};
 
@@ -11,6 +13,42 @@ use crate::rows::Word;
 /// The one match of a step that looks nothing up: no columns, present from round zero.
 pub(super) const UNIT: &[Word] = &[0, 0];
 
+/// The widest rows that have a loop of their own.
+const UNROLLED: usize = 4;
+
+/// Which of an outgoing row's columns come from one side of a product, and from where in it.
+#[derive(Clone, Copy, Default)]
+struct Picks {
+    offsets: [usize; UNROLLED],
+    masks: [Word; UNROLLED],
+    /// Whether one of them decides the shard.
+    routes: bool,
+}
+
+impl Picks {
+    fn new(exit: &Exit, side: Range<usize>, key: usize) -> Self {
+        let mut picks = Self::default();
+        for (column, register) in
+            exit.row.iter().enumerate().take(UNROLLED).filter(|it| side.contains(it.1))
+        {
+            (picks.offsets[column], picks.masks[column]) = (register - side.start, Word::MAX);
+            picks.routes |= column < key;
+        }
+        picks
+    }
+
+    /// `update` with this side's columns filled in from `row`, and its rounds raised to `row`'s.
+    #[inline(always)]
+    fn merge<const N: usize>(&self, mut update: [Word; N], row: &[Word]) -> [Word; N] {
+        for column in 0..N - 2 {
+            update[column] |= row[self.offsets[column]] & self.masks[column];
+        }
+        update[N - 2] = update[N - 2].max(row[row.len() - 2]);
+        update[N - 1] = update[N - 1].max(row[row.len() - 1]);
+        update
+    }
+}
+
 pub(super) struct Emitter<'a> {
     operations: &'a [Operation],
     exit: &'a Exit,
@@ -18,6 +56,9 @@ pub(super) struct Emitter<'a> {
     spout: Spout<'a>,
     /// The columns of an update, and of a match. The registers start with both.
     widths: [usize; 2],
+    picks: [Picks; 2],
+    /// The outgoing columns that come from neither.
+    constants: [Word; UNROLLED],
 }
 
 impl<'a> Emitter<'a> {
@@ -36,8 +77,14 @@ impl<'a> Emitter<'a> {
                 (Port::Derive(member), &*linked.members[member].table.primary)
             }
         };
-        let registers = SmallVec::from_slice(&linked.steps[step].registers);
+        let registers = SmallVec::<[Word; 16]>::from_slice(&linked.steps[step].registers);
+        let sides = [0..widths[0], widths[0]..widths[0] + widths[1]];
         Self {
+            picks: sides.map(|side| Picks::new(exit, side, arrangement.shape.key)),
+            // A register that is no constant starts as zero.
+            constants: std::array::from_fn(|column| {
+                exit.row.get(column).map_or(0, |&at| registers[at])
+            }),
             operations: &planned.operations,
             exit,
             machine: Machine {
@@ -64,48 +111,34 @@ impl<'a> Emitter<'a> {
     /// The product where columns are only rearranged, into updates of `N` words.
     #[inline(always)]
     fn copy<const N: usize>(&mut self, sides: [&[Word]; 2]) {
-        let registers = [0..self.widths[0], self.widths[0]..self.widths[0] + self.widths[1]];
-        let picks = &self.exit.row[..N - 2];
         // The inner loop leaves the first column alone if it can, so that runs of one key come out.
         let inner = match [0, 1].map(|side| sides[side].len() == self.widths[side] + 2) {
             [true, _] => 1,
             [_, true] => 0,
-            _ => usize::from(registers[0].contains(&picks[0])),
+            _ => usize::from(self.picks[0].masks[0] != 0),
         };
-        let (outer, width) = (1 - inner, self.widths[inner]);
-        let (mut offsets, mut masks) = ([0; N], [0; N]);
-        for (column, pick) in picks.iter().enumerate().filter(|it| registers[inner].contains(it.1))
-        {
-            (offsets[column], masks[column]) = (pick - registers[inner].start, Word::MAX);
-        }
-        let one_shard = masks[..self.spout.key].iter().all(|&mask| mask == 0);
-
+        let (outer, picks) = (1 - inner, self.picks[inner]);
         let mut fixed = sides[outer];
         while let Some(row) = fixed.split_off(..self.widths[outer] + 2) {
             let mut template = [0; N];
-            for (column, &pick) in picks.iter().enumerate().filter(|it| masks[it.0] == 0) {
-                let in_row = registers[outer].contains(&pick);
-                template[column] = if in_row {
-                    row[pick - registers[outer].start]
-                } else {
-                    self.machine.registers[pick]
-                };
-            }
-            let (from, to) = (row[row.len() - 2], row[row.len() - 1]);
-            let pair = |varying: &[Word]| {
-                let mut update: [Word; N] =
-                    std::array::from_fn(|at| varying[offsets[at]] & masks[at] | template[at]);
-                (update[N - 2], update[N - 1]) =
-                    (from.max(varying[width]), to.max(varying[width + 1]));
-                (update[N - 2] != update[N - 1]).then_some(update)
-            };
+            template[..N - 2].copy_from_slice(&self.constants[..N - 2]);
+            let template = self.picks[outer].merge(template, row);
             let mut varying = sides[inner];
-            let rows = std::iter::from_fn(|| varying.split_off(..width + 2)).filter_map(pair);
-            if one_shard {
-                let buffer = self.spout.buffer(&template);
-                rows.for_each(|update| buffer.extend_from_slice(&update));
+            let mut next = || loop {
+                let update = picks.merge(template, varying.split_off(..self.widths[inner] + 2)?);
+                if update[N - 2] != update[N - 1] {
+                    return Some(update);
+                }
+            };
+            if picks.routes {
+                while let Some(update) = next() {
+                    self.spout.buffer(&update).extend_from_slice(&update);
+                }
             } else {
-                rows.for_each(|update| self.spout.buffer(&update).extend_from_slice(&update));
+                let buffer = self.spout.buffer(&template);
+                while let Some(update) = next() {
+                    buffer.extend_from_slice(&update);
+                }
             }
         }
     }

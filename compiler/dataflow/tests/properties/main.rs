@@ -8,6 +8,7 @@ mod failures;
 mod history;
 mod panics;
 mod proofs;
+mod shapes;
 
 use case::Case;
 use tidelog_dataflow::{Config, STACK_BYTES};

@@ -24,6 +24,10 @@ impl Statistics for Tables {
         0
     }
 
+    fn crowding(&self, _: TableId, _: usize) -> f64 {
+        f64::INFINITY
+    }
+
     fn keys(&self, table: TableId) -> Vec<Vec<usize>> {
         vec![self.spec(table).key]
     }

@@ -13,6 +13,8 @@ pub trait Statistics {
     fn rows(&self, table: TableId) -> u64;
     /// About how many different values a column holds.
     fn distinct(&self, table: TableId, column: usize) -> u64;
+    /// How many rows share a row's value in a column, on average over the rows. A hub raises it.
+    fn crowding(&self, table: TableId, column: usize) -> f64;
     /// The keys of its arrangements, the primary one's included.
     fn keys(&self, table: TableId) -> Vec<Vec<usize>>;
 }

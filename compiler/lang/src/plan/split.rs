@@ -5,25 +5,45 @@
 
 use std::collections::HashMap;
 
-use super::order::{Estimator, Statistics};
+use super::order::{Estimator, Statistics, is_connected, known_columns};
 use super::rule::{Body, Condition, FlatAtom, FlatRule, Mode, Operand, Test, Variables, operands};
-use super::{Policy, TableId, TableRef, TableSpec, Unit, Upkeep};
+use super::{Component, Policy, TableId, TableRef, TableSpec, Unit, Upkeep};
 
 /// A rule's plans grow with the square of its atoms, so longer rules are always cut.
 const LONGEST_RULE: usize = 12;
 /// The fewest atoms worth a table of their own in the middle of a rule.
 const SHORTEST_CUT: usize = 3;
+/// A join that multiplies rows by no more than this is about as cheap to store as an index.
+const NARROW: f64 = 4.0;
 
 impl Unit {
     /// Rewrites the rules for evaluation. The unit's tables keep their indexes; more may follow.
     pub fn split(&mut self, first: TableId, upkeep: Upkeep, statistics: &dyn Statistics) {
+        let loops: Vec<_> = self.components().into_iter().filter(|it| it.recursive).collect();
         let mut waiting = std::mem::take(&mut self.rules);
-        let mut splitter = Splitter { unit: self, helpers: HashMap::new() };
+        // A negation's helper is a projection of its atom, which a positive atom may want too.
+        let mut rules = vec![0; self.tables.len()];
+        waiting.iter().for_each(|rule| rules[rule.head] += 1);
+        let projections = waiting.iter().filter(|rule| {
+            let table = &self.tables[rule.head];
+            let is_lower =
+                matches!(&rule.body.atoms[..], [FlatAtom { table: TableRef::Shared(_), .. }]);
+            is_lower
+                && rules[rule.head] == 1
+                && !table.staged
+                && table.facts.is_empty()
+                && rule.body.conditions.is_empty()
+        });
+        let helpers = projections.map(|rule| (canonical(rule), rule.head)).collect();
+        let mut splitter = Splitter { unit: self, helpers };
         for rule in &mut waiting {
             if rule.body.atoms.iter().any(|atom| matches!(atom.mode, Mode::Reduced(..))) {
                 continue;
             }
             splitter.project_atoms(rule, upkeep);
+            if let Some(component) = loops.iter().find(|it| it.holds(TableRef::Local(rule.head))) {
+                splitter.store_narrow_join(rule, component, first, statistics);
+            }
             splitter.separate_products(rule);
             splitter.cut_prefixes(rule, first, statistics);
         }
@@ -105,6 +125,18 @@ pub(super) fn useful_conditions(body: &Body) -> Vec<&Condition> {
     }
 }
 
+/// A rule's head and body, with its variables numbered in order of appearance.
+fn canonical(rule: &FlatRule) -> (Vec<Operand>, Body) {
+    let (mut rule, mut numbers) = (rule.clone(), HashMap::new());
+    for operand in rule.operands_mut() {
+        if let Operand::Variable(variable) = operand {
+            let next = numbers.len();
+            *variable = *numbers.entry(*variable).or_insert(next);
+        }
+    }
+    (rule.arguments, rule.body)
+}
+
 fn positive(rule: &FlatRule) -> Vec<usize> {
     (0..rule.body.atoms.len()).filter(|&index| rule.body.atoms[index].binds()).collect()
 }
@@ -112,6 +144,16 @@ fn positive(rule: &FlatRule) -> Vec<usize> {
 impl Splitter<'_> {
     /// Replaces `part` of `rule` with an atom of a helper table, which comes last.
     fn extract(&mut self, rule: &mut FlatRule, part: Part) {
+        let mut spec = TableSpec::new(part.columns.len(), Policy::All);
+        // If one atom is left to join it with, their common columns make the index that it needs.
+        if let [other] = &part.outside.atoms.iter().filter(|it| it.binds()).collect::<Vec<_>>()[..]
+        {
+            let joined = |&column: &usize| other.variables().any(|it| it == part.columns[column]);
+            let key: Vec<_> = (0..spec.arity).filter(joined).collect();
+            if !key.is_empty() && key.len() < spec.arity {
+                spec.key = key;
+            }
+        }
         let arguments = operands(part.columns);
         let helper = FlatRule {
             head: 0,
@@ -119,20 +161,11 @@ impl Splitter<'_> {
             body: part.inside,
             origin: rule.origin,
         };
-        let mut canonical = helper.clone();
-        let mut numbers = HashMap::new();
-        for operand in canonical.operands_mut() {
-            if let Operand::Variable(variable) = operand {
-                let next = numbers.len();
-                *variable = *numbers.entry(*variable).or_insert(next);
-            }
-        }
-        let table =
-            *self.helpers.entry((canonical.arguments, canonical.body)).or_insert_with(|| {
-                let head = self.unit.add_table(TableSpec::new(arguments.len(), Policy::All), false);
-                self.unit.rules.push(FlatRule { head, ..helper });
-                head
-            });
+        let table = *self.helpers.entry(canonical(&helper)).or_insert_with(|| {
+            let head = self.unit.add_table(spec, false);
+            self.unit.rules.push(FlatRule { head, ..helper });
+            head
+        });
         rule.body = part.outside;
         rule.body.atoms.push(FlatAtom::new(TableRef::Local(table), Mode::Present, arguments));
     }
@@ -160,6 +193,41 @@ impl Splitter<'_> {
             }
         }
         rule.simplify();
+    }
+
+    /// In a triangle of two recursive atoms and a lower one, stores the lower one's join with one of
+    /// them if that is narrow. The other can then look both up at once, and not sift one's matches.
+    fn store_narrow_join(
+        &mut self,
+        rule: &mut FlatRule,
+        component: &Component,
+        first: TableId,
+        statistics: &dyn Statistics,
+    ) {
+        let atoms = &rule.body.atoms;
+        let (own, lower): (Vec<_>, Vec<_>) =
+            positive(rule).into_iter().partition(|&it| component.holds(atoms[it].table));
+        let variables: Vec<Variables> = atoms.iter().map(|it| it.variables().collect()).collect();
+        let crowding = |lower: usize, with: usize| {
+            let [a, b] = [&variables[lower], &variables[with]];
+            let closes = |third: &Variables| {
+                third.iter().any(|it| a.contains(it) && !b.contains(it))
+                    && third.iter().any(|it| b.contains(it) && !a.contains(it))
+            };
+            let table = atoms[lower].table.id(first);
+            if statistics.rows(table) == 0 || !own.iter().any(|&it| closes(&variables[it])) {
+                return f64::INFINITY;
+            }
+            let columns = known_columns(&atoms[lower], b).into_iter();
+            columns.map(|column| statistics.crowding(table, column)).fold(f64::INFINITY, f64::min)
+        };
+        let pairs = lower.iter().flat_map(|&lower| own.iter().map(move |&with| [lower, with]));
+        let narrow = pairs.into_iter().find(|&[lower, with]| {
+            is_connected(&atoms[lower], &variables[with]) && crowding(lower, with) <= NARROW
+        });
+        if let Some(pair) = narrow {
+            self.extract(rule, Part::of(rule, &pair));
+        }
     }
 
     /// Reduces each factor of a cross product to the variables that matter, before it is multiplied.

@@ -1,0 +1,189 @@
+//! Adds the steps of one chain to a plan, last step first.
+
+use super::registers::Registers;
+use super::{Access, Planner, Rest, Start};
+use crate::Value;
+use crate::plan::TableId;
+use crate::plan::rule::{Mode, Operand};
+use crate::plan::steps::*;
+
+/// An atom with fewer matches than this is joined without asking its rivals.
+const FEW_MATCHES: i64 = 8;
+/// The variable that carries the fewest matches so far between rivals.
+const FEWEST: usize = usize::MAX;
+
+impl<'a> Planner<'a> {
+    pub(super) fn add_chain(&mut self, start: Start) {
+        let rest = self.begin(start);
+        let (source, seed) = match start {
+            Start::First(None) => (Source::Unit, None),
+            Start::First(Some(atom)) => (Source::Rows(self.table(atom)), Some(atom)),
+            Start::Change(atom) if self.own[atom] => (Source::Round(self.table(atom)), Some(atom)),
+            Start::Change(atom) => (Source::Changes(self.table(atom)), Some(atom)),
+        };
+        let atoms = &self.rule.body.atoms;
+        let (mut row, mut reduce, mut negated) = (Vec::new(), None, false);
+        if let Some(index) = seed {
+            let (atom, spec) = (&atoms[index], self.statistics.spec(self.table(index)));
+            let mut columns = layout(&spec.key, spec.arity);
+            if let Mode::Reduced(function, column) = atom.mode {
+                reduce = Some((function, column));
+                columns = [spec.key, vec![column]].concat();
+            }
+            row = columns.iter().map(|&column| atom.arguments[column].clone()).collect();
+            negated = !atom.binds() && !self.own[index];
+        }
+        let lower = rest.atoms.iter().filter(|&&it| atoms[it].binds() && !self.own[it]);
+        let needs = lower.map(|&atom| (self.table(atom), self.view(atom))).collect();
+
+        let mut registers = Registers::default();
+        registers.bind(&row);
+        let chain = Chain { step: self.finish(row.len(), None, registers, rest), negated, needs };
+        let seeds = &mut self.plan.seeds;
+        match seeds.iter_mut().find(|it| (it.source, it.reduce) == (source, reduce)) {
+            Some(seed) => seed.chains.push(chain),
+            None => seeds.push(Seed { source, reduce, chains: vec![chain] }),
+        }
+    }
+
+    /// The row that looks `access` up: the columns it gives, then the other variables still needed.
+    fn row(&self, access: &Access, rest: &Rest) -> Vec<Operand> {
+        let atoms = &self.rule.body.atoms;
+        let arguments = &atoms[access.atom].arguments;
+        let given =
+            if access.whole { layout(&access.key, arguments.len()) } else { access.key.clone() };
+        let mut row: Vec<_> =
+            given.iter().filter_map(|&column| arguments[column].clone()).collect();
+        let in_atoms = rest.atoms.iter().flat_map(|&atom| atoms[atom].variables());
+        let in_conditions = rest.conditions.iter().flat_map(|it| it.variables());
+        for variable in self.rule.head_variables().chain(in_atoms).chain(in_conditions) {
+            if rest.bound.contains(&variable) && !row.contains(&Operand::Variable(variable)) {
+                row.push(Operand::Variable(variable));
+            }
+        }
+        row
+    }
+
+    fn probe(&mut self, access: &Access, lookup: Lookup) -> Probe {
+        if !self.keys(access.atom).contains(&access.key) {
+            self.keys(access.atom).push(access.key.clone());
+        }
+        let index = Index {
+            table: self.table(access.atom),
+            key: access.key.clone(),
+            rounds: self.own[access.atom],
+        };
+        Probe { index, whole: access.whole, view: self.view(access.atom), lookup }
+    }
+
+    /// Adds the step that looks `access` up, and all that follow it.
+    fn lookup(&mut self, access: &Access, rest: &Rest<'a>) -> (Vec<Operand>, usize) {
+        let atoms = &self.rule.body.atoms;
+        let atom = &atoms[access.atom];
+        let lookup = match self.start {
+            _ if !atom.binds() => Lookup::Absent,
+            Start::Change(seed) if self.own[seed] && !atoms[seed].binds() => Lookup::Bars,
+            _ if !access.whole && self.only_tests(access.atom, rest) => Lookup::Exists,
+            _ => Lookup::Join,
+        };
+        let row = self.row(access, rest);
+        let mut registers = Registers::holding(&row);
+        if lookup == Lookup::Join && !access.whole {
+            let others = layout(&access.key, atom.arguments.len()).split_off(access.key.len());
+            registers
+                .bind(&others.iter().map(|&it| atom.arguments[it].clone()).collect::<Vec<_>>());
+        }
+        let probe = self.probe(access, lookup);
+        let step = self.finish(row.len(), Some(probe), registers, self.after(rest, access));
+        (row, step)
+    }
+
+    /// Adds a step that evaluates what it can of `rest`, and all that follow it.
+    fn finish(
+        &mut self,
+        width: usize,
+        probe: Option<Probe>,
+        mut registers: Registers,
+        mut rest: Rest<'a>,
+    ) -> usize {
+        while let Some(condition) = self.take_condition(&mut rest) {
+            registers.evaluate(condition);
+        }
+        let rivals = self.choose(&rest);
+        rest.branches *= rivals.len().max(1);
+        let lookups: Vec<_> = rivals.iter().map(|access| self.lookup(access, &rest)).collect();
+        let (row, target) = match &lookups[..] {
+            [] => self.head(),
+            [(row, step)] => (row.clone(), Target::Step(*step)),
+            _ => {
+                let (row, step) = self.contest(&rivals, &lookups, &rest);
+                (row, Target::Step(step))
+            }
+        };
+        let exits = vec![Exit { row: registers.locate(&row), target }];
+        self.push(registers.into_step(self.rule.origin, width, probe, exits))
+    }
+
+    fn head(&self) -> (Vec<Operand>, Target) {
+        let table = self.first + self.rule.head as TableId;
+        let member = self.plan.members.partition_point(|it| it.table < table);
+        let columns = layout(&self.statistics.spec(table).key, self.rule.arguments.len());
+        (
+            columns.iter().map(|&it| self.rule.arguments[it].clone()).collect(),
+            Target::Member(member),
+        )
+    }
+
+    /// Adds the steps that ask each rival for its matches and go to the lookup with the fewest.
+    fn contest(
+        &mut self,
+        rivals: &[Access],
+        lookups: &[(Vec<Operand>, usize)],
+        rest: &Rest,
+    ) -> (Vec<Operand>, usize) {
+        let fewest = Operand::Variable(FEWEST);
+        // Where to go once the rivals up to `asked` have answered, by the one that leads.
+        let mut next = lookups.to_vec();
+        for asked in (1..rivals.len()).rev() {
+            let row = [self.row(&rivals[asked], rest), vec![fewest.clone()]].concat();
+            let ask = |leader: usize| {
+                let exits = [(&next[asked], true), (&next[leader], false)];
+                (row.clone(), self.size(&rivals[asked], &row, &fewest, exits))
+            };
+            next = (0..asked).map(ask).collect();
+        }
+        let row = self.row(&rivals[0], rest);
+        let few = Operand::Constant(Value::Int(FEW_MATCHES));
+        let step = self.size(&rivals[0], &row, &few, [(&lookups[0], true), (&next[0], true)]);
+        (row, step)
+    }
+
+    /// Adds a step that compares the matches of `access` with `limit`. An exit that is flagged
+    /// carries their number on as the fewest.
+    fn size(
+        &mut self,
+        access: &Access,
+        row: &[Operand],
+        limit: &Operand,
+        exits: [(&(Vec<Operand>, usize), bool); 2],
+    ) -> usize {
+        let mut registers = Registers::holding(row);
+        registers.bind(&[None]);
+        let limit = registers.locate(std::slice::from_ref(limit))[0];
+        let exits = exits.map(|((next, step), leads)| {
+            if leads {
+                registers.assign(FEWEST, row.len());
+            } else {
+                registers.assign(FEWEST, limit);
+            }
+            Exit { row: registers.locate(next), target: Target::Step(*step) }
+        });
+        let probe = self.probe(access, Lookup::Size(limit));
+        self.push(registers.into_step(self.rule.origin, row.len(), Some(probe), exits.into()))
+    }
+
+    fn push(&mut self, step: Step) -> usize {
+        self.plan.steps.push(step);
+        self.plan.steps.len() - 1
+    }
+}
