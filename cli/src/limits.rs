@@ -19,11 +19,11 @@ pub(crate) struct LimitArgs {
 }
 
 impl LimitArgs {
-    pub(crate) fn limits(&self) -> Limits {
+    /// The limits, `defaults` standing for the flags that are not given.
+    pub(crate) fn limits(&self, defaults: Limits) -> Limits {
         fn choose<T: Default + PartialEq>(given: Option<T>, default: Option<T>) -> Option<T> {
             given.or(default).filter(|limit| *limit != T::default())
         }
-        let defaults = Limits::default();
         Limits {
             rounds: choose(self.max_rounds, defaults.rounds),
             memory: choose(self.max_memory, defaults.memory),

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, bail};
-use tidelog_dataflow::{Cancel, Config, Engine, Facts, Filter, Reader, Upkeep, Views};
+use tidelog_dataflow::{Cancel, Config, Engine, Facts, Filter, Limits, Reader, Upkeep, Views};
 use tidelog_formats::{Format, Outputs, RowSource, write_output};
 use tidelog_lang::{Diagnostic, Dialect, Keep, Program, Relation, RelationId, Role, Row, magic};
 
@@ -104,8 +104,9 @@ pub(crate) fn run(args: Args) -> anyhow::Result<()> {
     }
 
     let program = Arc::new(needed_part(&program));
-    let config =
-        Config { workers: inputs.threads, limits: args.limits.limits(), ..Config::default() };
+    // Nobody waits behind a single evaluation, and a large analysis may take hours.
+    let limits = args.limits.limits(Limits { time: None, ..Limits::default() });
+    let config = Config { workers: inputs.threads, limits, ..Config::default() };
     // The process is about to end, which frees all this sooner than dropping it would.
     let engine = ManuallyDrop::new(Engine::start(config)?);
     let mut facts = facts::read(&program, &engine, &inputs)?;

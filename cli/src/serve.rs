@@ -180,7 +180,7 @@ fn settings(args: Args) -> anyhow::Result<Settings> {
         first_facts,
         engine: tidelog_dataflow::Config {
             workers,
-            limits: args.evaluation.limits(),
+            limits: args.evaluation.limits(Default::default()),
             cluster,
             ..Default::default()
         },

@@ -11,7 +11,8 @@ impl Unit {
     /// The table of the failures of the rules from `first` on, if they can have any.
     pub(super) fn add_failures(&mut self, first: usize) -> Option<usize> {
         let mut table = None;
-        for rule in self.rules[first..].to_vec() {
+        for index in first..self.rules.len() {
+            let rule = self.rules[index].clone();
             let message = Operand::Variable(rule.body.variables().max().map_or(0, |it| it + 1));
             let fallible = in_evaluation_order(&rule.body);
             for (position, &index) in fallible.iter().enumerate() {

@@ -60,6 +60,7 @@ impl<'a> Percent<'a> {
                 true
             }
             Some(',') => !self.open.is_empty(),
+            Some('-' | '/') => after.trim_start().starts_with('('),
             next => next.is_some_and(|sign| ")=<>!≠≤≥+*^".contains(sign)),
         };
         self.after_operand && continues
