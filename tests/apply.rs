@@ -1,6 +1,6 @@
 //! `apply`: change logs from files and pipes.
 
-use crate::harness::{Daemon, PATHS, Sandbox, assert_has, eventually};
+use crate::harness::{Daemon, PATHS, Sandbox, assert_has, binary, eventually};
 
 const COPY: &str = "copy(X) :- n(X).";
 
@@ -85,8 +85,7 @@ fn a_subscription_feeds_another_daemon() {
         "\"$0\" subscribe --url {} --until {until} | \"$0\" apply - --url {}",
         source.url, target.url
     );
-    let mut pipeline =
-        source.sandbox.call("sh", &["-c", &script, env!("CARGO_BIN_EXE_tidelog")]).spawn();
+    let mut pipeline = source.sandbox.call("sh", &["-c", &script, binary()]).spawn();
     eventually("the snapshot", || target.rows("start") == ["1"]);
     source.commit(&["-link(1, 2)", "+link(3, 4)", "+link(4, 5)"]);
     assert_eq!(pipeline.wait().status, Some(0));

@@ -3,7 +3,7 @@
 use std::io::Read;
 use std::process::{Command, Stdio};
 
-use crate::harness::{Daemon, PATHS, Sandbox, assert_has, sorted_lines};
+use crate::harness::{Daemon, PATHS, Sandbox, assert_has, binary, sorted_lines};
 
 #[test]
 fn insert_retract_and_query() {
@@ -91,7 +91,7 @@ fn a_closed_pipe_is_no_error() {
     let rows: String = (0..30_000).map(|id| format!("{id}\t-{id}1\n")).collect();
     daemon.cli(&["load", "link", "-"]).stdin(rows).ok();
     for command in ["query", "subscribe"] {
-        let mut call = Command::new(env!("CARGO_BIN_EXE_tidelog"));
+        let mut call = Command::new(binary());
         call.args([command, "link", "--url", &daemon.url])
             .stdout(Stdio::piped())
             .stderr(Stdio::piped());

@@ -1,36 +1,23 @@
-use std::net::TcpListener;
-
 use super::*;
 use crate::harness::*;
 
-/// A folder whose file `hosts` has two free loopback ports.
-pub(super) fn sandbox() -> Sandbox {
-    let listeners = [(); 2].map(|()| TcpListener::bind("127.0.0.1:0").unwrap());
-    let hosts = listeners.map(|listener| format!("{}\n", listener.local_addr().unwrap()));
-    Sandbox::with(&[("hosts", &hosts.concat())])
-}
-
-pub(super) fn worker(sandbox: &Sandbox) -> Process {
-    sandbox.tidelog(&["worker", "--hosts", "hosts", "--process", "1"]).spawn()
-}
-
 #[test]
 fn a_lost_worker_means_503_until_it_is_back_and_subscribers_go_on() {
-    let sandbox = sandbox();
-    sandbox.write("program.dl", PATHS);
-    let mut first = worker(&sandbox);
+    let sandbox = Sandbox::with(&[("program.dl", PATHS)]);
+    sandbox.write_hosts(2);
+    let mut first = sandbox.worker(1);
     let daemon = Daemon::serve(&sandbox, &["program.dl", "--hosts", "hosts"]);
     daemon.commit(&["+link(1, 2)"]);
     let mut stream = daemon.subscribe(&[("q", "path"), ("q", "link(X, Y), X > 1"), ("since", "1")]);
     first.kill();
-    eventually("the loss to be noticed", || daemon.http.get("/healthz", &[]).status == 503);
+    daemon.await_health(503);
     for path in ["/readyz", "/v1/status", "/v1/query?q=path", "/v1/subscribe"] {
         daemon.http.get(path, &[]).refused(503, "unavailable");
     }
     daemon.http.post("/v1/changes", "+link(8, 9).").refused(503, "unavailable");
     assert_eq!(metric(&daemon, "healthy"), 0.0);
-    let _second = worker(&sandbox);
-    eventually("the rebuild", || daemon.http.get("/healthz", &[]).status == 200);
+    let _second = sandbox.worker(1);
+    daemon.await_health(200);
     assert_eq!(daemon.commit(&["+link(2, 3)"]), 2);
     assert_eq!(stream.next_commit(), commit("+path[1,3] +path[2,3] +goal[2,3]", 2));
     assert_eq!(daemon.status()["processes"], 2);

@@ -50,7 +50,7 @@ fn a_store_that_fails_refuses_writes_and_keeps_reads() {
     let sandbox = Sandbox::with(&[("program.dl", "seen(N) :- note(N, _).")]);
     // Files may not grow past a few megabytes, and a write that would gets an error.
     let script = r#"trap '' XFSZ; ulimit -f 4096; exec "$0" serve program.dl --listen 127.0.0.1:0"#;
-    let process = sandbox.call("sh", &["-c", script, env!("CARGO_BIN_EXE_tidelog")]).spawn();
+    let process = sandbox.call("sh", &["-c", script, binary()]).spawn();
     let mut daemon = Daemon::adopt(&sandbox, process);
     daemon.commit(&["+note(1, small)"]);
     let mut stream = daemon.subscribe(&[("since", "1")]);

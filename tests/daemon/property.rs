@@ -11,7 +11,7 @@ use tidelog_formats::{Entry, JsonRow, LogReader, from_json};
 use tidelog_lang::{Role, Row};
 use tidelog_testkit::{Edit, Generator, Oracle, Transcript, seeds};
 
-use super::{cluster, install};
+use super::install;
 use crate::harness::{Daemon, Response, Sandbox, Stream};
 
 type Facts = BTreeSet<(String, Row)>;
@@ -29,8 +29,9 @@ fn on_three_workers() {
 #[test]
 fn on_two_processes() {
     for seed in seeds(3) {
-        let sandbox = cluster::sandbox();
-        let _worker = cluster::worker(&sandbox);
+        let sandbox = Sandbox::new();
+        sandbox.write_hosts(2);
+        let _worker = sandbox.worker(1);
         Case::new(seed ^ 2 << 32, &sandbox, &["-j", "2", "--hosts", "hosts"]).run();
     }
 }

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use std::{env, fs};
 
 use super::page::shows;
-use crate::harness::{Call, DEADLINE, Process, Sandbox, eventually};
+use crate::harness::{Call, DEADLINE, Process, Sandbox, binary, eventually};
 
 /// What pages call their daemon's address.
 const SHOWN_ADDRESS: &str = "127.0.0.1:7646";
@@ -141,7 +141,7 @@ impl Shell {
     }
 
     fn call(&self, script: &str) -> Call {
-        let binaries = Path::new(env!("CARGO_BIN_EXE_tidelog")).parent().unwrap();
+        let binaries = Path::new(binary()).parent().unwrap();
         let path = format!("{}:{}", binaries.display(), env::var("PATH").unwrap_or_default());
         let call = self.sandbox.call("sh", &["-c", &format!("{}{script}", self.exports)]);
         call.env("PATH", path)
