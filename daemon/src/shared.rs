@@ -201,7 +201,7 @@ impl Shared {
     pub(crate) fn retire(&self, session: &Session, why: &str) {
         let why =
             format!("the views are being rebuilt: {}", session.retired.get_or_init(|| why.into()));
-        let is_brief = self.engine.cluster.is_none();
+        let is_brief = !session.engine.fault().is_some_and(|fault| fault.is_lost_process());
         self.transition(|state| {
             matches!(state, State::Serving(serving) if serving.id == session.id)
                 .then_some(State::Down { condition: Condition::Rebuilding, why, is_brief })

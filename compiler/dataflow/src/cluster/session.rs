@@ -16,6 +16,16 @@ use crate::node::{Connect, Control, Fault, Limit, Node, Router};
 use crate::rows::Dictionary;
 use crate::{Cluster, Error, STACK_BYTES};
 
+/// How the reason begins when a session ends for want of a process.
+const LOST: &str = "cluster process";
+
+impl Error {
+    /// Whether a process of the cluster is missing, so that another engine may be long in coming.
+    pub fn is_lost_process(&self) -> bool {
+        matches!(self, Self::Unavailable(reason) if reason.starts_with(LOST))
+    }
+}
+
 pub(super) struct Session {
     pub terms: Terms,
     pub fault: Fault,
@@ -58,7 +68,7 @@ impl Session {
 
     pub(super) fn lose(&self, process: usize, error: &io::Error) -> Error {
         self.end(format!(
-            "cluster process {process} at {} is unavailable: {error}",
+            "{LOST} {process} at {} is unavailable: {error}",
             self.cluster.hosts[process]
         ))
     }
