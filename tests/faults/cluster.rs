@@ -107,6 +107,16 @@ fn three_processes_answer_as_one_does() {
 }
 
 #[test]
+fn a_string_that_a_process_holds_only_in_an_index_is_not_collected() {
+    let (cluster, _workers) = start("flagged(X) :- owns(X, Y), flag(Y).", &[]);
+    let name = |number: u32| format!("{number:0>200}");
+    let rows: String = (0..9_000).map(|it| format!("[\"{}\",{}]\n", name(it), it / 30)).collect();
+    cluster.http.post("/v1/load?relation=owns", &rows).ok();
+    cluster.commit(&["+flag(7)"]);
+    assert_eq!(cluster.rows("flagged"), (210..240).map(name).collect::<Vec<_>>());
+}
+
+#[test]
 fn limits_stop_every_process_and_the_cluster_goes_on() {
     let counting = "n(X) :- go(X).\nn(X + 1) :- n(X).";
     let cube = "d(X) :- go(_), X = range(0, 2000).\nn(A, B, C) :- d(A), d(B), d(C).";

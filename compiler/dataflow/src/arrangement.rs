@@ -16,7 +16,7 @@ use std::time::Instant;
 use parking_lot::RwLock;
 use tidelog_lang::plan::layout;
 
-use crate::rows::Word;
+use crate::rows::{Marks, Word};
 pub(crate) use groups::{Groups, Slot};
 pub(crate) use journal::Journal;
 pub(crate) use shape::{Shape, specialise};
@@ -61,6 +61,16 @@ impl Arrangement {
 
     pub(crate) fn key(&self) -> &[usize] {
         &self.columns[..self.shape.key]
+    }
+
+    /// Marks the words of every row as in use.
+    pub(crate) fn mark(&self, marks: &mut Marks) {
+        for shard in &self.shards {
+            shard.read().rows.visit_all(self.shape, |key, values, _| {
+                marks.mark(key);
+                marks.mark(values);
+            });
+        }
     }
 
     /// The position of each of `columns` in a row.

@@ -19,6 +19,7 @@ use timely::communication::Hooks;
 use timely::communication::allocator::{Allocator, ProcessBuilder};
 
 use crate::Error;
+use crate::operators::store_directly;
 use crate::rows::Dictionary;
 pub(crate) use command::*;
 pub(crate) use control::{Control, Limit, Stop};
@@ -29,8 +30,8 @@ pub(crate) use lanes::{Connect, Fault};
 pub(crate) use link::Linked;
 pub(crate) use table::Table;
 
-/// The dictionary's growth below which it is never collected.
-const LEAST_GARBAGE: u64 = 1 << 19;
+/// The dictionary's growth below which it is never collected. Small tests must collect too.
+const LEAST_GARBAGE: u64 = if cfg!(debug_assertions) { 1 } else { 1 << 19 };
 /// A job this long, or the dropping of a table this large, may leave much memory free.
 const LONG_JOB: Duration = Duration::from_millis(50);
 const LARGE_BYTES: u64 = 4 << 20;
@@ -184,6 +185,7 @@ impl Node {
         loop {
             match &self.pool {
                 Some(pool) if self.router.is_cluster() => pool.run(&turn),
+                _ if !parallel && matches!(job.work, Work::Assign(_)) => store_directly(&turn),
                 Some(pool) if parallel => pool.run(&Turn {
                     handover: Handover::Below(self.parallel_from / 16),
                     ..turn.clone()
@@ -217,12 +219,11 @@ impl Node {
         }
         dictionary.collect(|marks| {
             self.plans.read().values().for_each(|plan| plan.mark(marks));
-            for primary in tables.iter().map(|table| &table.primary) {
-                for shard in primary.shards.iter().map(|it| it.read()) {
-                    shard.rows.visit_all(primary.shape, |key, values, _| {
-                        marks.mark(key);
-                        marks.mark(values);
-                    });
+            for table in &tables {
+                table.primary.mark(marks);
+                // A row's copy in an index can lie in another process than the row.
+                if self.router.is_cluster() {
+                    table.indexes.read().iter().for_each(|index| index.mark(marks));
                 }
             }
         });

@@ -54,3 +54,20 @@ pub(crate) trait Operator: 'static {
     /// Drops the work in hand, because the job was stopped.
     fn abandon(&mut self) {}
 }
+
+/// Stores a few facts, for a worker that owns every shard. With no rule to run, there is no round to
+/// wait for, and tracking progress would cost more than the work.
+pub(crate) fn store_directly(turn: &Turn) {
+    let mut join = Join::series(1).next().expect("a series of one");
+    let operators: [&mut dyn Operator; 3] =
+        [&mut join, &mut Distinct::default(), &mut Arrange::default()];
+    let mut blocks = vec![Block::new(Port::Start, 0, 0, Vec::new())];
+    for operator in operators {
+        for block in std::mem::take(&mut blocks) {
+            operator.receive(turn, 0, block, &mut blocks);
+        }
+        while operator.due(turn, 0) != Due::Never {
+            operator.work(turn, 0, &mut blocks);
+        }
+    }
+}
