@@ -12,6 +12,7 @@
 
 mod aggregate;
 mod arrange;
+mod band;
 mod best;
 mod block;
 mod choice;

@@ -3,6 +3,7 @@
 use tidelog_lang::plan::{Lookup, Probe, Register, View};
 
 use super::FUEL;
+use super::band::Band;
 use super::block::{Outbox, extend};
 use super::emit::{Emitter, UNIT};
 use crate::arrangement::{Moment, NEVER, Round, Shape, Sight, specialise};
@@ -69,6 +70,9 @@ impl Pass<'_> {
     ) -> (usize, usize) {
         let mut emitter = Emitter::new(self.job, self.step, 0, [width, shape.value], self.outbox);
         let (stride, matches) = (width + 2, &mut *self.scratch);
+        let plan = &self.job.plan;
+        let band =
+            Band::of(&plan.plan.steps[self.step], shape.value, &plan.steps[self.step].registers);
         let (mut start, mut made) = (0, 0);
         while start < updates.len() && made < FUEL {
             if let Some(ahead) = updates.get(start + AHEAD * stride..).filter(|it| !it.is_empty()) {
@@ -77,6 +81,14 @@ impl Pass<'_> {
             let key = &updates[start..start + shape.key];
             matches.clear();
             sight.matches(shape, key, |values, round| extend(matches, values, [round; 2]));
+            let banded = band.as_ref().filter(|band| band.is_worth_it(matches)).and_then(|band| {
+                let run = updates[start..].chunks_exact(stride).take_while(|it| same(key, it));
+                band.product(&mut emitter, &updates[start..][..run.count() * stride], matches)
+            });
+            if let Some((taken, rows)) = banded {
+                (start, made) = (start + taken, made + rows);
+                continue;
+            }
             let count = (matches.len() / (shape.value + 2)).max(1);
             let mut end = start;
             while end < updates.len() && made < FUEL && same(key, &updates[end..]) {

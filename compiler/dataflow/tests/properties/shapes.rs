@@ -97,6 +97,19 @@ fn a_computed_key_is_looked_up_from_either_side() {
 }
 
 #[test]
+fn a_join_on_inequalities_is_no_cross_product() {
+    let numbers = |step| (0..3_000).step_by(step).map(|n| vec![Value::Int(n)]).collect::<Vec<_>>();
+    let live = Live::new(
+        "near(X, Y) :- a(X), b(Y), X < Y, Y <= X + 2.",
+        &[("a", numbers(1)), ("b", numbers(1))],
+    );
+    assert_eq!(live.count("near"), 2_999 + 2_998);
+    assert!(live.work() < 100_000, "a cross product has 9 million rows, not {}", live.work());
+    live.change(false, "a", numbers(2)).unwrap();
+    assert_eq!(live.count("near"), 2 * 1_499);
+}
+
+#[test]
 fn a_plan_follows_the_data_that_arrives_later() {
     let live = Live::new("r(X, Y, Z) :- a(X), wide(X, Y), narrow(X, Z).", &[]);
     live.change(true, "wide", pairs((0..20_000).map(|n| (n % 2, n)))).unwrap();

@@ -4,11 +4,10 @@ mod build;
 mod choose;
 mod registers;
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use super::order::{Estimator, Statistics, known_columns};
 use super::rule::{Condition, FlatRule, Variables};
-use super::split::useful_conditions;
 use super::steps::{Member, Plan, Target, View};
 use super::{Component, TableId, Unit, Upkeep};
 
@@ -44,7 +43,7 @@ impl Unit {
                 first,
                 rule,
                 own: atoms.iter().map(|atom| component.holds(atom.table)).collect(),
-                useful: useful_conditions(&rule.body),
+                useful: rule.body.useful_conditions(),
                 estimator: Estimator::new(rule, first, statistics),
                 start: Start::First(None),
                 once: upkeep == Upkeep::Once,
@@ -111,7 +110,7 @@ struct Planner<'a> {
     rule: &'a FlatRule,
     /// Whether each atom reads a member of the component.
     own: Vec<bool>,
-    useful: Vec<&'a Condition>,
+    useful: HashSet<&'a Condition>,
     estimator: Estimator<'a>,
     start: Start,
     once: bool,

@@ -71,7 +71,9 @@ fn context(rule: &FlatRule, unevaluated: &[usize], fails: Condition) -> Body {
     // An atom that is looked up by a missing value would only multiply the bindings.
     let mut missing: Variables =
         unevaluated.iter().filter_map(|&it| all[it].operands[0].variable()).collect();
-    for _ in 0..conditions.len() {
+    let mut known = 0;
+    while known < missing.len() {
+        known = missing.len();
         for condition in
             conditions.iter().filter(|it| !matches!(it.test, Test::Compare(_) | Test::Differ))
         {

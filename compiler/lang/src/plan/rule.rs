@@ -1,6 +1,6 @@
 //! Flat rules: every argument is a variable or a constant, and all else is a condition.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 
 use super::TableRef;
@@ -136,6 +136,32 @@ impl Body {
         }
     }
 
+    /// The conditions that filter, or that feed a filter or an atom.
+    pub(super) fn useful_conditions(&self) -> HashSet<&Condition> {
+        let mut by_result: HashMap<Variable, Vec<&Condition>> = HashMap::new();
+        let mut found = Vec::new();
+        for condition in &self.conditions {
+            match (&condition.test, condition.operands.first().and_then(Operand::variable)) {
+                (Test::Call(_) | Test::Range(_) | Test::Record(_), Some(result)) => {
+                    by_result.entry(result).or_default().push(condition)
+                }
+                _ => found.push(condition),
+            }
+        }
+        // Two conditions with one result must agree, which filters too.
+        let mut needed: Vec<_> =
+            by_result.iter().filter(|it| it.1.len() > 1).map(|it| *it.0).collect();
+        needed.extend(self.atoms.iter().flat_map(FlatAtom::variables));
+        needed.extend(found.iter().flat_map(|it| it.variables()));
+        while let Some(variable) = needed.pop() {
+            for condition in by_result.remove(&variable).into_iter().flatten() {
+                needed.extend(condition.variables());
+                found.push(condition);
+            }
+        }
+        found.into_iter().collect()
+    }
+
     /// The body without the literals whose variables it does not bind.
     pub(super) fn evaluable(mut self) -> Self {
         let bound = self.bound();
@@ -179,7 +205,7 @@ impl FlatRule {
                 *operand = sides[0].clone();
             }
         }
-        let mut seen = std::collections::HashSet::new();
+        let mut seen = HashSet::new();
         self.body.atoms.retain(|atom| seen.insert(atom.clone()));
     }
 }

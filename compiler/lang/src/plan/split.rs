@@ -3,7 +3,7 @@
 //! A join enumerates every binding of a rule's variables and stores nothing. That is the right
 //! default, but a variable that no longer matters multiplies the bindings for nothing.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use super::order::{Estimator, Statistics, is_connected, known_columns};
 use super::rule::{Body, Condition, FlatAtom, FlatRule, Mode, Operand, Test, Variables, operands};
@@ -75,12 +75,13 @@ impl Part {
             side.atoms.push(atom.clone());
         }
         // Values that only the head uses are cheaper to compute after the joins have filtered.
-        let useful = useful_conditions(&rule.body);
+        let useful = rule.body.useful_conditions();
         let movable = |it: &&Condition| !matches!(it.test, Test::Range(_)) && useful.contains(it);
         inside.conditions = rule.body.conditions.iter().filter(movable).cloned().collect();
         let inside = inside.evaluable();
         outside.conditions = rule.body.conditions.clone();
-        outside.conditions.retain(|it| !inside.conditions.contains(it));
+        let moved: HashSet<_> = inside.conditions.iter().collect();
+        outside.conditions.retain(|it| !moved.contains(it));
 
         let bound: Variables = inside.variables().collect();
         let mut columns = Vec::new();
@@ -99,29 +100,6 @@ impl Part {
         let stored: Variables = self.inside.atoms.iter().flat_map(FlatAtom::variables).collect();
         let mut joined = self.outside.atoms.iter().flat_map(FlatAtom::variables);
         joined.any(|it| self.columns.contains(&it) && !stored.contains(&it))
-    }
-}
-
-/// The conditions that filter, or that feed a filter or an atom.
-pub(super) fn useful_conditions(body: &Body) -> Vec<&Condition> {
-    let mut needed: Variables = body.atoms.iter().flat_map(FlatAtom::variables).collect();
-    let (mut useful, mut waiting) = (Vec::new(), body.conditions.iter().collect::<Vec<_>>());
-    loop {
-        let defined_twice = |result: &Operand| {
-            let results = body.conditions.iter().filter(|it| it.operands.first() == Some(result));
-            results.count() > 1
-        };
-        let is_useful = |condition: &&Condition| match condition.test {
-            Test::Compare(_) | Test::Differ | Test::Fails(_) => true,
-            _ => condition.operands[0].is_known(&needed) || defined_twice(&condition.operands[0]),
-        };
-        let (found, rest): (Vec<_>, _) = waiting.into_iter().partition(is_useful);
-        if found.is_empty() {
-            return useful;
-        }
-        needed.extend(found.iter().flat_map(|it| it.variables()));
-        useful.extend(found);
-        waiting = rest;
     }
 }
 

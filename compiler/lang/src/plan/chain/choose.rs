@@ -41,11 +41,14 @@ impl<'a> Planner<'a> {
         let atoms = || rest.atoms.iter().map(|&it| &self.rule.body.atoms[it]);
         let can_join = atoms().any(|atom| atom.binds() && is_connected(atom, &rest.bound));
         let rank = |condition: &&Condition| {
+            if !condition.is_ready(&rest.bound) {
+                return None;
+            }
             let tests = condition.variables().all(|it| rest.bound.contains(&it));
             let early = tests || self.useful.contains(condition) || rest.atoms.is_empty();
             let multiplies = matches!(condition.test, Test::Range(_)) && !tests;
             let wanted = if multiplies { early && !can_join } else { early };
-            (wanted && condition.is_ready(&rest.bound)).then_some((multiplies, !tests))
+            wanted.then_some((multiplies, !tests))
         };
         let ranked =
             rest.conditions.iter().enumerate().filter_map(|(at, it)| Some((rank(it)?, at)));
