@@ -127,6 +127,10 @@ fn sources(status: &Status) -> io::Result<()> {
     table(Format::Table, &columns, rows)?;
     for source in &status.sources {
         source.error.iter().try_for_each(|error| say(format_args!("{}: {error}", source.name)))?;
+        for (relation, &rows) in &source.null_rows {
+            let rows = counted(rows, "row");
+            say(format_args!("{}: {rows} left out of {relation} for a NULL", source.name))?;
+        }
     }
     Ok(())
 }

@@ -45,6 +45,7 @@ interface Source {
   error: string | null;
   transactions: number;
   skipped: number;
+  null_rows: Record<string, number>;
 }
 
 interface Commits {

@@ -1,5 +1,7 @@
 //! The answers of `/v1/status` and `/healthz`.
 
+use std::collections::BTreeMap;
+
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -107,6 +109,9 @@ pub struct SourceStatus {
     pub error: Option<String>,
     pub transactions: u64,
     pub skipped: u64,
+    /// For each relation that has any, how many rows now give it no fact because of a NULL.
+    #[serde(default)]
+    pub null_rows: BTreeMap<String, u64>,
 }
 
 /// Counts are since the daemon started; percentiles are over its latest commits.

@@ -207,6 +207,9 @@ fn page(shared: &Shared, census: Option<Census>) -> Page {
         Some(it.transactions as f64)
     });
     by_source("source_skipped_total", "Bad records skipped.", |it| Some(it.skipped as f64));
+    by_source("source_null_rows", "Rows that give no fact because of a NULL.", |source| {
+        Some(source.null_rows.values().sum::<u64>() as f64)
+    });
     page
 }
 

@@ -17,6 +17,8 @@ use super::{debezium, postgres, upstream};
 #[derive(Clone, Default)]
 pub struct Config {
     pub(super) sources: BTreeMap<String, Source>,
+    /// For each listed relation, its source's name.
+    pub(super) owners: BTreeMap<String, String>,
 }
 
 impl fmt::Debug for Config {
@@ -143,12 +145,11 @@ impl Config {
             at(error.span().map_or(0, |span| span.start), without_value(error.message()))
         })?;
         let mut config = Self::default();
-        let mut owners = BTreeMap::new();
         for (name, section) in file.sources {
             let (offset, name) = (name.span().start, name.into_inner());
             let refuse = |cause: String| at(offset, format!("source `{name}`: {cause}"));
             for relation in section.relations.keys() {
-                if let Some(other) = owners.insert(relation.clone(), name.clone()) {
+                if let Some(other) = config.owners.insert(relation.clone(), name.clone()) {
                     return Err(refuse(format!(
                         "`{relation}` is fed by `{other}` too; give each its own relation, and \
                          unite them with rules"

@@ -244,6 +244,12 @@ impl Feed {
         });
     }
 
+    /// Shows, for each relation, how many rows give it no fact because of a NULL.
+    pub(super) fn count_null_rows<'a>(&self, counts: impl Iterator<Item = (&'a str, u64)>) {
+        let counts = counts.filter(|(_, rows)| *rows > 0).map(|(name, rows)| (name.into(), rows));
+        self.handle.report(|status| status.null_rows = counts.collect());
+    }
+
     pub(super) fn skipped(&self) -> u64 {
         self.skipped
     }

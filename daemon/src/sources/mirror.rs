@@ -13,6 +13,7 @@ use std::sync::Arc;
 use tidelog_lang::{Relation, Type, Value};
 use tidelog_storage::{Sign, Table};
 
+use super::cell::Cell;
 use super::feed::{self, Draft, Feed};
 use crate::commit::Edit;
 
@@ -58,21 +59,15 @@ impl Mapping {
     }
 }
 
-/// How one of a relation's columns is made from a mirrored row.
-#[derive(Debug)]
-pub(super) struct Cell {
-    pub(super) index: usize,
-    pub(super) name: String,
-    /// The row holds it as text, so as to lose no digit.
-    pub(super) is_decimal: bool,
-    pub(super) kind: Type,
-}
-
 struct Target {
     relation: String,
     cells: Vec<Cell>,
     /// How many rows give each fact.
     counts: HashMap<Arc<[Value]>, u32>,
+    /// How many rows give none because of a NULL.
+    null_rows: u64,
+    /// How many rows give none because a value does not fit.
+    bad_rows: u64,
 }
 
 impl Target {
@@ -81,62 +76,21 @@ impl Target {
         if self.cells.iter().any(|cell| row[cell.index] == Value::Nil) {
             return Ok(None);
         }
-        let fact = self.cells.iter().map(|cell| {
-            convert(&row[cell.index], cell).ok_or_else(|| {
-                let (found, wanted) = (row[cell.index].abridged(), wanted(cell.kind));
-                format!(
-                    "column `{}` holds {found}, but `{}` takes {wanted} there",
-                    cell.name, self.relation
-                )
-            })
-        });
+        let fact = self.cells.iter().map(|cell| cell.read(row, &self.relation));
         let fact = fact.collect::<Result<Vec<_>, _>>()?;
         Ok(Some(if *fact == **row { row.clone() } else { fact.into() }))
     }
-}
 
-fn wanted(kind: Type) -> &'static str {
-    match kind {
-        Type::Number => "a 64-bit integer",
-        Type::Unsigned => "an unsigned 64-bit integer",
-        Type::Float => "a number",
-        Type::Defined(_) => "a record",
-        Type::Any | Type::Symbol => "at most 16 MiB",
+    /// If the row gives no fact, `step` is added to the count of such rows.
+    fn fact_or_count(&mut self, row: &Arc<[Value]>, step: i64) -> Option<Arc<[Value]>> {
+        let count = match self.fact(row) {
+            Ok(Some(fact)) => return Some(fact),
+            Ok(None) => &mut self.null_rows,
+            Err(_) => &mut self.bad_rows,
+        };
+        *count = count.saturating_add_signed(step);
+        None
     }
-}
-
-fn convert(value: &Value, cell: &Cell) -> Option<Value> {
-    let value = match (value, cell.kind) {
-        (Value::Str(text), Type::Any) if cell.is_decimal => number(text)?,
-        (Value::Str(text), Type::Number | Type::Unsigned | Type::Float) => match &**text {
-            "true" => Value::Int(1),
-            "false" => Value::Int(0),
-            text => number(text)?,
-        },
-        _ => value.clone(),
-    };
-    match (cell.kind, value) {
-        (Type::Any | Type::Symbol, value @ Value::Str(_)) => {
-            (value.bytes() <= Value::MAX_BYTES).then_some(value)
-        }
-        (Type::Symbol, number) => Some(Value::string(&number.to_string())),
-        (Type::Any, value)
-        | (Type::Number, value @ Value::Int(_))
-        | (Type::Unsigned, value @ (Value::Int(0..) | Value::Big(_)))
-        | (Type::Float, value @ Value::Float(_)) => Some(value),
-        (Type::Float, integer) => Some(Value::float(integer.as_integer()? as f64)),
-        _ => None,
-    }
-}
-
-/// A decimal as an integer if it is whole and fits, else as the nearest float.
-pub(super) fn number(text: &str) -> Option<Value> {
-    let whole = match text.split_once('.') {
-        Some((whole, fraction)) if fraction.bytes().all(|digit| digit == b'0') => whole,
-        _ => text,
-    };
-    let integer = whole.parse().map(Value::Int).or_else(|_| whole.parse().map(Value::unsigned));
-    integer.ok().or_else(|| text.parse().ok().map(Value::float))
 }
 
 /// A row that is found by its first `key` values.
@@ -182,14 +136,17 @@ impl Mirror {
 
     /// Has the rows give facts. Call it before there are any.
     pub(super) fn feed(&mut self, relation: &str, cells: Vec<Cell>) {
-        self.targets.push(Target { relation: relation.into(), cells, counts: HashMap::new() });
+        let (relation, counts) = (relation.into(), HashMap::new());
+        self.targets.push(Target { relation, cells, counts, null_rows: 0, bad_rows: 0 });
     }
 
     /// Changes when the same rows would give other facts.
     pub(super) fn signature(&self) -> String {
-        let cell = |it: &Cell| format!("{}:{}", it.name, type_name(it.kind));
-        let cells = |it: &Target| it.cells.iter().map(cell).collect::<Vec<_>>().join(",");
-        self.targets.iter().map(|it| format!("{}({})", it.relation, cells(it))).collect()
+        let signature = |target: &Target| {
+            let cells: Vec<_> = target.cells.iter().map(Cell::signature).collect();
+            format!("{}({})", target.relation, cells.join(","))
+        };
+        self.targets.iter().map(signature).collect()
     }
 
     /// Takes its rows from the committed state.
@@ -216,10 +173,27 @@ impl Mirror {
         self.targets.iter().try_for_each(|target| target.fact(row).map(drop))
     }
 
-    /// Adds a row of a snapshot. Its facts are left to [`Self::refill`].
-    pub(super) fn copy(&mut self, row: Arc<[Value]>, draft: &mut Draft) {
-        draft.change_state(&self.name, Sign::Insert, row.clone());
+    /// Whether [`Self::check`] fails for any of its rows.
+    pub(super) fn has_bad_rows(&self) -> bool {
+        self.targets.iter().any(|target| target.bad_rows > 0)
+    }
+
+    /// For each relation, how many rows give it no fact because of a NULL.
+    pub(super) fn null_rows(&self) -> impl Iterator<Item = (&str, u64)> {
+        self.targets.iter().map(|target| (&*target.relation, target.null_rows))
+    }
+
+    /// Adds a row in memory only. The rest is left to [`Self::save`] and [`Self::refill`].
+    pub(super) fn copy(&mut self, row: Arc<[Value]>) {
         self.admit(row, None);
+    }
+
+    /// Writes every row to a draft that has cleared the state.
+    pub(super) fn save(&self, draft: &mut Draft) {
+        for (keyed, &count) in &self.rows {
+            (0..count)
+                .for_each(|_| draft.change_state(&self.name, Sign::Insert, keyed.row.clone()));
+        }
     }
 
     /// Adds a row whose key is new, or one more of a row that has no other key than itself.
@@ -238,7 +212,7 @@ impl Mirror {
 
     fn admit(&mut self, row: Arc<[Value]>, mut edits: Option<&mut Vec<Edit>>) {
         for target in &mut self.targets {
-            let Ok(Some(fact)) = target.fact(&row) else { continue };
+            let Some(fact) = target.fact_or_count(&row, 1) else { continue };
             let entry = target.counts.entry(fact);
             if let (Entry::Vacant(new), Some(edits)) = (&entry, &mut edits) {
                 edits.push(Edit::Insert(target.relation.clone(), new.key().to_vec()));
@@ -256,7 +230,7 @@ impl Mirror {
         }
         draft.change_state(&self.name, Sign::Retract, row.clone());
         for target in &mut self.targets {
-            let Ok(Some(fact)) = target.fact(&row) else { continue };
+            let Some(fact) = target.fact_or_count(&row, -1) else { continue };
             if let Entry::Occupied(mut count) = target.counts.entry(fact) {
                 *count.get_mut() -= 1;
                 if *count.get() == 0 {
@@ -272,7 +246,7 @@ impl Mirror {
         self.rows = HashMap::new();
         draft.clear_state(&self.name);
         for target in &mut self.targets {
-            target.counts = HashMap::new();
+            (target.counts, target.null_rows, target.bad_rows) = (HashMap::new(), 0, 0);
             draft.clear_relation(&target.relation);
         }
     }
@@ -293,17 +267,5 @@ impl Mirror {
             draft.edits.push(Edit::InsertAll(bulk));
         }
         Ok(())
-    }
-}
-
-/// These are stored in signatures, so they must not follow the wording of messages.
-fn type_name(kind: Type) -> &'static str {
-    match kind {
-        Type::Any => "any",
-        Type::Number => "number",
-        Type::Unsigned => "unsigned",
-        Type::Float => "float",
-        Type::Symbol => "symbol",
-        Type::Defined(_) => "record",
     }
 }

@@ -3,6 +3,7 @@
 //! A source keeps nothing that matters in memory alone. Each transaction carries its position, and
 //! after any failure the source starts again from the position that was last committed.
 
+mod cell;
 mod config;
 mod debezium;
 mod feed;
@@ -59,6 +60,12 @@ impl Sources {
         }
         self.config.get_or_init(|| config.clone());
         Ok(())
+    }
+
+    /// The name of the source that lists `relation`.
+    #[expect(dead_code)]
+    pub(crate) fn owner(&self, relation: &str) -> Option<&str> {
+        self.config.get()?.owners.get(relation).map(String::as_str)
     }
 
     /// Waits for the sources of a daemon that is stopping. They need its runtime until they end.

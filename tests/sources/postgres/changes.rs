@@ -84,7 +84,7 @@ fn each_type_maps_alike_in_the_copy_and_in_the_stream() {
         ("age", "7", "7"),
         ("float8", "0.1", "0.1"),
         ("real", "2", "2.0"),
-        ("numeric(6, 2)", "10", "10"),
+        ("numeric(6, 2)", "10", "10.0"),
         ("numeric", "10.50", "10.5"),
         ("boolean", "t", r#""true""#),
         ("text", "a\tb\\N\né", r#""a\tb\\N\né""#),

@@ -111,6 +111,9 @@ function sources({ sources }) {
     const state = [
       h("span", it.error ? "tag absent" : "tag view", it.state),
       it.error && h("p", "hint", it.error),
+      ...Object.entries(it.null_rows).map(([relation, rows]) =>
+        h("p", "hint", `Rows left out of ${relation} for a NULL: ${count(rows)}`),
+      ),
     ];
     return [
       it.name,

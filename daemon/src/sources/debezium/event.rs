@@ -9,7 +9,7 @@ use serde::{Deserialize, Deserializer};
 use serde_json::Value as Json;
 use tidelog_lang::Value;
 
-use crate::sources::mirror::number;
+use crate::sources::cell::number;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Op {

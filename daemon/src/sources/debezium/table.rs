@@ -10,8 +10,9 @@ use serde_json::Value as Json;
 use tidelog_lang::Value;
 
 use super::event::{Event, Fields, Op, is_placeholder};
+use crate::sources::cell::Cell;
 use crate::sources::feed::{Draft, Feed, State};
-use crate::sources::mirror::{Cell, Mapping, Mirror};
+use crate::sources::mirror::{Mapping, Mirror};
 
 /// How many deleted keys of a table are remembered, at most.
 const DELETIONS: usize = 100_000;
@@ -113,7 +114,7 @@ impl Table {
                 mapping.columns(relation, &layout.all)?.into_iter().zip(&relation.columns);
             let cells =
                 columns.map(|(name, column)| match layout.kept.iter().position(|it| *it == name) {
-                    Some(index) => Ok(Cell { index, name, is_decimal: false, kind: column.kind }),
+                    Some(index) => Ok(Cell { index, name, decimal: None, kind: column.kind }),
                     None => Err(needs_replay(format!("column `{name}`"))),
                 });
             rows.feed(&mapping.relation, cells.collect::<Result<_, _>>()?);

@@ -126,10 +126,11 @@ impl Database<'_> {
                 for line in lines {
                     let row = table.copied_row(&line?)?;
                     table.misfit(&row).map_or(Ok(()), |cause| feed.bad_record(cause))?;
-                    table.mirror.copy(row, &mut draft);
+                    table.mirror.copy(row);
                 }
             }
             patiently(feed, setup::check_not_rewritten(&self.sql, table))?;
+            table.mirror.save(&mut draft);
             table.mirror.refill(feed, &mut draft)?;
         }
         feed.wait(self.sql.batch_execute("COMMIT"))??;

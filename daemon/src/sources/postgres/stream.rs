@@ -25,6 +25,7 @@ pub(super) fn run(
     mut position: Position,
 ) -> Result<Infallible> {
     patiently(feed, async { Ok(client.wait_started().await?) })?;
+    debug_assert!(feed.skips() || !tables.iter().any(|table| table.mirror.has_bad_rows()));
     // The open transaction, and where its commit is.
     let mut open: Option<(Draft, Lsn)> = None;
     // How far the stream has got. Only other tables have changed between the position and there.
@@ -42,6 +43,7 @@ pub(super) fn run(
             }
             feed.drain()?;
             client.update_applied_lsn(Lsn(position.lsn));
+            feed.count_null_rows(tables.iter().flat_map(|table| table.mirror.null_rows()));
             (advanced, is_asked) = (Instant::now(), false);
         }
         if inspected.elapsed() >= INSPECTION {

@@ -6,8 +6,9 @@ use tidelog_lang::Value;
 
 use super::pgoutput::{Attribute, Datum, Tuple, copied_fields};
 use super::setup::quoted;
+use crate::sources::cell::{Cell, Decimal};
 use crate::sources::feed::{Draft, Failure, Feed, Result};
-use crate::sources::mirror::{Cell, Mapping, Mirror};
+use crate::sources::mirror::{Mapping, Mirror};
 
 /// How a type's text becomes a value.
 #[derive(Clone, Copy, PartialEq)]
@@ -89,8 +90,11 @@ impl Table {
                 if index == columns.len() {
                     columns.extend(all.iter().find(|it| it.name == name).cloned());
                 }
-                let is_decimal = columns[index].class == Class::Decimal;
-                cells.push(Cell { index, name, is_decimal, kind: declared.kind });
+                let Column { class, modifier, .. } = columns[index];
+                // The scale is the low 11 bits, signed, after a header of 4.
+                let scale = (modifier >= 4).then(|| ((modifier - 4) << 21) >> 21);
+                let decimal = (class == Class::Decimal).then(|| Decimal::of_scale(scale));
+                cells.push(Cell { index, name, decimal, kind: declared.kind });
             }
             targets.push((&mapping.relation, cells));
         }
