@@ -1,20 +1,22 @@
 //! Logical replication from a real PostgreSQL.
 
 mod changes;
-mod cluster;
+pub(super) mod cluster;
 mod faults;
+mod seeded;
 mod setup;
+pub(super) mod workload;
 
 use self::cluster::Cluster;
 use super::*;
 
-const PASSWORD: &str = "hunter2";
+pub(super) const PASSWORD: &str = "hunter2";
 const STAFF: &str = "CREATE TABLE staff (id int PRIMARY KEY, boss_id int, name text)";
 const ABOVE: &str = "above(X, Y) :- manager(X, Y).\nabove(X, Z) :- above(X, Y), manager(Y, Z).\n";
 const MANAGER: &str = "relations.manager = { table = 'public.staff', columns = ['id', 'boss_id'] }";
 
 /// A server that is ready for replication, where the role `app` has run `schema`.
-fn database(schema: &str) -> Cluster {
+pub(super) fn database(schema: &str) -> Cluster {
     let cluster = Cluster::new("wal_level = logical\nfsync = off\nautovacuum = off");
     cluster.sql(&format!(
         "CREATE ROLE app LOGIN REPLICATION PASSWORD '{PASSWORD}';
