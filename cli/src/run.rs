@@ -202,11 +202,7 @@ impl Results<'_> {
     fn warn_of_failures(&self) -> anyhow::Result<()> {
         for failure in self.reader.failures(self.views)? {
             let (file, line, _) = self.program.sources.locate(failure.rule);
-            let mut causes = failure.messages.join("; ");
-            if let more @ 1.. = failure.count.saturating_sub(failure.messages.len() as u64) {
-                causes += &format!("; and {more} more");
-            }
-            let rule = self.program.sources.text(failure.rule);
+            let (causes, rule) = (failure.causes(), self.program.sources.text(failure.rule));
             note(format_args!(
                 "warning: {file}:{line}: {causes}, so this derives nothing there:\n  {rule}"
             ));

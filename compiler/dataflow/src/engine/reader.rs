@@ -22,6 +22,17 @@ pub struct RuleFailure {
     pub messages: Vec<String>,
 }
 
+impl RuleFailure {
+    /// The messages on one line, with the number of those that are left out.
+    pub fn causes(&self) -> String {
+        let causes = self.messages.join("; ");
+        match self.count.saturating_sub(self.messages.len() as u64) {
+            0 => causes,
+            more => format!("{causes}; and {more} more"),
+        }
+    }
+}
+
 /// Sees every relation at one version.
 pub struct Reader<'a> {
     pub(super) nodes: &'a Nodes,
@@ -142,24 +153,37 @@ impl<'a> Reader<'a> {
 
     /// The expressions that fail on the current data, in the order of their rules.
     pub fn failures(&self, views: &Views) -> Result<Vec<RuleFailure>, Error> {
+        self.failures_from(views, 0)
+    }
+
+    /// Those of the rules in the source files from `first_file` on, which a goal adds.
+    pub fn failures_from(&self, views: &Views, first_file: u32) -> Result<Vec<RuleFailure>, Error> {
+        self.read_failures(views, first_file, Part::Rows)
+    }
+
+    /// `part` is all the messages, or those that the last transaction brought.
+    pub(super) fn read_failures(
+        &self,
+        views: &Views,
+        first_file: u32,
+        part: Part,
+    ) -> Result<Vec<RuleFailure>, Error> {
         let mut failures = Vec::new();
         for unit in &views.0.units {
-            let tables =
-                unit.failures.iter().map(|&(origin, table)| (origin, &unit.tables.infos[table]));
-            for (origin, table) in tables.filter(|it| it.1.size().rows > 0) {
-                let rows = self
-                    .nodes
-                    .rows(&Read { most: 200 * MESSAGES, ..table.whole(Part::Rows) })?
-                    .sorted();
+            for &(origin, table) in &unit.failures {
+                let (rule, table) = (unit.origins[origin].span, &unit.tables.infos[table]);
+                let count =
+                    if part == Part::Gained { table.size().gained } else { table.size().rows };
+                if count == 0 || rule.file < first_file {
+                    continue;
+                }
+                let rows =
+                    self.nodes.rows(&Read { most: 200 * MESSAGES, ..table.whole(part) })?.sorted();
                 let text = |row: Row| {
                     if let [Value::Str(text)] = &row[..] { Some(text.to_string()) } else { None }
                 };
                 let messages = rows.iter().take(MESSAGES).filter_map(text).collect();
-                failures.push(RuleFailure {
-                    rule: unit.origins[origin].span,
-                    count: table.size().rows,
-                    messages,
-                });
+                failures.push(RuleFailure { rule, count, messages });
             }
         }
         failures.sort_by_key(|it| (it.rule.file, it.rule.start));

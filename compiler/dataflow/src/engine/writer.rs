@@ -10,7 +10,7 @@ use super::catalog::Catalog;
 use super::changes::{Change, resolve};
 use super::nodes::Nodes;
 use super::propagate::Trail;
-use super::reader::Reader;
+use super::reader::{Reader, RuleFailure};
 use super::views::{TableInfo, Views};
 use crate::arrangement::{BARE, Groups, Shape};
 use crate::node::{Assignment, Control, Part};
@@ -191,6 +191,11 @@ impl<'a> Writer<'a> {
             .enumerate()
             .filter_map(|(id, it)| Tally::of(id, &it.visible))
             .collect()
+    }
+
+    /// What the last `apply` added to [`Reader::failures_from`].
+    pub fn new_failures(&self, views: &Views, first_file: u32) -> Result<Vec<RuleFailure>, Error> {
+        self.read_failures(views, first_file, Part::Gained)
     }
 
     pub fn delta(&self, views: &Views, relation: RelationId) -> Result<Delta, Error> {

@@ -1,6 +1,8 @@
 //! Sideways information passing: the order in which a body's literals bind their variables, and
 //! what is known when each is reached.
 
+use std::collections::BTreeMap;
+
 use crate::solve::Binding;
 use crate::walk::{Variables, has_call, is_known, literal_variables, variables};
 use crate::{Atom, Comparison, Literal, Term, Variable};
@@ -43,6 +45,10 @@ impl Prefix {
 
     /// The position of the literal to take next among those `open`: tests, then the atoms that are
     /// most tightly bound, and of these the ones that are `ready_made` before those to be demanded.
+    ///
+    /// An expression in a demand's rule may fail, and be reported, on a binding that the rest of the
+    /// body excludes. So it waits for every literal that needs no demand, and goes last if it only
+    /// gives a value that no other literal reads.
     pub(super) fn choose(
         &self,
         body: &[Literal],
@@ -66,7 +72,31 @@ impl Prefix {
             }
             Literal::Range(it) => it.arguments.iter().all(|it| self.knows(it)).then_some(5),
         };
-        open.iter().filter_map(|&position| Some((rank(position)?, position))).min().map(|it| it.1)
+        let computes = |position: usize| {
+            matches!(&body[position], Literal::Compare(_, left, right)
+                if has_call(left) || has_call(right))
+        };
+        let mut mentions = BTreeMap::<Variable, usize>::new();
+        for variable in open.iter().flat_map(|&position| literal_variables(&body[position])) {
+            *mentions.entry(variable).or_default() += 1;
+        }
+        let is_unread = |position: usize| {
+            let new = &literal_variables(&body[position]) - &self.bound;
+            !new.is_empty() && new.iter().all(|variable| mentions[variable] == 1)
+        };
+        let mut ranked: Vec<_> =
+            open.iter().filter_map(|&position| Some((rank(position)?, position))).collect();
+        ranked.sort_unstable();
+        let needed =
+            ranked.iter().find(|&&(_, position)| !computes(position) || !is_unread(position));
+        let &(_, first) = needed.or(ranked.first())?;
+        let is_guard = |&&(rank, position): &&(u8, usize)| match &body[position] {
+            Literal::Atom(atom) | Literal::Not(atom) => rank <= 4 && ready_made(atom),
+            Literal::Compare(..) => !computes(position),
+            Literal::Aggregate(_) | Literal::Range(_) => false,
+        };
+        let guard = computes(first).then(|| ranked.iter().find(is_guard)).flatten();
+        Some(guard.map_or(first, |&(_, position)| position))
     }
 
     /// Takes a literal that [`Self::choose`] offered. It `anchors` its variables if it is tied to a
