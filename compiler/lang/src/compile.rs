@@ -6,7 +6,7 @@ use crate::diagnostic::Fault;
 use crate::syntax::ast::{Form, Item};
 use crate::syntax::lexer::{Lexer, Token};
 use crate::syntax::preprocess::{Preprocessor, Resolutions};
-use crate::syntax::{Parser, dialect};
+use crate::syntax::{Parser, dialect, misread};
 use crate::{Diagnostics, Dialect, Program, RelationId, Role, Severity, Sources, Span};
 
 /// Enough for the deepest nesting that the limits let through, in a debug build.
@@ -58,8 +58,9 @@ fn compile_file(
     let checked = read.map_err(|fault| vec![fault]).and_then(
         |Read { dialect, tokens, mut warnings, .. }| {
             program.dialect = dialect;
+            let escapes = misread::escapes(&tokens);
             let items = Parser::new(tokens, 0, dialect, false).program()?;
-            warnings.extend(check(&mut program, items, dialect, options, false)?);
+            warnings.extend(check(&mut program, items, escapes, dialect, options, false)?);
             Ok(warnings)
         },
     );
@@ -103,10 +104,22 @@ impl Program {
         goal: &str,
         rules: Option<(&str, &str)>,
     ) -> Result<(Program, RelationId), Diagnostics> {
+        self.compile_goal(goal, rules).map(|(program, relation, _)| (program, relation))
+    }
+
+    /// As [`Self::with_goal`], with the warnings about the goal and its rules.
+    pub fn compile_goal(
+        &self,
+        goal: &str,
+        rules: Option<(&str, &str)>,
+    ) -> Result<(Program, RelationId, Diagnostics), Diagnostics> {
         on_deep_stack(|| {
             let mut program = self.clone();
             match program.add_goal(goal, rules) {
-                Ok(relation) => Ok((program, relation)),
+                Ok((relation, warnings)) => {
+                    let warnings = Diagnostics::new(Severity::Warning, &program.sources, warnings);
+                    Ok((program, relation, warnings))
+                }
                 Err(faults) => Err(refuse(&program.sources, faults)),
             }
         })
@@ -116,9 +129,9 @@ impl Program {
         &mut self,
         goal: &str,
         rules: Option<(&str, &str)>,
-    ) -> Result<RelationId, Vec<Fault>> {
+    ) -> Result<(RelationId, Vec<Fault>), Vec<Fault>> {
         let typed = !self.types.is_empty();
-        let mut items = Vec::new();
+        let (mut items, mut escapes) = (Vec::new(), Vec::new());
         if let Some((name, text)) = rules {
             let file = self.add_source(name, text);
             let souffle = dialect::has_declarations(text);
@@ -126,6 +139,7 @@ impl Program {
             preprocessor.run(file, &[]).map_err(|fault| vec![fault])?;
             let tokens = preprocessor.tokens;
             let dialect = if souffle { Dialect::Souffle } else { self.dialect_of_rules(&tokens) };
+            escapes = misread::escapes(&tokens);
             items = Parser::new(tokens, file, dialect, typed).program()?;
             items.retain(|item| !matches!(item, Item::Rule(rule) if rule.form == Form::Goal));
         }
@@ -137,12 +151,13 @@ impl Program {
                 format!("a goal may hold at most {} MiB", GOAL_BYTES >> 20),
             )]);
         }
-        let parser =
-            Parser::new(Lexer::new(goal, file, false).collect(), file, Dialect::Prolog, typed);
+        let tokens: Vec<_> = Lexer::new(goal, file, false).collect();
+        escapes.extend(misread::escapes(&tokens));
+        let parser = Parser::new(tokens, file, Dialect::Prolog, typed);
         items.push(Item::Rule(parser.goal().map_err(|fault| vec![fault])?));
-        check(self, items, Dialect::Prolog, &Options::default(), true)?;
+        let warnings = check(self, items, escapes, Dialect::Prolog, &Options::default(), true)?;
         let goal = self.relations.iter().rposition(|relation| relation.role == Role::Goal);
-        goal.ok_or_else(|| vec![Fault::new(start, "there is no goal")])
+        Ok((goal.ok_or_else(|| vec![Fault::new(start, "there is no goal")])?, warnings))
     }
 
     fn add_source(&mut self, name: &str, text: &str) -> u32 {
@@ -153,12 +168,8 @@ impl Program {
     /// Rules that come with a goal follow Prolog's convention if they use a capital as it does,
     /// and otherwise the program's.
     fn dialect_of_rules(&self, tokens: &[Token]) -> Dialect {
-        let is_variable = |pair: &[Token]| {
-            pair[0].name().is_some_and(|name| name.starts_with(char::is_uppercase))
-                && (pair[1].is(",") || pair[1].is(")"))
-        };
         match self.dialect {
-            _ if tokens.windows(2).any(is_variable) && self.dialect != Dialect::Textbook => {
+            _ if dialect::has_capital_variable(tokens) && self.dialect != Dialect::Textbook => {
                 Dialect::Prolog
             }
             Dialect::Prolog => dialect::undeclared(tokens),

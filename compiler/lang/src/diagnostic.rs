@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use crate::{Sources, Span};
 
 /// The most errors, or warnings, that one compilation reports.
-const MAX_REPORTED: usize = 50;
+pub(crate) const MAX_REPORTED: usize = 50;
 /// How many names of a like length a misspelling is compared with.
 const MAX_CANDIDATES: usize = 5_000;
 /// The characters of a source line shown on each side of a fault's start.
@@ -56,6 +56,12 @@ impl Diagnostic {
         let clean = |text: &str| text.chars().map(visible).collect();
         let (message, help) = (clean(&message), help.as_deref().map(clean));
         Self { severity, file: clean(file), line, column, message, help, excerpt }
+    }
+
+    /// The message and its help on one line, without the place.
+    pub fn summary(&self) -> String {
+        let help = self.help.iter().flat_map(|help| ["; ", help]);
+        [self.message.as_str()].into_iter().chain(help).collect()
     }
 }
 

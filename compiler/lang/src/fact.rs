@@ -2,9 +2,13 @@
 //!
 //! Values nest far deeper than a program's terms may, so this reader keeps its own stack.
 
+mod warnings;
+
 use std::collections::HashMap;
 use std::iter::Peekable;
 use std::sync::Arc;
+
+pub use warnings::may_have_warnings;
 
 use crate::diagnostic::Fault;
 use crate::limits::{MAX_PROGRAM_BYTES, NESTING, too_deep};

@@ -24,10 +24,11 @@ mod syntax;
 mod value;
 mod walk;
 
+pub use check::TypeNames;
 pub use coerce::RowError;
 pub use compile::{Includes, Options, bundle, compile};
 pub use diagnostic::{Diagnostic, Diagnostics, Severity, closest};
-pub use fact::{Pattern, parse_fact, parse_pattern};
+pub use fact::{Pattern, may_have_warnings, parse_fact, parse_pattern};
 pub use functor::{Comparison, Failure, Functor, Numeric, Total};
 pub use limits::MAX_PROGRAM_BYTES;
 pub use magic::magic;
@@ -36,4 +37,5 @@ pub use program::*;
 pub use solve::Stopped;
 pub use source::{Sources, Span};
 pub use strata::Stratum;
+pub use syntax::lexer::ends_in_dot;
 pub use value::{Float, Record, Row, Value};

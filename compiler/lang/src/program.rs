@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Comparison, Functor, Numeric, Row, Sources, Span, Value};
+use crate::{Comparison, Functor, Numeric, Row, Sources, Span, TypeNames, Value};
 
 /// An index into [`Program::relations`].
 pub type RelationId = usize;
@@ -30,6 +30,7 @@ pub struct Program {
     pub dialect: Dialect,
     pub sources: Sources,
     pub types: Vec<TypeDefinition>,
+    pub type_names: TypeNames,
     pub relations: Vec<Relation>,
     pub rules: Vec<Rule>,
     /// Each `.pragma`'s option and value.

@@ -6,7 +6,7 @@ use std::borrow::Cow;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
-use tidelog_lang::{Row, parse_fact, parse_pattern};
+use tidelog_lang::{Row, may_have_warnings, parse_fact, parse_pattern};
 
 use super::{Entry, Op};
 use crate::error::excerpt;
@@ -39,8 +39,15 @@ pub struct LogReader {
     finished: bool,
     framed: bool,
     unfinished: u64,
-    /// The last relation named, so that a run of changes shares one name.
+    last: Last,
+}
+
+/// What is kept of the last change.
+#[derive(Debug, Default)]
+struct Last {
+    /// So that a run of changes shares one name.
     relation: Arc<str>,
+    doubtful_fact: Option<String>,
 }
 
 impl LogReader {
@@ -82,12 +89,19 @@ impl LogReader {
         self.unfinished
     }
 
+    /// The last entry's fact or pattern as it was spelt, if it may deserve a warning: see
+    /// [`Program::fact_warnings`](tidelog_lang::Program::fact_warnings).
+    pub fn doubtful_fact(&self) -> Option<&str> {
+        self.last.doubtful_fact.as_deref()
+    }
+
     /// The next entry, or `None` if it takes more bytes or the log has ended.
     pub fn next_entry(&mut self) -> Result<Option<Entry>, Error> {
+        self.last.doubtful_fact = None;
         while let Some(range) = self.next_line()? {
             let line = self.position.line;
             let text = self.encoding.decode(&self.buffer[range], line)?;
-            let entry = parse(text.trim_start_matches('\u{feff}'), line, &mut self.relation)?;
+            let entry = parse(text.trim_start_matches('\u{feff}'), line, &mut self.last)?;
             match &entry {
                 None => continue,
                 Some(Entry::Change { .. } | Entry::RetractMatching(_)) => self.unfinished += 1,
@@ -142,7 +156,7 @@ impl LogReader {
 /// How many commits some whole lines of a log hold, and where the line of the last one ends. It
 /// parses few other lines, so it is much quicker than reading the log.
 pub fn last_commit(lines: &str) -> (u64, usize) {
-    let (mut commits, mut end, mut offset, mut relation) = (0, 0, 0, Arc::default());
+    let (mut commits, mut end, mut offset, mut last) = (0, 0, 0, Last::default());
     for line in lines.split_inclusive('\n') {
         offset += line.len();
         let line = line.trim_start_matches('\u{feff}').trim_start();
@@ -150,7 +164,7 @@ pub fn last_commit(lines: &str) -> (u64, usize) {
             Some(b'{') => line.contains("commit"),
             first => matches!(first, Some(b'c' | b'C')),
         };
-        if possible && matches!(parse(line, 0, &mut relation), Ok(Some(Entry::Commit { .. }))) {
+        if possible && matches!(parse(line, 0, &mut last), Ok(Some(Entry::Commit { .. }))) {
             (commits, end) = (commits + 1, offset);
         }
     }
@@ -158,7 +172,7 @@ pub fn last_commit(lines: &str) -> (u64, usize) {
 }
 
 /// `None` for a blank line or a comment.
-fn parse(line: &str, number: u64, last: &mut Arc<str>) -> Result<Option<Entry>, Error> {
+fn parse(line: &str, number: u64, last: &mut Last) -> Result<Option<Entry>, Error> {
     let text = line.trim();
     let is_comment = |text: &str| ["%", "#", "//"].iter().any(|it| text.starts_with(it));
     let entry = match text.as_bytes().first() {
@@ -188,7 +202,8 @@ fn parse(line: &str, number: u64, last: &mut Arc<str>) -> Result<Option<Entry>, 
     entry.map(Some).map_err(|message| Error::at(number, 0, message))
 }
 
-fn fact(op: Op, text: &str, last: &mut Arc<str>) -> Result<Entry, String> {
+fn fact(op: Op, text: &str, last: &mut Last) -> Result<Entry, String> {
+    last.doubtful_fact = may_have_warnings(text).then(|| text.into());
     match parse_fact(text) {
         Ok((relation, row)) => Ok(change(op, &relation, row, last)),
         Err(_) if op == Op::Retract && parse_pattern(text).is_ok() => {
@@ -205,11 +220,11 @@ fn fact(op: Op, text: &str, last: &mut Arc<str>) -> Result<Entry, String> {
     }
 }
 
-fn change(op: Op, relation: &str, row: Row, last: &mut Arc<str>) -> Entry {
-    if **last != *relation {
-        *last = relation.into();
+fn change(op: Op, relation: &str, row: Row, last: &mut Last) -> Entry {
+    if *last.relation != *relation {
+        last.relation = relation.into();
     }
-    Entry::Change { op, relation: last.clone(), row }
+    Entry::Change { op, relation: last.relation.clone(), row }
 }
 
 /// Every field that a JSON line may have. Others are ignored.
@@ -229,7 +244,7 @@ struct Fields<'a> {
 }
 
 impl Fields<'_> {
-    fn into_entry(self, last: &mut Arc<str>) -> Result<Entry, String> {
+    fn into_entry(self, last: &mut Last) -> Result<Entry, String> {
         let version = self.version;
         let op = match &*self.op {
             "insert" => Op::Insert,

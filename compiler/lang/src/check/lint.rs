@@ -1,5 +1,7 @@
 //! Warns of what is legal and probably not meant, and checks the hints that are otherwise ignored.
 
+use std::collections::HashSet;
+
 use super::Checker;
 use super::relations::rules;
 use crate::diagnostic::Fault;
@@ -14,6 +16,8 @@ impl Checker<'_> {
     pub(super) fn lint(&mut self, items: &[Item]) {
         let relations = self.program.relations.len();
         let (mut filled, mut uses) = (vec![false; relations], vec![Vec::new(); relations]);
+        // A regular expression has escapes of its own, which the string passes on to it.
+        let (escapes, mut patterns) = (std::mem::take(&mut self.warnings), HashSet::new());
         for rule in rules(items) {
             let heads = rule.heads.iter().filter_map(|head| self.names.get(&head.relation.text));
             heads.for_each(|&id| filled[id] = true);
@@ -23,11 +27,11 @@ impl Checker<'_> {
                     uses[id].push(&atom.relation);
                 } else if let ("match", [pattern, _]) = (&*atom.relation.text, &atom.terms[..])
                     && let Node::Constant(Value::Str(text)) = &pattern.node
-                    && let Err(failure) = check_pattern(text)
                 {
-                    self.warnings.push(
-                        Fault::new(pattern.span, failure.0).help("this rule derives nothing"),
-                    );
+                    patterns.insert(pattern.span);
+                    self.warnings.extend(check_pattern(text).err().map(|failure| {
+                        Fault::new(pattern.span, failure.0).help("this rule derives nothing")
+                    }));
                 }
             });
             self.warnings.extend(self.without_variables(rule));
@@ -43,18 +47,27 @@ impl Checker<'_> {
                     name.span,
                     format!("`{name}` is used once, and no rule or fact fills it"),
                 )
-                .help("it is a base relation, empty until facts are loaded or inserted");
+                .help(match self.extending {
+                    true => "it belongs to this goal alone, and stays empty",
+                    false => "it is a base relation, empty until facts are loaded or inserted",
+                });
                 let others =
                     self.names.keys().map(|it| &**it).filter(|_| !self.declared.contains_key(&id));
                 self.warnings.push(fault.suggest(&name.text, others));
             }
         }
-        let pragmas = &self.program.pragmas;
-        if pragmas.contains_key("no-warn")
-            || pragmas.get("suppress-warnings").is_some_and(|it| it == "*")
-        {
+        self.warnings.extend(escapes.into_iter().filter(|fault| !patterns.contains(&fault.span)));
+        if self.is_quiet() {
             self.warnings.clear();
         }
+    }
+
+    /// Whether a pragma asks for no warnings. The program's pragmas do not silence its goals.
+    pub(super) fn is_quiet(&self) -> bool {
+        let pragmas = &self.program.pragmas;
+        !self.extending
+            && (pragmas.contains_key("no-warn")
+                || pragmas.get("suppress-warnings").is_some_and(|names| names == "*"))
     }
 
     fn without_variables(&self, rule: &Rule) -> Option<Fault> {

@@ -4,6 +4,7 @@
 //! clauses, whose aggregates are scoped and whose types are inferred. Once `inline` relations are
 //! substituted, every variable must be bound; the clauses become rules, and those must stratify.
 
+mod addresses;
 mod binding;
 mod classes;
 mod clause;
@@ -29,7 +30,9 @@ use crate::diagnostic::Fault;
 use crate::limits::Budget;
 use crate::syntax::ast::{Expression, Form, Item, Name, Node, Rule};
 use crate::{Column, Dialect, Options, Program, Relation, RelationId, Role, Span, Term, Type};
+use addresses::Addresses;
 use clause::{Clause, Use};
+pub use types::TypeNames;
 use types::{Nominal, Types};
 
 type Checked<T = ()> = Result<T, Fault>;
@@ -59,24 +62,26 @@ struct Checker<'a> {
     warnings: Vec<Fault>,
 }
 
-/// Adds `items` to `program`, and gives the warnings or the errors.
+/// Adds `items` to `program`, and gives the warnings or the errors. `escapes` are the warnings
+/// about their strings.
 pub(crate) fn check(
     program: &mut Program,
     items: Vec<Item>,
+    escapes: Vec<Fault>,
     dialect: Dialect,
     options: &Options,
     extending: bool,
 ) -> Result<Vec<Fault>, Vec<Fault>> {
     let budget = Budget::default();
     let items = component::instantiate(items, &budget)?;
-    let types = Types::declare(&mut program.types, &items)?;
+    let types = Types::declare(program, &items)?;
     let named = program.relations.iter().enumerate().filter(|(_, it)| it.is_named());
     let names = named.map(|(id, relation)| (relation.name.as_str().into(), id)).collect();
     let first_new = program.relations.len();
     if !extending {
         program.numbered = ordinal::number_strings(&items);
     }
-    let (declared, inline, faults, warnings) = Default::default();
+    let (declared, inline, faults) = Default::default();
     let mut checker = Checker {
         program,
         dialect,
@@ -91,7 +96,7 @@ pub(crate) fn check(
         inline,
         budget,
         faults,
-        warnings,
+        warnings: escapes,
     };
     checker.run(items);
     if checker.faults.is_empty() { Ok(checker.warnings) } else { Err(checker.faults) }
@@ -161,7 +166,8 @@ impl Checker<'_> {
         self.faults.len() < MAX_FAULTS && !self.budget.is_spent()
     }
 
-    fn lower(&mut self, rule: Rule, clauses: &mut Vec<Clause>) -> Checked {
+    fn lower(&mut self, mut rule: Rule, clauses: &mut Vec<Clause>) -> Checked {
+        let addresses = Addresses::take(&mut rule);
         let (form, span) = (rule.form, rule.span);
         let answers = (form == Form::Goal)
             .then(|| self.answers(Role::Goal, flatten::surface(&rule.body), &rule.variables, span));
@@ -186,7 +192,8 @@ impl Checker<'_> {
                 ));
             }
             scope::resolve(&mut clause, &self.budget)?;
-            let kinds = self.infer(&mut clause)?;
+            self.lint_addresses(&addresses, &clause);
+            let kinds = self.infer(&mut clause).map_err(|error| addresses.explain(error))?;
             self.check_subtypes(&clause)?;
             if matches!(form, Form::Goal | Form::Constraint) {
                 let is_first = index == 0 || form == Form::Constraint;

@@ -8,7 +8,7 @@ use super::Checked;
 use crate::diagnostic::Fault;
 use crate::limits::{NESTING, too_deep};
 use crate::syntax::ast::{Attribute, Item, Name, TypeBody};
-use crate::{Column, Type, TypeDefinition, TypeId};
+use crate::{Column, Program, Type, TypeDefinition, TypeId};
 
 const PRIMITIVES: [(&str, Type); 4] = [
     ("number", Type::Number),
@@ -28,11 +28,22 @@ pub(super) struct Nominal {
     pub members: Arc<[usize]>,
 }
 
+/// A node of the subtype trees: its name and its parent.
+type Subtype = (Arc<str>, Option<usize>);
+
+/// The types that a program names, subtypes and unions included, kept for its goals to name too.
+#[derive(Clone, Debug, Default)]
+pub struct TypeNames {
+    names: Arc<HashMap<Arc<str>, Nominal>>,
+    nodes: Arc<[Subtype]>,
+}
+
 #[derive(Default)]
 pub(super) struct Types {
     names: HashMap<Arc<str>, Nominal>,
-    /// Each node's name and parent.
-    nodes: Vec<(Arc<str>, Option<usize>)>,
+    /// For a goal, the program's names. A subtype or union of the goal's own hides one of them.
+    inherited: Arc<HashMap<Arc<str>, Nominal>>,
+    nodes: Vec<Subtype>,
     records: HashMap<TypeId, Vec<Nominal>>,
     branches: HashMap<Arc<str>, (TypeId, Vec<Nominal>)>,
 }
@@ -40,12 +51,10 @@ pub(super) struct Types {
 type Definitions<'a> = HashMap<&'a str, &'a TypeBody>;
 
 impl Types {
-    /// Adds the records and algebraic data types among `items` to those already `defined`.
-    pub(super) fn declare(
-        defined: &mut Vec<TypeDefinition>,
-        items: &[Item],
-    ) -> Result<Self, Vec<Fault>> {
-        let mut types = Self::existing(defined);
+    /// Adds the types among `items` to those that `program` has.
+    pub(super) fn declare(program: &mut Program, items: &[Item]) -> Result<Self, Vec<Fault>> {
+        let defined = &mut program.types;
+        let mut types = Self::existing(defined, &program.type_names);
         let (mut faults, mut definitions, mut written) =
             (Vec::new(), Definitions::new(), Vec::new());
         for item in items {
@@ -68,15 +77,22 @@ impl Types {
         }
         faults
             .extend(written.iter().find_map(|(name, body)| types.fill(name, body, defined).err()));
+        let mut names = Arc::clone(&types.inherited);
+        if names.is_empty() || !written.is_empty() {
+            Arc::make_mut(&mut names).extend(types.names.clone());
+            program.type_names = TypeNames { names, nodes: types.nodes.as_slice().into() };
+        }
         if faults.is_empty() { Ok(types) } else { Err(faults) }
     }
 
-    fn existing(defined: &[TypeDefinition]) -> Self {
-        let mut types = Self::default();
+    /// The fields of existing records, like the columns of existing relations, take any subtype.
+    fn existing(defined: &[TypeDefinition], known: &TypeNames) -> Self {
+        let mut types = Self { inherited: known.names.clone(), ..Self::default() };
         for (name, kind) in PRIMITIVES {
             types.nodes.push((name.into(), None));
             types.add(name.into(), kind, vec![types.nodes.len() - 1]);
         }
+        types.nodes.extend(known.nodes.iter().skip(PRIMITIVES.len()).cloned());
         let loosely = |fields: &[Column]| {
             let nominal = |field: &Column| Nominal {
                 name: "".into(),
@@ -122,7 +138,11 @@ impl Types {
         let (parts, is_subset) = match definitions.get(&*name.text) {
             Some(TypeBody::Subset(base)) => (std::slice::from_ref(base), true),
             Some(TypeBody::Union(parts)) => (&parts[..], false),
-            _ => return Err(self.unknown(name).suggest(&name.text, definitions.keys().copied())),
+            _ => {
+                let misspelt =
+                    |fault: Fault| fault.suggest(&name.text, definitions.keys().copied());
+                return self.find(name).cloned().map_err(misspelt);
+            }
         };
         if open.contains(&name.text) {
             return Err(Fault::new(
@@ -225,13 +245,14 @@ impl Types {
     }
 
     pub(super) fn find(&self, name: &Name) -> Checked<&Nominal> {
-        self.names.get(&name.text).ok_or_else(|| self.unknown(name))
+        let found = self.names.get(&name.text).or_else(|| self.inherited.get(&name.text));
+        found.ok_or_else(|| self.unknown(name))
     }
 
     fn unknown(&self, name: &Name) -> Fault {
         Fault::new(name.span, format!("there is no type `{name}`"))
             .help("use `number`, `unsigned`, `float` or `symbol`, or declare it with `.type`")
-            .suggest(&name.text, self.names.keys().map(|it| &**it))
+            .suggest(&name.text, self.names.keys().chain(self.inherited.keys()).map(|name| &**name))
     }
 
     /// `None` for an algebraic data type.

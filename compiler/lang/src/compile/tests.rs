@@ -154,6 +154,53 @@ fn a_goal_may_bring_rules_in_either_convention() {
 }
 
 #[test]
+fn a_goal_and_its_rules_may_name_the_programs_types() {
+    let program = compiled(
+        r#".type Town <: symbol  .type Port <: symbol  .type Place = Town | Port
+           .type Leg = [a: Town, b: Port]  .type Trip = Leg  .type Way = Sea {} | Land { to: Town }
+           .comp Map { .type Id <: number  .type Mark = Pin {} | Flag { id: Id } }  .init map = Map
+           .decl road(a: Town, b: Port)  road("Ely", "Rye").
+           .decl way(a: Town, w: Way, m: map.Mark)  way("Ely", $Sea, $map.Pin)."#,
+    );
+    let answers = |goal: &str, rules: &str| {
+        let (longer, goal) = program.with_goal(goal, Some(("rules", rules)))?;
+        let model = evaluate(&longer, &first_contents(&program), &Budget::unlimited()).unwrap();
+        Ok::<_, Diagnostics>(
+            model.rows[goal].iter().map(|row| row[0].to_string()).collect::<String>(),
+        )
+    };
+    for (rules, expected) in [
+        (".decl s(a: Town) s(a) :- road(a, _).", r#""Ely""#),
+        (".decl s(a: Place) s(a) :- road(a, _); road(_, a).", r#""Ely""Rye""#),
+        (
+            ".type City <: Town .type Any = City | Port .decl s(a: Any) s(b) :- road(_, b).",
+            r#""Rye""#,
+        ),
+        (".decl s(t: Trip) s([a, b]) :- road(a, b).", r#"["Ely", "Rye"]"#),
+        (
+            ".type Two = [p: Place, l: Leg] .decl s(t: Two) s([a, nil]) :- road(a, _).",
+            r#"["Ely", nil]"#,
+        ),
+        (".decl s(w: Way) s($Land(a)) :- road(a, _).", r#"$Land("Ely")"#),
+        (".decl n(i: map.Id) n(7). .decl s(m: map.Mark) s($map.Flag(i)) :- n(i).", "$map.Flag(7)"),
+        ("s(as(B, Town)) :- road(_, B).", r#""Rye""#),
+        // The capital of a type or a branch does not make constants of the variables.
+        ("s(as(b, Town)) :- road(_, b).", r#""Rye""#),
+        ("s(a) :- way(a, $Sea, $map.Pin).", r#""Ely""#),
+        // The rules' own names hide the program's.
+        (".type Town <: number .decl s(a: Town) s(1).", "1"),
+        (".decl Port(a: number) Port(2). .decl s(a: number) s(a) :- Port(a).", "2"),
+    ] {
+        let found = answers("s(X)", rules).unwrap_or_else(|errors| panic!("{errors}"));
+        assert_eq!(found, expected, "{rules}");
+    }
+    assert_eq!(answers("road(A, _), road(_, B), as(A, Place) != B", "").unwrap(), r#""Ely""#);
+    let refusal = |rules| answers("s(X)", rules).unwrap_err().to_string();
+    assert!(refusal(".decl s(a: Twon)").contains("did you mean `Town`?"));
+    assert!(refusal(".decl t(a: Town) .decl s(a: Port) s(a) :- t(a).").contains("not a subtype"));
+}
+
+#[test]
 fn only_the_exact_subsumption_idiom_keeps_the_best() {
     let keep = |rule: &str| match compiled(&format!(".decl r(k: number, v: number) {rule}"))
         .relations[0]

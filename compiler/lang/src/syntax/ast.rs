@@ -1,6 +1,7 @@
 //! The syntax tree: a program as written, with its names not yet looked up.
 
 use std::collections::BTreeMap;
+use std::net::Ipv4Addr;
 use std::sync::Arc;
 
 use crate::{Aggregator, Comparison, Functor, Span, TypeId, Value, Variable};
@@ -144,6 +145,8 @@ pub(crate) enum Node {
     Wildcard,
     /// Becomes a number, an unsigned or a float, as its place demands.
     Integer(i128),
+    /// `10.0.0.1`. It becomes an `Integer` before its rule is flattened.
+    Address(Ipv4Addr),
     Unsigned(u64),
     Constant(Value),
     /// Inference finds its type.

@@ -41,6 +41,25 @@ pub(crate) fn undeclared(tokens: &[Token]) -> Dialect {
     Dialect::Prolog
 }
 
+/// Whether an argument starts with a capital, and is neither a branch nor the type in a cast.
+pub(crate) fn has_capital_variable(tokens: &[Token]) -> bool {
+    // For each open bracket, whether it is a cast's.
+    let mut casts = Vec::new();
+    tokens.windows(3).any(|window| {
+        let [before, token, after] = [0, 1, 2].map(|index| &window[index]);
+        match token.spelling() {
+            "(" => casts.push(before.is("as")),
+            ")" => drop(casts.pop()),
+            _ => {}
+        }
+        let is_type = after.is(")") && casts.last() == Some(&true);
+        let is_branch = before.is("$") || (before.is(".") && !token.after_space);
+        token.name().is_some_and(|name| name.starts_with(char::is_uppercase))
+            && (after.is(",") || after.is(")"))
+            && !(is_type || is_branch)
+    })
+}
+
 /// Whether Prolog's convention reads this name as a variable.
 pub(crate) fn is_prolog_variable(name: &str) -> bool {
     name.starts_with(|first: char| first.is_uppercase() || matches!(first, '_' | '?'))

@@ -104,6 +104,7 @@ impl Parser {
     fn operand(&mut self) -> Parsed<Expression> {
         let start = self.peek(0).span;
         let node = match &self.peek(0).kind {
+            Kind::Number(spelling) if let Ok(address) = spelling.parse() => Node::Address(address),
             Kind::Number(spelling) => literal::number(spelling, start)?,
             Kind::Text(spelling) => Node::Constant(literal::string(spelling, start)?),
             Kind::Name(name) => return self.named(name.clone()),
@@ -164,6 +165,9 @@ impl Parser {
         let operand = self.binary(PREFIX)?;
         let node = match &operand.node {
             Node::Integer(number @ 0..) => Node::Integer(-number),
+            Node::Address(address) if let number @ 0.. = literal::address_value(*address) => {
+                Node::Integer(-number)
+            }
             Node::Constant(Value::Float(number)) => Node::Constant(Value::float(-number.get())),
             _ => return self.build(Node::Call(Functor::Negate(Any)), vec![operand], start),
         };

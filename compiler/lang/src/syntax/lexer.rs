@@ -207,6 +207,11 @@ impl Iterator for Lexer<'_> {
     }
 }
 
+/// Whether the last token of `text` is a dot. One in a string or a comment does not count.
+pub fn ends_in_dot(text: &str) -> bool {
+    Lexer::new(text, 0, false).last().is_some_and(|token| token.is("."))
+}
+
 pub(super) fn is_directive(spelling: &str) -> bool {
     DIRECTIVES.contains(&spelling)
 }

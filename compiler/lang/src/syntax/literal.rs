@@ -1,5 +1,7 @@
 //! The values of number and string tokens.
 
+use std::net::Ipv4Addr;
+
 use super::ast::Node;
 use crate::diagnostic::Fault;
 use crate::{Span, Value};
@@ -19,14 +21,18 @@ pub(crate) fn number(spelling: &str, span: Span) -> Result<Node, Fault> {
             false => Node::Integer(number),
         });
     }
-    if let Ok(address) = spelling.parse::<std::net::Ipv4Addr>() {
-        // Signed and of 32 bits in every build of Soufflé.
-        return Ok(Node::Integer(address.to_bits().cast_signed().into()));
+    if let Ok(address) = spelling.parse() {
+        return Ok(Node::Integer(address_value(address)));
     }
     match spelling.parse() {
         Ok(number) => Ok(Node::Constant(Value::float(number))),
         Err(_) => Err(Fault::new(span, "this is not a number").help("if it is a string, quote it")),
     }
+}
+
+/// Signed and of 32 bits, as in every build of Soufflé.
+pub(crate) fn address_value(address: Ipv4Addr) -> i128 {
+    address.to_bits().cast_signed().into()
 }
 
 pub(crate) fn integer(number: i128, span: Span) -> Result<Value, Fault> {
@@ -43,25 +49,30 @@ fn out_of_range(span: Span) -> Fault {
 pub(crate) fn unquote(spelling: &str) -> String {
     let mut rest = spelling.get(1..spelling.len().saturating_sub(1)).unwrap_or("");
     let mut text = String::with_capacity(rest.len());
-    while let Some((plain, escape)) = rest.split_once('\\') {
+    while let Some((plain, after)) = rest.split_once('\\') {
         text.push_str(plain);
-        let (character, length) = match escape.as_bytes() {
-            [b'\n', ..] => (None, 1),
-            [b'\r', b'\n', ..] => (None, 2),
-            [sign @ (b'"' | b'\'' | b'\\'), ..] => (Some(*sign as char), 1),
-            [b'a', ..] => (Some('\x07'), 1),
-            [b'b', ..] => (Some('\x08'), 1),
-            [b'f', ..] => (Some('\x0c'), 1),
-            [b'n', ..] => (Some('\n'), 1),
-            [b'r', ..] => (Some('\r'), 1),
-            [b't', ..] => (Some('\t'), 1),
-            [b'v', ..] => (Some('\x0b'), 1),
-            _ => code_point(escape).map_or((Some('\\'), 0), |(it, length)| (Some(it), length)),
-        };
+        let (character, length) = escape(after).unwrap_or((Some('\\'), 0));
         text.extend(character);
-        rest = &escape[length..];
+        rest = &after[length..];
     }
     text + rest
+}
+
+/// If an escape starts `after` a backslash: its character, unless it joins two lines, and its length.
+pub(super) fn escape(after: &str) -> Option<(Option<char>, usize)> {
+    Some(match after.as_bytes() {
+        [b'\n', ..] => (None, 1),
+        [b'\r', b'\n', ..] => (None, 2),
+        [sign @ (b'"' | b'\'' | b'\\'), ..] => (Some(*sign as char), 1),
+        [b'a', ..] => (Some('\x07'), 1),
+        [b'b', ..] => (Some('\x08'), 1),
+        [b'f', ..] => (Some('\x0c'), 1),
+        [b'n', ..] => (Some('\n'), 1),
+        [b'r', ..] => (Some('\r'), 1),
+        [b't', ..] => (Some('\t'), 1),
+        [b'v', ..] => (Some('\x0b'), 1),
+        _ => code_point(after).map(|(character, length)| (Some(character), length))?,
+    })
 }
 
 /// `u{1f30a}`, and its length.

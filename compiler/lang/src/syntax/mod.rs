@@ -10,6 +10,7 @@ mod formula;
 pub(crate) mod lexer;
 pub(crate) mod literal;
 mod macros;
+pub(crate) mod misread;
 mod percent;
 pub(crate) mod preprocess;
 mod statement;

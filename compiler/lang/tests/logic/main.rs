@@ -4,6 +4,7 @@ mod analysis;
 mod magic;
 mod proofs;
 mod reference;
+mod warnings;
 
 use tidelog_lang::show_fact;
 use tidelog_testkit::Oracle;
