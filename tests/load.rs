@@ -88,3 +88,24 @@ fn csv_output_loads_back_and_guards_formulas_on_request() {
         &["'=1+1,-2"],
     );
 }
+
+#[test]
+fn replacing_with_no_rows_warns_that_the_relation_was_emptied() {
+    let daemon = Daemon::start(STAFF);
+    let replace = |input: &str, flags: &[&str]| {
+        let command = [&["load", "person", "-", "--replace"], flags].concat();
+        daemon.cli(&command).stdin(input).exits(0).stderr
+    };
+    for input in ["", "\n\n", "\u{feff}", "name,age,score\r\n"] {
+        assert!(!replace("Al,7,2\nBo,8,3\n", &[]).contains("warning"));
+        assert_has(&replace(input, &["--dry-run"]), &["warning: ", "would empty `person`"]);
+        assert_has(&replace(input, &[]), &["warning: ", "emptied `person` of all its 2 facts"]);
+        assert!(daemon.rows("person").is_empty());
+    }
+    assert!(!replace("", &[]).contains("warning"), "nothing was lost");
+    daemon.commit(&["+person(al, 1, 1.0)"]);
+    let load =
+        |parameters| daemon.http.post(&format!("/v1/load?relation=person{parameters}"), "").ok();
+    assert!(load("").get("warnings").is_none());
+    assert_has(&load("&replace=true")["warnings"].to_string(), &["emptied `person`"]);
+}

@@ -15,4 +15,5 @@ mod repl;
 mod run;
 mod sources;
 mod sql;
+mod warnings;
 mod why;

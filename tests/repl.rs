@@ -57,3 +57,29 @@ fn works_on_a_daemon_and_can_take_a_rule_back() {
     assert_has(&outcome.stderr, &["lnik"]);
     assert_eq!(daemon.http.get("/v1/program", &[]).text, PATHS);
 }
+
+#[test]
+fn only_a_statement_with_its_dot_writes() {
+    let program = "can(U) :- admin(U).\nadmin(ann).\n";
+    let daemon = Daemon::start(program);
+    let input = "admin(eve)\nadmin(ann)\n+admin(eve)\n-admin(_)\nretract admin(ann)\n\
+                 other(U) :- admin(U)\n  admin(bob).\nadmin(eve)\n:- admin(eve).\n# 1 comment\n\
+                 admin('=') % is it one.\n-admin(ann)";
+    let outcome = daemon.cli(&["repl"]).stdin(input).exits(0);
+    assert_eq!(outcome.stdout, "false\ntrue\nfalse\nfalse\n");
+    assert_eq!(outcome.stderr.matches("nothing was changed").count(), 7, "{}", outcome.stderr);
+    let cut_short = daemon.cli(&["repl"]).stdin("other(U) :- admin(U),\n").refused();
+    assert_has(&cut_short, &["ends inside a statement"]);
+    assert_eq!(daemon.version(), 0);
+}
+
+#[test]
+fn warnings_go_to_standard_error() {
+    let outcome = in_memory(
+        "age(\"Jos\\u00e9\", 0).\nage(N, A), X = 10 / A\n-age(1.2.3.4, _).\nwhy-not age('\\xe9', 1)\n",
+    );
+    assert_has(
+        &outcome.stderr,
+        &["warning: `\\u00e9`", "division by zero", "`1.2.3.4`", "`\\xe9`"],
+    );
+}

@@ -4,9 +4,10 @@ use std::fmt;
 use std::io;
 use std::process::ExitCode;
 
+use tidelog_daemon::api::ApiError;
 use tidelog_lang::Diagnostics;
 
-use crate::terminal::note;
+use crate::terminal::{note, warn};
 
 /// An error with a status of its own. Any other error ends in status 1.
 #[derive(Debug)]
@@ -55,5 +56,13 @@ pub(crate) fn report(error: &anyhow::Error) {
         note(message);
     } else if !message.is_empty() {
         note(format_args!("error: {message}"));
+    }
+    warn_of(error);
+}
+
+/// Prints the warnings that came with a refusal.
+pub(crate) fn warn_of(error: &anyhow::Error) {
+    if let Some(refusal) = error.downcast_ref::<ApiError>() {
+        warn(&refusal.warnings);
     }
 }

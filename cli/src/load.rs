@@ -7,6 +7,7 @@ use std::thread;
 
 use anyhow::{Context, bail};
 use indicatif::ProgressBar;
+use tidelog_daemon::api::Receipt;
 use tidelog_dataflow::STACK_BYTES;
 use tidelog_formats::{EachRow, Encoding, Error, Schema, Summary, TableKind, TableOptions, Text};
 use tidelog_formats::{read_table, write_json_row};
@@ -19,7 +20,7 @@ use crate::install::Installed;
 use crate::output::either;
 use crate::program::name;
 use crate::progress::{self, Offset};
-use crate::terminal::{counted, note};
+use crate::terminal::{counted, note, warn};
 use crate::transaction::WriteArgs;
 
 const CHUNK_BYTES: usize = 128 << 10;
@@ -161,7 +162,10 @@ pub(crate) fn run(args: Args) -> anyhow::Result<()> {
         }
         None => {}
     }
-    args.write.report(&reply.and_then(|it| it.json()).map_err(|error| args.write.explain(error))?)
+    let receipt = reply.and_then(|reply| reply.json::<Receipt>());
+    let receipt = receipt.map_err(|error| args.write.explain(error))?;
+    warn(&receipt.warnings);
+    args.write.report(&receipt)
 }
 
 fn base_relation(program: &Program, name: &str) -> anyhow::Result<RelationId> {

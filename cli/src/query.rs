@@ -11,7 +11,7 @@ use tidelog_formats::{Encoding, Format, JsonRow};
 
 use crate::client::{Client, ClientArgs, Lost};
 use crate::output::{Answers, OutputArgs};
-use crate::terminal::{counted, is_terminal, note, say};
+use crate::terminal::{counted, is_terminal, note, say, warn};
 use crate::{limits, program};
 
 /// Print a relation's rows, or the answers to a goal
@@ -69,7 +69,9 @@ pub(crate) fn run(args: Args) -> anyhow::Result<()> {
     if !args.count {
         return print_answers(&client, &request, &args.output);
     }
-    let Answer { version, count, .. } = client.post_json("/v1/query", &request)?.json()?;
+    let Answer { version, count, warnings, .. } =
+        client.post_json("/v1/query", &request)?.json()?;
+    warn(&warnings);
     Ok(match args.output.format() {
         Format::Json => say(format_args!(r#"{{"version":{version},"count":{count}}}"#)),
         _ => say(count),
@@ -132,6 +134,7 @@ impl<'de> Visitor<'de> for &mut Printer<'_> {
                 "version" => version = fields.next_value()?,
                 "columns" => columns = fields.next_value()?,
                 "count" => self.count = fields.next_value()?,
+                "warnings" => warn(&fields.next_value::<Vec<String>>()?),
                 "rows" => {
                     self.printed = (!columns.is_empty()).then_some(0);
                     let answers = self.output.answers(self.goal, columns.clone(), version);

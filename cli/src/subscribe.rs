@@ -8,6 +8,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, bail};
+use serde::Deserialize;
 use tempfile::SpooledTempFile;
 use tidelog_daemon::api::{ApiError, Code, SubscribeRequest};
 use tidelog_formats::{Encoding, Entry, Format, LogReader, Spelling};
@@ -17,7 +18,7 @@ use crate::client::{Client, ClientArgs, Lost, Reply};
 use crate::exit::Exit;
 use crate::output::{FormatName, spelling, write_change, write_row};
 use crate::program;
-use crate::terminal::{is_terminal, note, print};
+use crate::terminal::{is_terminal, note, print, warn};
 
 const HEARTBEAT: Duration = Duration::from_secs(10);
 /// A daemon that is silent for this long is taken to be gone.
@@ -97,6 +98,13 @@ fn may_pass(error: &anyhow::Error) -> bool {
         || error.downcast_ref().is_some_and(ApiError::is_transient)
 }
 
+/// What a `commit` or a `heartbeat` may hold beside its entry.
+#[derive(Deserialize)]
+struct VersionLine {
+    #[serde(default)]
+    warnings: Vec<String>,
+}
+
 struct Stream {
     /// Its `since` is the last version printed.
     request: SubscribeRequest,
@@ -146,6 +154,7 @@ impl Stream {
             held.spill()?;
             if let Entry::Commit { version } | Entry::Heartbeat { version } = entry {
                 held.release()?;
+                warn(&serde_json::from_slice::<VersionLine>(&line)?.warnings);
                 (self.request.since, self.request.snapshot) = (version, None);
                 if self.request.until.is_some_and(|until| version >= Some(until)) {
                     return Ok(());

@@ -31,6 +31,11 @@ pub(crate) fn note(line: impl Display) {
     let _ = io::stderr().write_all(printable(&format!("{line}\n")).as_bytes());
 }
 
+/// Writes each warning to standard error.
+pub(crate) fn warn(warnings: &[String]) {
+    warnings.iter().for_each(|warning| note(format_args!("warning: {warning}")));
+}
+
 /// "1 row", "2 rows".
 pub(crate) fn counted(count: u64, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })

@@ -9,7 +9,7 @@ use tidelog_lang::{parse_fact, parse_pattern};
 
 use crate::client::{Client, ClientArgs, Lost};
 use crate::output::{FormatName, write_change};
-use crate::terminal::{note, print, say};
+use crate::terminal::{note, print, say, warn};
 
 /// The flags of every command that changes facts.
 #[derive(Clone, Default, clap::Args)]
@@ -124,6 +124,7 @@ pub(crate) fn retract(args: RetractArgs) -> anyhow::Result<()> {
     args.write.report(&commit(&args.client.connect()?, Op::Retract, &args.facts, &args.write)?)
 }
 
+/// Applies `facts` as one transaction, and prints the warnings about it.
 pub(crate) fn commit(
     client: &Client,
     op: Op,
@@ -146,7 +147,10 @@ pub(crate) fn commit(
         id: write.id.clone(),
         if_version: write.if_version,
         dry_run: write.dry_run,
+        inverse: false,
     };
     let receipt = client.post_json("/v1/transactions", &request).and_then(|reply| reply.json());
-    receipt.map_err(|error| write.explain(error))
+    let receipt: Receipt = receipt.map_err(|error| write.explain(error))?;
+    warn(&receipt.warnings);
+    Ok(receipt)
 }

@@ -5,13 +5,14 @@ use std::time::Duration;
 use anyhow::bail;
 use clap::ValueEnum;
 use serde_json::Value as Json;
+use tidelog_daemon::api::WARNINGS_HEADER;
 use tidelog_lang::proof::WhyNot;
 
 use crate::analysis::ReportFormat;
-use crate::client::ClientArgs;
+use crate::client::{Client, ClientArgs, Query};
 use crate::exit::Exit;
 use crate::limits::duration;
-use crate::terminal::{print, say};
+use crate::terminal::{print, say, warn};
 
 /// Show a proof of a fact, at the current version
 ///
@@ -73,8 +74,17 @@ impl Question {
     fn ask(&self, path: &str, mut query: Vec<(&str, String)>) -> anyhow::Result<String> {
         query.push(("q", self.fact.clone()));
         query.extend(self.timeout.map(|it| ("timeout", it.as_secs_f64().to_string())));
-        self.client.connect()?.get(path, &query)?.text()
+        explanation(&self.client.connect()?, path, &query)
     }
+}
+
+/// The text of an explanation. The warnings about the question go to standard error.
+pub(crate) fn explanation(client: &Client, path: &str, query: Query) -> anyhow::Result<String> {
+    let reply = client.get(path, query)?;
+    if let Some(header) = reply.header(WARNINGS_HEADER) {
+        warn(&serde_json::from_str::<Vec<String>>(header)?);
+    }
+    reply.text()
 }
 
 pub(crate) fn why(args: Args) -> anyhow::Result<()> {

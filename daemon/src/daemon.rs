@@ -211,8 +211,8 @@ fn print(shared: &Arc<Shared>, mut chunks: tokio::sync::mpsc::Receiver<Bytes>) {
 }
 
 fn log_warnings(warnings: &Diagnostics) {
-    for Diagnostic { file, line, message, .. } in &warnings.0 {
-        tracing::warn!(file, line, "{message}");
+    for Diagnostic { file, line, message, help, .. } in &warnings.0 {
+        tracing::warn!(file, line, help, "{message}");
     }
 }
 

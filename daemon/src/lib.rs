@@ -22,6 +22,7 @@ mod source;
 mod sources;
 mod subscribe;
 mod version;
+mod warnings;
 
 pub use catalog::ProgramText;
 pub use daemon::{Daemon, Error};

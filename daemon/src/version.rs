@@ -13,10 +13,13 @@ pub(crate) struct Version {
 }
 
 /// One relation's net change.
+#[derive(Clone)]
 pub(crate) struct Entry {
     pub(crate) heading: Heading,
     pub(crate) inserted: Option<Rows>,
     pub(crate) retracted: Option<Rows>,
+    /// For a goal's subscriber, those that this version brings.
+    pub(crate) warnings: Vec<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -65,17 +68,21 @@ impl Audience {
 
 impl Entry {
     pub(crate) fn new(heading: Heading, delta: Delta) -> Self {
-        Self { heading, inserted: Some(delta.inserted), retracted: Some(delta.retracted) }
+        Self {
+            inserted: Some(delta.inserted),
+            retracted: Some(delta.retracted),
+            ..Self::empty(heading)
+        }
     }
 
     pub(crate) fn empty(heading: Heading) -> Self {
-        Self { heading, inserted: None, retracted: None }
+        Self { heading, inserted: None, retracted: None, warnings: Vec::new() }
     }
 
     pub(crate) fn one_sided(heading: Heading, op: Op, rows: Rows) -> Self {
         match op {
-            Op::Insert => Self { heading, inserted: Some(rows), retracted: None },
-            Op::Retract => Self { heading, inserted: None, retracted: Some(rows) },
+            Op::Insert => Self { inserted: Some(rows), ..Self::empty(heading) },
+            Op::Retract => Self { retracted: Some(rows), ..Self::empty(heading) },
         }
     }
 

@@ -160,3 +160,15 @@ fn at_reads_a_retained_version_across_installs_and_restarts() {
     at("2", "to(X), X > 0").refused(404, "unknown_relation");
     at("2", "path(X)").refused(400, "invalid_goal");
 }
+
+#[test]
+fn a_goals_rules_name_the_programs_types_also_after_a_restart() {
+    let mut daemon = Daemon::start(
+        r#".type Town <: symbol  .comp Map { .type Leg = [a: Town, b: Town] }  .init map = Map
+           .decl road(a: Town, b: Town)  road("Ely", "Rye")."#,
+    );
+    daemon.restart_with(&[]);
+    let rules = ".decl leg(a: Town, l: map.Leg) leg(a, [a, b]) :- road(a, b).";
+    let answer = ask(&daemon, &[("q", "leg"), ("rules", rules)]);
+    assert_eq!(answer["rows"], json!([["Ely", ["Ely", "Rye"]]]));
+}

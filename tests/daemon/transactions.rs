@@ -269,3 +269,25 @@ fn every_kind_of_value_survives_a_restart() {
     assert_eq!(daemon.http.get("/v1/query", &[("q", "r")]).ok()["rows"], json!([row]));
     assert_eq!(daemon.http.get("/v1/query", &[("q", "flag")]).ok()["rows"], json!([[]]));
 }
+
+#[test]
+fn the_inverse_lists_what_takes_the_stored_facts_back() {
+    let daemon = Daemon::start(PATHS);
+    daemon.commit(&["+link(1, 2)", "+link(1, 3)", "+link(4, 5)"]);
+    let changes = json!([
+        { "op": "retract", "fact": "link(1, _)" },
+        { "op": "insert", "fact": "link(1, 3)" },
+        { "op": "insert", "fact": "link(4, 5)" },
+        { "op": "insert", "fact": "link(6, 7)" },
+    ]);
+    let request = json!({ "changes": changes, "inverse": true, "id": "once" });
+    let inverse = daemon.http.post("/v1/transactions", &request).ok()["inverse"].take();
+    let expected = json!([
+        { "op": "retract", "relation": "link", "row": [6, 7] },
+        { "op": "insert", "relation": "link", "row": [1, 2] },
+    ]);
+    assert_eq!(inverse, expected);
+    assert!(daemon.http.post("/v1/transactions", &request).ok().get("inverse").is_none());
+    daemon.http.post("/v1/transactions", json!({ "changes": inverse })).ok();
+    assert_eq!(daemon.rows("link"), ["1 2", "1 3", "4 5"]);
+}

@@ -22,11 +22,13 @@ use crate::exit::Exit;
 use crate::output::FormatName;
 use crate::program::name;
 use crate::progress;
-use crate::terminal::{counted, note, say};
+use crate::terminal::{counted, note, say, warn};
 use crate::transaction::{Outcome, WriteArgs};
 
 /// A request ends at the first chance after this many transactions.
 const REQUEST_TRANSACTIONS: u64 = 10_000;
+/// How many distinct warnings are printed for one log.
+const WARNINGS: usize = 20;
 
 /// Apply a change log
 ///
@@ -105,7 +107,7 @@ struct Done {
     transactions: u64,
     duplicates: u64,
     unfinished: u64,
-    /// The last version, and the sum of the counts.
+    /// The last version, the sum of the counts, and the warnings that were printed.
     total: Receipt,
 }
 
@@ -171,6 +173,18 @@ impl Upload<'_> {
                 total.inserted += receipt.inserted;
                 total.retracted += receipt.retracted;
                 total.changes = receipt.changes;
+                for warning in receipt.warnings {
+                    let known = total.warnings.len();
+                    if known <= WARNINGS && !total.warnings.contains(&warning) {
+                        let is_last = known == WARNINGS;
+                        total.warnings.push(if is_last {
+                            "more warnings are left out".into()
+                        } else {
+                            warning
+                        });
+                        self.bar.suspend(|| warn(&total.warnings[known..]));
+                    }
+                }
                 if self.write.format == Some(FormatName::Jsonl) && !self.write.dry_run {
                     // A reader that has left must not stop the log half-way.
                     let _ = say(line);

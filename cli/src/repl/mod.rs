@@ -1,6 +1,7 @@
 //! `repl`: facts, rules and goals typed one at a time, with the views' changes after each.
 
 mod editor;
+mod extent;
 mod session;
 mod statement;
 
@@ -14,7 +15,7 @@ use tidelog_formats::{Format, Op};
 
 use self::editor::{Editor, Typed};
 use self::session::Session;
-use self::statement::Statement;
+use self::statement::{Statement, Statements};
 use crate::client::ClientArgs;
 use crate::exit::{self, Exit};
 use crate::install::Installed;
@@ -22,13 +23,14 @@ use crate::limits::LimitArgs;
 use crate::output::OutputArgs;
 use crate::program::{self, SourceArgs};
 use crate::terminal::{note, say};
-use crate::{facts, query, status};
+use crate::{facts, query, status, why};
 
 const HELP: &str = "\
 link(1, 2).                  insert a fact
 -link(1, _).                 retract the facts that match
 path(X, Y) :- link(X, Y).    add a rule; a constraint or a directive likewise
 ?- path(1, X).               answer a goal
+path(1, 2)                   the same: without its dot, nothing is written
 why path(1, 2)               prove a fact
 why-not path(2, 1)           show what blocks each rule
 :relations                   list the relations
@@ -121,21 +123,25 @@ fn start_daemon(args: &Args, token: &str) -> anyhow::Result<Daemon> {
 }
 
 fn converse(editor: &mut Editor, session: &mut Session, args: &Args) -> anyhow::Result<()> {
-    let mut pending = String::new();
+    let mut input = Statements::default();
     loop {
-        let prompt = if pending.is_empty() { "tidelog> " } else { "     ... " };
+        let prompt = if input.unfinished().is_empty() { "tidelog> " } else { "     ... " };
         let relations = || {
             let relations = session.status().map_or(Vec::new(), |status| status.relations);
             relations.into_iter().map(|it| it.name).collect()
         };
-        match editor.read(prompt, relations)? {
-            Typed::Line(line) => pending = format!("{pending}{line}\n"),
-            Typed::Cancel => pending.clear(),
-            Typed::End if pending.is_empty() => return Ok(()),
-            Typed::End => bail!("the input ends inside a statement: {}", pending.trim_end()),
-        }
-        let (statements, rest) = statement::split(&pending);
-        for statement in statements {
+        let line = match editor.read(prompt, relations)? {
+            Typed::Line(line) => line,
+            Typed::Cancel => {
+                input = Statements::default();
+                continue;
+            }
+            Typed::End if input.unfinished().is_empty() => return Ok(()),
+            Typed::End => {
+                bail!("the input ends inside a statement: {}", input.unfinished().trim_end())
+            }
+        };
+        for statement in input.push(&line) {
             match execute(statement, session, args) {
                 Ok(ControlFlow::Continue(())) => {}
                 Ok(ControlFlow::Break(())) => return Ok(()),
@@ -143,7 +149,6 @@ fn converse(editor: &mut Editor, session: &mut Session, args: &Args) -> anyhow::
                 Err(error) => exit::report(&error),
             }
         }
-        pending = rest.into();
     }
 }
 
@@ -153,13 +158,22 @@ fn execute(
     args: &Args,
 ) -> anyhow::Result<ControlFlow<()>> {
     let explain = |route, fact: &str, format: &str| -> anyhow::Result<()> {
-        let reply = session.client.get(route, &[("q", fact.into()), ("format", format.into())])?;
-        Ok(say(reply.text()?.trim_end())?)
+        let query = [("q", fact.into()), ("format", format.into())];
+        Ok(say(why::explanation(&session.client, route, &query)?.trim_end())?)
     };
     match statement {
         Statement::Insert(fact) => session.change(Op::Insert, fact)?,
         Statement::Retract(fact) => session.change(Op::Retract, fact)?,
         Statement::Program(text) => session.add(text)?,
+        Statement::Undotted(text) => {
+            bail!("nothing was changed: a fact, a retraction or a rule needs its dot: {text}")
+        }
+        Statement::Fragment(text) => {
+            bail!(
+                "nothing was changed: this reads as the rest of the line above, which was taken \
+                   by itself. If it stands alone, type it again: {text}"
+            )
+        }
         Statement::Goal(goal) => {
             let request = QueryRequest { q: goal.into(), ..QueryRequest::default() };
             query::print_answers(&session.client, &request, &args.output)?;
@@ -175,7 +189,7 @@ fn execute(
         Statement::Command("undo", _) => session.undo()?,
         Statement::Command("load", "" | "-") => bail!(":load needs the name of a file"),
         Statement::Command("load", file) => {
-            session.add(&(program::read(Path::new(file), args.source.encoding)? + "\n"))?;
+            session.add(&program::read(Path::new(file), args.source.encoding)?)?;
         }
         Statement::Command(other, _) => bail!("there is no command :{other}; :help lists them"),
     }

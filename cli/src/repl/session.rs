@@ -8,6 +8,7 @@ use tidelog_formats::{Entry, LogReader, Op, Spelling};
 use tidelog_lang::{Dialect, parse_fact, show_fact};
 
 use crate::client::{Client, Lost};
+use crate::exit;
 use crate::install::{self, Installed};
 use crate::terminal::{counted, note, print, say};
 use crate::transaction::{WriteArgs, commit};
@@ -50,6 +51,7 @@ impl Session {
                 if Installed::fetch(&self.client)?.dialect == Some(Dialect::Souffle) {
                     return Err(error);
                 }
+                exit::warn_of(&error);
                 let text = format!("{}.", show_fact(&relation, &row));
                 self.install(&[], vec![Addition { text, seeds: Some(relation) }], false)
             }
@@ -59,9 +61,7 @@ impl Session {
 
     /// Adds rules or directives to the program.
     pub(super) fn add(&mut self, text: &str) -> anyhow::Result<()> {
-        let needs_dot = !text.starts_with(['.', '#']) && !text.ends_with(['.', '\n']);
-        let text = format!("{}{}", text.trim_end(), if needs_dot { "." } else { "" });
-        let rule = || Addition { text: text.clone(), seeds: None };
+        let rule = || Addition { text: text.trim_end().into(), seeds: None };
         let Err(error) = self.install(&[], vec![rule()], false) else { return Ok(()) };
         let lost = error.downcast_ref::<ApiError>().filter(|it| it.code == Code::NeedsDrop);
         let Some(lost) = lost.filter(|_| self.private) else { return Err(error) };

@@ -93,6 +93,9 @@ pub struct Problem {
     pub violations: Vec<Violation>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub relations: Vec<String>,
+    /// What is doubtful in the request's facts, and may be the cause.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub warnings: Vec<String>,
 }
 
 /// A rule with no head, and rows that satisfy it.
@@ -118,6 +121,7 @@ impl ApiError {
             diagnostics: Vec::new(),
             violations: Vec::new(),
             relations: Vec::new(),
+            warnings: Vec::new(),
         }))
     }
 
@@ -129,6 +133,11 @@ impl ApiError {
 
     pub(crate) fn at_version(mut self, version: u64) -> Self {
         self.version = Some(version);
+        self
+    }
+
+    pub(crate) fn with_warnings(mut self, warnings: Vec<String>) -> Self {
+        self.warnings = warnings;
         self
     }
 

@@ -11,6 +11,9 @@ pub use error::{ApiError, Code, ErrorBody, Problem, Violation};
 pub use status::*;
 pub use tidelog_formats::Op;
 
+/// On an explanation in any format, its warnings as a JSON array in ASCII.
+pub const WARNINGS_HEADER: &str = "tidelog-warnings";
+
 fn is_false(flag: &bool) -> bool {
     !flag
 }
@@ -40,6 +43,9 @@ pub struct TransactionRequest {
     pub if_version: Option<u64>,
     #[serde(default, skip_serializing_if = "is_false")]
     pub dry_run: bool,
+    /// Asks for [`Receipt::inverse`].
+    #[serde(default, skip_serializing_if = "is_false")]
+    pub inverse: bool,
 }
 
 /// The answer to a transaction. The counts are of stored facts, net.
@@ -54,6 +60,12 @@ pub struct Receipt {
     /// What a dry run would change, in every relation.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub changes: Option<Vec<Change>>,
+    /// The changes to stored facts that take the transaction back.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub inverse: Option<Vec<Change>>,
+    /// What is probably not as the writer meant it.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub warnings: Vec<String>,
 }
 
 /// A line of the answer to `POST /v1/changes`.
@@ -95,6 +107,9 @@ pub struct Answer {
     pub columns: Vec<String>,
     /// All the matches, whatever `limit` and `offset` leave of them.
     pub count: u64,
+    /// The goal's expressions that failed, and what is doubtful in its text.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub warnings: Vec<String>,
     pub rows: Vec<JsonRow>,
 }
 

@@ -19,12 +19,13 @@ impl Committer {
         writer: &mut Writer,
         transaction: Transaction,
     ) -> Result<(Committed, Option<Record>), ApiError> {
-        let Transaction { changes, id, if_version, dry_run, source } = transaction;
+        let Transaction { changes, id, if_version, dry_run, wants_stored, source } = transaction;
         id.as_deref().map(check_id).transpose()?;
         let id = id.filter(|_| !dry_run);
         if let Some(first) = id.as_deref().and_then(|id| self.persister.receipt(id)) {
             let tidelog_storage::Receipt { version, inserted, retracted } = first;
-            let receipt = Receipt { version, inserted, retracted, duplicate: true, changes: None };
+            let receipt =
+                Receipt { version, inserted, retracted, duplicate: true, ..Receipt::default() };
             return Ok((Committed { receipt, ..Committed::default() }, None));
         }
         if let Some(failure) = self.persister.failure() {
@@ -72,7 +73,9 @@ impl Committer {
         let is_news =
             record.version.is_some() || record.receipt.is_some() || record.source.is_some();
         let receipt = Receipt { version, inserted, retracted, ..Receipt::default() };
-        Ok((Committed { receipt, engine_time, preview }, (is_news && !dry_run).then_some(record)))
+        let stored = (wants_stored && !dry_run).then(|| record.stored.clone());
+        let committed = Committed { receipt, engine_time, preview, stored };
+        Ok((committed, (is_news && !dry_run).then_some(record)))
     }
 }
 

@@ -105,7 +105,9 @@ impl Committer {
         for (old, new) in old_goals.iter().zip(&goals) {
             entries.push(old.succession(&writer, new.as_ref()).map_err(broken)?);
         }
-        entries.retain(|entry| entry.heading.event != Event::Changed || entry.rows() > 0);
+        entries.retain(|entry| {
+            entry.heading.event != Event::Changed || entry.rows() > 0 || !entry.warnings.is_empty()
+        });
         let number = writer.version() + 1;
         let record = Record {
             version: Some(Arc::new(Version { number, entries })),

@@ -14,6 +14,7 @@ mod persist;
 mod queue;
 mod recover;
 mod transaction;
+mod warnings;
 
 use std::collections::VecDeque;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -31,6 +32,7 @@ pub(crate) use queue::Queue;
 pub(crate) use recover::Start;
 use transaction::Submission;
 pub(crate) use transaction::{Bulk, Chain, Committed, Edit, Pending, QUEUE_BYTES, Transaction};
+pub(crate) use warnings::{LoggedWarnings, WriteWarnings};
 
 use crate::api::{ApiError, Installed};
 use crate::shared::{Session, Shared, shutting_down};

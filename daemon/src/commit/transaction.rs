@@ -29,6 +29,8 @@ pub(crate) struct Transaction {
     pub(crate) id: Option<String>,
     pub(crate) if_version: Option<u64>,
     pub(crate) dry_run: bool,
+    /// Asks for [`Committed::stored`].
+    pub(crate) wants_stored: bool,
     /// Commits with the changes, even if they change nothing.
     pub(crate) source: Option<SourceUpdate>,
 }
@@ -95,6 +97,15 @@ impl Bulk {
 }
 
 impl Edit {
+    pub(super) fn relation(&self) -> &str {
+        match self {
+            Self::Insert(name, _) | Self::Retract(name, _) | Self::RetractMatching(name, _) => name,
+            Self::InsertAll(bulk) | Self::RetractAll(bulk) => bulk.relation(),
+            #[cfg(test)]
+            Self::Panic => "",
+        }
+    }
+
     /// About the memory that it takes.
     pub(super) fn bytes(&self) -> usize {
         size_of::<Self>()
@@ -183,6 +194,8 @@ pub(crate) struct Committed {
     pub(crate) engine_time: Duration,
     /// What a dry run would change.
     pub(crate) preview: Option<Vec<Entry>>,
+    /// The net change of the stored facts, if it was asked for and made now.
+    pub(crate) stored: Option<Vec<Entry>>,
 }
 
 impl std::ops::Deref for Committed {

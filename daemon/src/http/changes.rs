@@ -16,10 +16,12 @@ use tidelog_formats::{Entry, LogReader};
 use tokio::sync::mpsc;
 
 use super::body::{Chunks, Params};
-use super::{reply, write};
+use super::receipt::{open_receipt, receipt, warned};
+use super::reply;
 use crate::api::{ApiError, ChangesLine, Code, Op};
-use crate::commit::{Chain, Draft, Edit, Pending, Transaction};
+use crate::commit::{Chain, Draft, Edit, Pending, Transaction, WriteWarnings};
 use crate::shared::{Shared, shutting_down};
+use crate::warnings::bounded;
 
 /// How many of one log's transactions may await their answer.
 const IN_FLIGHT: usize = 512;
@@ -40,18 +42,28 @@ pub(super) struct ChangesParams {
     skipped_transactions: u64,
 }
 
-/// The transactions of a log, each with the line that ends it.
+/// The transactions of a log.
 struct Log {
+    shared: Arc<Shared>,
     chunks: Chunks,
     reader: LogReader,
     draft: Draft,
+    warnings: WriteWarnings,
     skipped_lines: u64,
     is_read: bool,
     is_done: bool,
 }
 
+/// One transaction of a log.
+struct Part {
+    changes: Vec<Edit>,
+    warnings: Vec<String>,
+    /// The line that ends it.
+    line: u64,
+}
+
 enum Step {
-    Submitted(Pending, u64),
+    Submitted { pending: Pending, warnings: Vec<String>, line: u64 },
     Unfinished(u64),
 }
 
@@ -62,9 +74,11 @@ pub(super) async fn changes(
 ) -> Result<Response, ApiError> {
     let (chunks, draft) = (Chunks::new(body), Draft::new(shared.clone()));
     let log = Log {
+        shared: shared.clone(),
         chunks,
         reader: LogReader::new(),
         draft,
+        warnings: WriteWarnings::default(),
         skipped_lines: params.skipped_lines,
         is_read: false,
         is_done: false,
@@ -115,12 +129,13 @@ async fn submit_all(
     submitted: &mpsc::Sender<Result<Step, ApiError>>,
 ) -> Result<(), ApiError> {
     let (chain, mut number) = (Chain::from_version(params.if_version), params.skipped_transactions);
-    while let Some((changes, line)) = log.next().await? {
+    while let Some(Part { changes, warnings, line }) = log.next().await? {
         number = number.wrapping_add(1);
         let id = params.id.as_ref().map(|prefix| format!("{prefix}/{number}"));
         let transaction = Transaction { changes, id, ..Transaction::default() };
         let Ok(slot) = submitted.reserve().await else { return Ok(()) };
-        slot.send(Ok(Step::Submitted(shared.submit(transaction, Some(chain.clone())).await, line)));
+        let pending = shared.submit(transaction, Some(chain.clone())).await;
+        slot.send(Ok(Step::Submitted { pending, warnings, line }));
     }
     if let Some(count) = log.unfinished() {
         let _ = submitted.send(Ok(Step::Unfinished(count))).await;
@@ -130,9 +145,9 @@ async fn submit_all(
 
 async fn answer(step: Result<Step, ApiError>) -> Result<Vec<u8>, ApiError> {
     match step? {
-        Step::Submitted(pending, line) => {
-            let mut text =
-                write::open_receipt(&pending.await.map_err(|error| error.at_line(line))?);
+        Step::Submitted { pending, warnings, line } => {
+            let committed = warned(pending.await, warnings).map_err(|error| error.at_line(line))?;
+            let mut text = open_receipt(&committed);
             text.extend_from_slice(b"}\n");
             Ok(text)
         }
@@ -146,16 +161,19 @@ async fn dry_run(
     mut log: Log,
     if_version: Option<u64>,
 ) -> Result<Response, ApiError> {
-    let mut whole = Draft::new(shared.clone());
-    while let Some((changes, _)) = log.next().await? {
-        changes.into_iter().try_for_each(|edit| whole.push(edit))?;
+    let (mut whole, mut warnings) = (Draft::new(shared.clone()), Vec::new());
+    while let Some(part) = log.next().await? {
+        part.changes.into_iter().try_for_each(|edit| whole.push(edit))?;
+        if !part.warnings.is_empty() {
+            warnings = bounded(warnings.into_iter().chain(part.warnings));
+        }
     }
     let transaction =
         Transaction { changes: whole.take(), if_version, dry_run: true, ..Transaction::default() };
-    let committed = shared.submit(transaction, None).await.await?;
+    let committed = warned(shared.submit(transaction, None).await.await, warnings)?;
     let trailer =
         log.unfinished().map(|unfinished| json_line(&ChangesLine::Unfinished { unfinished }));
-    Ok(write::receipt(committed, reply::JSON_LINES, trailer.unwrap_or_default()))
+    Ok(receipt(committed, reply::JSON_LINES, trailer.unwrap_or_default()))
 }
 
 fn json_line(line: &ChangesLine) -> Vec<u8> {
@@ -165,15 +183,18 @@ fn json_line(line: &ChangesLine) -> Vec<u8> {
 }
 
 impl Log {
-    async fn next(&mut self) -> Result<Option<(Vec<Edit>, u64)>, ApiError> {
+    async fn next(&mut self) -> Result<Option<Part>, ApiError> {
         while !self.is_done {
             let entry =
                 self.reader.next_entry().map_err(|it| unreadable(it, self.skipped_lines))?;
             let line = self.reader.position().line.saturating_add(self.skipped_lines);
+            if let Some(fact) = self.reader.doubtful_fact() {
+                self.warnings.check_fact(&self.shared, fact, Some(format_args!("line {line}")));
+            }
             let added = match entry {
                 Some(Entry::Change { op, relation, row }) => self.draft.change(op, &relation, row),
                 Some(Entry::RetractMatching(pattern)) => self.draft.spelled(Op::Retract, &pattern),
-                Some(Entry::Commit { .. }) => return Ok(Some((self.draft.take(), line))),
+                Some(Entry::Commit { .. }) => return Ok(Some(self.take(line))),
                 Some(Entry::Begin { .. } | Entry::Heartbeat { .. }) => Ok(()),
                 Some(Entry::Error { message, .. }) => Err(ApiError::new(
                     Code::BadRequest,
@@ -181,13 +202,22 @@ impl Log {
                 )),
                 None if self.is_read => {
                     self.is_done = true;
-                    return Ok((!self.reader.is_framed()).then(|| (self.draft.take(), line)));
+                    return Ok((!self.reader.is_framed()).then(|| self.take(line)));
                 }
                 None => self.read().await,
             };
-            added.map_err(|error| error.at_line(line))?;
+            if let Err(error) = added {
+                return Err(error
+                    .at_line(line)
+                    .with_warnings(self.warnings.take(&self.shared, &[])));
+            }
         }
         Ok(None)
+    }
+
+    fn take(&mut self, line: u64) -> Part {
+        let changes = self.draft.take();
+        Part { warnings: self.warnings.take(&self.shared, &changes), changes, line }
     }
 
     async fn read(&mut self) -> Result<(), ApiError> {

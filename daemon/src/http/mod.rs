@@ -7,6 +7,7 @@ mod changes;
 mod console;
 mod program;
 mod read;
+mod receipt;
 mod reply;
 mod server;
 mod sources;

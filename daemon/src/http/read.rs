@@ -19,12 +19,13 @@ use crate::api::{ApiError, Code, QueryRequest, SubscribeRequest};
 use crate::query::{self, Answer};
 use crate::shared::Shared;
 use crate::subscribe::{self, Framing};
+use crate::warnings;
 
 pub(super) async fn query(
     State(shared): State<Arc<Shared>>,
     Params(request): Params<QueryRequest>,
 ) -> Result<Response, ApiError> {
-    let Answer { version, columns, table } = query::answer(&shared, &request).await?;
+    let Answer { version, columns, table, warnings } = query::answer(&shared, &request).await?;
     let mut head = Vec::with_capacity(256);
     let _ = write!(head, r#"{{"version":{version},"columns":["#);
     for (position, column) in columns.iter().enumerate() {
@@ -32,7 +33,9 @@ pub(super) async fn query(
         write_json_string(&mut head, column);
     }
     let (count, held) = (table.total(), table.len() as u64);
-    let _ = write!(head, r#"],"count":{count},"rows":["#);
+    let _ = write!(head, r#"],"count":{count}"#);
+    warnings::write_member(&mut head, &warnings);
+    head.extend_from_slice(br#","rows":["#);
     let first = request.offset.unwrap_or(0).min(held);
     let limit = if request.count { 0 } else { request.limit.unwrap_or(u64::MAX) };
     let (mut indexes, mut row) = (first..first.saturating_add(limit).min(held), Row::new());

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::extract::State;
+use axum::http::HeaderValue;
 use axum::response::Response;
 use serde::Deserialize;
 use serde_json::json;
@@ -14,10 +15,11 @@ use tidelog_lang::{Program, RelationId, Stopped, Value, parse_fact, show_fact};
 
 use super::body::Params;
 use super::reply;
-use crate::api::{ApiError, Code};
+use crate::api::{ApiError, Code, WARNINGS_HEADER};
 use crate::catalog::diagnosed;
 use crate::query::seconds;
 use crate::shared::{Live, Shared, blocking};
+use crate::warnings;
 
 const DEFAULT_LIMIT: usize = 10_000;
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
@@ -69,20 +71,25 @@ pub(super) async fn why(
         let absent = || show_fact(&program.relations[id].name, row).to_string();
         Ok(steps.map(|steps| (program.clone(), steps)).ok_or_else(absent))
     };
-    let (version, found) = explain(&shared, request.q, request.timeout, prove).await?;
+    let (version, found, warnings) = explain(&shared, request.q, request.timeout, prove).await?;
     let (program, steps) = found.map_err(|fact| {
         let message = format!("{fact} does not hold; why-not shows what blocks it");
-        ApiError::new(Code::FactAbsent, message).at_version(version)
+        ApiError::new(Code::FactAbsent, message).at_version(version).with_warnings(warnings.clone())
     })?;
     blocking(move || {
         let proof = Proof { program: &program, steps };
-        match request.format.unwrap_or(WhyFormat::Json) {
+        let response = match request.format.unwrap_or(WhyFormat::Json) {
             WhyFormat::Json => {
-                reply::typed(reply::JSON, format!("{}\n", proof.json(version)).into())
+                let mut body = proof.json(version).to_string().into_bytes();
+                body.pop();
+                warnings::write_member(&mut body, &warnings);
+                body.extend_from_slice(b"}\n");
+                reply::typed(reply::JSON, body.into())
             }
             WhyFormat::Tree => reply::typed(TEXT, proof.to_string().into()),
             WhyFormat::Dot => reply::typed(DOT, proof.dot().to_string().into()),
-        }
+        };
+        with_header(response, &warnings)
     })
     .await
 }
@@ -94,16 +101,36 @@ pub(super) async fn why_not(
     let find = |program: &Arc<Program>, evidence: &dyn Evidence, id, row: &[Value]| {
         proof::why_not(program, evidence, id, row)
     };
-    let (version, answer) = explain(&shared, request.q, request.timeout, find).await?;
+    let (version, answer, warnings) = explain(&shared, request.q, request.timeout, find).await?;
     if let Some(WhyNotFormat::Text) = request.format {
-        return Ok(reply::typed(TEXT, answer.to_string().into()));
+        return Ok(with_header(reply::typed(TEXT, answer.to_string().into()), &warnings));
     }
     let mut body = json!(answer);
     body["version"] = version.into();
-    Ok(reply::typed(reply::JSON, body.to_string().into()))
+    if !warnings.is_empty() {
+        body["warnings"] = json!(warnings);
+    }
+    Ok(with_header(reply::typed(reply::JSON, body.to_string().into()), &warnings))
 }
 
-/// Reads `fact`, and has `search` explain it from the rows of one version.
+/// A tree or a graph has no place for warnings, so every format has them in a header too.
+fn with_header(mut response: Response, warnings: &[String]) -> Response {
+    if warnings.is_empty() {
+        return response;
+    }
+    let json = json!(warnings).to_string();
+    let ascii = json.encode_utf16().map(|unit| match unit {
+        0x20..0x7f => char::from(unit as u8).to_string(),
+        _ => format!("\\u{unit:04x}"),
+    });
+    if let Ok(value) = HeaderValue::try_from(ascii.collect::<String>()) {
+        response.headers_mut().insert(WARNINGS_HEADER, value);
+    }
+    response
+}
+
+/// Reads `fact`, and has `search` explain it from the rows of one version. Gives that version, what
+/// was found, and the warnings about `fact`.
 async fn explain<T: Send + 'static>(
     shared: &Shared,
     fact: String,
@@ -111,9 +138,10 @@ async fn explain<T: Send + 'static>(
     search: impl Fn(&Arc<Program>, &dyn Evidence, RelationId, &[Value]) -> Result<T, Stopped>
     + Send
     + 'static,
-) -> Result<(u64, T), ApiError> {
+) -> Result<(u64, T, Vec<String>), ApiError> {
     let default = DEFAULT_TIMEOUT.min(shared.limits.query_timeout);
     let timeout = timeout.map_or(Ok(default), |it| seconds("timeout", it))?;
+    let warnings = warnings::of_fact(&shared.catalog().program, &fact);
     let look = move |live: &Live, reader: &Reader| {
         let (name, row) =
             parse_fact(&fact).map_err(|errors| diagnosed(Code::InvalidGoal, &errors))?;
@@ -125,5 +153,8 @@ async fn explain<T: Send + 'static>(
             Ok(()) => ApiError::new(Code::Unavailable, cause),
         })
     };
-    shared.read(look).await
+    match shared.read(look).await {
+        Ok((version, found)) => Ok((version, found, warnings)),
+        Err(error) => Err(error.with_warnings(warnings)),
+    }
 }

@@ -1,21 +1,21 @@
 //! `POST /v1/transactions` and `/v1/load`: one transaction, and its receipt.
 
-use std::io::Write;
+use std::fmt::from_fn;
 use std::sync::Arc;
 
 use axum::body::Body;
 use axum::extract::State;
-use axum::http::{HeaderName, HeaderValue};
 use axum::response::Response;
 use serde::Deserialize;
 use tidelog_dataflow::Filter;
-use tidelog_formats::{JsonRow, MAX_LINE_BYTES, Spelling, from_json};
+use tidelog_formats::{JsonRow, MAX_LINE_BYTES, from_json};
 use tidelog_lang::Row;
 
 use super::body::{self, Chunks, LONG_BODY, NoParams, Params};
-use super::reply::{self, CHUNK_BYTES};
+use super::receipt::{receipt, warned};
+use super::reply;
 use crate::api::{ApiError, Change, Code, Op, TransactionRequest};
-use crate::commit::{Committed, Draft, Edit, Transaction};
+use crate::commit::{Draft, Edit, Transaction, WriteWarnings};
 use crate::shared::{Shared, blocking};
 
 pub(super) async fn transaction(
@@ -25,37 +25,47 @@ pub(super) async fn transaction(
 ) -> Result<Response, ApiError> {
     let (bytes, turn) = body::whole(&shared, body).await?;
     shared.session().await?;
-    let (draft, is_long) = (Draft::new(shared.clone()), bytes.len() >= LONG_BODY);
-    let read = move || read_transaction(draft, body::parse(&bytes)?);
+    let (daemon, is_long) = (shared.clone(), bytes.len() >= LONG_BODY);
+    let read = move || read_transaction(&daemon, body::parse(&bytes)?);
     let transaction = if is_long { blocking(read).await? } else { read() };
-    let transaction = transaction.inspect_err(|_| shared.metrics.refused.add(1))?;
+    let (transaction, warnings) = transaction.inspect_err(|_| shared.metrics.refused.add(1))?;
     let pending = shared.submit(transaction, None).await;
     drop(turn);
-    Ok(receipt(pending.await?, reply::JSON, Vec::new()))
+    Ok(receipt(warned(pending.await, warnings)?, reply::JSON, Vec::new()))
 }
 
+/// The transaction, and the warnings about it.
 fn read_transaction(
-    mut draft: Draft,
+    shared: &Arc<Shared>,
     request: TransactionRequest,
-) -> Result<Transaction, ApiError> {
-    let TransactionRequest { changes, id, if_version, dry_run } = request;
+) -> Result<(Transaction, Vec<String>), ApiError> {
+    let TransactionRequest { changes, id, if_version, dry_run, inverse } = request;
+    let (mut draft, mut warnings) = (Draft::new(shared.clone()), WriteWarnings::default());
     let is_one = changes.len() == 1;
     for (number, change) in (1..).zip(changes) {
+        let place = (!is_one).then(|| from_fn(move |out| write!(out, "change {number}")));
         let added = match change {
             Change { op, relation: Some(relation), row: Some(row), fact: None } => {
                 draft.change(op, &relation, row.0)
             }
-            Change { op, relation: None, row: None, fact: Some(text) } => draft.spelled(op, &text),
+            Change { op, relation: None, row: None, fact: Some(text) } => {
+                warnings.check_fact(shared, &text, place.as_ref());
+                draft.spelled(op, &text)
+            }
             _ => Err(ApiError::new(
                 Code::BadRequest,
                 r#"a change needs "relation" and "row", or else "fact""#,
             )),
         };
-        added.map_err(|error| {
-            if is_one { error } else { error.within(format_args!("change {number}")) }
-        })?;
+        if let Err(error) = added {
+            let error = place.into_iter().fold(error, ApiError::within);
+            return Err(error.with_warnings(warnings.take(shared, &[])));
+        }
     }
-    Ok(Transaction { changes: draft.take(), id, if_version, dry_run, source: None })
+    let changes = draft.take();
+    let warnings = warnings.take(shared, &changes);
+    let wants_stored = inverse;
+    Ok((Transaction { changes, id, if_version, dry_run, wants_stored, source: None }, warnings))
 }
 
 #[derive(Deserialize)]
@@ -101,8 +111,20 @@ pub(super) async fn load(
         }
         tokio::task::yield_now().await;
     }
-    let transaction = Transaction { changes: draft.take(), id, if_version, dry_run, source: None };
-    let committed = shared.submit(transaction, None).await.await?;
+    let changes = draft.take();
+    let only_retracts = matches!(changes[..], [Edit::RetractMatching(..)]);
+    let warnings = WriteWarnings::default().take(&shared, &changes);
+    let transaction = Transaction { changes, id, if_version, dry_run, ..Transaction::default() };
+    let mut committed = warned(shared.submit(transaction, None).await.await, warnings)?;
+    if only_retracts && committed.retracted > 0 && !committed.duplicate {
+        let verb = if dry_run { "would empty" } else { "emptied" };
+        let facts = match committed.retracted {
+            1 => "its only fact".into(),
+            count => format!("all its {count} facts"),
+        };
+        let warning = format!("the input has no rows, so replacing {verb} `{relation}` of {facts}");
+        committed.receipt.warnings.push(warning);
+    }
     Ok(receipt(committed, reply::JSON, Vec::new()))
 }
 
@@ -115,58 +137,4 @@ fn read_row(line: &[u8]) -> Result<Option<Row>, ApiError> {
         error.message = error.message.replace(" at line 1 column ", " at column ");
         error
     })
-}
-
-/// The receipt as JSON, without its closing brace.
-pub(super) fn open_receipt(committed: &Committed) -> Vec<u8> {
-    let mut out = Vec::with_capacity(64);
-    let (version, inserted, retracted) =
-        (committed.version, committed.inserted, committed.retracted);
-    let _ = write!(out, r#"{{"version":{version},"inserted":{inserted},"retracted":{retracted}"#);
-    if committed.duplicate {
-        out.extend_from_slice(br#","duplicate":true"#);
-    }
-    out
-}
-
-/// The receipt as a line, with a dry run's changes, and then `trailer`.
-pub(super) fn receipt(
-    committed: Committed,
-    content_type: &'static str,
-    trailer: Vec<u8>,
-) -> Response {
-    let mut head = open_receipt(&committed);
-    let timing = format!("engine;dur={:.4}", committed.engine_time.as_secs_f64() * 1e3);
-    let body = match committed.preview {
-        None => [head, b"}\n".to_vec(), trailer].concat().into(),
-        Some(entries) => {
-            head.extend_from_slice(br#","changes":["#);
-            let sides = entries.iter().flat_map(|entry| {
-                entry.sides().map(|(op, rows)| (op, entry.heading.relation.clone(), rows.clone()))
-            });
-            let mut changes =
-                sides.collect::<Vec<_>>().into_iter().flat_map(|(op, relation, rows)| {
-                    let rows = if rows.len() <= 10_000 { rows.sorted() } else { rows };
-                    (0..rows.len()).map(move |index| (op, relation.clone(), rows.get(index)))
-                });
-            let mut separator: &[u8] = b"";
-            reply::streamed(head, move |out| {
-                while out.len() < CHUNK_BYTES {
-                    let Some((op, relation, row)) = changes.next() else {
-                        out.extend(b"]}\n".iter().chain(&trailer));
-                        return false;
-                    };
-                    out.extend_from_slice(std::mem::replace(&mut separator, b","));
-                    Spelling::Json.write_change(out, op, &relation, &row);
-                    out.pop();
-                }
-                true
-            })
-        }
-    };
-    let mut response = reply::typed(content_type, body);
-    if let Ok(timing) = HeaderValue::try_from(timing) {
-        response.headers_mut().insert(HeaderName::from_static("server-timing"), timing);
-    }
-    response
 }

@@ -3,11 +3,12 @@
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 
-use tidelog_dataflow::{Cancel, Editor, Error, Facts, Upkeep, Views, Writer};
+use tidelog_dataflow::{Cancel, Editor, Error, Facts, Filter, Reader, Rows, Upkeep, Views, Writer};
 use tidelog_lang::{
     Atom, Keep, Literal, Pattern, Program, Relation, RelationId, Role, Rule, Term, magic,
 };
 
+use super::warnings::GoalWarnings;
 use crate::api::{ApiError, Code};
 use crate::catalog::{Catalog, diagnosed};
 use crate::subscribe::Mailbox;
@@ -30,17 +31,19 @@ pub(crate) struct Goal {
 /// The installed program, followed by the relations and rules of a goal.
 pub(crate) struct Compiled {
     program: Program,
-    pub(super) answer: RelationId,
+    answer: RelationId,
     installed: RelationId,
+    warnings: GoalWarnings,
 }
 
 impl Goal {
     pub(crate) fn compile(&self, catalog: &Catalog) -> Result<Compiled, ApiError> {
         let rules = self.rules.as_deref().map(|text| ("<rules>", text));
         let body = if let Ask::Body(text) = &self.ask { text } else { "0 = 0" };
-        let extended = catalog.program.with_goal(body, rules);
-        let (mut program, mut answer) =
+        let extended = catalog.program.compile_goal(body, rules);
+        let (mut program, mut answer, of_text) =
             extended.map_err(|errors| diagnosed(Code::InvalidGoal, &errors))?;
+        let warnings = GoalWarnings::new(&catalog.program, &program, &of_text);
         let installed = catalog.program.relations.len();
         // The engine shares base relations by name, and these belong to one goal.
         for relation in program.relations[installed..].iter_mut().filter(|it| it.role == Role::Base)
@@ -52,7 +55,7 @@ impl Goal {
             let relation = relation.map_or_else(|| catalog.relation(&pattern.relation), Ok)?;
             answer = select(&mut program, relation, pattern.clone())?;
         }
-        Ok(Compiled { program, answer, installed })
+        Ok(Compiled { program, answer, installed, warnings })
     }
 }
 
@@ -101,6 +104,16 @@ fn select(
 impl Compiled {
     pub(crate) fn columns(&self) -> Vec<String> {
         self.program.relations[self.answer].columns.iter().map(|it| it.name.clone()).collect()
+    }
+
+    /// The answers in `views`, which it prepared, and the warnings about them.
+    pub(super) fn read(
+        &self,
+        reader: &Reader,
+        views: &Views,
+    ) -> Result<(Rows, Vec<String>), Error> {
+        let rows = reader.rows(views, self.answer, &Filter::default())?;
+        Ok((rows, self.warnings.current(reader, views)?))
     }
 
     pub(super) fn prepare(
@@ -155,6 +168,7 @@ pub(crate) struct LiveGoal {
     subscribed: SubscribedGoal,
     pub(crate) views: Views,
     pub(crate) answer: RelationId,
+    warnings: GoalWarnings,
 }
 
 impl SubscribedGoal {
@@ -199,7 +213,8 @@ impl SubscribedGoal {
             return Err(ApiError::new(Code::ProgramChanged, "the goal's columns have changed"));
         }
         let views = compiled.prepare(editor, Vec::new(), Upkeep::Maintained, cancel)?;
-        Ok(LiveGoal { subscribed: self.clone(), views, answer: compiled.answer })
+        let Compiled { answer, warnings, .. } = compiled;
+        Ok(LiveGoal { subscribed: self.clone(), views, answer, warnings })
     }
 }
 
@@ -217,18 +232,30 @@ impl LiveGoal {
         Heading { relation: key.clone(), arity: *arity, audience: Audience::Goal, event }
     }
 
-    /// What the last transaction did to its answers, if anything.
-    pub(crate) fn change(&self, writer: &Writer) -> Result<Option<Entry>, Error> {
-        if !writer.changed(&self.views).iter().any(|tally| tally.relation == self.answer) {
-            return Ok(None);
-        }
-        Ok(Some(Entry::new(self.heading(Event::Changed), writer.delta(&self.views, self.answer)?)))
+    pub(crate) fn warnings(&self, reader: &Reader) -> Result<Vec<String>, Error> {
+        self.warnings.current(reader, &self.views)
     }
 
-    /// What an install does to its answers. It has no `next` if the new program cannot answer it.
+    /// What the last transaction did to its answers and its failures, if anything.
+    pub(crate) fn change(&self, writer: &Writer) -> Result<Option<Entry>, Error> {
+        let warnings = self.warnings.added(writer, &self.views)?;
+        let is_changed =
+            writer.changed(&self.views).iter().any(|tally| tally.relation == self.answer);
+        if !is_changed && warnings.is_empty() {
+            return Ok(None);
+        }
+        let delta = writer.delta(&self.views, self.answer)?;
+        Ok(Some(Entry { warnings, ..Entry::new(self.heading(Event::Changed), delta) }))
+    }
+
+    /// What an install does to its answers, with all the warnings that then hold. It has no `next`
+    /// if the new program cannot answer it.
     pub(crate) fn succession(&self, writer: &Writer, next: Option<&Self>) -> Result<Entry, Error> {
         let Some(next) = next else { return Ok(Entry::empty(self.heading(Event::Dropped))) };
         let delta = writer.difference((&self.views, self.answer), (&next.views, next.answer))?;
-        Ok(Entry::new(self.heading(Event::Changed), delta))
+        Ok(Entry {
+            warnings: next.warnings(writer)?,
+            ..Entry::new(self.heading(Event::Changed), delta)
+        })
     }
 }

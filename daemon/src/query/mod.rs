@@ -3,12 +3,13 @@
 mod goal;
 pub(crate) mod past;
 mod table;
+mod warnings;
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use tidelog_dataflow::{Filter, Reader, Rows, Upkeep};
-use tidelog_lang::{Pattern, parse_pattern};
+use tidelog_dataflow::{Reader, Rows, Upkeep};
+use tidelog_lang::{Pattern, may_have_warnings, parse_pattern};
 
 pub(crate) use goal::{Ask, Goal, LiveGoal, SubscribedGoal};
 pub(crate) use table::Table;
@@ -17,11 +18,19 @@ use crate::api::{ApiError, Code, QueryRequest};
 use crate::read::{CancelOnDrop, SMALL};
 use crate::selector::{self, Selector};
 use crate::shared::{Live, Shared, blocking};
+use crate::warnings::of_fact;
 
 pub(crate) struct Answer {
     pub(crate) version: u64,
     pub(crate) columns: Vec<String>,
     pub(crate) table: Table,
+    pub(crate) warnings: Vec<String>,
+}
+
+impl Answer {
+    fn new(version: u64, columns: Vec<String>, table: Table) -> Self {
+        Self { version, columns, table, warnings: Vec::new() }
+    }
 }
 
 pub(crate) async fn answer(
@@ -40,9 +49,17 @@ pub(crate) async fn answer(
     let work = async {
         let goal = match pattern {
             Some(pattern) if rules.is_none() && selector::is_flat(&pattern) => {
-                return match needed.filter(|_| selector::is_whole(&pattern)) {
+                let answer = match needed.filter(|_| selector::is_whole(&pattern)) {
                     Some(needed) => Box::pin(first_rows(shared, pattern, needed)).await,
                     None => select(shared, pattern, request.at, sort).await,
+                };
+                if !may_have_warnings(&request.q) {
+                    return answer;
+                }
+                let warnings = of_fact(&shared.catalog().program, &request.q);
+                return match answer {
+                    Ok(answer) => Ok(Answer { warnings, ..answer }),
+                    Err(error) => Err(error.with_warnings(warnings)),
                 };
             }
             Some(pattern) if pattern.terms.is_empty() => Goal { ask: Ask::Rows(pattern), rules },
@@ -81,7 +98,7 @@ async fn select(
     at: Option<u64>,
     sort: bool,
 ) -> Result<Answer, ApiError> {
-    let Answer { version, columns, table } = match at {
+    let Answer { version, columns, table, .. } = match at {
         Some(at) => Box::pin(past::select(shared, &pattern, at)).await?,
         None => {
             let (version, (rows, columns)) = look_up(shared, &pattern).await?;
@@ -90,18 +107,18 @@ async fn select(
                 0..=SMALL => rows.sorted(),
                 _ => blocking(move || rows.sorted()).await?,
             };
-            Answer { version, columns, table: Table::new(rows) }
+            Answer::new(version, columns, Table::new(rows))
         }
     };
     if pattern.terms.is_empty() {
-        return Ok(Answer { version, columns, table });
+        return Ok(Answer::new(version, columns, table));
     }
     let columns = pattern.variables.clone();
     let table = match table.len() as u64 {
         0..=SMALL => table.project(&pattern),
         _ => blocking(move || table.project(&pattern)).await?,
     };
-    Ok(Answer { version, columns, table })
+    Ok(Answer::new(version, columns, table))
 }
 
 /// Counts or pages a whole relation without copying all of it.
@@ -117,7 +134,7 @@ async fn first_rows(shared: &Shared, pattern: Pattern, needed: u64) -> Result<An
             Ok((columns, Table::first(rows, reader.count(&live.views, id))))
         })
         .await?;
-    Ok(Answer { version, columns, table })
+    Ok(Answer::new(version, columns, table))
 }
 
 /// The rows that match, and for a bare name the relation's columns.
@@ -171,15 +188,14 @@ async fn evaluate(shared: &Arc<Shared>, goal: Goal, sort: bool) -> Result<Answer
     let (catalog, asked) = (shared.catalog(), goal.clone());
     let (catalog, mut early) =
         blocking(move || (catalog.clone(), Some(asked.compile(&catalog)))).await?;
-    let (version, (rows, columns)) = shared
+    let (version, ((rows, warnings), columns)) = shared
         .edit(move |session, live, editor| {
             let early = early.take().filter(|_| Arc::ptr_eq(&catalog, &live.catalog));
             let compiled = early.unwrap_or_else(|| goal.compile(&live.catalog))?;
             let views = compiled.prepare(editor, Vec::new(), Upkeep::Once, &cancel)?;
-            let rows = session.engine.read().rows(&views, compiled.answer, &Filter::default())?;
-            Ok((rows, compiled.columns()))
+            Ok((compiled.read(&session.engine.read(), &views)?, compiled.columns()))
         })
         .await?;
     let rows = if sort { blocking(move || rows.sorted()).await? } else { rows };
-    Ok(Answer { version, columns, table: Table::new(rows) })
+    Ok(Answer { version, columns, table: Table::new(rows), warnings })
 }

@@ -48,7 +48,7 @@ pub(crate) async fn select(
             }
             (_, Some(arity)) => return Err(other_arity(&pattern.relation, arity, at)),
         };
-        Ok(Answer { version: at, columns, table: Table::rewound(rows, rewind) })
+        Ok(Answer::new(at, columns, Table::rewound(rows, rewind)))
     })
     .await?
 }
@@ -96,7 +96,7 @@ pub(crate) async fn evaluate(
     .await??;
     let (guard, columns) = (CancelOnDrop::default(), compiled.columns());
     let cancel = guard.0.clone();
-    let (_, rows) = shared
+    let (_, (rows, warnings)) = shared
         .edit(move |session, _, editor| {
             let mut row = Row::new();
             let facts = tables.iter().map(|(id, arity, table)| {
@@ -108,10 +108,11 @@ pub(crate) async fn evaluate(
                 facts
             });
             let views = compiled.prepare(editor, facts.collect(), Upkeep::Once, &cancel)?;
-            Ok(session.engine.read().rows(&views, compiled.answer, &Filter::default())?)
+            Ok(compiled.read(&session.engine.read(), &views)?)
         })
         .await?;
-    Ok(Answer { version: at, columns, table: Table::new(blocking(move || rows.sorted()).await?) })
+    let table = Table::new(blocking(move || rows.sorted()).await?);
+    Ok(Answer { version: at, columns, table, warnings })
 }
 
 fn check_existed(rewind: &Rewind, at: u64) -> Result<(), ApiError> {

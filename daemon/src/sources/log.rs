@@ -4,13 +4,14 @@ use tidelog_formats::{Encoding, Entry, LogReader, Op, Position};
 
 use super::feed::{Failure, Feed, Result};
 use super::follow::{Format, Origin};
-use crate::commit::Draft;
+use crate::commit::{Draft, LoggedWarnings};
 
 pub(super) struct ChangeLog {
     encoding: Encoding,
     reader: LogReader,
     /// It outlives a rotation, which may cut a transaction in two.
     draft: Draft,
+    warnings: LoggedWarnings,
     /// Whether its writer is known to close transactions, or has been told to.
     knows_commit: bool,
 }
@@ -18,7 +19,13 @@ pub(super) struct ChangeLog {
 impl ChangeLog {
     pub(super) fn new(feed: &Feed, encoding: Encoding) -> Self {
         let draft = Draft::new(feed.handle.shared.clone());
-        Self { encoding, reader: LogReader::new(), draft, knows_commit: false }
+        Self {
+            encoding,
+            reader: LogReader::new(),
+            draft,
+            warnings: LoggedWarnings::new(),
+            knows_commit: false,
+        }
     }
 }
 
@@ -48,6 +55,9 @@ impl Format for ChangeLog {
                 }
             };
             let at = self.reader.position();
+            if let Some(fact) = self.reader.doubtful_fact() {
+                self.warnings.check_fact(&feed.handle.shared, fact, origin.place(at.line));
+            }
             let taken = match entry {
                 Entry::Change { op, relation, row } => self.draft.change(op, &relation, row),
                 Entry::RetractMatching(pattern) => self.draft.spelled(Op::Retract, &pattern),

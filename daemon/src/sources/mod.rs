@@ -63,7 +63,6 @@ impl Sources {
     }
 
     /// The name of the source that lists `relation`.
-    #[expect(dead_code)]
     pub(crate) fn owner(&self, relation: &str) -> Option<&str> {
         self.config.get()?.owners.get(relation).map(String::as_str)
     }

@@ -25,11 +25,12 @@ use stream::Stream;
 use crate::api::{ApiError, Code, SubscribeRequest};
 use crate::catalog::Catalog;
 use crate::history::future_version;
-use crate::query::{self, Ask, Goal, SubscribedGoal};
+use crate::query::{self, Ask, Goal, SubscribedGoal, Table};
 use crate::read::CancelOnDrop;
 use crate::selector::Selector;
 use crate::settings::Limits;
 use crate::shared::{Live, Shared, blocking};
+use crate::warnings::of_fact;
 
 const HEARTBEAT: Duration = Duration::from_secs(10);
 const LEAST_HEARTBEAT: Duration = Duration::from_millis(50);
@@ -43,8 +44,20 @@ struct Topic {
     goal: Option<SubscribedGoal>,
 }
 
-/// For each topic in order, rows that include its own.
-type Snapshot = Vec<(Topic, Rows)>;
+/// The topics at the version at which a subscriber joins.
+struct Snapshot {
+    /// If they are wanted: for each topic in order, rows that include its own.
+    rows: Vec<(Topic, Rows)>,
+    /// Those of the goals.
+    warnings: Vec<String>,
+}
+
+/// The topics at a version that a resumed goal passes through.
+struct Tables {
+    /// For each topic in order.
+    sorted: Vec<Table>,
+    warnings: Vec<String>,
+}
 
 /// The stream's chunks. It ends when the receiver is dropped.
 pub(crate) async fn open(
@@ -58,7 +71,7 @@ pub(crate) async fn open(
     let wants_snapshot = since.is_none() && request.snapshot != Some(false);
     shared.session().await?;
     let catalog = shared.catalog();
-    let mut topics = blocking(move || topics(&catalog, &request)).await??;
+    let (mut topics, warnings) = blocking(move || topics(&catalog, &request)).await??;
     let interest = match &topics[..] {
         [] => Interest::Outputs,
         topics => Interest::Selected(topics.iter().map(|it| it.selector.clone()).collect()),
@@ -67,7 +80,8 @@ pub(crate) async fn open(
     for goal in topics.iter_mut().filter_map(|topic| topic.goal.as_mut()) {
         goal.mailbox = Arc::downgrade(&membership.mailbox);
     }
-    let (outlet, chunks) = Outlet::new(framing, 0);
+    let (mut outlet, chunks) = Outlet::new(framing, 0);
+    outlet.warn(warnings);
     let heartbeat = heartbeat.max(LEAST_HEARTBEAT);
     let mut stream = Stream::new(shared.clone(), membership, topics, outlet, until, heartbeat);
     let wants_rows = wants_snapshot || since.is_some() && stream.has_goals();
@@ -80,13 +94,17 @@ pub(crate) async fn open(
         }
         Some(since) => stream::Start::Replay { history: shared.store.history(since)?, version },
         None if wants_snapshot => stream::Start::Snapshot(snapshot),
-        None => stream::Start::Now,
+        None => stream::Start::Now { warnings: snapshot.warnings },
     };
     tokio::spawn(stream.run(start));
     Ok(chunks)
 }
 
-fn topics(catalog: &Catalog, request: &SubscribeRequest) -> Result<Vec<Topic>, ApiError> {
+/// The topics, and the warnings about those that are patterns.
+fn topics(
+    catalog: &Catalog,
+    request: &SubscribeRequest,
+) -> Result<(Vec<Topic>, Vec<String>), ApiError> {
     let too_many = |most, what| {
         Err(ApiError::new(Code::TooLarge, format!("a subscription has at most {most} {what}")))
     };
@@ -101,10 +119,13 @@ fn topics(catalog: &Catalog, request: &SubscribeRequest) -> Result<Vec<Topic>, A
         ));
     }
     let (mut topics, mut goals, mut bodies) = (Vec::new(), 0, 0);
+    let mut warnings = Vec::new();
     for text in &request.q {
+        warnings.extend(of_fact(&catalog.program, text));
         let (label, ask) = match parse_pattern(text) {
             Ok(pattern) if rules.is_none() || catalog.find(&pattern.relation).is_some() => {
-                let (_, selector) = Selector::new(catalog, &pattern)?;
+                let (_, selector) = Selector::new(catalog, &pattern)
+                    .map_err(|error| error.with_warnings(of_fact(&catalog.program, text)))?;
                 topics.push(Topic { label: selector.relation.clone(), selector, goal: None });
                 continue;
             }
@@ -123,7 +144,7 @@ fn topics(catalog: &Catalog, request: &SubscribeRequest) -> Result<Vec<Topic>, A
         let selector = Selector::whole(goal.key.clone(), goal.arity);
         topics.push(Topic { selector, label: label.into(), goal: Some(goal) });
     }
-    Ok(topics)
+    Ok((topics, warnings))
 }
 
 /// A version at which the topics are valid and their goals maintained, and if wanted their rows.
@@ -161,8 +182,9 @@ async fn snapshot(
             if wants_rows {
                 let rows =
                     session.engine.read().rows(&goal.views, goal.answer, &Filter::default())?;
-                snapshot.insert(position, (topic.clone(), rows));
+                snapshot.rows.insert(position, (topic.clone(), rows));
             }
+            snapshot.warnings.extend(goal.warnings(&session.engine.read())?);
             let mut goals = session.goals.lock();
             // This may be a second attempt, or the client may have left.
             goals.retain(|other| other.subscribed().key != goal.subscribed().key);
@@ -194,7 +216,7 @@ fn installed_rows(
             snapshot.push((topic, rows));
         }
     }
-    Ok(snapshot)
+    Ok(Snapshot { rows: snapshot, warnings: Vec::new() })
 }
 
 /// An install may have come since the selector was checked.

@@ -8,6 +8,7 @@ use tidelog_lang::{Row, Value};
 use tokio::sync::mpsc;
 
 use crate::api::{ApiError, Op};
+use crate::warnings;
 
 const CHUNK_BYTES: usize = 64 << 10;
 /// A run of up to this many changes of one kind is sent in order.
@@ -39,6 +40,9 @@ pub(super) struct Outlet {
     run: Option<Run>,
     /// Whether there are changes that no commit has closed.
     is_open: bool,
+    /// For the next commit or heartbeat. Readers of a log pass over a member that they do not know,
+    /// and would refuse a line of another kind.
+    warnings: Vec<String>,
     /// The client has everything up to this version, or will once it has read what was written.
     pub(super) version: u64,
 }
@@ -54,11 +58,20 @@ struct Run {
 impl Outlet {
     pub(super) fn new(framing: Framing, version: u64) -> (Self, mpsc::Receiver<Bytes>) {
         let (sender, receiver) = mpsc::channel(1);
-        (Self { sender, framing, buffer: Vec::new(), run: None, is_open: false, version }, receiver)
+        let (buffer, warnings) = Default::default();
+        (Self { sender, framing, buffer, run: None, is_open: false, warnings, version }, receiver)
+    }
+
+    pub(super) fn warn(&mut self, more: impl IntoIterator<Item = String>) {
+        self.warnings = warnings::bounded(self.warnings.drain(..).chain(more));
+    }
+
+    pub(super) fn has_warnings(&self) -> bool {
+        !self.warnings.is_empty()
     }
 
     pub(super) fn begin_snapshot(&mut self) {
-        self.entry(&Entry::Begin { snapshot: true }, None);
+        self.entry(&Entry::Begin { snapshot: true });
         self.is_open = true;
     }
 
@@ -90,20 +103,38 @@ impl Outlet {
         }
     }
 
-    /// Closes the changes so far as those of `version`. Gives whether there were any.
+    /// Closes the changes so far as those of `version`. Gives whether it wrote a line: with no
+    /// changes, only warnings call for one.
     pub(super) fn commit(&mut self, version: u64) -> bool {
         self.version = version;
         let was_open = std::mem::take(&mut self.is_open);
         if was_open {
             self.release();
             self.run = None;
-            self.entry(&Entry::Commit { version: Some(version) }, Some(version));
+            self.version_line(&Entry::Commit { version: Some(version) });
+        } else if self.has_warnings() {
+            self.heartbeat();
+            return true;
         }
         was_open
     }
 
     pub(super) fn heartbeat(&mut self) {
-        self.entry(&Entry::Heartbeat { version: Some(self.version) }, Some(self.version));
+        self.version_line(&Entry::Heartbeat { version: Some(self.version) });
+    }
+
+    /// A line that gives the version, with the warnings so far.
+    fn version_line(&mut self, entry: &Entry) {
+        let pending = std::mem::take(&mut self.warnings);
+        line(&mut self.buffer, self.framing, Some(self.version), |out, spelling| {
+            spelling.write(out, entry);
+            if spelling == Spelling::Json {
+                const END: &[u8] = b"}\n";
+                out.truncate(out.len() - END.len());
+                warnings::write_member(out, &pending);
+                out.extend_from_slice(END);
+            }
+        });
     }
 
     pub(super) fn error(&mut self, error: &ApiError) {
@@ -113,11 +144,11 @@ impl Outlet {
         }
         let code = serde_json::json!(error.code).as_str().unwrap_or_default().to_owned();
         let message = error.message.clone();
-        self.entry(&Entry::Error { code, message, version: Some(self.version) }, None);
+        self.entry(&Entry::Error { code, message, version: Some(self.version) });
     }
 
-    fn entry(&mut self, entry: &Entry, id: Option<u64>) {
-        line(&mut self.buffer, self.framing, id, |out, spelling| spelling.write(out, entry));
+    fn entry(&mut self, entry: &Entry) {
+        line(&mut self.buffer, self.framing, None, |out, spelling| spelling.write(out, entry));
     }
 
     /// Waits for the client if a chunk is full, and lets other tasks run now and then.

@@ -6,7 +6,7 @@ use tidelog_lang::Row;
 use tidelog_storage::History;
 
 use super::outlet::End;
-use super::{Snapshot, Stream, bare_name};
+use super::{Snapshot, Stream, Tables, bare_name};
 use crate::api::{ApiError, Code, Op};
 use crate::history::{self, Retained};
 use crate::query::{Table, past};
@@ -59,8 +59,8 @@ impl Stream {
     }
 
     /// Each topic's sorted rows at a retained version.
-    pub(super) async fn tables_at(&self, version: u64) -> Result<Vec<Table>, ApiError> {
-        let mut tables = Vec::new();
+    pub(super) async fn tables_at(&self, version: u64) -> Result<Tables, ApiError> {
+        let mut tables = Tables { sorted: Vec::new(), warnings: Vec::new() };
         for topic in &self.topics {
             let answer = match (&topic.goal, &topic.selector.pattern) {
                 (Some(subscribed), _) => {
@@ -69,31 +69,36 @@ impl Stream {
                 (None, Some(pattern)) => past::select(&self.shared, pattern, version).await,
                 (None, None) => past::select(&self.shared, &bare_name(&topic.label), version).await,
             };
-            tables.push(answer?.table);
+            let answer = answer?;
+            tables.sorted.push(answer.table);
+            tables.warnings.extend(answer.warnings);
         }
         Ok(tables)
     }
 
     pub(super) async fn compare(
         &mut self,
-        mut before: Vec<Table>,
+        mut before: Tables,
         version: u64,
         snapshot: Snapshot,
     ) -> Result<(), End> {
         let (last, started, topics) =
             (version.min(self.until), Instant::now(), self.topics.clone());
+        self.outlet.warn(before.warnings.clone());
         while self.outlet.version < last {
             let next = if started.elapsed() < STEPPING { self.outlet.version + 1 } else { last };
             let after = if next < version {
                 self.tables_at(next).await?
             } else {
-                let rows = snapshot.clone();
-                blocking(move || rows.iter().map(|(_, rows)| Table::new(rows.sorted())).collect())
-                    .await?
+                let (rows, warnings) = (snapshot.rows.clone(), snapshot.warnings.clone());
+                let sort = move || rows.iter().map(|(_, rows)| Table::new(rows.sorted())).collect();
+                Tables { sorted: blocking(sort).await?, warnings }
             };
+            let new = after.warnings.iter().filter(|warning| !before.warnings.contains(warning));
+            self.outlet.warn(new.cloned());
             let differences;
             (differences, before) = blocking(move || {
-                let pairs = before.iter().zip(&after);
+                let pairs = before.sorted.iter().zip(&after.sorted);
                 let differences =
                     pairs.map(|(before, after)| [before.without(after), after.without(before)]);
                 (differences.collect::<Vec<_>>(), after)

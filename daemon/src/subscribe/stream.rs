@@ -10,7 +10,7 @@ use tokio::time::Instant;
 
 use super::hub::{Delivery, Pick};
 use super::outlet::{End, Outlet};
-use super::{Membership, Snapshot, Topic};
+use super::{Membership, Snapshot, Tables, Topic};
 use crate::api::{ApiError, Code, Op};
 use crate::commit::Job;
 use crate::query::Table;
@@ -19,7 +19,9 @@ use crate::version::{Event, Heading};
 
 /// What comes before the live versions.
 pub(super) enum Start {
-    Now,
+    Now {
+        warnings: Vec<String>,
+    },
     Snapshot(Snapshot),
     /// The retained versions, up to `version`.
     Replay {
@@ -28,7 +30,7 @@ pub(super) enum Start {
     },
     /// Goals have no history: their answers `before` are compared with later ones.
     Compare {
-        before: Vec<Table>,
+        before: Tables,
         version: u64,
         snapshot: Snapshot,
     },
@@ -83,12 +85,18 @@ impl Stream {
         let client_left = self.outlet.client_left();
         let streamed = async {
             match start {
-                Start::Now => self.tell(),
+                Start::Now { warnings } => {
+                    self.outlet.warn(warnings);
+                    self.tell();
+                }
                 Start::Snapshot(snapshot) => self.snapshot(snapshot).await?,
                 Start::Replay { history, version } => self.replay(history, version).await?,
                 Start::Compare { before, version, snapshot } => {
                     self.compare(before, version, snapshot).await?
                 }
+            }
+            if self.outlet.has_warnings() {
+                self.tell();
             }
             self.follow().await
         };
@@ -119,8 +127,9 @@ impl Stream {
 
     async fn snapshot(&mut self, snapshot: Snapshot) -> Result<(), End> {
         self.outlet.begin_snapshot();
+        self.outlet.warn(snapshot.warnings);
         let mut earlier: Vec<Topic> = Vec::new();
-        for (topic, rows) in snapshot {
+        for (topic, rows) in snapshot.rows {
             self.send_table(Op::Insert, &topic, &Table::new(rows), &earlier).await?;
             earlier.push(topic);
         }
@@ -190,7 +199,9 @@ impl Stream {
     async fn deliver(&mut self, Delivery { version, picks, .. }: &Delivery) -> Result<(), End> {
         for pick in picks {
             if let Pick::Entry(entry) = pick {
-                self.check_survives(&version.entries[*entry].heading, version.number)?;
+                let entry = &version.entries[*entry];
+                self.check_survives(&entry.heading, version.number)?;
+                self.outlet.warn(entry.warnings.iter().cloned());
             }
         }
         let mut row = Row::new();

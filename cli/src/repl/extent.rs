@@ -1,0 +1,101 @@
+//! Where a statement ends: at a dot, or at a line's end if nothing in it is left open.
+
+pub(super) fn skip_comments(mut text: &str) -> &str {
+    loop {
+        text = text.trim_start();
+        text = match text.strip_prefix("/*").and_then(|it| it.split_once("*/")) {
+            Some((_, rest)) => rest,
+            None if text.starts_with('%') || text.starts_with("//") => after_line(text),
+            None => return text,
+        };
+    }
+}
+
+fn after_line(text: &str) -> &str {
+    text.find('\n').map_or("", |end| &text[end..])
+}
+
+/// The first statement of a text.
+pub(super) struct Extent {
+    pub(super) length: usize,
+    /// The length with a comment after it.
+    pub(super) end: usize,
+    /// Whether it has a rule's arrow, outside strings, comments and brackets.
+    pub(super) has_arrow: bool,
+}
+
+/// `None` if the statement goes on in the next line.
+pub(super) fn measure(text: &str) -> Option<Extent> {
+    if text.starts_with(':') && !text.starts_with(":-") {
+        let length = text.len() - after_line(text).len();
+        return Some(Extent { length, end: length, has_arrow: false });
+    }
+    let (mut depth, mut at, mut length, mut has_arrow) = (0i32, 0, 0, false);
+    while let Some(character) = text[at..].chars().next() {
+        let (before, rest) = (&text[..length], &text[at + character.len_utf8()..]);
+        let after_name =
+            at == length && before.ends_with(|it: char| it.is_alphanumeric() || it == '\'');
+        has_arrow |= depth <= 0 && is_arrow(before, &text[at..]);
+        let mut rest = rest;
+        match character {
+            '"' => rest = after_quote(rest, '"'),
+            '\'' if !after_name => rest = after_quote(rest, '\''),
+            '/' if rest.starts_with('*') => {
+                at = text.len() - rest.split_once("*/")?.1.len();
+                continue;
+            }
+            '/' | '%'
+                if rest.starts_with('/') || (character == '%' && ends_literal(before, depth)) =>
+            {
+                at = text.len() - after_line(rest).len();
+                continue;
+            }
+            '(' | '[' | '{' => depth += 1,
+            ')' | ']' | '}' => depth -= 1,
+            '.' if depth <= 0
+                && rest.starts_with(|next: char| next.is_whitespace() || "%/".contains(next)) =>
+            {
+                return Some(Extent { length: at + 1, end: at + 1, has_arrow });
+            }
+            '\n' if depth <= 0 && !is_open(before) => {
+                return Some(Extent { length, end: at, has_arrow });
+            }
+            _ => {}
+        }
+        at = text.len() - rest.len();
+        if !character.is_whitespace() {
+            length = at;
+        }
+    }
+    None
+}
+
+/// Whether `text` starts with a rule's arrow. In `p(X), X<-1` that is a comparison.
+pub(super) fn is_arrow(before: &str, text: &str) -> bool {
+    let follows_head = || before.ends_with(')') || !before.contains(['(', ',']);
+    text.starts_with(":-") || text.starts_with('←') || (text.starts_with("<-") && follows_head())
+}
+
+/// Whether a `%` after `text` starts a comment, rather than being the remainder operator.
+fn ends_literal(text: &str, depth: i32) -> bool {
+    let compares = || text.split('"').step_by(2).any(|code| code.contains(['=', '<', '>']));
+    is_open(text) || (depth <= 0 && text.ends_with(')') && !compares())
+}
+
+fn is_open(text: &str) -> bool {
+    [":-", "<-", "←", "?-", ",", ";", "=", "|", ":"].iter().any(|end| text.ends_with(end))
+}
+
+/// What follows the closing quote. A string that is not closed ends with its line.
+fn after_quote(text: &str, quote: char) -> &str {
+    let mut characters = text.chars();
+    loop {
+        let rest = characters.as_str();
+        match characters.next() {
+            None | Some('\n') => return rest,
+            Some('\\') => _ = characters.next(),
+            Some(character) if character == quote => return characters.as_str(),
+            Some(_) => {}
+        }
+    }
+}

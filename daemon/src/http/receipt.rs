@@ -1,0 +1,97 @@
+//! Writes the answer to a transaction.
+
+use std::io::Write;
+
+use axum::body::Body;
+use axum::http::{HeaderName, HeaderValue};
+use axum::response::Response;
+use tidelog_formats::Spelling;
+
+use super::reply::{self, CHUNK_BYTES};
+use crate::api::ApiError;
+use crate::commit::Committed;
+use crate::version::Entry;
+use crate::warnings;
+
+/// A side of a relation's change with more rows than this is listed in no order.
+const SORTED: usize = 10_000;
+
+/// Puts the warnings about a transaction in its receipt, or in its refusal.
+pub(super) fn warned(
+    answer: Result<Committed, ApiError>,
+    warnings: Vec<String>,
+) -> Result<Committed, ApiError> {
+    match answer {
+        Ok(mut committed) => {
+            committed.receipt.warnings = warnings;
+            Ok(committed)
+        }
+        Err(error) => Err(error.with_warnings(warnings)),
+    }
+}
+
+/// The receipt as JSON, without its closing brace.
+pub(super) fn open_receipt(committed: &Committed) -> Vec<u8> {
+    let mut out = Vec::with_capacity(64);
+    let (version, inserted, retracted) =
+        (committed.version, committed.inserted, committed.retracted);
+    let _ = write!(out, r#"{{"version":{version},"inserted":{inserted},"retracted":{retracted}"#);
+    if committed.duplicate {
+        out.extend_from_slice(br#","duplicate":true"#);
+    }
+    warnings::write_member(&mut out, &committed.warnings);
+    out
+}
+
+/// The receipt as a line, with a dry run's changes or a commit's inverse, and then `trailer`.
+pub(super) fn receipt(
+    committed: Committed,
+    content_type: &'static str,
+    trailer: Vec<u8>,
+) -> Response {
+    let mut head = open_receipt(&committed);
+    let timing = format!("engine;dur={:.4}", committed.engine_time.as_secs_f64() * 1e3);
+    let body = match (committed.preview, committed.stored) {
+        (Some(entries), _) => {
+            head.extend_from_slice(br#","changes":["#);
+            list_changes(head, &entries, trailer)
+        }
+        (None, Some(mut entries)) => {
+            head.extend_from_slice(br#","inverse":["#);
+            for entry in &mut entries {
+                std::mem::swap(&mut entry.inserted, &mut entry.retracted);
+            }
+            list_changes(head, &entries, trailer)
+        }
+        (None, None) => [head, b"}\n".to_vec(), trailer].concat().into(),
+    };
+    let mut response = reply::typed(content_type, body);
+    if let Ok(timing) = HeaderValue::try_from(timing) {
+        response.headers_mut().insert(HeaderName::from_static("server-timing"), timing);
+    }
+    response
+}
+
+/// Fills the array that `head` ends by opening, and closes the receipt.
+fn list_changes(head: Vec<u8>, entries: &[Entry], trailer: Vec<u8>) -> Body {
+    let sides = entries.iter().flat_map(|entry| {
+        entry.sides().map(|(op, rows)| (op, entry.heading.relation.clone(), rows.clone()))
+    });
+    let mut changes = sides.collect::<Vec<_>>().into_iter().flat_map(|(op, relation, rows)| {
+        let rows = if rows.len() <= SORTED { rows.sorted() } else { rows };
+        (0..rows.len()).map(move |index| (op, relation.clone(), rows.get(index)))
+    });
+    let mut separator: &[u8] = b"";
+    reply::streamed(head, move |out| {
+        while out.len() < CHUNK_BYTES {
+            let Some((op, relation, row)) = changes.next() else {
+                out.extend(b"]}\n".iter().chain(&trailer));
+                return false;
+            };
+            out.extend_from_slice(std::mem::replace(&mut separator, b","));
+            Spelling::Json.write_change(out, op, &relation, &row);
+            out.pop();
+        }
+        true
+    })
+}
