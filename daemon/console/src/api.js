@@ -10,6 +10,7 @@ export class Refusal extends Error {
     super(problem.message);
     this.code = problem.code;
     this.diagnostics = problem.diagnostics ?? [];
+    this.warnings = problem.warnings ?? [];
   }
 }
 
@@ -61,7 +62,7 @@ export async function status(withProfile) {
 
 /**
  * @param {{q: string, rules?: string, limit: number, offset?: number, sort?: boolean}} request
- * @param {AbortSignal} signal
+ * @param {AbortSignal} [signal]
  * @returns {Promise<Answer>}
  */
 export async function query(request, signal) {
@@ -74,7 +75,8 @@ export async function query(request, signal) {
  * @returns {Promise<Receipt>}
  */
 export async function transact(changes, isDryRun) {
-  return parseRows(await (await post("transactions", { changes, dry_run: isDryRun })).text());
+  const request = { changes, dry_run: isDryRun, inverse: !isDryRun };
+  return parseRows(await (await post("transactions", request)).text());
 }
 
 /**

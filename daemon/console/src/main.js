@@ -10,6 +10,7 @@ import { overviewPage } from "./pages/overview.js";
 import { programPage } from "./pages/program.js";
 import { queryPage } from "./pages/query.js";
 import { relationPage } from "./pages/relation.js";
+import { checkProof } from "./proof.js";
 import { sidebar } from "./sidebar.js";
 import { compose } from "./transaction.js";
 import { guardedButton, icon, notice } from "./widgets.js";
@@ -122,6 +123,7 @@ function render() {
     );
   }
   if (status) page?.update?.(status);
+  if (status) checkProof(status.version);
 }
 
 const header = h("header", "top", title, state, controls);

@@ -1,11 +1,13 @@
 // A fact's proof as a tree that unfolds on demand, or what blocks each rule if it does not hold.
 
 import * as api from "./api.js";
-import { fill, h } from "./dom.js";
+import { fill, h, refresh } from "./dom.js";
 import { openDrawer } from "./drawer.js";
+import { paced } from "./follow.js";
 import { count } from "./format.js";
 import { code } from "./highlight.js";
-import { empty, errorNotice, notice, place } from "./widgets.js";
+import { prove, recheck } from "./recheck.js";
+import { empty, errorNotice, notice, place, warningNotice } from "./widgets.js";
 
 /** Levels that are unfolded at first. */
 const OPEN_DEPTH = 5;
@@ -17,30 +19,86 @@ const KINDS = {
   aggregate: "aggregate",
 };
 
+/**
+ * @typedef {object} Explanation
+ * @property {string} fact
+ * @property {HTMLElement} content
+ * @property {HTMLElement} banner Says if it is out of date.
+ * @property {ProofNode[]} parts What has been fetched of the proof; none if the fact did not hold.
+ * @property {number} version The one at which it was last checked.
+ */
+
+/** @type {Explanation | null} The latest. It is on show while its content is in the document. */
+let shown = null;
+let latestVersion = NaN;
+
 /** @param {string} fact */
 export async function explain(fact) {
-  const content = h("div", "proof", empty("Looking for a proof…"));
+  const [content, banner] = [h("div", "proof", empty("Looking for a proof…")), h("div", "stale")];
   openDrawer("Proof", content);
   try {
-    fill(content, await proofOrBlocks(fact));
+    const root = await prove(fact);
+    const answer = root ?? (await api.whyNot(fact));
+    const version = answer.version ?? 0;
+    const explanation = { fact, content, banner, parts: root ? [root] : [], version };
+    const body =
+      "rules" in answer
+        ? blocks(fact, answer)
+        : [
+            h("p", "hint", `Why this holds at version ${count(version)}`),
+            tree(answer, { shared: sharedNodes(answer), parts: explanation.parts }, 0),
+          ];
+    fill(content, banner, warningNotice(answer), body);
+    if (content.isConnected) shown = explanation;
   } catch (error) {
     fill(content, errorNotice(error));
   }
 }
 
-/** @param {string} fact */
-async function proofOrBlocks(fact) {
-  try {
-    const root = await api.why(fact);
-    return [
-      h("p", "hint", `Why this holds at version ${count(root.version ?? 0)}`),
-      tree(root, sharedNodes(root), 0),
-    ];
-  } catch (error) {
-    if (!(error instanceof api.Refusal && error.code === "fact_absent")) throw error;
-    return blocks(fact, await api.whyNot(fact));
-  }
+/**
+ * Has the explanation on show say so, if it is not that of the daemon's latest version.
+ * @param {number} version
+ */
+export function checkProof(version) {
+  latestVersion = version;
+  if (shown?.content.isConnected && shown.version < version) checkShown();
 }
+
+const checkShown = paced(async () => {
+  const [explanation, version] = [shown, latestVersion];
+  if (!explanation?.content.isConnected || explanation.version >= version) return;
+  const { fact, content, banner, parts } = explanation;
+  /** @type {(text: string, action: string) => HTMLElement} */
+  const outdated = (text, action) =>
+    notice("warning", h("p", {}, text), h("button", { onclick: () => explain(fact) }, action));
+  const at = `at version ${count(version)}`;
+  try {
+    if (parts.length === 0) {
+      refresh(banner, (await prove(fact)) && outdated(`This fact holds ${at}.`, "Why?"));
+    } else {
+      const { kind, failed } = await recheck(parts);
+      const notices = {
+        same: null,
+        other: outdated(`This proof is out of date: the fact has another ${at}.`, "Show it"),
+        broken: outdated(`This proof no longer holds ${at}, but the fact has another.`, "Show it"),
+        absent: outdated(`This proof no longer holds ${at}, nor does the fact.`, "Why not?"),
+      };
+      refresh(banner, notices[kind]);
+      for (const step of content.querySelectorAll(".step"))
+        step.classList.toggle("failed", failed.includes(step.getAttribute("data-fact") ?? ""));
+    }
+    explanation.version = version;
+  } catch {
+    // The next status brings another attempt.
+    refresh(banner, outdated(`This could not be checked ${at}.`, "Ask again"));
+  }
+});
+
+/**
+ * @typedef {object} Context
+ * @property {Map<number, ProofNode>} shared
+ * @property {ProofNode[]} parts Takes each part that is fetched.
+ */
 
 /**
  * The nodes that others refer to, by their `id`.
@@ -55,29 +113,32 @@ function sharedNodes(node, found = new Map()) {
 
 /**
  * @param {ProofNode} node
- * @param {Map<number, ProofNode>} shared
+ * @param {Context} context
  * @param {number} depth
  * @returns {HTMLElement}
  */
-function tree(node, shared, depth) {
+function tree(node, context, depth) {
   const tags = [
     node.kind !== "derived" && h("span", `tag ${node.kind}`, KINDS[node.kind]),
     node.matches !== undefined && h("span", "tag", `over ${count(node.matches)}`),
     node.superseded && h("span", "tag", "superseded"),
     node.see !== undefined && h("span", "tag", "as above"),
   ];
-  if (node.kind !== "derived") return h("div", "step leaf", code(node.fact), tags);
+  if (node.kind !== "derived")
+    return h("div", { class: "step leaf", "data-fact": node.fact }, code(node.fact), tags);
 
   const body = h("div", "premises");
-  const details = h("details", {}, h("summary", "step", code(node.fact), tags), body);
+  const summary = h("summary", { class: "step", "data-fact": node.fact }, code(node.fact), tags);
+  const details = h("details", {}, summary, body);
   const unfold = async () => {
     if (body.hasChildNodes()) return;
-    const known = node.see === undefined ? node : shared.get(node.see);
-    if (known?.premises) return fill(body, derivation(known, shared, depth));
+    const known = node.see === undefined ? node : context.shared.get(node.see);
+    if (known?.premises) return fill(body, derivation(known, context, depth));
     fill(body, empty("Looking…"));
     try {
       const root = await api.why(node.fact);
-      fill(body, derivation(root, sharedNodes(root), 0));
+      context.parts.push(root);
+      fill(body, derivation(root, { ...context, shared: sharedNodes(root) }, 0));
     } catch (error) {
       fill(body, errorNotice(error));
     }
@@ -92,14 +153,14 @@ function tree(node, shared, depth) {
 
 /**
  * @param {ProofNode} node
- * @param {Map<number, ProofNode>} shared
+ * @param {Context} context
  * @param {number} depth
  */
-function derivation(node, shared, depth) {
+function derivation(node, context, depth) {
   const conditions = (node.conditions ?? []).map((text) =>
     h("div", "step leaf", code(text), h("span", "tag", "holds")),
   );
-  const premises = (node.premises ?? []).map((premise) => tree(premise, shared, depth + 1));
+  const premises = (node.premises ?? []).map((premise) => tree(premise, context, depth + 1));
   const rule = node.rule
     ? h("div", "rule", code(node.rule), place(node))
     : empty("It is now a stored fact.");

@@ -5,6 +5,7 @@ import { fill, h } from "./dom.js";
 import { openDrawer } from "./drawer.js";
 import { count, counted } from "./format.js";
 import { poke } from "./monitor.js";
+import { spellFact } from "./values.js";
 import {
   changeLine,
   errorNotice,
@@ -12,10 +13,17 @@ import {
   notice,
   onControlEnter,
   relationLink,
+  warningNotice,
 } from "./widgets.js";
+
+/** @typedef {import("./dom.js").Child} Child */
 
 /** For each relation, in a what-if. */
 const CHANGES_SHOWN = 50;
+const UNDO_DEPTH = 20;
+
+/** @type {WeakMap<HTMLElement, Receipt[]>} By where they were shown, the commits that can be undone. */
+const undoable = new WeakMap();
 
 /** Kept while the drawer is closed. */
 let draft = "";
@@ -71,30 +79,80 @@ function readEdits(text) {
  * @param {boolean} isDryRun
  * @param {HTMLElement} outcome
  */
-export async function submit(edits, isDryRun, outcome) {
-  fill(outcome, notice("plain", isDryRun ? "Trying…" : "Committing…"));
-  try {
+export function submit(edits, isDryRun, outcome) {
+  return report(outcome, isDryRun ? "Trying…" : "Committing…", async () => {
     const receipt = await api.transact(edits(), isDryRun);
-    fill(outcome, isDryRun ? whatIf(receipt.changes ?? []) : committed(receipt));
-    poke();
-    return true;
-  } catch (error) {
-    fill(outcome, errorNotice(error));
-    return false;
+    if (isDryRun) return whatIf(receipt);
+    if (receipt.inverse?.length) {
+      const earlier = undoable.get(outcome) ?? [];
+      undoable.set(outcome, [...earlier.slice(1 - UNDO_DEPTH), receipt]);
+    }
+    return committed("Committed", receipt);
+  });
+}
+
+/**
+ * Takes back exactly what a commit changed in the stored facts, whatever pattern it named.
+ * @param {Receipt} receipt
+ * @param {HTMLElement} outcome
+ */
+function undo(receipt, outcome) {
+  return report(outcome, "Undoing…", async () => {
+    const edits = (receipt.inverse ?? []).map(({ op, relation, row }) => ({
+      op,
+      fact: spellFact(relation, row),
+    }));
+    const answer = await api.transact(edits, false);
+    undoable.set(
+      outcome,
+      (undoable.get(outcome) ?? []).filter((other) => other !== receipt),
+    );
+    return committed(`Undid version ${count(receipt.version)}`, answer);
+  });
+}
+
+/**
+ * Shows what `send` gives or throws, and then a button for the latest commit that can be undone.
+ * @param {HTMLElement} outcome
+ * @param {string} meanwhile
+ * @param {() => Promise<Child[]>} send
+ */
+async function report(outcome, meanwhile, send) {
+  fill(outcome, notice("plain", meanwhile));
+  let isAccepted = true;
+  const shown = await send().catch((error) => {
+    isAccepted = false;
+    return [errorNotice(error)];
+  });
+  fill(outcome, shown);
+  const last = undoable.get(outcome)?.at(-1);
+  if (last) {
+    const attributes = { class: "undo", onclick: () => undo(last, outcome) };
+    const label = `Undo version ${count(last.version)}`;
+    outcome.querySelector(".notice")?.append(guardedButton("write", attributes, label));
   }
+  poke();
+  return isAccepted;
+}
+
+/**
+ * @param {string} action
+ * @param {Receipt} receipt
+ */
+function committed(action, receipt) {
+  const { version, inserted, retracted } = receipt;
+  const tally = `${count(inserted)} inserted, ${count(retracted)} retracted`;
+  return [
+    inserted + retracted === 0
+      ? notice("plain", "Nothing changed.")
+      : notice("good", `${action} as version ${count(version)}: ${tally}.`),
+    warningNotice(receipt),
+  ];
 }
 
 /** @param {Receipt} receipt */
-function committed({ version, inserted, retracted }) {
-  if (inserted + retracted === 0) return notice("plain", "Nothing changed.");
-  return notice(
-    "good",
-    `Committed as version ${count(version)}: ${count(inserted)} inserted, ${count(retracted)} retracted.`,
-  );
-}
-
-/** @param {Change[]} changes */
-function whatIf(changes) {
+function whatIf(receipt) {
+  const changes = receipt.changes ?? [];
   /** @type {Map<string, Change[]>} */
   const byRelation = new Map();
   for (const change of changes) {
@@ -123,6 +181,7 @@ function whatIf(changes) {
       changes.length ? summary : "This would change nothing.",
       " Nothing was committed.",
     ),
+    warningNotice(receipt),
     ...groups,
   ];
 }

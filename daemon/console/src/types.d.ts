@@ -83,6 +83,7 @@ interface Problem {
   code: string;
   message: string;
   diagnostics?: Diagnostic[];
+  warnings?: string[];
 }
 
 /** A value of a row. It is never a JavaScript number, which could not hold 64 bits. */
@@ -98,6 +99,7 @@ interface Answer {
   version: number;
   columns: string[];
   count: number;
+  warnings?: string[];
   rows: Value[][];
 }
 
@@ -117,6 +119,8 @@ interface Receipt {
   inserted: number;
   retracted: number;
   changes?: Change[];
+  inverse?: Change[];
+  warnings?: string[];
 }
 
 type StreamLine =
@@ -132,11 +136,13 @@ interface ProofNode extends Partial<Citation> {
   superseded?: boolean;
   id?: number;
   see?: number;
+  warnings?: string[];
 }
 
 interface WhyNot {
   version: number;
   base: boolean;
+  warnings?: string[];
   rules: (Citation & {
     satisfied: string[];
     blocked: string | null;

@@ -1,9 +1,10 @@
 // The pieces that several pages are made of.
 
+import { Refusal } from "./api.js";
 import { h, svg } from "./dom.js";
 import { code } from "./highlight.js";
 import { may } from "./monitor.js";
-import { spellFact } from "./values.js";
+import { printable, spellFact } from "./values.js";
 
 /** @typedef {import("./dom.js").Child} Child */
 
@@ -60,7 +61,26 @@ export function notice(tone, ...children) {
 /** @param {unknown} error */
 export function errorNotice(error) {
   const message = error instanceof Error ? error.message : String(error);
-  return notice("bad", message.includes("\n") ? h("pre", {}, message) : message);
+  const warnings = error instanceof Refusal ? error.warnings : [];
+  return notice(
+    "bad",
+    message.includes("\n") ? h("pre", {}, message) : message,
+    warnings.map((text) => h("p", {}, printable(text))),
+  );
+}
+
+/**
+ * What the daemon warned of, if anything.
+ * @param {{warnings?: string[]}} answer
+ */
+export function warningNotice({ warnings }) {
+  return (
+    warnings &&
+    notice(
+      "warning",
+      warnings.map((text) => h("p", {}, printable(text))),
+    )
+  );
 }
 
 /** @param {string} text */

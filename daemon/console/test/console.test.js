@@ -1,18 +1,7 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 
-import { expectRows, open } from "./harness.js";
-
-const PATHS = `link(a, b).
-closed(z).
-path(X, Y) :- link(X, Y), not closed(Y).
-path(X, Z) :- path(X, Y), link(Y, Z).
-`;
-
-const button = (scope, name) => scope.getByRole("button", { name, exact: true });
-const visit = (page, name) => page.getByRole("navigation").getByText(name, { exact: true }).click();
-const shows = (scope, text) => scope.getByText(text).first().waitFor();
-const drawer = (page) => page.getByRole("complementary");
+import { PATHS, button, drawer, expectRows, open, shows, visit } from "./harness.js";
 
 async function insert(page, ...cells) {
   for (const [index, cell] of cells.entries()) await page.getByLabel(/^New /).nth(index).fill(cell);

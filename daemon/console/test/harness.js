@@ -86,3 +86,15 @@ export async function expectRows(page, expected) {
     }
   }
 }
+
+export const PATHS = `link(a, b).
+closed(z).
+path(X, Y) :- link(X, Y), not closed(Y).
+path(X, Z) :- path(X, Y), link(Y, Z).
+`;
+
+export const button = (scope, name) => scope.getByRole("button", { name, exact: true });
+export const visit = (page, name) =>
+  page.getByRole("navigation").getByText(name, { exact: true }).click();
+export const shows = (scope, text) => scope.getByText(text).first().waitFor();
+export const drawer = (page) => page.getByRole("complementary");

@@ -40,6 +40,7 @@ const FILES: &[(&str, &str)] = embed![
     "pages/relation.js",
     "pages/rows.js",
     "proof.js",
+    "recheck.js",
     "sidebar.js",
     "style/base.css",
     "style/charts.css",

@@ -5,7 +5,15 @@ import { fill, h } from "../dom.js";
 import { count, duration } from "../format.js";
 import { PAGE_SIZE, pager } from "../pager.js";
 import { explain } from "../proof.js";
-import { card, empty, errorNotice, onControlEnter, table, valueText } from "../widgets.js";
+import {
+  card,
+  empty,
+  errorNotice,
+  onControlEnter,
+  table,
+  valueText,
+  warningNotice,
+} from "../widgets.js";
 
 /** Kept while other pages are shown. */
 const draft = { q: "", rules: "" };
@@ -34,7 +42,7 @@ export function queryPage(signal) {
     onkeydown: onControlEnter(() => form.requestSubmit()),
   });
   [goal.value, rules.value] = [draft.q, draft.rules];
-  const [result, pages] = [h("div"), pager(ask)];
+  const [result, pages] = [h("div", "stack"), pager(ask)];
 
   /** @param {number} offset */
   async function ask(offset) {
@@ -68,6 +76,7 @@ export function queryPage(signal) {
       const verdict = answer.columns.length ? "No row matches." : String(answer.count > 0);
       fill(
         result,
+        warningNotice(answer),
         card("Answer", timing, answer.columns.length && answer.count ? rows : empty(verdict)),
       );
     } catch (error) {

@@ -7,7 +7,7 @@ import { count } from "../format.js";
 import { PAGE_SIZE, lastOffset, pager } from "../pager.js";
 import { explain } from "../proof.js";
 import { fromField, spellFact } from "../values.js";
-import { card, empty, errorNotice, valueText } from "../widgets.js";
+import { card, empty, errorNotice, valueText, warningNotice } from "../widgets.js";
 
 /** More rows than this are sorted only on request: each page would cost a sort of them all. */
 const SORTED_UP_TO = 250_000;
@@ -154,7 +154,7 @@ export function rowsCard({ name, columns, rows: size }, { actions, feed, signal 
       if (body.children[index] !== element)
         body.insertBefore(element, body.children[index] ?? null);
     });
-    fill(message, total === 0 && nothing());
+    fill(message, warningNotice(answer), total === 0 && nothing());
     version.textContent = `as of version ${count(answer.version)}`;
     sorting.hidden = total <= SORTED_UP_TO;
     pages.show(offset, total);
