@@ -93,7 +93,7 @@ fn check_restore(backup: &[u8]) {
     assert_eq!(check_backup(&again[..], name).unwrap(), checked);
 }
 
-/// Reads all of a store whose log holds `entries`.
+/// Reads all of a store whose log holds `entries`. It is of format 1, so it is upgraded first.
 fn read_log(entries: &[u8]) -> Result<()> {
     let folder = folder();
     let log = database(&folder.path().join("log-00000001"));
@@ -105,7 +105,7 @@ fn read_log(entries: &[u8]) -> Result<()> {
     log.flush().unwrap();
     drop(log);
     let write = |name, flag: &[u8], numbers: &[u64]| {
-        let mut bytes = [b"tidelog\n", &FORMAT.to_le_bytes()[..], flag].concat();
+        let mut bytes = [b"tidelog\n", &1u32.to_le_bytes()[..], flag].concat();
         bytes.extend(numbers.iter().flat_map(|it| it.to_le_bytes()));
         bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
         fs::write(folder.path().join(name), bytes).unwrap();

@@ -9,6 +9,8 @@ use crate::error::At;
 use crate::{Error, FORMAT, Options, Result, Rows, Sign, Snapshot, Store, Table};
 
 const MAGIC: &[u8; 15] = b"tidelog backup\n";
+/// The last format that changed backups, so that as many releases as possible can restore them.
+const BACKUP_FORMAT: u32 = 1;
 
 /// What a backup holds.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -21,7 +23,7 @@ impl Snapshot {
     /// Writes the program, the facts, the sources' positions and state, and the transaction ids.
     pub fn backup(&self, mut out: impl Write) -> Result<()> {
         let name = Path::new("the backup");
-        out.write_all(&[&MAGIC[..], &FORMAT.to_le_bytes()].concat()).at(name)?;
+        out.write_all(&[&MAGIC[..], &BACKUP_FORMAT.to_le_bytes()].concat()).at(name)?;
         let count = self.pack(|_, block| out.write_all(block).at(name))?;
         out.write_all(&block::seal(count, self.version(), &[])).and_then(|()| out.flush()).at(name)
     }
@@ -59,7 +61,7 @@ fn read(
     let mut bytes = Vec::new();
     take(MAGIC.len() as u64 + 4, &mut bytes)?;
     match bytes.strip_prefix(MAGIC).and_then(|it| it.try_into().ok()).map(u32::from_le_bytes) {
-        Some(FORMAT) => {}
+        Some(1..=FORMAT) => {}
         Some(found) => return Err(Error::Format { path: name.into(), found }),
         None => return Err(Error::damaged(name, "it does not start as a Tidelog backup does")),
     }

@@ -7,13 +7,12 @@ use tidelog_lang::Value;
 
 use crate::block::{Packer, TARGET};
 use crate::entry::Entry;
-use crate::manifest::Head;
+use crate::head::Head;
 use crate::store::Tail;
 use crate::{Error, Receipt, Result, Sign, Store, StoredProgram, Table, row};
 
-/// sled reuses a segment once its pages have been rewritten elsewhere, synced or not. Syncing this
-/// often keeps a long batch from overwriting the only durable copy of an earlier one.
-const SYNC_BYTES: usize = 256 << 10;
+/// A batch is appended in parts of about this size, which bounds its memory.
+const PART_BYTES: usize = 1 << 20;
 
 /// What a source commits beside its facts.
 #[derive(Clone, Debug, Default)]
@@ -45,7 +44,9 @@ pub struct Batch<'a> {
     packer: Packer,
     entries: Vec<Entry>,
     rows: Vec<u8>,
-    unsynced: usize,
+    /// The numbered blocks that are yet to be appended.
+    part: Vec<(u64, Vec<u8>)>,
+    part_bytes: usize,
     history_bytes: u64,
     /// The current version's share of `history_bytes`; `None` once its history is given up.
     version_history: Option<u64>,
@@ -70,7 +71,8 @@ impl Store {
             packer: Packer::new(log.blocks, version),
             entries: Vec::new(),
             rows: Vec::new(),
-            unsynced: 0,
+            part: Vec::new(),
+            part_bytes: 0,
             history_bytes: 0,
             version_history: Some(0),
             failure: None,
@@ -137,17 +139,21 @@ impl<'a> Batch<'a> {
     }
 
     fn write(&mut self, (number, block): (u64, Vec<u8>)) {
-        if self.failure.is_some() {
-            return;
+        if self.part_bytes >= PART_BYTES {
+            self.append_part();
         }
-        self.tail.littered = true;
-        let mut outcome = Ok(());
-        if self.unsynced >= SYNC_BYTES && self.head.blocks > 0 {
-            (outcome, self.unsynced) = (self.tail.blocks.sync(), 0);
+        self.part_bytes += block.len();
+        self.part.push((number, block));
+    }
+
+    fn append_part(&mut self) {
+        if self.failure.is_none() && !self.part.is_empty() {
+            self.tail.littered = true;
+            let outcome = self.tail.blocks.append(&self.part);
+            self.failure = outcome.err().map(|error| self.store.shared.poison(error));
         }
-        self.unsynced += block.len();
-        let outcome = outcome.and_then(|()| self.tail.blocks.put(number, &block));
-        self.failure = outcome.err().map(|error| self.store.shared.poison(error));
+        self.part.clear();
+        self.part_bytes = 0;
     }
 
     /// Returns once the batch is on stable storage. After an error the store takes no more writes.
@@ -155,6 +161,7 @@ impl<'a> Batch<'a> {
         if let Some(block) = self.packer.finish() {
             self.write(block);
         }
+        self.append_part();
         if let Some(error) = self.failure {
             return Err(error);
         }
@@ -162,7 +169,6 @@ impl<'a> Batch<'a> {
             return Ok(());
         }
         let shared = &self.store.shared;
-        self.tail.blocks.sync().map_err(|error| shared.poison(error))?;
         let head = Head { log: self.head.log, blocks: self.packer.number, version: self.version };
         if let Err(error) = self.tail.head_file.write(head) {
             // The new head may linger in the page cache, where a restart would find it.

@@ -12,7 +12,7 @@ pub enum Error {
     #[error("{} is damaged: {cause}", path.display())]
     Damaged { path: PathBuf, cause: String },
     #[error(
-        "{} has format {found}, and this tidelog reads format {}; use the release that wrote it",
+        "{} has format {found}, and this tidelog reads up to format {}; use the release that wrote it",
         path.display(), crate::FORMAT
     )]
     Format { path: PathBuf, found: u32 },

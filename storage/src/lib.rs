@@ -11,12 +11,16 @@ mod batch;
 mod block;
 mod entry;
 mod error;
+mod folder;
+mod head;
 mod history;
 mod manifest;
 mod row;
+mod segments;
 mod snapshot;
 mod store;
 mod summary;
+mod upgrade;
 mod upkeep;
 mod volume;
 
@@ -29,5 +33,5 @@ pub use row::{Cell, Rows};
 pub use snapshot::Snapshot;
 pub use store::{Options, Stats, Store};
 
-/// The version of the stored formats that this release writes.
-pub const FORMAT: u32 = 1;
+/// The format of the stores that this release writes. It reads stores and backups up to this one.
+pub const FORMAT: u32 = 2;

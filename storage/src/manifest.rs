@@ -1,10 +1,8 @@
-//! The two small files that say what a store consists of: `manifest` lists its volumes, and `head`
-//! says where the last log ends.
+//! The `manifest` file lists a store's volumes. The `head` file shares its framing.
 
 use std::fs::{self, File};
 use std::io::{self, Write};
-use std::os::unix::fs::FileExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -14,13 +12,24 @@ use crate::{Error, FORMAT, Result};
 
 const MAGIC: &[u8; 8] = b"tidelog\n";
 pub(crate) const MANIFEST: &str = "manifest";
-pub(crate) const HEAD: &str = "head";
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Manifest {
     pub(crate) checkpoint: Option<Checkpoint>,
     /// Oldest first, and never empty. The last one's `blocks` is the head's to say.
     pub(crate) logs: Vec<Log>,
+}
+
+impl Manifest {
+    /// With its format. `None` if there is no such file.
+    pub(crate) fn read(folder: &Path) -> Result<Option<(Self, u32)>> {
+        let path = folder.join(MANIFEST);
+        read(&path)?.map(|bytes| decode(&bytes, &path)).transpose()
+    }
+
+    pub(crate) fn write(&self, folder: &Path) -> Result<()> {
+        replace(folder, MANIFEST, &encode(self))
+    }
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -59,64 +68,42 @@ pub(crate) fn is_volume_name(name: &str) -> bool {
     id.is_some_and(|id| id.len() >= 8 && id.bytes().all(|byte| byte.is_ascii_digit()))
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Head {
-    pub(crate) log: u64,
-    pub(crate) blocks: u64,
-    pub(crate) version: u64,
-}
-
-/// The head is overwritten in place: it fits one sector, which disks write atomically.
-pub(crate) struct HeadFile {
-    file: File,
-    path: PathBuf,
-}
-
-impl HeadFile {
-    pub(crate) fn open(folder: &Path) -> Result<Self> {
-        let path = folder.join(HEAD);
-        Ok(Self { file: File::options().write(true).open(&path).at(&path)?, path })
-    }
-
-    pub(crate) fn write(&self, head: Head) -> Result<()> {
-        self.file.write_all_at(&encode(&head), 0).at(&self.path)?;
-        self.file.sync_data().at(&self.path)
-    }
-}
-
-fn encode(contents: &impl Serialize) -> Vec<u8> {
+pub(crate) fn encode(contents: &impl Serialize) -> Vec<u8> {
     let mut bytes = [&MAGIC[..], &FORMAT.to_le_bytes()].concat();
     bincode::serialize_into(&mut bytes, contents).expect("plain numbers always serialise");
     bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
     bytes
 }
 
+/// The contents, and their format.
+pub(crate) fn decode<T: DeserializeOwned>(bytes: &[u8], path: &Path) -> Result<(T, u32)> {
+    let (found, contents) = bytes
+        .split_last_chunk()
+        .filter(|(body, sum)| crc32fast::hash(body) == u32::from_le_bytes(**sum))
+        .and_then(|(body, _)| body.strip_prefix(MAGIC)?.split_first_chunk())
+        .ok_or_else(|| Error::damaged(path, "it fails its checksum"))?;
+    let found = u32::from_le_bytes(*found);
+    if !(1..=FORMAT).contains(&found) {
+        return Err(Error::Format { path: path.into(), found });
+    }
+    Ok((bincode::deserialize(contents).map_err(|error| Error::damaged(path, error))?, found))
+}
+
 /// Replaces a file atomically and durably.
-pub(crate) fn replace(folder: &Path, name: &str, contents: &impl Serialize) -> Result<()> {
+pub(crate) fn replace(folder: &Path, name: &str, bytes: &[u8]) -> Result<()> {
     let draft = folder.join(format!("{name}.new"));
     let mut file = File::create(&draft).at(&draft)?;
-    file.write_all(&encode(contents)).and_then(|()| file.sync_all()).at(&draft)?;
+    file.write_all(bytes).and_then(|()| file.sync_all()).at(&draft)?;
     fs::rename(&draft, folder.join(name)).at(&draft)?;
     sync_path(folder)
 }
 
 /// `None` if there is no such file.
-pub(crate) fn read<T: DeserializeOwned>(folder: &Path, name: &str) -> Result<Option<T>> {
-    let path = folder.join(name);
-    let bytes = match fs::read(&path) {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
-        other => other.at(&path)?,
-    };
-    let (found, contents) = bytes
-        .split_last_chunk()
-        .filter(|(body, sum)| crc32fast::hash(body) == u32::from_le_bytes(**sum))
-        .and_then(|(body, _)| body.strip_prefix(MAGIC)?.split_first_chunk())
-        .ok_or_else(|| Error::damaged(&path, "it fails its checksum"))?;
-    match u32::from_le_bytes(*found) {
-        FORMAT => bincode::deserialize(contents).map_err(|error| Error::damaged(&path, error)),
-        found => Err(Error::Format { path, found }),
+pub(crate) fn read(path: &Path) -> Result<Option<Vec<u8>>> {
+    match fs::read(path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+        other => other.map(Some).at(path),
     }
-    .map(Some)
 }
 
 pub(crate) fn sync_path(path: &Path) -> Result<()> {

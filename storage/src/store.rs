@@ -1,8 +1,7 @@
 //! Opening a store, and what it knows without reading a volume.
 
 use std::collections::BTreeMap;
-use std::fs::{self, File, TryLockError};
-use std::os::unix::fs::DirBuilderExt;
+use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
@@ -12,7 +11,9 @@ use parking_lot::{Mutex, RwLock};
 
 use crate::entry::{self, Entry};
 use crate::error::At;
-use crate::manifest::{self, Checkpoint, HEAD, Head, HeadFile, Log, MANIFEST, Manifest};
+use crate::folder::{lock, read_or_create, volumes_in};
+use crate::head::HeadFile;
+use crate::manifest::{self, Checkpoint, Log, Manifest};
 use crate::summary::Summary;
 use crate::volume::{Blocks, Volume};
 use crate::{Error, Receipt, Result, StoredProgram, Table};
@@ -117,17 +118,11 @@ impl State {
 }
 
 impl Store {
-    /// Opens the store in `folder`, or makes an empty one. Checks every block that the current
-    /// facts depend on.
+    /// Opens the store in `folder`, or makes an empty one. Upgrades one of an earlier format. Checks
+    /// every block that the current facts depend on.
     pub fn open(folder: &Path, options: Options) -> Result<Self> {
         let lock = lock(folder)?;
-        let (Manifest { checkpoint, mut logs }, head) = read_or_create(folder)?;
-        let last = logs.last_mut().ok_or_else(|| Error::damaged(folder, "it lists no log"))?;
-        if head.log > last.id {
-            return Err(Error::damaged(&folder.join(MANIFEST), "it is older than the head"));
-        }
-        last.blocks = if head.log == last.id { head.blocks } else { 0 };
-        let last = *last;
+        let (Manifest { checkpoint, logs }, head) = read_or_create(folder)?;
         let volume = |name| Volume::at(folder.join(name));
         let mut state = State {
             checkpoint: checkpoint.map(|it| (it, volume(manifest::checkpoint_name(it.id)))),
@@ -136,7 +131,8 @@ impl Store {
             folded: (0, 0),
             checkpoints: 0,
         };
-        let blocks = state.logs[state.logs.len() - 1].1.open()?;
+        let last = state.last_log();
+        let blocks = state.logs[state.logs.len() - 1].1.resume()?;
         replay(&mut state)?;
         if state.summary.version != head.version {
             let (found, promised) = (state.summary.version, head.version);
@@ -158,7 +154,6 @@ impl Store {
         };
         // A process that was killed may have written this head without syncing it.
         tail.head_file.write(head)?;
-        manifest::sync_path(folder)?;
         let shared = Shared {
             folder: folder.into(),
             options,
@@ -241,54 +236,6 @@ impl Shared {
         }
         error
     }
-}
-
-fn lock(folder: &Path) -> Result<File> {
-    let absolute = std::path::absolute(folder).at(folder)?;
-    let missing = absolute.ancestors().take_while(|path| !path.exists()).count();
-    fs::DirBuilder::new().recursive(true).mode(0o700).create(folder).at(folder)?;
-    for parent in absolute.ancestors().skip(1).take(missing) {
-        manifest::sync_path(parent)?;
-    }
-    let path = folder.join("lock");
-    let file = File::options().create(true).append(true).open(&path).at(&path)?;
-    match file.try_lock() {
-        Ok(()) => Ok(file),
-        Err(TryLockError::WouldBlock) => Err(Error::Locked(folder.into())),
-        Err(TryLockError::Error(error)) => Err(error).at(&path),
-    }
-}
-
-fn volumes_in(folder: &Path) -> Result<Vec<PathBuf>> {
-    let mut volumes = Vec::new();
-    for entry in fs::read_dir(folder).at(folder)? {
-        let entry = entry.at(folder)?;
-        if entry.file_name().to_str().is_some_and(manifest::is_volume_name) {
-            volumes.push(entry.path());
-        }
-    }
-    Ok(volumes)
-}
-
-/// A store is made head first and manifest last, so an unfinished one is told from a damaged one.
-fn read_or_create(folder: &Path) -> Result<(Manifest, Head)> {
-    let missing = |name| Err(Error::damaged(folder, format!("its file `{name}` is missing")));
-    let volumes = volumes_in(folder)?;
-    match (manifest::read(folder, MANIFEST)?, manifest::read(folder, HEAD)?) {
-        (Some(manifest), Some(head)) => return Ok((manifest, head)),
-        (Some(_), None) => return missing(HEAD),
-        (None, Some(head)) if head != Head::default() => return missing(MANIFEST),
-        (None, None) if !volumes.is_empty() => return missing(MANIFEST),
-        (None, _) => {}
-    }
-    for path in volumes {
-        fs::remove_dir_all(&path).at(&path)?;
-    }
-    manifest::replace(folder, HEAD, &Head::default())?;
-    Volume::at(folder.join(manifest::log_name(1))).create()?;
-    let manifest = Manifest { checkpoint: None, logs: vec![Log::new(1, 0)] };
-    manifest::replace(folder, MANIFEST, &manifest)?;
-    Ok((manifest, Head::default()))
 }
 
 /// Rebuilds the summary from the checkpoint and the logs after it.

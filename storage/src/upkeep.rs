@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
-use crate::manifest::{self, Checkpoint, Log, MANIFEST, Manifest};
+use crate::manifest::{self, Checkpoint, Log, Manifest};
 use crate::store::{Shared, Tail};
 use crate::volume::{Blocks, Volume};
 use crate::{Error, Result, Snapshot, Store};
@@ -178,7 +178,7 @@ impl Shared {
         };
         drop(state);
         change(&mut manifest);
-        manifest::replace(&self.folder, MANIFEST, &manifest).map_err(|error| self.poison(error))
+        manifest.write(&self.folder).map_err(|error| self.poison(error))
     }
 }
 

@@ -1,29 +1,30 @@
 //! A volume: one sled database of numbered blocks, which holds a log or a checkpoint.
 //!
-//! sled puts a large page in a file of its own under `blobs/`, which it never syncs and may unlink
-//! before the page's successor is durable. So blocks are cut into pieces small enough that no page
-//! is ever that large, and syncing the `db` file is then enough.
+//! sled takes a write for durable once `sync_file_range` returns, which empties no disk's cache and
+//! records no length. Three things keep synced blocks from depending on later writes:
+//!
+//! - Recovery sees only the segments up to the last mark; see [`crate::segments`].
+//! - No segment is reused before what replaces it is synced and marked; see [`Blocks::append`].
+//! - Blocks are cut into pieces, so that no page is large enough for a file under `blobs/`. sled
+//!   never syncs those, and may unlink one before the page's successor is durable.
 
 use std::fs::{self, File};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicI64, Ordering};
 use std::sync::{Arc, Weak};
-use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
 use crate::block::{self, HEADER, Header};
 use crate::error::At;
 use crate::manifest::sync_path;
+use crate::segments::{SEGMENT_BYTES, Segment, SegmentFile};
 use crate::{Error, Result};
 
 /// A page becomes a blob at a quarter of a segment, and splits at 17 pieces.
-const SEGMENT_BYTES: usize = 512 << 10;
 const PIECE_BYTES: usize = 4 << 10;
 const CACHE_BYTES: u64 = 256 << 10;
-/// sled's threads may hold a database's lock for a moment after it is closed.
-const LOCK_PATIENCE: Duration = Duration::from_secs(30);
 
 /// A volume's folder. Its database is open only while something reads or writes it.
 pub(crate) struct Volume {
@@ -40,7 +41,8 @@ impl Volume {
     /// Makes an empty database, durably.
     pub(crate) fn create(self: &Arc<Self>) -> Result<Arc<Blocks>> {
         fs::create_dir(&self.path).at(&self.path)?;
-        let blocks = self.start(&mut self.open.lock())?;
+        File::create(self.path.join("db")).at(&self.path)?;
+        let blocks = self.start(&mut self.open.lock(), SegmentFile::open(&self.path)?, -1)?;
         blocks.sync()?;
         for name in ["conf", "blobs", ".", ".."] {
             sync_path(&self.path.join(name))?;
@@ -53,39 +55,34 @@ impl Volume {
         if let Some(blocks) = open.upgrade() {
             return Ok(blocks);
         }
-        if !self.path.join("db").try_exists().at(&self.path)? {
-            return Err(Error::damaged(&self.path, "its file `db` is missing"));
-        }
+        let file = SegmentFile::open(&self.path)?;
+        let marked = file.last_marked()?;
+        file.end_at(marked)?;
         // sled would take a snapshot that it was killed while writing for a whole one.
-        for entry in fs::read_dir(&self.path).at(&self.path)? {
-            let path = entry.at(&self.path)?.path();
-            if path.extension().is_some_and(|it| it == "generating") {
-                fs::remove_file(&path).at(&path)?;
-            }
-        }
-        self.start(&mut open)
+        remove_files(&self.path, |name| name.ends_with(".generating"))?;
+        self.start(&mut open, file, marked.position)
     }
 
-    fn start(self: &Arc<Self>, open: &mut Weak<Blocks>) -> Result<Arc<Blocks>> {
-        let deadline = Instant::now() + LOCK_PATIENCE;
+    /// Opens a log whose last sync may have failed.
+    pub(crate) fn resume(self: &Arc<Self>) -> Result<Arc<Blocks>> {
+        let file = SegmentFile::open(&self.path)?;
+        file.rewrite(file.last_marked()?)?;
+        self.open()
+    }
+
+    fn start(
+        self: &Arc<Self>,
+        open: &mut Weak<Blocks>,
+        file: SegmentFile,
+        marked: i64,
+    ) -> Result<Arc<Blocks>> {
         let config = sled::Config::new()
             .path(&self.path)
             .segment_size(SEGMENT_BYTES)
             .cache_capacity(CACHE_BYTES)
             .flush_every_ms(None);
-        let db = loop {
-            match self.guarded(|| config.open()) {
-                Err(Error::Io { cause, .. })
-                    if cause.contains("could not acquire lock") && Instant::now() < deadline =>
-                {
-                    std::thread::sleep(Duration::from_millis(2));
-                }
-                other => break other?,
-            }
-        };
-        let path = self.path.join("db");
-        let file = File::options().write(true).open(&path).at(&path)?;
-        let blocks = Arc::new(Blocks { db: Some(db), file, volume: self.clone() });
+        let db = Some(self.guarded(|| config.open())?);
+        let blocks = Arc::new(Blocks { db, file, marked: marked.into(), volume: self.clone() });
         *open = Arc::downgrade(&blocks);
         Ok(blocks)
     }
@@ -125,10 +122,23 @@ impl Drop for Volume {
     }
 }
 
-/// An open volume.
+/// Removes the files of a folder whose names are `unwanted`.
+pub(crate) fn remove_files(folder: &Path, unwanted: impl Fn(&str) -> bool) -> Result<()> {
+    for entry in fs::read_dir(folder).at(folder)? {
+        let entry = entry.at(folder)?;
+        if entry.file_name().to_str().is_some_and(&unwanted) {
+            fs::remove_file(entry.path()).at(&entry.path())?;
+        }
+    }
+    Ok(())
+}
+
+/// An open volume. One thread at a time writes to it.
 pub(crate) struct Blocks {
     db: Option<sled::Db>,
-    file: File,
+    file: SegmentFile,
+    /// The position of the last marked segment.
+    marked: AtomicI64,
     volume: Arc<Volume>,
 }
 
@@ -148,6 +158,22 @@ impl Blocks {
         self.volume.guarded(|| call(self.db.as_ref().expect("only drop takes the database")))
     }
 
+    /// Adds numbered blocks durably. A power cut meanwhile harms none that were there.
+    ///
+    /// sled moves pages as it writes, and reuses or truncates the segments that they leave. But it
+    /// frees none that a thread pinned to its epoch may have seen, so this one stays pinned until the
+    /// new copies are safe. Until then sled also keeps its buffers, a few times the size of `blocks`.
+    pub(crate) fn append(&self, blocks: &[(u64, Vec<u8>)]) -> Result<()> {
+        let pinned = sled::pin();
+        blocks.iter().try_for_each(|(number, block)| self.put(*number, block))?;
+        self.sync()?;
+        drop(pinned);
+        // What was held back is freed two epochs later.
+        (0..2).for_each(|_| sled::pin().flush());
+        Ok(())
+    }
+
+    /// Only for a volume that nothing rests on before its next [`Self::sync`].
     pub(crate) fn put(&self, number: u64, block: &[u8]) -> Result<()> {
         for (index, piece) in (0..).zip(block.chunks(PIECE_BYTES)) {
             self.call(|db| db.insert(key(number, index), piece))?;
@@ -155,10 +181,22 @@ impl Blocks {
         Ok(())
     }
 
-    /// sled's own flush leaves the data in the disk's cache, and the file's length unrecorded.
+    /// Takes one sync, and a second if sled has begun a segment since the last time.
     pub(crate) fn sync(&self) -> Result<()> {
-        self.call(|db| db.flush())?;
-        self.file.sync_data().at(self.path())
+        let begun = self.call(|db| {
+            db.flush()?;
+            let log = &db.context.pagecache.log;
+            let position = log.stable_offset() / SEGMENT_BYTES as i64 * SEGMENT_BYTES as i64;
+            let is_new = position > self.marked.load(Ordering::Relaxed);
+            let offset = || log.iter_from(position).segments[&position];
+            Ok(is_new.then(|| Segment { position, offset: offset() }))
+        })?;
+        self.file.sync()?;
+        if let Some(segment) = begun {
+            self.file.mark(segment)?;
+            self.marked.store(segment.position, Ordering::Relaxed);
+        }
+        Ok(())
     }
 
     pub(crate) fn has(&self, number: u64) -> Result<bool> {

@@ -44,22 +44,17 @@ fn noticed(folder: &Path, mut harm: impl FnMut(&Path)) -> BTreeSet<String> {
     noticed
 }
 
-fn edit(path: &Path, change: impl FnOnce(&mut Vec<u8>)) {
-    let mut bytes = fs::read(path).unwrap();
-    change(&mut bytes);
-    fs::write(path, bytes).unwrap();
-}
-
 fn assert_vital_files(noticed: &BTreeSet<String>) {
-    for file in ["head", "manifest", "log-00000001/db", "log-00000002/db", "checkpoint-00000002/db"]
-    {
+    for file in ["manifest", "log-00000001/db", "log-00000002/db", "checkpoint-00000002/db"] {
         assert!(noticed.contains(file), "{file} is not in {noticed:?}");
     }
 }
 
 #[test]
 fn a_missing_file_is_named() {
-    assert_vital_files(&noticed(sample().path(), |path| fs::remove_file(path).unwrap()));
+    let noticed = noticed(sample().path(), |path| fs::remove_file(path).unwrap());
+    assert_vital_files(&noticed);
+    assert!(noticed.contains("head"));
 }
 
 #[test]
@@ -94,6 +89,18 @@ fn a_flipped_bit_is_named_also_after_sled_has_taken_its_snapshot() {
 }
 
 #[test]
+fn either_copy_of_the_head_will_do_and_mends_the_other() {
+    let folder = sample();
+    let (whole, head) = (contents(folder.path()).unwrap(), folder.path().join("head"));
+    for copy in [0, 4096] {
+        edit(&head, |bytes| bytes[copy + 20] ^= 1);
+        assert!(contents(folder.path()).unwrap() == whole);
+    }
+    edit(&head, |bytes| [20, 4096 + 20].into_iter().for_each(|at| bytes[at] ^= 1));
+    assert!(matches!(contents(folder.path()), Err(Error::Damaged { path, .. }) if path == head));
+}
+
+#[test]
 fn a_stale_manifest_is_named() {
     let folder = sample();
     let stale = fs::read(folder.path().join("manifest")).unwrap();
@@ -108,11 +115,7 @@ fn a_stale_manifest_is_named() {
 #[test]
 fn a_later_format_is_refused_by_number() {
     let folder = sample();
-    edit(&folder.path().join("manifest"), |bytes| {
-        bytes[8] = 9;
-        bytes.truncate(bytes.len() - 4);
-        bytes.extend(crc32fast::hash(bytes).to_le_bytes());
-    });
+    edit(&folder.path().join("manifest"), |bytes| set_format(bytes, 9));
     assert!(matches!(contents(folder.path()), Err(Error::Format { found: 9, .. })));
 }
 

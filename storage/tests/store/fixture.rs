@@ -62,6 +62,9 @@ fn every_format_is_read() {
         let history = read_history(&store, 0).unwrap();
         assert_eq!(history[0].1.len(), 3);
         assert_eq!(history[1], (2, vec![("r".into(), Sign::Retract, noisy(1))]));
+        commit(&store, Sign::Insert, [noisy(3)].into_iter());
+        drop(store);
+        assert_eq!(rows(&open(&folder.path().join("store")), &facts("r")).len(), 3);
 
         let (backup, restored) = (folder.path().join("backup"), folder.path().join("restored"));
         restore(fs::File::open(&backup).unwrap(), &backup, &restored).unwrap();

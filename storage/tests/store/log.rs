@@ -24,7 +24,7 @@ fn an_abandoned_bulk_batch_leaves_no_trace() {
         batch.begin(version + 2);
         batch.program(program("p."));
         let mut writer = batch.rows(facts("r"), Sign::Insert);
-        (100..30_000).for_each(|number| writer.push(&noisy(number)));
+        (100..100_000).for_each(|number| writer.push(&noisy(number)));
         drop(writer);
         drop(batch);
         if reopen {

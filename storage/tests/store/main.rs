@@ -6,6 +6,7 @@ mod damage;
 mod fixture;
 mod log;
 mod model;
+mod power;
 
 use std::collections::BTreeSet;
 use std::fs;
@@ -78,6 +79,19 @@ fn copy(folder: &Path) -> tempfile::TempDir {
         fs::copy(folder.join(&file), copy.path().join(&file)).unwrap();
     }
     copy
+}
+
+fn edit(path: &Path, change: impl FnOnce(&mut Vec<u8>)) {
+    let mut bytes = fs::read(path).unwrap();
+    change(&mut bytes);
+    fs::write(path, bytes).unwrap();
+}
+
+/// Of a manifest, or one copy of a head.
+fn set_format(bytes: &mut Vec<u8>, format: u8) {
+    bytes[8] = format;
+    bytes.truncate(bytes.len() - 4);
+    bytes.extend(crc32fast::hash(bytes).to_le_bytes());
 }
 
 /// A file's length without the zeros that sled pads it with.
