@@ -10,8 +10,8 @@ use std::time::{Duration, Instant};
 use fastrand::Rng;
 use tidelog_testkit::seeds;
 
+use super::kill_rounds;
 use super::ledger::{FOLLOWED, Ledger, Subscriber, program, transaction};
-use super::{is_snapshot, kill_rounds};
 use crate::harness::*;
 
 /// Little history, so that logs are removed too.
@@ -100,11 +100,6 @@ fn kills_lose_nothing_that_was_acknowledged_and_leave_nothing_half_done() {
         for _ in 0..if round % 2 == 1 { random.u8(1..4) } else { 0 } {
             hits.recoveries +=
                 u64::from(kill_while_starting(&sandbox, &[], start_time, &mut random));
-        }
-        if round % 3 == 2 {
-            // As a power cut might.
-            let files = entries(sandbox.path("tidelog-data")).flat_map(entries);
-            files.filter(|it| is_snapshot(it)).for_each(|it| fs::remove_file(it).unwrap());
         }
         let started = Instant::now();
         daemon.restart_with(&FLAGS);

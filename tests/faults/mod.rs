@@ -1,4 +1,5 @@
-//! What survives kills, full disks, lost workers and cut links, and what concurrent clients see.
+//! What survives kills, power cuts, full disks, lost workers and cut links, and what concurrent
+//! clients see.
 
 mod cluster;
 mod crashes;
@@ -6,20 +7,13 @@ mod disk;
 mod history;
 mod ledger;
 mod network;
-mod syncs;
-
-use std::path::Path;
+mod power;
 
 use crate::harness::Sandbox;
 
 /// `TIDELOG_KILL_ROUNDS`, or else `default`.
 fn kill_rounds(default: u64) -> u64 {
     std::env::var("TIDELOG_KILL_ROUNDS").map_or(default, |it| it.parse().unwrap())
-}
-
-/// Whether a file of a store is sled's summary of a volume, whose name is never synced.
-fn is_snapshot(path: &Path) -> bool {
-    path.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"snap."))
 }
 
 /// Whether this is the test `name` in mount and network namespaces of its own. If not, it is run in
