@@ -12,7 +12,7 @@ use std::path::Path;
 use crate::error::At;
 use crate::head::{Head, HeadFile};
 use crate::manifest::{self, Log, Manifest, sync_path};
-use crate::segments::SegmentFile;
+use crate::segments::{Segment, SegmentFile};
 use crate::volume::{self, Volume};
 use crate::{Error, Result};
 
@@ -64,19 +64,29 @@ fn copy_whole(original: &Path, draft: &Path, count: u64) -> Result<()> {
         remove_folder(draft)?;
         fs::create_dir(draft).at(draft)?;
         fs::copy(original.join("db"), draft.join("db")).at(draft)?;
-        let file = SegmentFile::open(draft)?;
-        file.end_at(last)?;
-        file.mark(last)?;
-        let read = Volume::at(draft.into())
-            .open()
-            .and_then(|blocks| (0..count).try_for_each(|number| blocks.get(number).map(drop)));
-        match read {
-            Ok(()) => return SegmentFile::open(draft)?.sync(),
+        match read_up_to(last, draft, count) {
+            Ok(()) => return Ok(()),
             Err(Error::Damaged { cause, .. }) => _ = first_cause.get_or_insert(cause),
             Err(other) => return Err(other),
         }
     }
     Err(Error::damaged(original, first_cause.as_deref().unwrap_or("its file `db` is blank")))
+}
+
+/// Ends a volume at the segment `last`, durably, and reads its `count` blocks.
+fn read_up_to(last: Segment, volume: &Path, count: u64) -> Result<()> {
+    let file = SegmentFile::open(volume)?;
+    file.end_at(last)?;
+    file.mark(last)?;
+    let blocks = Volume::at(volume.into()).open()?;
+    (0..count).try_for_each(|number| blocks.get(number).map(drop))?;
+    drop(blocks);
+    // sled stops at a segment that is cut short, and erases the later ones, the mark included.
+    let file = SegmentFile::open(volume)?;
+    if file.last_marked()?.position != last.position {
+        return Err(Error::damaged(volume, "its file `db` is cut short"));
+    }
+    file.sync()
 }
 
 fn remove_folder(path: &Path) -> Result<()> {

@@ -22,22 +22,33 @@ fn downgrade(folder: &Path) {
     }
 }
 
+/// Where a segment comes in the order of writing.
+fn position(segment: &[u8]) -> i64 {
+    i64::from_le_bytes(*segment[4..].first_chunk().unwrap()) ^ i64::MAX
+}
+
 /// Has a marked segment's header claim all before the segment, as sled's own do.
 fn unmark(segment: &mut [u8]) {
     if used(&segment[..20]) > 0 && segment[4..12] == segment[12..20] {
-        let position = i64::from_le_bytes(*segment[4..].first_chunk().unwrap()) ^ i64::MAX;
-        segment[12..20].copy_from_slice(&((position - 1) ^ i64::MAX).to_le_bytes());
+        let claim = position(segment) - 1;
+        segment[12..20].copy_from_slice(&(claim ^ i64::MAX).to_le_bytes());
         let checksum = !crc32fast::hash(&segment[4..20]);
         segment[..4].copy_from_slice(&checksum.to_le_bytes());
     }
 }
 
+/// A store with its first commit, which never starts another log.
+fn with_one_log(folder: &Path) -> Store {
+    let options = Options { log_bytes: 1 << 30, checkpoint_bytes: 1 << 30, ..Options::default() };
+    let store = Store::open(folder, options).unwrap();
+    commit(&store, Sign::Insert, (0..ACKNOWLEDGED).map(noisy));
+    store
+}
+
 /// Copies of a store in the middle of its second commit, each without one of the new segments.
 fn torn_stores() -> Vec<tempfile::TempDir> {
     let folder = tempfile::tempdir().unwrap();
-    let options = Options { log_bytes: 1 << 30, checkpoint_bytes: 1 << 30, ..Options::default() };
-    let store = Store::open(folder.path(), options).unwrap();
-    commit(&store, Sign::Insert, (0..ACKNOWLEDGED).map(noisy));
+    let store = with_one_log(folder.path());
     let before = copy(folder.path());
     commit(&store, Sign::Insert, (ACKNOWLEDGED..25_000).map(noisy));
     let [old, mut new] = [&before, &folder].map(|store| fs::read(store.path().join(LOG)).unwrap());
@@ -73,6 +84,22 @@ fn a_torn_store_of_format_1_is_upgraded_whole() {
         assert_whole(folder.path());
         assert_eq!(fs::read(folder.path().join("manifest")).unwrap()[8], 2);
     }
+}
+
+#[test]
+fn a_log_of_format_1_that_reused_a_segment_but_did_not_grow_is_upgraded_whole() {
+    let folder = tempfile::tempdir().unwrap();
+    let store = with_one_log(folder.path());
+    let torn = copy(folder.path());
+    let mut logs = (1..100).map(|round| {
+        commit(&store, Sign::Insert, (round * ACKNOWLEDGED..).take(2_000).map(noisy));
+        fs::read(folder.path().join(LOG)).unwrap()
+    });
+    let mut log = logs.find(|log| !log.chunks(SEGMENT_BYTES).map(position).is_sorted()).unwrap();
+    log.truncate(log.len() - 100_000);
+    fs::write(torn.path().join(LOG), log).unwrap();
+    downgrade(torn.path());
+    assert_whole(torn.path());
 }
 
 #[test]
