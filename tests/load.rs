@@ -109,3 +109,19 @@ fn replacing_with_no_rows_warns_that_the_relation_was_emptied() {
     assert!(load("").get("warnings").is_none());
     assert_has(&load("&replace=true")["warnings"].to_string(), &["emptied `person`"]);
 }
+
+#[test]
+fn replacing_with_one_line_that_may_be_a_header_warns() {
+    let daemon = Daemon::start(PATHS);
+    for (input, flag, warns) in [
+        ("from,to\n", "--replace", true),
+        ("name,age\n", "--replace", true),
+        ("ann,ops\n", "--replace", false),
+        ("name,7\n", "--replace", false),
+        ("from,to\n", "--trim", false),
+    ] {
+        daemon.commit(&["+link(1, 2)"]);
+        let stderr = daemon.cli(&["load", "link", "-", flag]).stdin(input).exits(0).stderr;
+        assert_eq!(stderr.contains("warning: <stdin> may be empty"), warns, "{input}: {stderr}");
+    }
+}

@@ -75,6 +75,11 @@ fn only_a_statement_with_its_dot_writes() {
 
 #[test]
 fn warnings_go_to_standard_error() {
+    let sandbox = Sandbox::with(&[("p.dl", "host(1.2.3.4).")]);
+    assert_has(
+        &sandbox.tidelog(&["repl", "p.dl"]).stdin("").exits(0).stderr,
+        &["`1.2.3.4` is read"],
+    );
     let outcome = in_memory(
         "age(\"Jos\\u00e9\", 0).\nage(N, A), X = 10 / A\n-age(1.2.3.4, _).\nwhy-not age('\\xe9', 1)\n",
     );

@@ -155,15 +155,23 @@ pub(crate) fn run(args: Args) -> anyhow::Result<()> {
     let reply = client.send(Method::POST, "/v1/load", &query, "application/x-ndjson", stream);
     body.bar.finish_and_clear();
     let file = name(&args.file);
+    let may_be_empty = matches!(body.end, Some(Ok(Summary { may_be_header: true, .. })));
     match body.end {
         Some(Err(error)) => bail!("{}; nothing was loaded", error.in_file(file)),
-        Some(Ok(Summary { rows, assumed })) => {
+        Some(Ok(Summary { rows, assumed, .. })) => {
             note(format_args!("{file}: read {}: {}", counted(rows, "row"), assumed.join("; ")));
         }
         None => {}
     }
     let receipt = reply.and_then(|reply| reply.json::<Receipt>());
-    let receipt = receipt.map_err(|error| args.write.explain(error))?;
+    let mut receipt = receipt.map_err(|error| args.write.explain(error))?;
+    if may_be_empty && receipt.retracted > 0 {
+        receipt.warnings.push(format!(
+            "{file} may be empty but for its header: its only line was read as a fact, which \
+             replaces all others of `{}`; --header or --no-header says which it is",
+            args.relation
+        ));
+    }
     warn(&receipt.warnings);
     args.write.report(&receipt)
 }

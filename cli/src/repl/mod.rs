@@ -108,6 +108,7 @@ fn remote(args: &Args) -> anyhow::Result<Option<Session>> {
 fn start_daemon(args: &Args, token: &str) -> anyhow::Result<Daemon> {
     let mut settings = Settings::temporary();
     settings.tokens.push((Access::Admin, token.into()));
+    settings.warn = Some(|warnings| note(warnings));
     settings.engine.limits = args.limits.limits(Default::default());
     if let Some(path) = &args.program {
         let (name, text) = (program::name(path), args.source.bundle(path)?);

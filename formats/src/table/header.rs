@@ -194,6 +194,14 @@ fn unnamed(
     Ok(None)
 }
 
+/// Whether the only row is words, half of them usual headings. With no rows under it, nothing tells
+/// if it is a header.
+pub(super) fn is_lone_heading(sample: &Sample, options: &TableOptions) -> bool {
+    let ([row], None) = (&sample.rows[..], options.header) else { return false };
+    let usual = row.iter().filter(|cell| is_usual_heading(cell)).count();
+    2 * usual >= row.len() && row.iter().all(|cell| cell.trim().starts_with(char::is_alphabetic))
+}
+
 fn describe(header: &Header, sample: &Sample, assumed: &mut Vec<String>) {
     let Some(row) = header.row else {
         let first = &sample.rows[0];

@@ -64,6 +64,8 @@ pub struct Summary {
     pub rows: u64,
     /// How the file was read, as phrases for the user.
     pub assumed: Vec<String>,
+    /// The only line was read as a fact, and looks like a header with nothing under it.
+    pub may_be_header: bool,
 }
 
 /// Reads every row into `sink`, or fails at the first bad one.
@@ -92,15 +94,18 @@ pub fn read_table(
         None if options.delimiter.is_none() => looks_like_json(first, schema),
         kind => kind == Some(TableKind::Json),
     };
+    let mut may_be_header = false;
     let rows = if is_json {
         assumed.push("JSON".into());
         let keys =
             options.columns.clone().or_else(|| first_keys(lines.ahead(), schema, &mut assumed));
         json_rows::read(lines, schema, keys.as_deref(), sink)?
     } else {
-        Plan::new(&mut lines, schema, options, &mut assumed)?.read(lines, sink, &mut assumed)?
+        let plan = Plan::new(&mut lines, schema, options, &mut assumed)?;
+        may_be_header = plan.may_be_header;
+        plan.read(lines, sink, &mut assumed)?
     };
-    Ok(Summary { rows, assumed })
+    Ok(Summary { rows, assumed, may_be_header: may_be_header && rows == 1 })
 }
 
 fn looks_like_json(line: &str, schema: Schema) -> bool {

@@ -28,6 +28,7 @@ pub(super) struct Plan<'a> {
     trim: Option<bool>,
     /// Things that the user should hear of, each with the first line where it was met.
     met: Vec<(&'static str, u64)>,
+    pub(super) may_be_header: bool,
 }
 
 impl<'a> Plan<'a> {
@@ -62,6 +63,7 @@ impl<'a> Plan<'a> {
             decimal_comma: options.decimal_comma.or_else(|| floats.find_map(shows_decimal_comma)),
             trim,
             met: Vec::new(),
+            may_be_header: found.row.is_none() && header::is_lone_heading(&sample, options),
             places: found.places,
             splitter: sample.splitter,
         })
