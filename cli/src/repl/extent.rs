@@ -1,5 +1,7 @@
 //! Where a statement ends: at a dot, or at a line's end if nothing in it is left open.
 
+use tidelog_lang::ends_in_dot;
+
 pub(super) fn skip_comments(mut text: &str) -> &str {
     loop {
         text = text.trim_start();
@@ -26,7 +28,7 @@ pub(super) struct Extent {
 
 /// `None` if the statement goes on in the next line.
 pub(super) fn measure(text: &str) -> Option<Extent> {
-    if text.starts_with(':') && !text.starts_with(":-") {
+    if text.starts_with([':', '#']) && !text.starts_with(":-") {
         let length = text.len() - after_line(text).len();
         return Some(Extent { length, end: length, has_arrow: false });
     }
@@ -55,7 +57,10 @@ pub(super) fn measure(text: &str) -> Option<Extent> {
             '.' if depth <= 0
                 && rest.starts_with(|next: char| next.is_whitespace() || "%/".contains(next)) =>
             {
-                return Some(Extent { length: at + 1, end: at + 1, has_arrow });
+                // Only the lexer knows for sure whether a `%` before it began a comment.
+                let is_comment = !ends_in_dot(&text[..=at]);
+                let end = if is_comment { text.len() - after_line(rest).len() } else { at + 1 };
+                return Some(Extent { length: end, end, has_arrow });
             }
             '\n' if depth <= 0 && !is_open(before) => {
                 return Some(Extent { length, end: at, has_arrow });
@@ -78,8 +83,7 @@ pub(super) fn is_arrow(before: &str, text: &str) -> bool {
 
 /// Whether a `%` after `text` starts a comment, rather than being the remainder operator.
 fn ends_literal(text: &str, depth: i32) -> bool {
-    let compares = || text.split('"').step_by(2).any(|code| code.contains(['=', '<', '>']));
-    is_open(text) || (depth <= 0 && text.ends_with(')') && !compares())
+    is_open(text) || (depth <= 0 && text.ends_with(')') && !text.contains(['=', '<', '>']))
 }
 
 fn is_open(text: &str) -> bool {

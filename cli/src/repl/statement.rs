@@ -182,7 +182,10 @@ mod tests {
         for text in ["e(1)", "e(\"a.\")", "e('=') % is it.", "?e(1).", ".", "# 1", "note(':-')"] {
             assert_ends_in(text, &[Goal(text)]);
         }
-        assert_ends_in("e(\"=\") % is it. e(2).", &[Goal("e(\"=\")")]);
+        for text in ["e(\"=\") % is it. e(2).", "e(X), X > 1 % not one. e(2).", "# not one. e(2)."]
+        {
+            assert_ends_in(text, &[Goal(text)]);
+        }
     }
 
     #[test]
