@@ -78,6 +78,28 @@ fn segments_that_vouch_for_a_lost_one_are_not_believed() {
 }
 
 #[test]
+fn no_segment_is_reused_before_what_replaces_it_is_synced() {
+    // sled reuses segments only if the disk keeps up with it.
+    let folder = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap();
+    let store = with_one_log(folder.path());
+    let before = copy(folder.path());
+    // One row is one block, so no sync divides it.
+    let mut random = fastrand::Rng::with_seed(1);
+    let huge: String = (0..4_000_000).map(|_| random.alphanumeric()).collect();
+    let mut batch = store.batch().unwrap();
+    batch.rows(facts("r"), Sign::Insert).push(&[Value::string(&huge)]);
+    batch.sync().unwrap();
+    // The overwrites land, but neither a new header nor the file's growth does.
+    let new = fs::read(folder.path().join(LOG)).unwrap();
+    edit(&before.path().join(LOG), |old| {
+        for (old, new) in old.chunks_mut(SEGMENT_BYTES).zip(new.chunks(SEGMENT_BYTES)) {
+            old.iter_mut().zip(new).skip(20).for_each(|(old, new)| *old = *new);
+        }
+    });
+    assert_whole(before.path());
+}
+
+#[test]
 fn a_torn_store_of_format_1_is_upgraded_whole() {
     for folder in torn_stores() {
         downgrade(folder.path());
