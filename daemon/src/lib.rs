@@ -27,5 +27,5 @@ mod warnings;
 pub use catalog::ProgramText;
 pub use daemon::{Daemon, Error};
 pub use settings::{FactLoader, Limits, Settings};
-pub use sources::Config as SourceConfig;
+pub use sources::{Config as SourceConfig, last_debezium_transaction};
 pub use tidelog_storage::Options as Retention;

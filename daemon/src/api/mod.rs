@@ -148,4 +148,7 @@ pub struct Pushed {
     pub version: u64,
     pub events: u64,
     pub skipped: u64,
+    /// How many of the source's events are stored, and wait for the end of a transaction.
+    #[serde(default)]
+    pub held: u64,
 }

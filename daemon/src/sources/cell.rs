@@ -3,7 +3,7 @@
 use tidelog_lang::{Type, Value};
 
 /// Above this, floats no longer tell whole numbers apart.
-const EXACT_FLOATS: f64 = (1u64 << f64::MANTISSA_DIGITS) as f64;
+pub(super) const EXACT_FLOATS: f64 = (1u64 << f64::MANTISSA_DIGITS) as f64;
 
 /// What a decimal column gives where no type is declared: one type, whatever the value.
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -111,6 +111,8 @@ struct Section {
     slot: Option<String>,
     publication: Option<String>,
     placeholder: Option<String>,
+    snapshots: Option<debezium::Snapshots>,
+    whole_transactions: Option<bool>,
     #[serde(default)]
     relations: BTreeMap<String, RelationSection>,
 }
@@ -193,7 +195,7 @@ impl Section {
             return Err("a name is made of letters, digits, `_`, `-` and `.`".into());
         }
         let any = |has: fn(&RelationSection) -> bool| self.relations.values().any(has);
-        let keys: [(&str, bool, &[KindName]); 15] = [
+        let keys: [(&str, bool, &[KindName]); 17] = [
             ("path", self.path.is_some(), &[File, Debezium]),
             ("encoding", self.encoding.is_some(), &[File]),
             ("url", self.url.is_some(), &[Postgres, Tidelog]),
@@ -205,6 +207,8 @@ impl Section {
             ("slot", self.slot.is_some(), &[Postgres]),
             ("publication", self.publication.is_some(), &[Postgres]),
             ("placeholder", self.placeholder.is_some(), &[Debezium]),
+            ("snapshots", self.snapshots.is_some(), &[Debezium]),
+            ("whole_transactions", self.whole_transactions.is_some(), &[Debezium]),
             ("table", any(|it| it.table.is_some()), &[Postgres, Debezium]),
             ("columns", any(|it| it.columns.is_some()), &[Postgres, Debezium]),
             ("key", any(|it| it.key.is_some()), &[Debezium]),
@@ -235,7 +239,12 @@ impl Section {
             },
             Debezium => Kind::Debezium {
                 path,
-                options: debezium::Options::new(mappings, self.placeholder)?,
+                options: debezium::Options::new(
+                    mappings,
+                    self.placeholder,
+                    self.snapshots,
+                    self.whole_transactions,
+                )?,
             },
             Postgres => {
                 let password = secret(self.password_env, self.password_file, folder)?;

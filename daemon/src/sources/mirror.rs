@@ -156,6 +156,10 @@ impl Mirror {
         rows.into_iter().for_each(|row| self.admit(row, None));
     }
 
+    pub(super) fn name(&self) -> &str {
+        &self.name
+    }
+
     pub(super) fn len(&self) -> usize {
         self.rows.len()
     }
@@ -240,6 +244,14 @@ impl Mirror {
             }
         }
         Some(row)
+    }
+
+    /// For a mirror whose rows each have a key of their own.
+    pub(super) fn retain(&mut self, stays: impl Fn(&[Value]) -> bool, draft: &mut Draft) {
+        let gone: Vec<_> = self.rows().filter(|row| !stays(row)).cloned().collect();
+        for row in gone {
+            self.remove(&row[..self.key], draft);
+        }
     }
 
     pub(super) fn clear(&mut self, draft: &mut Draft) {

@@ -24,6 +24,7 @@ use parking_lot::Mutex;
 
 pub use config::Config;
 use config::{Kind, Source};
+pub use debezium::last_transaction as last_debezium_transaction;
 use feed::{Failure, Feed};
 use pushed::Inbox;
 pub(crate) use pushed::{forget, push};

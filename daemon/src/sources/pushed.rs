@@ -52,6 +52,9 @@ pub(crate) fn push(
             _ => Events::new(&mut feed, options)?,
         };
         let origin = Origin::default();
+        if skipped_lines == 0 {
+            events.begin_input();
+        }
         events.seek(Position { offset: 0, line: skipped_lines }, &[])?;
         events.read(Some(lines), &mut feed, &origin)?;
         events.read(None, &mut feed, &origin)?;
@@ -64,9 +67,9 @@ pub(crate) fn push(
         error
     })?;
     feed.report("waiting", None);
-    let count = std::mem::take(&mut events.count);
+    let (count, held) = (std::mem::take(&mut events.count), events.held());
     *ready = Some((feed.catalog.clone(), events));
-    Ok(Pushed { version: shared.durable(), events: count, skipped: feed.skipped() - skipped })
+    Ok(Pushed { version: shared.durable(), events: count, skipped: feed.skipped() - skipped, held })
 }
 
 fn find(shared: &Shared, name: Option<&str>) -> Result<(String, Source), ApiError> {

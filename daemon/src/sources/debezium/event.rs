@@ -1,93 +1,28 @@
-//! One line of Debezium's JSON, as a change to a row.
+//! One line of Debezium's JSON, as a change to a row or the boundary of a transaction.
 
-use std::fmt;
+use std::collections::BTreeMap;
 
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD as BASE64;
-use serde::de::{IgnoredAny, MapAccess, Visitor};
-use serde::{Deserialize, Deserializer};
+use serde::de::IgnoredAny;
+use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::Value as Json;
-use tidelog_lang::Value;
 
-use crate::sources::cell::number;
+use super::fields::Fields;
+use super::form::Form;
+use super::origin::{Marker, Origin, text};
+use super::stamp::{Kind, Position, Stamp};
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+const MONGODB: &str = "this is an event of MongoDB's connector, whose documents are not rows; only \
+                       the connectors for relational databases are supported";
+/// What Debezium's topic routing adds to a key.
+const ROUTED_TABLE: &str = "__dbz__physicalTableIdentifier";
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
 pub(super) enum Op {
     Create,
     Read,
     Update,
     Delete,
     Truncate,
-}
-
-/// A row's columns, in the order written.
-#[derive(Debug, Default)]
-pub(super) struct Fields(Vec<(String, Json)>);
-
-impl Fields {
-    pub(super) fn names(&self) -> Vec<String> {
-        self.0.iter().map(|(name, _)| name.clone()).collect()
-    }
-
-    pub(super) fn get(&self, name: &str) -> Option<&Json> {
-        self.0.iter().find(|(other, _)| other == name).map(|(_, value)| value)
-    }
-}
-
-impl<'de> Deserialize<'de> for Fields {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_map(Self::default())
-    }
-}
-
-impl<'de> Visitor<'de> for Fields {
-    type Value = Self;
-
-    fn expecting(&self, out: &mut fmt::Formatter) -> fmt::Result {
-        out.write_str("an object with a row's columns")
-    }
-
-    fn visit_map<A: MapAccess<'de>>(mut self, mut map: A) -> Result<Self, A::Error> {
-        while let Some(field) = map.next_entry()? {
-            self.0.push(field);
-        }
-        Ok(self)
-    }
-}
-
-#[derive(Debug, Default, Deserialize)]
-pub(super) struct Origin {
-    db: Option<String>,
-    schema: Option<String>,
-    pub(super) table: Option<String>,
-    pub(super) ts_ms: Option<i64>,
-    #[serde(rename = "txId")]
-    pub(super) transaction: Option<Json>,
-    /// Postgres's place in its log.
-    lsn: Option<Json>,
-    /// MySQL's.
-    file: Option<String>,
-    pos: Option<u64>,
-    row: Option<u64>,
-}
-
-impl Origin {
-    /// The table's name, with all that qualifies it.
-    pub(super) fn path(&self) -> Vec<&str> {
-        [&self.db, &self.schema, &self.table].into_iter().flatten().map(String::as_str).collect()
-    }
-
-    /// When and where in the database's log; `Nil` for what the connector does not say.
-    pub(super) fn stamp(&self) -> [Value; 2] {
-        let place = match (self.lsn.as_ref().and_then(Json::as_u64), &self.file, self.pos) {
-            (Some(lsn), ..) => Value::unsigned(lsn),
-            (_, Some(file), Some(pos)) => {
-                Value::string(&format!("{file}:{pos:020}:{:010}", self.row.unwrap_or(0)))
-            }
-            _ => Value::Nil,
-        };
-        [self.ts_ms.map_or(Value::Nil, Value::Int), place]
-    }
 }
 
 #[derive(Deserialize)]
@@ -100,10 +35,15 @@ struct Envelope {
     before: Option<Fields>,
     after: Option<Fields>,
     source: Option<Origin>,
-    /// These mark heartbeats, transaction boundaries and schema changes.
-    ts_ms: Option<IgnoredAny>,
-    event_count: Option<IgnoredAny>,
+    transaction: Option<Json>,
+    ts_ms: Option<Json>,
+    ts_us: Option<i64>,
+    ts_ns: Option<i64>,
+    // Those of a transaction's boundary.
     status: Option<Json>,
+    id: Option<Json>,
+    event_count: Option<Json>,
+    data_collections: Option<Json>,
     ddl: Option<IgnoredAny>,
 }
 
@@ -112,19 +52,41 @@ fn present<'de, D: Deserializer<'de>, T: Deserialize<'de>>(from: D) -> Result<Op
     T::deserialize(from).map(Some)
 }
 
+pub(super) enum Message {
+    Event(Box<Event>),
+    Begin(String),
+    /// With the number of events for each table, or for all under an empty name.
+    End(String, BTreeMap<String, u64>),
+    /// A tombstone, a heartbeat or the like.
+    Other,
+}
+
+/// What an event has in common with those that should be in its version.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(super) enum Group {
+    Reads,
+    Transaction(String),
+    Statement(Position),
+}
+
 #[derive(Debug)]
 pub(super) struct Event {
     pub(super) op: Op,
     pub(super) before: Option<Fields>,
     pub(super) after: Option<Fields>,
     pub(super) origin: Origin,
-    /// The key's columns, if the line starts with the message's key and a tab.
+    pub(super) path: String,
+    pub(super) stamp: Stamp,
+    pub(super) group: Option<Group>,
+    /// Its number among its transaction's events for this table, from 1.
+    pub(super) ordinal: Option<u64>,
+    /// The key's columns, if the line starts with the message's key. A null key has none.
     pub(super) key: Option<Vec<String>>,
-    schema: Option<Json>,
+    /// What the event's schema says of its columns.
+    pub(super) forms: BTreeMap<String, Form>,
 }
 
-/// `None` for a line that changes no row: a tombstone, a heartbeat and the like.
-pub(super) fn parse(line: &[u8]) -> Result<Option<Event>, String> {
+pub(super) fn parse(line: &[u8]) -> Result<Message, String> {
     if line.contains(&0) {
         return Err("this is not UTF-8 text; Debezium events are read as UTF-8".into());
     }
@@ -132,129 +94,151 @@ pub(super) fn parse(line: &[u8]) -> Result<Option<Event>, String> {
     let (key, value) = split_key(line);
     let value = value.trim_ascii();
     if value.is_empty() || value.eq_ignore_ascii_case(b"null") {
-        return Ok(None);
+        return Ok(Message::Other);
     }
-    let mut outer: Envelope = serde_json::from_slice(value).map_err(|error| {
-        let text = error.to_string();
-        let cause = text.rsplit_once(" at line ").map_or(&*text, |(cause, _)| cause);
-        format!("{cause}, at column {}; each line holds one event as JSON", error.column())
-    })?;
-    let schema = outer.schema.take();
+    let mut outer: Envelope =
+        serde_json::from_slice(value).map_err(|error| explain(value, &error))?;
+    let schema = outer.schema.take().unwrap_or_default();
     let envelope = match outer.payload.take() {
-        Some(None) => return Ok(None),
+        Some(None) => return Ok(Message::Other),
         Some(Some(inner)) => *inner,
         None => outer,
     };
-    let is_boundary = envelope.status.as_ref().is_some_and(|it| it == "BEGIN" || it == "END");
-    let is_aside = is_boundary
-        || envelope.event_count.is_some()
-        || envelope.ddl.is_some()
-        || envelope.ts_ms.is_some();
     let op = match envelope.op.as_deref() {
         Some("c") => Op::Create,
         Some("r") => Op::Read,
         Some("u") => Op::Update,
         Some("d") => Op::Delete,
         Some("t") => Op::Truncate,
-        Some("m") => return Ok(None),
+        Some("m") => return Ok(Message::Other),
         Some(other) => {
             return Err(format!("unknown op {other:?}: Debezium's are c, r, u, d and t"));
         }
-        None if is_aside && envelope.before.is_none() && envelope.after.is_none() => {
-            return Ok(None);
-        }
         None => {
-            return Err("it has no `op`; events must keep Debezium's envelope, unflattened".into());
+            let flat = "it has no `op`; events must keep Debezium's envelope, unflattened";
+            return envelope.without_row().ok_or_else(|| flat.into());
         }
     };
-    let Envelope { before, after, source, .. } = envelope;
-    Ok(Some(Event { op, before, after, origin: source.unwrap_or_default(), key, schema }))
+    let event = envelope.into_event(op, key, &schema);
+    if event.origin.connector.as_deref() == Some("mongodb") {
+        return Err(MONGODB.into());
+    }
+    Ok(Message::Event(Box::new(event)))
 }
 
-/// Takes off what `kcat -K '\t'` puts first.
+fn explain(value: &[u8], error: &serde_json::Error) -> String {
+    let json: Json = serde_json::from_slice(value).unwrap_or_default();
+    let source = &json.get("payload").unwrap_or(&json)["source"];
+    if source["connector"] == "mongodb" || source["collection"].is_string() {
+        return MONGODB.into();
+    }
+    let text = error.to_string();
+    let cause = text.rsplit_once(" at line ").map_or(&*text, |(cause, _)| cause);
+    format!("{cause}, at column {}; each line holds one event as JSON", error.column())
+}
+
+impl Envelope {
+    fn without_row(&self) -> Option<Message> {
+        if self.before.is_some() || self.after.is_some() {
+            return None;
+        }
+        let id = self.id.as_ref().and_then(transaction_id);
+        match (self.status.as_ref().and_then(Json::as_str), id) {
+            (Some("BEGIN"), Some(id)) => Some(Message::Begin(id)),
+            (Some("END"), Some(id)) => Some(Message::End(id, self.counts())),
+            (Some("BEGIN" | "END"), None) => Some(Message::Other),
+            _ => (self.event_count.is_some() || self.ddl.is_some() || self.ts_ms.is_some())
+                .then_some(Message::Other),
+        }
+    }
+
+    fn counts(&self) -> BTreeMap<String, u64> {
+        let count = |table: &Json| {
+            Some((table["data_collection"].as_str()?.into(), table["event_count"].as_u64()?))
+        };
+        let total = self.event_count.iter().filter_map(Json::as_u64);
+        match self.data_collections.as_ref().and_then(Json::as_array) {
+            Some(tables) => tables.iter().filter_map(count).collect(),
+            None => total.map(|count| (String::new(), count)).collect(),
+        }
+    }
+
+    fn into_event(self, op: Op, key: Option<Vec<String>>, schema: &Json) -> Event {
+        let (origin, block) =
+            (self.source.unwrap_or_default(), self.transaction.unwrap_or_default());
+        let sent = (self.ts_ns.or_else(|| self.ts_us?.checked_mul(1000)))
+            .or_else(|| self.ts_ms?.as_i64()?.checked_mul(1_000_000));
+        let mut stamp = Stamp { sent, ..origin.stamp() };
+        if op == Op::Read && origin.marker() != Marker::Incremental {
+            stamp.kind = Kind::Read;
+        }
+        let id = transaction_id(&block["id"]).or_else(|| stamp.transaction.clone());
+        let group = match id.or_else(|| origin.commit()) {
+            _ if op == Op::Read => Some(Group::Reads),
+            Some(id) => Some(Group::Transaction(id)),
+            None => stamp.written.clone().map(Group::Statement),
+        };
+        Event {
+            op,
+            before: self.before,
+            after: self.after,
+            path: origin.path(),
+            origin,
+            stamp,
+            group,
+            ordinal: block["data_collection_order"].as_u64().or(block["total_order"].as_u64()),
+            key,
+            forms: Form::of_columns(schema),
+        }
+    }
+}
+
+/// PostgreSQL's connector adds each message's own LSN to the number of its transaction.
+fn transaction_id(json: &Json) -> Option<String> {
+    let id = text(json)?;
+    let is_number = |part: &str| part.parse::<u64>().is_ok();
+    let parts = id.split_once(':').filter(|(number, lsn)| is_number(number) && is_number(lsn));
+    Some(parts.map_or(&*id, |(number, _)| number).into())
+}
+
+/// Takes off what `kcat -K '\t'` puts first. For a null key that is nothing, or `NULL`.
 fn split_key(line: &[u8]) -> (Option<Vec<String>>, &[u8]) {
     #[derive(Deserialize)]
     struct Wrapped {
-        payload: Fields,
+        #[serde(deserialize_with = "Option::deserialize")]
+        payload: Option<Fields>,
     }
     let Some(tab) = line.iter().position(|byte| *byte == b'\t') else { return (None, line) };
     let (key, value) = (&line[..tab], &line[tab + 1..]);
-    if key.eq_ignore_ascii_case(b"null") {
-        return (None, value);
+    if key.is_empty() || key.eq_ignore_ascii_case(b"null") {
+        return (Some(Vec::new()), value);
     }
-    let wrapped = serde_json::from_slice::<Wrapped>(key).map(|it| it.payload);
+    let wrapped = serde_json::from_slice::<Wrapped>(key).map(|key| key.payload.unwrap_or_default());
     match wrapped.or_else(|_| serde_json::from_slice(key)) {
         // A tab may also just trail an event.
         Ok(fields) if fields.get("op").is_none() || !value.trim_ascii().is_empty() => {
-            (Some(fields.names()), value)
+            let names = fields.names().into_iter().filter(|name| name != ROUTED_TABLE);
+            (Some(names.collect()), value)
         }
         _ => (None, line),
     }
 }
 
-impl Event {
-    /// A column's value as a mirror holds it.
-    pub(super) fn value(&self, column: &str, json: &Json) -> Result<Value, String> {
-        let decimal = |text: &Json, scale: Option<i64>| {
-            let value = text.as_str().zip(scale).and_then(|(text, scale)| decimal(text, scale));
-            value.ok_or_else(|| format!("column `{column}` is not a decimal of at most 38 digits"))
-        };
-        Ok(match json {
-            Json::Null => Value::Nil,
-            Json::Number(number) => match (number.as_i64(), number.as_u64()) {
-                (Some(integer), _) => Value::Int(integer),
-                (_, Some(integer)) => Value::unsigned(integer),
-                _ => Value::float(number.as_f64().unwrap_or(f64::NAN)),
+/// Where the last transaction starts in whole lines of Debezium's events, if more of it may follow.
+/// Otherwise their length.
+pub fn last_transaction(lines: &str) -> usize {
+    let (mut start, mut offset, mut last) = (lines.len(), lines.len(), None);
+    for line in lines.split_inclusive('\n').rev() {
+        offset -= line.len();
+        match parse(line.as_bytes()) {
+            Ok(Message::Other) => {}
+            Ok(Message::Event(event)) => match event.group {
+                None | Some(Group::Reads) => break,
+                Some(group) if *last.get_or_insert_with(|| group.clone()) != group => break,
+                Some(_) => start = offset,
             },
-            Json::String(text) => match self.decimal_scale(column) {
-                Some(scale) => decimal(json, scale.as_str().and_then(|it| it.parse().ok()))?,
-                None => Value::string(text),
-            },
-            Json::Object(parts)
-                if parts.len() == 2 && json["scale"].is_i64() && json["value"].is_string() =>
-            {
-                decimal(&json["value"], json["scale"].as_i64())?
-            }
-            _ => Value::string(&json.to_string()),
-        })
-    }
-
-    fn decimal_scale(&self, column: &str) -> Option<&Json> {
-        fn field<'a>(schema: &'a Json, name: &str) -> Option<&'a Json> {
-            schema["fields"].as_array()?.iter().find(|it| it["field"] == name)
+            _ => break,
         }
-        let schema = field(field(self.schema.as_ref()?, "after")?, column)?;
-        (schema["name"] == "org.apache.kafka.connect.data.Decimal")
-            .then(|| &schema["parameters"]["scale"])
     }
-}
-
-/// Kafka Connect's decimal: a big-endian two's complement integer in base64, and a scale.
-fn decimal(text: &str, scale: i64) -> Option<Value> {
-    let bytes = BASE64.decode(text).ok().filter(|bytes| bytes.len() <= 16)?;
-    let sign = -i128::from(*bytes.first()? >> 7);
-    let unscaled = bytes.iter().fold(sign, |sum, byte| sum << 8 | i128::from(*byte));
-    match u32::try_from(scale).ok().and_then(|scale| 10i128.checked_pow(scale)) {
-        Some(unit) if unscaled % unit == 0 => number(&(unscaled / unit).to_string()),
-        _ => number(&format!("{unscaled}e{}", scale.checked_neg()?)),
-    }
-}
-
-/// Whether a value is the connector's stand-in for one that did not change.
-pub(super) fn is_placeholder(json: &Json, placeholder: &str) -> bool {
-    match json {
-        Json::String(text) => {
-            let is_binary = || {
-                text.len() == placeholder.len().div_ceil(3) * 4
-                    && *text == BASE64.encode(placeholder)
-            };
-            text == placeholder || is_binary()
-        }
-        Json::Array(items) => {
-            let bytes = placeholder.bytes().map(|byte| Some(u64::from(byte)));
-            matches!(&items[..], [only] if only == placeholder)
-                || items.iter().map(Json::as_u64).eq(bytes)
-        }
-        _ => false,
-    }
+    start
 }

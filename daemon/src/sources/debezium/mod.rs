@@ -1,82 +1,54 @@
 //! Debezium's change events, one to a line, from a followed file or a request.
+//!
+//! A line becomes an [`Event`], waits in [`Transactions`] until its transaction may be whole, and is
+//! then applied by [`Tables`]. Nothing of a transaction is committed unless all of it is.
 
+mod coverage;
 mod event;
+mod fields;
+mod form;
+mod layout;
+mod options;
+mod origin;
+mod placeholder;
+mod rows;
+mod snapshot;
+mod stamp;
 mod table;
+mod tables;
+mod transactions;
 
-use std::collections::BTreeMap;
+use std::collections::HashMap;
 use std::time::{Duration, UNIX_EPOCH};
 
-use serde_json::Value as Json;
 use tidelog_formats::{MAX_LINE_BYTES, Position};
-use tidelog_lang::Value;
 
-use self::event::{Event, Op};
-use self::table::{Layout, Table};
-use super::feed::{Draft, Failure, Feed, Result, State};
+pub use self::event::last_transaction;
+use self::event::{Event, Group, Message, Op};
+use self::options::is_named;
+pub(super) use self::options::{Options, Snapshots};
+use self::stamp::{Kind, Stamp};
+use self::table::Context;
+use self::tables::Tables;
+use self::transactions::{Transactions, Waiting};
+use super::feed::{Draft, Failure, Feed, Result};
 use super::follow::{Format, Mark, Origin};
-use super::mirror::{Mapping, Mirror};
 
-const PLACEHOLDER: &str = "__debezium_unavailable_value";
-/// The most events in one version.
+/// The most events in one version, unless their transaction is known to be incomplete.
 const GROUP: usize = 100_000;
-
-#[derive(Clone, Default)]
-pub(super) struct Options {
-    /// By table. If there are none, each table fills the relation of its name.
-    mappings: BTreeMap<String, Vec<Mapping>>,
-    placeholder: Option<String>,
-}
-
-impl Options {
-    pub(super) fn new(
-        all: Vec<Mapping>,
-        placeholder: Option<String>,
-    ) -> std::result::Result<Self, String> {
-        let mut mappings = BTreeMap::<_, Vec<Mapping>>::new();
-        for mapping in all {
-            let others = mappings.entry(mapping.table.clone()).or_default();
-            let differs = |key: &Vec<String>| {
-                others.iter().any(|it| it.key.as_ref().is_some_and(|it| it != key))
-            };
-            if mapping.key.as_ref().is_some_and(|key| key.is_empty() || differs(key)) {
-                return Err(format!("{} needs one `key`, of at least one column", mapping.table));
-            }
-            others.push(mapping);
-        }
-        Ok(Self { mappings, placeholder })
-    }
-
-    /// The names under which an event's table is mirrored.
-    fn tables(&self, event: &Event) -> std::result::Result<Vec<String>, String> {
-        let path = event.origin.path();
-        let is_meant = |name: &&String| path.ends_with(&name.split('.').collect::<Vec<_>>());
-        match (&event.origin.table, self.mappings.len()) {
-            (Some(_), 0) => Ok(vec![path.join(".")]),
-            (Some(_), _) => Ok(self.mappings.keys().filter(is_meant).cloned().collect()),
-            (None, 1) => Ok(self.mappings.keys().cloned().collect()),
-            (None, _) => Err("it has no `source.table`".into()),
-        }
-    }
-
-    fn mappings(&self, table: &str) -> Vec<Mapping> {
-        if !self.mappings.is_empty() {
-            return self.mappings.get(table).cloned().unwrap_or_default();
-        }
-        let relation = table.rsplit('.').next().unwrap_or(table).into();
-        vec![Mapping { relation, table: table.into(), columns: None, key: None }]
-    }
-}
+/// The most events that may wait behind an incomplete transaction.
+const BEHIND: usize = 1_000_000;
 
 pub(super) struct Events {
     options: Options,
-    tables: BTreeMap<String, Table>,
-    /// Each table's name, and its layout as JSON.
-    layouts: Mirror,
+    tables: Tables,
+    transactions: Transactions,
     draft: Draft,
-    /// What the events in the draft have in common, and how many they are.
-    group: (Option<Json>, usize),
-    /// The end of the last line that is not committed.
-    end: Option<(Mark, String)>,
+    /// How many reads are in the draft. They need not wait in `transactions`.
+    reads: usize,
+    /// The end of the last line, which a commit records.
+    end: (Mark, String),
+    is_committed: bool,
     /// The start of a line whose end has not come.
     partial: Vec<u8>,
     at: Position,
@@ -85,135 +57,180 @@ pub(super) struct Events {
 
 impl Events {
     pub(super) fn new(feed: &mut Feed, options: &Options) -> Result<Self> {
+        let (mut state, mut draft) = (feed.state()?, Draft::default());
+        let mark = feed.position::<Mark>()?.unwrap_or_default();
+        let tables = Tables::open(&mut state, &mut Context { feed, options, draft: &mut draft })?;
         let mut events = Self {
             options: options.clone(),
-            tables: BTreeMap::new(),
-            layouts: Mirror::new(String::new(), 0),
-            draft: Draft::default(),
-            group: (None, 0),
-            end: None,
+            tables,
+            transactions: Transactions::open(&mut state).map_err(Failure::Stop)?,
+            draft,
+            reads: 0,
+            end: (mark, "the events that were kept".into()),
+            is_committed: true,
             partial: Vec::new(),
             at: Position::default(),
             count: 0,
         };
-        events.recover(feed)?;
+        events.commit(feed)?;
         Ok(events)
     }
 
-    /// Sets the tables up from the committed state, for the feed's program.
-    fn recover(&mut self, feed: &mut Feed) -> Result<()> {
-        let mark = feed.position::<Mark>()?.unwrap_or_default();
-        let mut state = feed.state()?;
-        (self.tables, self.layouts) = (BTreeMap::new(), Mirror::new("layouts".into(), 1));
-        self.layouts.recover(&mut state);
-        for row in self.layouts.rows().cloned().collect::<Vec<_>>() {
-            let [Value::Str(name), Value::Str(layout)] = &*row else { continue };
-            let layout = serde_json::from_str(layout).map_err(Failure::stop)?;
-            let mappings = self.options.mappings(name);
-            // A relation that nobody listed may be dropped. Only its table's next event is at fault.
-            if self.options.mappings.is_empty() && feed.base(&mappings[0].relation).is_err() {
-                continue;
-            }
-            let (table, is_stale) =
-                Table::open(feed, name, layout, &mappings, &mut state).map_err(Failure::Stop)?;
-            if is_stale {
-                table.rows.refill(feed, &mut self.draft)?;
-                save(&mut self.layouts, name, &table.layout, &mut self.draft);
-                feed.submit(std::mem::take(&mut self.draft), &mark, format!("the rows of {name}"))?;
-            }
-            self.tables.insert(name.to_string(), table);
-        }
-        Ok(())
+    /// The lines that follow are from another run of a consumer.
+    pub(super) fn begin_input(&mut self) {
+        self.tables.begin_input();
     }
 
-    fn line(&mut self, line: &[u8], feed: &mut Feed, origin: &Origin) -> Result<()> {
+    /// How many events wait for the rest of a transaction.
+    pub(super) fn held(&self) -> u64 {
+        self.transactions.len() as u64
+    }
+
+    fn line(&mut self, line: Vec<u8>, feed: &mut Feed, origin: &Origin) -> Result<()> {
         self.at = Position { offset: self.at.offset + line.len() as u64, line: self.at.line + 1 };
         let (mark, place) = origin.mark(self.at);
-        match event::parse(line) {
-            Ok(None) => {}
-            Ok(Some(event)) => self.event(&event, feed, &place)?,
-            Err(cause) => self.bad_record(feed, &place, &cause)?,
-        }
-        self.end = Some((mark, place));
-        Ok(())
-    }
-
-    fn event(&mut self, event: &Event, feed: &mut Feed, place: &str) -> Result<()> {
-        let group =
-            if event.op == Op::Read { Some(Json::Null) } else { event.origin.transaction.clone() };
-        if group.is_none() || group != self.group.0 || self.group.1 >= GROUP {
-            self.pause(feed)?;
-        }
-        let mut changes = Vec::new();
-        match self.plan(event, feed, &mut changes) {
-            Ok(()) => self.count += 1,
-            Err(cause) => self.bad_record(feed, place, &cause)?,
-        }
-        for (name, change) in changes {
-            let Some(table) = self.tables.get_mut(&name) else { continue };
-            let is_new = self.layouts.get(&[Value::string(&name)]).is_none();
-            if table.apply(change, &mut self.draft) || is_new {
-                save(&mut self.layouts, &name, &table.layout, &mut self.draft);
+        match event::parse(&line) {
+            Ok(Message::Event(event)) => self.event(event, line, &place, feed)?,
+            Ok(_) if self.options.ignores_markers => {}
+            Ok(Message::Begin(id)) => self.transactions.begin(&id, &mut self.draft),
+            Ok(Message::End(id, mut counts)) => {
+                counts.retain(|table, _| self.is_awaited(table, feed));
+                self.transactions.end(&id, counts, &mut self.draft);
             }
-        }
-        self.group = (group, self.group.1 + 1);
-        let since_epoch = event.origin.ts_ms.and_then(|it| u64::try_from(it).ok());
-        self.draft.time =
-            since_epoch.and_then(|it| UNIX_EPOCH.checked_add(Duration::from_millis(it)));
-        Ok(())
-    }
-
-    /// A row that does not fit a relation is among `changes` despite the error: if the error is
-    /// skipped, it still replaces the row before it.
-    fn plan(
-        &mut self,
-        event: &Event,
-        feed: &Feed,
-        changes: &mut Vec<(String, table::Change)>,
-    ) -> std::result::Result<(), String> {
-        for name in self.options.tables(event)? {
-            if !self.tables.contains_key(&name) {
-                // Until it has had a row, a table has none to lose.
-                let Some(row) = &event.after else { continue };
-                let mappings = self.options.mappings(&name);
-                let is_twin = |other: &&String| {
-                    self.options
-                        .mappings(other)
-                        .iter()
-                        .any(|it| it.relation == mappings[0].relation)
-                };
-                if let Some(other) = self.tables.keys().find(is_twin) {
-                    return Err(format!(
-                        "{name} and {other} would fill one relation; map them in a config file"
-                    ));
+            Ok(Message::Other) => {}
+            Err(cause) => {
+                if !feed.skips() {
+                    self.flush(feed)?;
                 }
-                let layout = Layout::new(feed, &mappings, event, row)?;
-                let (table, _) = Table::open(feed, &name, layout, &mappings, &mut State::new())?;
-                self.tables.insert(name.clone(), table);
+                feed.bad_record(format!("{place}: {cause}"))?;
             }
-            let table = &self.tables[&name];
-            let placeholder = self.options.placeholder.as_deref().unwrap_or(PLACEHOLDER);
-            let within = |cause| format!("{name}: {cause}");
-            let change = table.plan(event, placeholder).map_err(within)?;
-            let fits =
-                change.row.as_ref().map_or(Ok(()), |row| table.rows.check(row)).map_err(within);
-            changes.push((name, change));
-            fits?;
         }
+        (self.end, self.is_committed) = ((mark, place), false);
         Ok(())
     }
 
-    fn bad_record(&mut self, feed: &mut Feed, place: &str, cause: &str) -> Result<()> {
-        if !feed.skips() {
-            self.pause(feed)?;
+    /// Whether a table that an `END` counts fills a relation. Others' topics need not be read.
+    fn is_awaited(&self, table: &str, feed: &Feed) -> bool {
+        let is_meant = |name: &String| is_named(table, name) || is_named(name, table);
+        match self.options.lists_relations() {
+            _ if table.is_empty() => true,
+            true => self.options.listed_tables().any(is_meant),
+            false => feed.base(&self.options.mappings(table)[0].relation).is_ok(),
         }
-        feed.bad_record(format!("{place}: {cause}"))
     }
-}
 
-fn save(layouts: &mut Mirror, name: &str, layout: &Layout, draft: &mut Draft) {
-    let layout = serde_json::to_string(layout).expect("a layout always serialises");
-    layouts.put([Value::string(name), Value::string(&layout)].into(), draft);
+    fn event(
+        &mut self,
+        event: Box<Event>,
+        line: Vec<u8>,
+        place: &str,
+        feed: &mut Feed,
+    ) -> Result<()> {
+        if event.stamp.kind == Kind::Read {
+            self.transactions.give_up_before(&event.stamp, &mut self.draft);
+        }
+        let last =
+            if self.reads > 0 { Some(&Group::Reads) } else { self.transactions.last_group() };
+        let size = self.reads + self.transactions.len();
+        if last.is_none() || last != event.group.as_ref() || size >= GROUP {
+            self.release(feed)?;
+        }
+        if event.op == Op::Read && self.transactions.len() == 0 {
+            if let Err(cause) = self.apply(&event, feed) {
+                if !feed.skips() {
+                    self.commit(feed)?;
+                }
+                feed.bad_record(format!("{place}: {cause}"))?;
+            }
+            self.reads += 1;
+            return Ok(());
+        }
+        if let Some((id, BEHIND..)) = self.transactions.first() {
+            return Err(Failure::stop(format!(
+                "{place}: {BEHIND} events wait for the rest of transaction {id}; if that will not \
+                 come, set the source's `whole_transactions` to false"
+            )));
+        }
+        self.transactions.push(event, place.into(), line);
+        Ok(())
+    }
+
+    fn apply(&mut self, event: &Event, feed: &Feed) -> std::result::Result<(), String> {
+        let context = &mut Context { feed, options: &self.options, draft: &mut self.draft };
+        self.tables.apply(event, context)?;
+        let since_epoch = event.stamp.time.and_then(|time| u64::try_from(time).ok());
+        self.draft.time =
+            since_epoch.and_then(|time| UNIX_EPOCH.checked_add(Duration::from_millis(time)));
+        self.count += 1;
+        Ok(())
+    }
+
+    fn settle(&mut self, later: Option<&Stamp>, feed: &Feed) -> Result<()> {
+        let context = &mut Context { feed, options: &self.options, draft: &mut self.draft };
+        self.tables.settle(later, context).map_err(Failure::Stop)
+    }
+
+    /// Commits, as one version, the events that need not wait any longer.
+    fn release(&mut self, feed: &mut Feed) -> Result<()> {
+        let mut events =
+            self.transactions.take_whole(self.options.ignores_markers, &mut self.draft);
+        self.put_deletions_first(&mut events);
+        for Waiting { event, place, .. } in &events {
+            self.settle(Some(&event.stamp), feed)?;
+            self.apply(event, feed)
+                .or_else(|cause| feed.bad_record(format!("{place}: {cause}")))?;
+        }
+        if let Some(Waiting { place, .. }) = events.last() {
+            self.tables.check().or_else(|cause| feed.bad_record(format!("{place}: {cause}")))?;
+        }
+        if events.is_empty() && self.reads == 0 { Ok(()) } else { self.commit(feed) }
+    }
+
+    /// The halves of a change of key may have changed places, since each goes by its own key.
+    fn put_deletions_first(&self, events: &mut [Waiting]) {
+        let place = |event: &Event| Some((event.path.clone(), event.stamp.written.clone()?));
+        let borrows = |event: &Event| {
+            let mut values = event.after.iter().flat_map(|after| after.values());
+            event.op == Op::Create
+                && event.origin.is_postgres()
+                && values.any(|json| self.options.placeholder.matches(json))
+        };
+        let mut creations = HashMap::new();
+        for index in 0..events.len() {
+            let event = &events[index].event;
+            if borrows(event) {
+                creations.insert(place(event), index);
+            } else if event.op == Op::Delete
+                && !creations.is_empty()
+                && let Some(creation) = creations.remove(&place(event))
+            {
+                events[creation..=index].rotate_left(1);
+                creations.values_mut().filter(|at| **at > creation).for_each(|at| *at -= 1);
+            }
+        }
+    }
+
+    fn commit(&mut self, feed: &mut Feed) -> Result<()> {
+        self.tables.finish(feed, &mut self.draft)?;
+        self.transactions.save(&mut self.draft);
+        self.tables.report(feed);
+        self.reads = 0;
+        if std::mem::replace(&mut self.is_committed, true) && self.draft.is_empty() {
+            return Ok(());
+        }
+        let (mark, place) = &self.end;
+        let place = match self.transactions.first() {
+            Some((id, _)) => format!("{place}, waiting for the rest of transaction {id}"),
+            None => place.clone(),
+        };
+        feed.submit(std::mem::take(&mut self.draft), mark, place)
+    }
+
+    /// Commits all that has been read: applied if it can be, and otherwise held.
+    fn flush(&mut self, feed: &mut Feed) -> Result<()> {
+        self.release(feed)?;
+        self.commit(feed)
+    }
 }
 
 impl Format for Events {
@@ -225,27 +242,27 @@ impl Format for Events {
     fn read(&mut self, bytes: Option<&[u8]>, feed: &mut Feed, origin: &Origin) -> Result<()> {
         let Some(bytes) = bytes else {
             let line = std::mem::take(&mut self.partial);
-            return if line.is_empty() { Ok(()) } else { self.line(&line, feed, origin) };
+            return if line.is_empty() { Ok(()) } else { self.line(line, feed, origin) };
         };
         for piece in bytes.split_inclusive(|byte| *byte == b'\n') {
             self.partial.extend_from_slice(piece);
             if self.partial.len() > MAX_LINE_BYTES {
-                self.pause(feed)?;
+                self.flush(feed)?;
                 let (place, most) = (origin.place(self.at.line + 1), MAX_LINE_BYTES >> 20);
                 return Err(Failure::stop(format!("{place}: it is longer than {most} MB")));
             }
             if piece.ends_with(b"\n") {
                 let line = std::mem::take(&mut self.partial);
-                self.line(&line, feed, origin)?;
+                self.line(line, feed, origin)?;
             }
         }
         Ok(())
     }
 
     fn pause(&mut self, feed: &mut Feed) -> Result<()> {
-        self.group = (None, 0);
-        let Some((mark, place)) = self.end.take() else { return Ok(()) };
-        feed.submit(std::mem::take(&mut self.draft), &mark, place)
+        self.flush(feed)?;
+        self.settle(None, feed)?;
+        self.commit(feed)
     }
 
     fn position(&self) -> Position {
@@ -253,6 +270,6 @@ impl Format for Events {
     }
 
     fn is_whole(&self, line: &[u8]) -> bool {
-        matches!(event::parse(line), Ok(Some(_)))
+        matches!(event::parse(line), Ok(Message::Event(_) | Message::End(..)))
     }
 }

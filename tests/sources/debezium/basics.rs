@@ -1,6 +1,4 @@
-//! Debezium's events, from a followed file and through `apply`.
-
-use serde_json::json;
+//! Mapping tables to relations, from a followed file and through `apply`.
 
 use super::*;
 
@@ -11,7 +9,6 @@ kind = "debezium"
 relations.manager = { table = "public.staff", columns = ["no", "boss"], key = ["no"] }
 relations.name = { table = "public.staff", columns = ["name"] }
 "#;
-const NULL: Json = Json::Null;
 
 fn row(no: i64, boss: impl Into<Json>, name: &str) -> Json {
     json!({ "no": no, "boss": boss.into(), "name": name })
@@ -24,10 +21,6 @@ fn envelope(lsn: u64, op: &str, before: Json, after: Json) -> Json {
 
 fn event(lsn: u64, op: &str, before: Json, after: Json) -> String {
     format!("{}\n", envelope(lsn, op, before, after))
-}
-
-fn apply(daemon: &Daemon, lines: &[String]) -> Call {
-    daemon.cli(&["apply", "--from", "debezium", "-"]).stdin(lines.concat())
 }
 
 #[test]
@@ -46,6 +39,7 @@ fn a_followed_file_keeps_relations_equal_to_the_table() {
     reaches(&daemon, "line 6");
     assert_eq!(daemon.rows("pair"), ["2 1", "3 1"], "a NULL gives no fact");
     assert_eq!(daemon.rows("named"), ["al", "bo"]);
+    assert_eq!(source(&daemon)["null_rows"], json!({ "manager": 1 }));
 
     daemon.restart();
     let lines = [
@@ -207,4 +201,61 @@ fn a_pipe_that_stays_open_is_applied_as_it_comes() {
     pipe.send("broken\n");
     eventually("the error", || pipe.stderr().contains("line 3"));
     assert_eq!(pipe.wait().status, Some(1));
+}
+
+#[test]
+fn tables_of_one_name_are_kept_apart_and_naming_one_keeps_its_rows() {
+    let sandbox = Sandbox::new();
+    let mut daemon = serve(&sandbox, PROGRAM, &listed(""));
+    let of =
+        |schema: &str, event: Json| event.with("source.db", "shop").with("source.schema", schema);
+    let events = [
+        of("public", change(1, "c", 1, "al")),
+        of("archive", change(2, "d", 1, "al")),
+        of("public", change(3, "c", 2, "bo")),
+        of("public", change(4, "d", 1, "al")),
+    ];
+    assert_has(&send(&daemon, &events).refused(), &["line 2", "shop.public.t and shop.archive.t"]);
+    daemon.restart();
+    let elsewhere = of("public", change(2, "c", 1, "x")).with("source.db", "test");
+    assert_has(&send(&daemon, &[elsewhere]).refused(), &["test.public.t", "set `table`"]);
+    assert_eq!(daemon.rows("t"), ["1 al"]);
+    sandbox.write("sources.toml", listed("").replace("t = {}", "t = { table = 'public.t' }"));
+    for _ in 0..2 {
+        daemon.restart();
+        assert_eq!(after(&daemon, &events[1..]), ["2 bo"]);
+    }
+}
+
+#[test]
+fn a_column_named_id_is_the_key_only_until_two_rows_share_one() {
+    let read = |value| read(5, "true", 1, value);
+    for pair in [[change(1, "c", 1, "al"), change(2, "c", 1, "bo")], [read("al"), read("bo")]] {
+        let daemon = Daemon::start(PROGRAM);
+        assert_has(&send(&daemon, &pair).refused(), &["line 2", "second row", "set `key`"]);
+        assert_eq!(daemon.rows("t"), ["1 al"]);
+        assert_eq!(after(&keyless(), &pair), ["1 al", "1 bo"]);
+    }
+    let keyed = |key: &str, event: Json| format!("{key}\t{event}\n");
+    let daemon = Daemon::start(PROGRAM);
+    apply(&daemon, &[keyed("", change(1, "c", 1, "al")), keyed("NULL", change(2, "c", 1, "bo"))])
+        .ok();
+    assert_eq!(daemon.rows("t"), ["1 al", "1 bo"], "a null key says that there is none");
+
+    let rekeyed = [
+        keyed(r#"{"id":1}"#, change(1, "c", 1, "al")),
+        keyed(r#"{"v":"bo"}"#, change(2, "c", 1, "bo")),
+    ];
+    assert_has(&apply(&Daemon::start(PROGRAM), &rekeyed).refused(), &["line 2", "its key is (v)"]);
+}
+
+#[test]
+fn the_events_of_mongodb_are_refused_by_name() {
+    let daemon = serve(&Sandbox::new(), PROGRAM, &listed(""));
+    let source = json!({ "connector": "mongodb", "db": "shop", "collection": "t", "ord": 1 });
+    let created = json!({ "op": "c", "after": "{\"_id\": 1}", "source": source });
+    let deleted = json!({ "op": "d", "before": null, "after": null, "source": source });
+    for event in [json!({ "schema": {}, "payload": created }), created, deleted] {
+        assert_has(&send(&daemon, &[event]).refused(), &["line 1", "MongoDB"]);
+    }
 }

@@ -1,0 +1,95 @@
+//! One snapshot, and its order among changes and other snapshots.
+//!
+//! A snapshot's position does not part the changes that it holds from those that it lacks: a
+//! transaction that was open at the time comes later, with an earlier position.
+
+use std::cmp::Ordering;
+
+use serde::{Deserialize, Serialize};
+
+use super::event::Event;
+use super::origin::Marker;
+use super::stamp::{Kind, Stamp, compare};
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct Snapshot {
+    /// That of the first read to arrive.
+    pub(super) stamp: Stamp,
+    /// The read that is marked as the first has arrived.
+    pub(super) has_first: bool,
+    /// So has the last. Others may still be on their way, in other partitions.
+    pub(super) is_complete: bool,
+    /// Events from before it have been applied.
+    pub(super) is_repeat: bool,
+}
+
+impl Snapshot {
+    pub(super) fn new(stamp: Stamp) -> Self {
+        Self { stamp, has_first: false, is_complete: false, is_repeat: false }
+    }
+
+    /// All reads of a snapshot have one position.
+    pub(super) fn has(&self, read: &Stamp) -> bool {
+        self.stamp.written == read.written && self.stamp.transaction == read.transaction
+    }
+
+    /// Whether a read belongs to an earlier snapshot.
+    pub(super) fn supersedes(&self, read: &Stamp) -> bool {
+        !self.has(read) && (read.is_earlier(&self.stamp) || read.is_written_before(&self.stamp))
+    }
+
+    /// Whether a read belongs to a later one, or is the start of this one again.
+    pub(super) fn gives_way_to(&self, read: &Event, is_first: bool) -> bool {
+        if !self.has(&read.stamp) {
+            return !self.supersedes(&read.stamp);
+        }
+        let is_unplaced = read.stamp.written.is_none() && read.origin.marker() != Marker::Inner;
+        let starts_again =
+            self.has_first && (!self.is_complete || self.stamp.is_earlier(&read.stamp));
+        is_first && starts_again || is_unplaced && self.is_complete
+    }
+
+    /// Whether a change is known to be later than what the snapshot read.
+    pub(super) fn is_followed_by(&self, change: &Stamp) -> bool {
+        let own = &self.stamp;
+        let is_further = compare(&change.written, &own.written).is_some_and(Ordering::is_ge);
+        let is_another = change.kind != Kind::Read || !self.has(change);
+        is_another && (own.is_earlier(change) || is_further && change.time >= own.time)
+    }
+
+    /// Whether the connector made a change's event before it took the snapshot, if the events say.
+    pub(super) fn is_sent_after(&self, change: &Stamp) -> Option<bool> {
+        let (own, others) =
+            self.stamp.sent.zip(change.sent).filter(|(own, others)| own != others)?;
+        Some(others < own && change.time <= self.stamp.time)
+    }
+
+    /// Whether the log has a change as committed before the snapshot.
+    pub(super) fn is_logged_after(&self, change: &Stamp) -> bool {
+        let own = &self.stamp;
+        let is_committed = match compare(&change.committed, &own.written) {
+            _ if change.is_in_binlog() => return change.is_written_before(own),
+            Some(order) => order.is_lt(),
+            None => self.is_repeat && change.kind != Kind::FirstChange,
+        };
+        is_committed && change.is_written_before(own) && change.is_earlier(own)
+    }
+
+    /// Whether a change that arrives after the snapshot's first read is from before it.
+    pub(super) fn covers(&self, change: &Stamp) -> bool {
+        self.is_sent_after(change).unwrap_or_else(|| self.is_logged_after(change))
+    }
+
+    /// Whether a row with this stamp is one that the snapshot should have read, and has not.
+    pub(super) fn lacks(&self, row: &Stamp) -> bool {
+        match row.serial.cmp(&self.stamp.serial) {
+            Ordering::Greater => self.covers(row),
+            Ordering::Equal => false,
+            // Stores of earlier releases have no stamp on a read, which may be of this snapshot.
+            _ if row.serial == 0 && row.time.is_none() && row.written.is_none() => {
+                self.has_first || self.is_repeat
+            }
+            _ => !self.is_followed_by(row),
+        }
+    }
+}

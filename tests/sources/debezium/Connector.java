@@ -1,0 +1,62 @@
+import io.debezium.engine.ChangeEvent;
+import io.debezium.engine.DebeziumEngine;
+import io.debezium.engine.DebeziumEngine.RecordCommitter;
+import io.debezium.engine.format.Json;
+import java.io.IOException;
+import java.io.OutputStream;
+import java.io.PrintStream;
+import java.nio.charset.StandardCharsets;
+import java.util.List;
+import java.util.Properties;
+
+/**
+ * Runs a Debezium connector until its standard input ends. Each argument is a setting, as
+ * NAME=VALUE. Each message is printed as its key, a tab and its value, as `kcat -K '\t'` does.
+ */
+final class Connector {
+    /** The offset is saved after so many transactions, so the next run repeats those since. */
+    private static final int SAVE_EVERY = 40;
+
+    private final PrintStream out = new PrintStream(System.out, true, StandardCharsets.UTF_8);
+    private int transactions;
+
+    public static void main(String[] arguments) throws IOException {
+        var settings = new Properties();
+        for (var argument : arguments) {
+            var parts = argument.split("=", 2);
+            settings.setProperty(parts[0], parts[1]);
+        }
+        var connector = new Connector();
+        System.setOut(System.err);
+        var engine = DebeziumEngine.create(Json.class)
+                .using(settings)
+                .notifying(connector::print)
+                .using(Connector::exit)
+                .build();
+        new Thread(engine).start();
+        System.in.transferTo(OutputStream.nullOutputStream());
+        Runtime.getRuntime().halt(0);
+    }
+
+    private void print(
+            List<ChangeEvent<String, String>> messages,
+            RecordCommitter<ChangeEvent<String, String>> committer)
+            throws InterruptedException {
+        for (var message : messages) {
+            var value = String.valueOf(message.value());
+            out.print(message.key() + "\t" + value + "\n");
+            if (value.contains("\"status\":\"END\"") && transactions++ % SAVE_EVERY == 0) {
+                committer.markProcessed(message);
+            }
+        }
+        committer.markBatchFinished();
+    }
+
+    private static void exit(boolean succeeded, String reason, Throwable error) {
+        System.err.println(reason);
+        if (error != null) {
+            error.printStackTrace();
+        }
+        Runtime.getRuntime().halt(succeeded ? 0 : 1);
+    }
+}

@@ -1,0 +1,106 @@
+//! Snapshots after the first.
+
+use super::*;
+
+fn start(settings: &str) -> Daemon {
+    serve(&Sandbox::new(), PROGRAM, &listed(settings))
+}
+
+fn in_u(event: Json) -> Json {
+    event.with("source.table", "u")
+}
+
+fn first() -> Vec<Json> {
+    vec![read(10, "first", 1, "a"), read(10, "true", 2, "a"), read(10, "last", 3, "a")]
+}
+
+#[test]
+fn a_snapshot_removes_what_it_lacks_once_it_has_ended() {
+    let mut daemon = start("");
+    let interrupted =
+        [change(11, "c", 4, "a"), read(20, "first", 5, "b"), read(20, "true", 1, "b")];
+    assert_eq!(after(&daemon, &[&first()[..], &interrupted].concat()).len(), 5);
+    daemon.commit(&[r#"+t(9, "by hand")"#]);
+    let whole = [read(30, "first", 1, "c"), read(30, "last", 3, "c"), change(31, "c", 6, "c")];
+    send(&daemon, &whole[..1]).ok();
+    daemon.restart();
+    assert_eq!(after(&daemon, &whole[1..]), ["1 c", "3 c", "6 c"]);
+    assert_settles(daemon, &[&first()[..], &interrupted, &whole].concat(), &["1 c", "3 c", "6 c"]);
+}
+
+#[test]
+fn a_snapshot_is_known_at_the_same_position_or_a_lower_one_and_by_its_only_row() {
+    let later = |event: Json| event.with("source.ts_ms", 99);
+    let seconds = [
+        vec![later(read(10, "first", 1, "a")), later(read(10, "last", 3, "b"))],
+        vec![
+            later(read(2, "first_in_data_collection", 1, "a")),
+            later(read(2, "last_in_data_collection", 3, "b")),
+        ],
+        vec![read(20, "last", 3, "b"), change(21, "c", 1, "a")],
+    ];
+    for second in seconds {
+        assert_eq!(after(&start(""), &[first(), second].concat()), ["1 a", "3 b"]);
+    }
+}
+
+#[test]
+fn other_partitions_may_be_ahead_of_a_snapshot_or_behind_it() {
+    let sent = |event: Json, time: u64| event.with("ts_ms", time);
+    let second = [
+        sent(change(21, "c", 4, "ahead"), 105),
+        sent(read(20, "last", 3, "b"), 102),
+        sent(read(20, "first", 1, "b"), 101),
+        // It was deleted while the connector was away.
+        sent(change(12, "c", 5, "behind"), 50),
+        // Its transaction was open during the snapshot.
+        sent(change(15, "c", 6, "open"), 104),
+    ];
+    assert_settles(
+        start(""),
+        &[&first()[..], &second].concat(),
+        &["1 b", "3 b", "4 ahead", "6 open"],
+    );
+}
+
+#[test]
+fn a_partial_snapshot_removes_nothing() {
+    let incremental = |time: u64, value: &str| {
+        let source = json!({ "table": "t", "snapshot": "incremental", "ts_ms": time });
+        change(0, "r", 1, value).with("source", source)
+    };
+    let events =
+        [&first()[..], &[incremental(20, "b"), change(21, "u", 1, "c"), incremental(22, "c")]]
+            .concat();
+    assert_settles(start(""), &events, &["1 c", "2 a", "3 a"]);
+    let filtered = [first(), vec![read(20, "last", 1, "b")]].concat();
+    assert_settles(start("snapshots = 'some-rows'"), &filtered, &["1 b", "2 a", "3 a"]);
+}
+
+#[test]
+fn a_table_that_a_second_snapshot_does_not_read_takes_a_setting() {
+    let added = [in_u(read(20, "last", 1, "a")), change(21, "c", 4, "a")];
+    let again = [in_u(read(30, "last", 2, "a")), in_u(change(31, "c", 3, "a"))];
+    for (setting, left) in [("all-tables", 0), ("some-tables", 4)] {
+        let sandbox = Sandbox::new();
+        let mut daemon = serve(&sandbox, PROGRAM, &listed(""));
+        assert_eq!(
+            after(&daemon, &[&first()[..], &added].concat()).len(),
+            4,
+            "a new table was read"
+        );
+        for sent in [&again[..1], &again[1..]] {
+            assert_has(&send(&daemon, sent).refused(), &["no row of t", "`snapshots`"]);
+        }
+        sandbox.write("sources.toml", listed(&format!("snapshots = '{setting}'")));
+        daemon.restart();
+        assert_eq!(after(&daemon, &again).len(), left);
+        assert_eq!(daemon.rows("u"), ["2 a", "3 a"]);
+    }
+}
+
+#[test]
+fn the_last_read_may_be_of_a_table_that_is_not_listed() {
+    let second = [read(20, "true", 1, "b"), read(20, "last", 1, "b").with("source.table", "other")];
+    assert_settles(start(""), &[&first()[..], &second].concat(), &["1 b"]);
+}
