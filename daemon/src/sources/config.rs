@@ -248,12 +248,10 @@ impl Section {
             },
             Postgres => {
                 let password = secret(self.password_env, self.password_file, folder)?;
-                Kind::Postgres(Box::new(postgres::Options {
-                    server: postgres::Server::parse(&url?, password, folder)?,
-                    slot: postgres::object_name("slot", self.slot, name)?,
-                    publication: postgres::object_name("publication", self.publication, name)?,
-                    mappings,
-                }))
+                let server = postgres::Server::parse(&url?, password, folder)?;
+                let (slot, publication) = (self.slot, self.publication);
+                let options = postgres::Options::new(name, server, slot, publication, mappings)?;
+                Kind::Postgres(Box::new(options))
             }
             Tidelog => {
                 let token = secret(self.token_env, self.token_file, folder)?;

@@ -60,6 +60,7 @@ pub(super) struct Draft {
     pub(super) time: Option<SystemTime>,
     cleared: Vec<String>,
     rows: Vec<StateRows>,
+    state_changes: usize,
 }
 
 impl From<Vec<Edit>> for Draft {
@@ -69,8 +70,13 @@ impl From<Vec<Edit>> for Draft {
 }
 
 impl Draft {
+    /// How many changes to facts and state were made to it, also those that a later one replaced.
+    pub(super) fn len(&self) -> usize {
+        self.edits.len() + self.state_changes
+    }
+
     pub(super) fn is_empty(&self) -> bool {
-        self.edits.is_empty() && self.cleared.is_empty() && self.rows.is_empty()
+        self.len() == 0 && self.cleared.is_empty()
     }
 
     pub(super) fn clear_relation(&mut self, relation: &str) {
@@ -80,9 +86,11 @@ impl Draft {
     pub(super) fn clear_state(&mut self, name: &str) {
         self.rows.retain(|rows| rows.name != name);
         self.cleared.push(name.into());
+        self.state_changes += 1;
     }
 
     pub(super) fn change_state(&mut self, name: &str, sign: Sign, row: Arc<[Value]>) {
+        self.state_changes += 1;
         match self.rows.iter_mut().find(|rows| rows.sign == sign && rows.name == name) {
             Some(rows) => rows.rows.push(row),
             None => self.rows.push(StateRows { name: name.into(), sign, rows: vec![row] }),
@@ -140,17 +148,19 @@ impl Feed {
 
     /// The state that was last committed.
     pub(super) fn state(&self) -> Result<State> {
+        self.state_named(|_| true)
+    }
+
+    pub(super) fn state_named(&self, wanted: impl Fn(&str) -> bool) -> Result<State> {
         let mut state = State::new();
         let store = &self.handle.shared.store;
-        if store.tables().iter().any(|table| self.own_name(table).is_some()) {
-            let read = store.snapshot().read(
-                |table| self.own_name(table).is_some(),
-                |table, rows| {
-                    let all = state.entry(self.own_name(table).unwrap_or_default().into());
-                    let all = all.or_default();
-                    rows.for_each(|row| all.push(row.into()))
-                },
-            );
+        let is_wanted = |table: &Table| self.own_name(table).is_some_and(&wanted);
+        if store.tables().iter().any(is_wanted) {
+            let read = store.snapshot().read(is_wanted, |table, rows| {
+                let all = state.entry(self.own_name(table).unwrap_or_default().into());
+                let all = all.or_default();
+                rows.for_each(|row| all.push(row.into()))
+            });
             read.map_err(Failure::retry)?;
         }
         Ok(state)
@@ -193,7 +203,7 @@ impl Feed {
     }
 
     fn send(&mut self, draft: Draft, position: Option<String>, place: String) -> Result<()> {
-        let Draft { edits, time, cleared, mut rows } = draft;
+        let Draft { edits, time, cleared, mut rows, .. } = draft;
         rows.sort_by_key(|rows| rows.sign == Sign::Retract);
         let source =
             Some(SourceUpdate { source: self.handle.name().into(), position, cleared, rows });

@@ -94,6 +94,8 @@ fn each_type_maps_alike_in_the_copy_and_in_the_stream() {
         ("bytea", "ab", r#""\\x6162""#),
         ("jsonb", r#"{"a":1}"#, r#""{\"a\": 1}""#),
         ("int[]", "{1,2}", r#""{1,2}""#),
+        ("numeric", "10", "10.0"),
+        ("serial_number", "12", "12"),
     ];
     let list = |each: &dyn Fn(usize, &Case) -> String| {
         cases
@@ -106,7 +108,8 @@ fn each_type_maps_alike_in_the_copy_and_in_the_stream() {
     let (columns, values) =
         (list(&|index, it| format!("c{index} {}", it.0)), list(&|_, it| format!("'{}'", it.1)));
     let cluster = database(&format!(
-        "CREATE DOMAIN age AS smallint; CREATE TABLE t (id int PRIMARY KEY, {columns}); INSERT INTO t VALUES (1, {values})"
+        "CREATE DOMAIN age AS smallint; CREATE DOMAIN serial_number AS numeric(12);
+        CREATE TABLE t (id int PRIMARY KEY, {columns}); INSERT INTO t VALUES (1, {values})"
     ));
     let variables = list(&|index, _| format!("C{index}"));
     let mut daemon =
@@ -141,4 +144,51 @@ fn a_row_that_does_not_fit_stops_the_source_or_is_skipped() {
     daemon.restart();
     settles(&daemon, "staff", &["2 20"]);
     assert_eq!(source(&daemon)["skipped"], 1);
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_fault_that_is_mended_upstream_releases_all_that_waited_as_one_version() {
+    let mut cluster =
+        database(&format!("{STAFF}; INSERT INTO staff VALUES (1, 1, 'al'), (2, 1, '20')"));
+    let program = ".decl staff(id: number, name: number)\n:- staff(_, n), n < 0.";
+    let mut daemon = serve(&Sandbox::new(), program, &config(&cluster, "", "relations.staff = {}"));
+    fails(&daemon, "stopped", &["the row with id = 1"]);
+    cluster.sql("UPDATE staff SET name = '10' WHERE id = 1");
+    settles(&daemon, "staff", &["1 10", "2 20"]);
+    for (round, (bad, cause)) in (1..).zip([("'al'", "id = 1"), ("'-1'", "constraint")]) {
+        for is_interrupted in [false, true] {
+            let (before, facts) = (daemon.version(), daemon.rows("staff"));
+            cluster.sql(&format!("UPDATE staff SET name = {bad} WHERE id = 1"));
+            cluster.sql("UPDATE staff SET name = name || '0' WHERE id = 2");
+            fails(&daemon, "stopped", &[cause]);
+            if is_interrupted {
+                // A fast shutdown waits for the source, which has confirmed nothing.
+                cluster.stop("INT");
+                cluster.start();
+                daemon.restart();
+                fails(&daemon, "stopped", &[cause]);
+            }
+            assert_eq!(daemon.rows("staff"), facts);
+            cluster.sql(&format!("UPDATE staff SET name = '{round}' WHERE id = 1"));
+            equals(&cluster, &daemon, "staff", "SELECT id, name FROM staff");
+            catch_up(&cluster, &daemon);
+            let source = source(&daemon);
+            assert_eq!((&source["state"], &source["error"]), (&"running".into(), &Json::Null));
+            assert_eq!(daemon.version(), before + 1);
+            assert_never_copied_again(&daemon);
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn rows_that_a_null_leaves_out_are_counted() {
+    let cluster =
+        database(&format!("{STAFF}; INSERT INTO staff VALUES (1, NULL), (2, NULL), (3, 1)"));
+    let mut daemon = follow(&cluster, ABOVE, MANAGER);
+    assert_has(&daemon.cli(&["status"]).ok(), &["shop: 2 rows left out of manager for a NULL"]);
+    cluster.sql("UPDATE staff SET boss_id = 1 WHERE id = 2");
+    daemon.restart();
+    wait(&daemon, "count", || source(&daemon)["null_rows"]["manager"] == 1);
 }

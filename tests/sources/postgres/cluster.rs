@@ -16,6 +16,8 @@ pub(crate) struct Cluster {
     pub(crate) port: u16,
     server: Option<Child>,
     programs: PathBuf,
+    /// `TIDELOG_POSTGRES` names the folder of another `initdb` and `postgres`.
+    server_programs: PathBuf,
     user: Option<u32>,
     folder: tempfile::TempDir,
 }
@@ -43,15 +45,18 @@ impl Cluster {
         std::os::unix::fs::chown(folder.path(), user, user).unwrap();
         let port = free_port();
         let programs = programs().expect("PostgreSQL is installed");
-        let mut cluster = Self { port, server: None, programs, user, folder };
+        let server_programs =
+            std::env::var_os("TIDELOG_POSTGRES").map_or(programs.clone(), Into::into);
+        let mut cluster = Self { port, server: None, programs, server_programs, user, folder };
         let flags = "-D data -U postgres -E UTF8 --no-locale --no-sync --auth-local=trust --auth-host=scram-sha-256";
-        succeed(cluster.command(cluster.programs.join("initdb")).args(flags.split(' ')));
+        succeed(cluster.command(cluster.server_programs.join("initdb")).args(flags.split(' ')));
         let socket = cluster.folder.path().display();
         let common = format!(
             "port = {port}\nlisten_addresses = '127.0.0.1'\nunix_socket_directories = '{socket}'"
         );
-        let all =
-            format!("{common}\ntimezone = 'Asia/Tokyo'\ndatestyle = 'SQL, DMY'\n{settings}\n");
+        let all = format!(
+            "{common}\npassword_encryption = 'scram-sha-256'\ntimezone = 'Asia/Tokyo'\ndatestyle = 'SQL, DMY'\n{settings}\n"
+        );
         fs::write(cluster.path("data/postgresql.conf"), all).unwrap();
         cluster.start();
         cluster
@@ -67,7 +72,10 @@ impl Cluster {
         if let Some(user) = self.user {
             command.uid(user).gid(user);
         }
-        command.current_dir(self.folder.path()).stdin(Stdio::null());
+        command
+            .current_dir(self.folder.path())
+            .env("HOME", self.folder.path())
+            .stdin(Stdio::null());
         command
     }
 
@@ -93,7 +101,7 @@ impl Cluster {
 
     pub(crate) fn start(&mut self) {
         let log = File::options().create(true).append(true).open(self.path("log")).unwrap();
-        let mut server = self.command(self.programs.join("postgres"));
+        let mut server = self.command(self.server_programs.join("postgres"));
         self.server = Some(server.args(["-D", "data"]).stderr(log).spawn().unwrap());
         let deadline = Instant::now() + Duration::from_secs(120);
         while !self.client("pg_isready").arg("-q").status().unwrap().success() {

@@ -108,7 +108,7 @@ fn the_slot_advances_while_idle_and_may_rewind_or_go() {
 #[ignore = "needs PostgreSQL"]
 fn a_dropped_column_is_a_clear_stop_and_a_remade_table_is_copied_again() {
     let cluster = database(&format!("{STAFF}; INSERT INTO staff VALUES (2, 1)"));
-    let mut daemon = follow(&cluster, ABOVE, MANAGER);
+    let daemon = follow(&cluster, ABOVE, MANAGER);
     cluster
         .sql(&format!("SET ROLE app; DROP TABLE staff; {STAFF}; INSERT INTO staff VALUES (3, 1)"));
     settles(&daemon, "above", &["3 1"]);
@@ -116,6 +116,22 @@ fn a_dropped_column_is_a_clear_stop_and_a_remade_table_is_copied_again() {
     fails(&daemon, "stopped", &["public.staff has no column `boss_id`"]);
     assert_eq!(daemon.rows("above"), ["3 1"]);
     cluster.sql("ALTER TABLE staff ADD COLUMN boss_id int DEFAULT 9");
-    daemon.restart();
     settles(&daemon, "above", &["3 9", "4 9"]);
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_source_that_lists_no_columns_keeps_to_those_of_its_first_copy() {
+    let cluster = database(&format!("{STAFF}; INSERT INTO staff VALUES (2, 1, 'bo')"));
+    let mut daemon = follow(&cluster, "seen(I) :- staff(I, _, _).", "relations.staff = {}");
+    cluster.sql("ALTER TABLE staff ADD COLUMN pay int DEFAULT 5; UPDATE staff SET name = 'cy'");
+    settles(&daemon, "staff", &["2 1 cy"]);
+    daemon.restart();
+    catch_up(&cluster, &daemon);
+    assert_never_copied_again(&daemon);
+    cluster.sql("ALTER TABLE staff RENAME name TO called; UPDATE staff SET called = 'di'");
+    settles(&daemon, "staff", &["2 1 di"]);
+    // Three columns are left, but they mean something else.
+    cluster.sql("ALTER TABLE staff DROP COLUMN boss_id");
+    fails(&daemon, "stopped", &["staff has no column `boss_id`"]);
 }

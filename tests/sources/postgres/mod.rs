@@ -2,9 +2,11 @@
 
 mod changes;
 pub(super) mod cluster;
+mod connections;
 mod faults;
 mod seeded;
 mod setup;
+mod silent;
 pub(super) mod workload;
 
 use self::cluster::Cluster;
@@ -49,4 +51,38 @@ fn catch_up(cluster: &Cluster, daemon: &Daemon) {
 fn assert_never_copied_again(daemon: &Daemon) {
     let log = daemon.process.stderr();
     assert!(!log.contains("copying again"), "{log}");
+}
+
+/// Waits until a relation's facts are a query's rows.
+#[track_caller]
+fn equals(cluster: &Cluster, daemon: &Daemon, relation: &str, query: &str) {
+    let rows = sorted_lines(&cluster.sql(query));
+    settles(daemon, relation, &rows.iter().map(String::as_str).collect::<Vec<_>>());
+}
+
+/// Runs the statements that the source's error gives, and gives that error.
+#[track_caller]
+fn follow_advice(cluster: &Cluster, daemon: &Daemon) -> String {
+    let error = source(daemon)["error"].as_str().unwrap().to_owned();
+    cluster.sql(error.split_once("run `").unwrap().1.split('`').next().unwrap());
+    error
+}
+
+fn version(cluster: &Cluster) -> u32 {
+    cluster.sql("SHOW server_version_num").parse::<u32>().unwrap() / 10_000
+}
+
+/// Copies the server's files, with its slots.
+fn back_up(cluster: &mut Cluster) {
+    with_files(cluster, "rm -rf backup && cp -a data backup");
+}
+
+fn restore(cluster: &mut Cluster) {
+    with_files(cluster, "rm -rf data && mv backup data");
+}
+
+fn with_files(cluster: &mut Cluster, script: &str) {
+    cluster.stop("INT");
+    cluster::succeed(cluster.command("sh").args(["-c", script]));
+    cluster.start();
 }

@@ -2,6 +2,10 @@
 
 use std::borrow::Cow;
 
+use serde::{Deserialize, Serialize};
+
+use super::client::Lsn;
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Datum<'a> {
     Null,
@@ -12,28 +16,44 @@ pub(super) enum Datum<'a> {
 
 pub(super) type Tuple<'a> = Vec<Datum<'a>>;
 
+/// Precedes a table's first change, and the first after its definition may have changed. If a
+/// partition's changes are sent as its parent's, the parent's comes just before the partition's.
 #[derive(Debug, PartialEq)]
-pub(super) struct Attribute<'a> {
-    pub(super) name: &'a [u8],
-    pub(super) kind: u32,
-    pub(super) is_identity: bool,
+pub(super) struct Description<'a> {
+    pub(super) table: u32,
+    /// Its replica identity is the whole row.
+    pub(super) is_full: bool,
+    /// Each column's name and type.
+    pub(super) attributes: Vec<(&'a [u8], u32)>,
+}
+
+/// An insertion has no `old`, and a deletion no `new`. An update has an `old` only if the replica
+/// identity has changed, or is the whole row.
+#[derive(Debug, PartialEq)]
+pub(super) struct Change<'a> {
+    pub(super) table: u32,
+    pub(super) is_insert: bool,
+    pub(super) old: Option<Tuple<'a>>,
+    pub(super) new: Option<Tuple<'a>>,
+}
+
+/// Tells a transaction from all others, also from one at its place in another history.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(super) struct Commit {
+    /// Where its commit record starts.
+    pub(super) lsn: Lsn,
+    /// Microseconds since the year 2000.
+    pub(super) time: u64,
+    xid: u32,
 }
 
 #[derive(Debug, PartialEq)]
 pub(super) enum Message<'a> {
-    /// Precedes a table's first change, and the first after its definition has changed.
-    Relation {
-        table: u32,
-        attributes: Vec<Attribute<'a>>,
-    },
-    /// An insertion has no `old`, and a deletion no `new`. An update has an `old` only if the
-    /// replica identity has changed, or is the whole row.
-    Change {
-        table: u32,
-        is_insert: bool,
-        old: Option<Tuple<'a>>,
-        new: Option<Tuple<'a>>,
-    },
+    Begin(Commit),
+    /// With where the commit record ends.
+    End(Lsn),
+    Relation(Description<'a>),
+    Change(Change<'a>),
     Truncate(Vec<u32>),
     Other,
 }
@@ -51,6 +71,10 @@ impl<'a> Reader<'a> {
 
     fn word(&mut self) -> Option<u32> {
         self.take().map(u32::from_be_bytes)
+    }
+
+    fn long(&mut self) -> Option<u64> {
+        self.take().map(u64::from_be_bytes)
     }
 
     fn name(&mut self) -> Option<&'a [u8]> {
@@ -76,19 +100,26 @@ impl<'a> Reader<'a> {
 pub(super) fn decode(bytes: &[u8]) -> Option<Message<'_>> {
     let mut reader = Reader(bytes);
     Some(match reader.byte()? {
+        b'B' => Message::Begin(Commit {
+            lsn: Lsn(reader.long()?),
+            time: reader.long()?,
+            xid: reader.word()?,
+        }),
+        b'C' => {
+            let (_flags, _start) = (reader.byte()?, reader.long()?);
+            Message::End(Lsn(reader.long()?))
+        }
         b'R' => {
-            let (table, _schema, _name, _identity) =
+            let (table, _schema, _name, identity) =
                 (reader.word()?, reader.name()?, reader.name()?, reader.byte()?);
             let count = u16::from_be_bytes(reader.take()?);
             let attribute = |_| {
-                let (flags, name, kind, _modifier) =
+                let (_flags, name, kind, _modifier) =
                     (reader.byte()?, reader.name()?, reader.word()?, reader.word()?);
-                Some(Attribute { name, kind, is_identity: flags & 1 == 1 })
+                Some((name, kind))
             };
-            Message::Relation {
-                table,
-                attributes: (0..count).map(attribute).collect::<Option<_>>()?,
-            }
+            let attributes = (0..count).map(attribute).collect::<Option<_>>()?;
+            Message::Relation(Description { table, is_full: identity == b'f', attributes })
         }
         tag @ (b'I' | b'U' | b'D') => {
             let (table, mut old, mut new) = (reader.word()?, None, None);
@@ -96,7 +127,12 @@ pub(super) fn decode(bytes: &[u8]) -> Option<Message<'_>> {
                 *(if part == b'N' { &mut new } else { &mut old }) = Some(reader.tuple()?);
             }
             let is_complete = if tag == b'D' { old.is_some() } else { new.is_some() };
-            is_complete.then_some(Message::Change { table, is_insert: tag == b'I', old, new })?
+            is_complete.then_some(Message::Change(Change {
+                table,
+                is_insert: tag == b'I',
+                old,
+                new,
+            }))?
         }
         b'T' => {
             let (count, _options) = (reader.word()?, reader.byte()?);
@@ -142,8 +178,8 @@ mod tests {
         let bytes = b"U\0\0\0\x07K\0\x02t\0\0\0\x011nN\0\x02t\0\0\0\x012u";
         let (old, new) =
             (vec![Datum::Text(b"1"), Datum::Null], vec![Datum::Text(b"2"), Datum::Unchanged]);
-        let update = Message::Change { table: 7, is_insert: false, old: Some(old), new: Some(new) };
-        assert_eq!(decode(bytes), Some(update));
+        let update = Change { table: 7, is_insert: false, old: Some(old), new: Some(new) };
+        assert_eq!(decode(bytes), Some(Message::Change(update)));
         assert!((0..bytes.len()).all(|length| decode(&bytes[..length]).is_none()));
     }
 

@@ -1,138 +1,253 @@
-//! The replication stream: each database transaction becomes one transaction here, and the server
-//! hears of a position only once it is durable.
+//! Reads the replication stream into the mirrors, and watches the catalog for what it leaves out.
 
 use std::convert::Infallible;
-use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
+use std::time::{Duration, Instant};
 
 use futures_util::FutureExt;
-use pgwire_replication::{Lsn, ReplicationClient, ReplicationEvent};
 
-use super::pgoutput::{self, Message};
-use super::table::Table;
-use super::{Database, FEEDBACK, Position, patiently};
-use crate::sources::feed::{Draft, Failure, Feed, Result};
+use super::client::{Error, Event, Lsn, Replication};
+use super::committer::Committer;
+use super::database::Database;
+use super::pgoutput::{self, Change, Commit, Description, Message};
+use super::position::{OTHER_HISTORY, Start};
+use super::tables::Tables;
+use crate::sources::feed::{Failure, Feed, Result};
 
-/// The stream says nothing of a table that is dropped or rewritten, so the catalog is watched too.
-const INSPECTION: Duration = Duration::from_secs(5);
-/// PostgreSQL counts time from the year 2000.
-const EPOCH: Duration = Duration::from_secs(946_684_800);
+/// How often the position is confirmed, and the catalog read.
+const TICK: Duration = Duration::from_secs(1);
+/// A catalog that is slow to read is read less often, so as to take at most this part of the time.
+const CATALOG_SHARE: u32 = 20;
+/// The classes of SQLSTATE that the same place in the log would give again: a value that cannot be
+/// sent, a publication that was not there, an invalidated slot, a missing log file.
+const LASTING_ERRORS: [&str; 4] = ["22", "42704", "55000", "58P01"];
 
-pub(super) fn run(
-    feed: &mut Feed,
-    database: &Database,
-    mut client: ReplicationClient,
-    mut tables: Vec<Table>,
-    mut position: Position,
-) -> Result<Infallible> {
-    patiently(feed, async { Ok(client.wait_started().await?) })?;
-    debug_assert!(feed.skips() || !tables.iter().any(|table| table.mirror.has_bad_rows()));
-    // The open transaction, and where its commit is.
-    let mut open: Option<(Draft, Lsn)> = None;
-    // How far the stream has got. Only other tables have changed between the position and there.
-    let mut reached = position.lsn;
-    let (mut advanced, mut inspected) = (Instant::now(), Instant::now());
-    let mut is_asked = false;
-    loop {
-        let at_hand = client.recv().now_or_never();
-        if is_asked || advanced.elapsed() >= FEEDBACK {
-            feed.check()?;
-            if reached > position.lsn {
-                let mut nothing = Draft::default();
-                (nothing.time, position.lsn) = (Some(SystemTime::now()), reached);
-                position.submit(feed, nothing)?;
-            }
-            feed.drain()?;
-            client.update_applied_lsn(Lsn(position.lsn));
-            feed.count_null_rows(tables.iter().flat_map(|table| table.mirror.null_rows()));
-            (advanced, is_asked) = (Instant::now(), false);
-        }
-        if inspected.elapsed() >= INSPECTION {
-            let (_, signature, slot) = database.inspect(feed)?;
-            if Some(signature) != position.signature {
-                return Err(Failure::Restart);
-            }
-            let slot = slot.filter(|slot| slot.is_active).ok_or_else(closed)?;
-            feed.handle
-                .report(|status| status.lag_bytes = Some(slot.log_end.0.saturating_sub(reached)));
-            inspected = Instant::now();
-        }
-        let event = match at_hand {
-            Some(event) => event,
-            None => {
-                feed.drain()?;
-                client.update_applied_lsn(Lsn(position.lsn));
-                match feed.wait_for(FEEDBACK, client.recv())? {
-                    Some(event) => event,
-                    None if open.is_some() => continue,
-                    None => {
-                        feed.caught_up();
-                        continue;
-                    }
-                }
-            }
-        };
-        match event?.ok_or_else(closed)? {
-            ReplicationEvent::Begin { final_lsn, .. } => open = Some((Draft::default(), final_lsn)),
-            ReplicationEvent::XLogData { data, .. } => {
-                let Some((draft, lsn)) = open.as_mut().filter(|(_, lsn)| lsn.0 >= position.lsn)
-                else {
-                    continue;
-                };
-                let malformed =
-                    || Failure::retry(format!("LSN {lsn}: the server sent a malformed message"));
-                match apply(pgoutput::decode(&data).ok_or_else(malformed)?, &mut tables, draft) {
-                    Ok(None) => {}
-                    Ok(Some(misfit)) => feed.bad_record(format!("LSN {lsn}, {misfit}"))?,
-                    Err(Failure::Restart) => {
-                        Position { signature: None, ..position }.submit(feed, Draft::default())?;
-                        return Err(Failure::Restart);
-                    }
-                    Err(other) => return Err(other),
-                }
-            }
-            ReplicationEvent::Commit { end_lsn, commit_time_micros, .. } => {
-                reached = reached.max(end_lsn.0);
-                if let Some((mut draft, _)) = open.take().filter(|(draft, _)| !draft.is_empty()) {
-                    let micros = Duration::from_micros(commit_time_micros.max(0) as u64);
-                    (draft.time, position.lsn) =
-                        (UNIX_EPOCH.checked_add(EPOCH + micros), end_lsn.0);
-                    position.submit(feed, draft)?;
-                }
-            }
-            ReplicationEvent::KeepAlive { wal_end, reply_requested, .. } if open.is_none() => {
-                // A server that is shutting down waits for this position.
-                (reached, is_asked) = (reached.max(wal_end.0), reply_requested);
-            }
-            _ => {}
+/// Why the stream is left.
+enum Exit {
+    Failed(Failure),
+    /// The mirrors cannot follow it, for this reason.
+    Copy(String),
+}
+
+impl From<Failure> for Exit {
+    fn from(failure: Failure) -> Self {
+        Self::Failed(failure)
+    }
+}
+
+impl From<Error> for Exit {
+    fn from(error: Error) -> Self {
+        match LASTING_ERRORS.iter().any(|class| error.code.starts_with(class)) {
+            true => Self::Copy(format!("the stream cannot go on: {error}")),
+            false => Self::Failed(error.into()),
         }
     }
 }
 
-fn closed() -> Failure {
-    Failure::retry("the server closed the replication stream")
+type Step<T = ()> = std::result::Result<T, Exit>;
+
+struct Transaction {
+    commit: Commit,
+    /// The draft's length at its start.
+    start: usize,
 }
 
-/// Gives the reason if a new row does not fit. `Err(Restart)` if the table must be copied again.
-fn apply(message: Message, tables: &mut [Table], draft: &mut Draft) -> Result<Option<String>> {
-    match message {
-        Message::Relation { table, attributes } => {
-            if tables.iter_mut().any(|it| it.oid == table && !it.describe(&attributes)) {
-                return Err(Failure::Restart);
+pub(super) struct Stream<'a> {
+    feed: &'a mut Feed,
+    database: Database<'a>,
+    replication: Replication,
+    tables: Tables,
+    committer: Committer,
+    /// The transaction that must come first, to show that the server's history is the same.
+    expected: Option<Commit>,
+    open: Option<Transaction>,
+    /// The last description was that of a partitioned table, so the next is of a partition.
+    parent: Option<u32>,
+    /// Every transaction that commits before this has been read.
+    reached: Lsn,
+    /// Where the log ended when the catalog was last read.
+    inspected: Lsn,
+    next_inspection: Instant,
+}
+
+impl<'a> Stream<'a> {
+    pub(super) fn new(
+        feed: &'a mut Feed,
+        database: Database<'a>,
+        replication: Replication,
+        tables: Tables,
+        committer: Committer,
+        Start { lsn, expected }: Start,
+    ) -> Self {
+        Self {
+            feed,
+            database,
+            replication,
+            tables,
+            committer,
+            expected,
+            open: None,
+            parent: None,
+            reached: lsn,
+            inspected: Lsn::default(),
+            next_inspection: Instant::now() + TICK,
+        }
+    }
+
+    pub(super) fn run(mut self) -> Result<Infallible> {
+        let Err(exit) = self.follow();
+        match exit {
+            Exit::Failed(failure) => Err(failure),
+            Exit::Copy(reason) => {
+                self.committer.invalidate(self.feed, &reason)?;
+                Err(Failure::Restart)
             }
         }
-        Message::Change { table, is_insert, old, new } => {
-            if let Some(table) = tables.iter_mut().find(|it| it.oid == table) {
-                let row = table.change(is_insert, old.as_ref(), new.as_ref(), draft)?;
-                return Ok(row.and_then(|row| table.misfit(&row)));
+    }
+
+    fn follow(&mut self) -> Step<Infallible> {
+        let (mut next_tick, mut is_idle) = (Instant::now() + TICK, true);
+        loop {
+            let mut event = self.replication.next().now_or_never();
+            if event.is_none() {
+                self.committer.drain(self.feed)?;
+                let patience = next_tick.saturating_duration_since(Instant::now());
+                event = self.feed.wait_for(patience, self.replication.next())?;
+            }
+            match event.transpose()? {
+                Some(Event::Data(data)) => {
+                    let malformed = || Failure::retry("the server sent a malformed message");
+                    self.message(pgoutput::decode(&data).ok_or_else(malformed)?)?;
+                    is_idle = false;
+                }
+                Some(Event::Keepalive { sent, wants_reply }) if self.open.is_none() => {
+                    if self.expected.is_some_and(|commit| sent > commit.lsn) {
+                        return Err(Exit::Copy(OTHER_HISTORY.into()));
+                    }
+                    self.reached = self.reached.max(sent);
+                    // A server that is shutting down waits for this.
+                    if wants_reply {
+                        self.confirm()?;
+                    }
+                }
+                _ => {}
+            }
+            if Instant::now() >= next_tick {
+                self.tick(is_idle)?;
+                (next_tick, is_idle) = (Instant::now() + TICK, true);
             }
         }
-        Message::Truncate(truncated) => {
-            tables
+    }
+
+    fn tick(&mut self, is_idle: bool) -> Step {
+        self.feed.check()?;
+        if Instant::now() >= self.next_inspection {
+            self.inspect()?;
+        }
+        self.confirm()?;
+        let is_waiting =
+            self.open.is_some() || self.expected.is_some() || self.committer.is_blocked();
+        if is_idle && !is_waiting {
+            self.feed.caught_up();
+        }
+        Ok(())
+    }
+
+    /// Tells the server how far the store has got, also past other tables' changes.
+    fn confirm(&mut self) -> Step {
+        if self.expected.is_some() {
+            return Ok(());
+        }
+        if self.open.is_none() {
+            self.committer.submit(self.feed, &mut self.tables)?;
+            self.committer.advance(self.feed, &mut self.tables, self.reached)?;
+        }
+        self.committer.drain(self.feed)?;
+        self.replication.confirm(self.reached, self.committer.durable());
+        self.tables.count_null_rows(self.feed);
+        Ok(())
+    }
+
+    fn inspect(&mut self) -> Step {
+        let started = Instant::now();
+        let catalog =
+            self.database.refresh(self.feed, &mut self.tables)?.ok_or(Failure::Restart)?;
+        if !catalog.slot.is_some_and(|slot| slot.is_active) {
+            return Err(Failure::retry("the server closed the replication stream").into());
+        }
+        let lag = catalog.log_end.0.saturating_sub(self.reached.0);
+        self.feed.handle.report(|status| status.lag_bytes = Some(lag));
+        (self.inspected, self.next_inspection) =
+            (catalog.log_end, started + started.elapsed() * CATALOG_SHARE);
+        Ok(())
+    }
+
+    fn message(&mut self, message: Message) -> Step {
+        let (tables, draft) = (&mut self.tables.all, &mut self.committer.draft);
+        match message {
+            Message::Begin(commit) if self.expected.is_some_and(|expected| expected != commit) => {
+                return Err(Exit::Copy(OTHER_HISTORY.into()));
+            }
+            Message::Begin(commit) => self.open = Some(Transaction { commit, start: draft.len() }),
+            Message::Relation(description) => self.describe(&description)?,
+            Message::Change(_) | Message::Truncate(_) if self.expected.is_some() => {}
+            Message::Change(change) => self.change(&change)?,
+            Message::Truncate(truncated) => tables
                 .iter_mut()
-                .filter(|it| truncated.contains(&it.oid))
-                .for_each(|it| it.mirror.clear(draft));
+                .try_for_each(|table| table.truncate(&truncated, draft))
+                .map_err(Exit::Copy)?,
+            Message::End(end) => {
+                (self.reached, self.expected) = (self.reached.max(end), None);
+                if let Some(Transaction { commit, start }) = self.open.take() {
+                    let has_changes = draft.len() > start;
+                    self.committer.end(commit, end, has_changes);
+                    self.committer.submit(self.feed, &mut self.tables)?;
+                }
+            }
+            Message::Other => {}
         }
-        Message::Other => {}
+        Ok(())
     }
-    Ok(None)
+
+    /// Whether the open transaction is later than the last reading of the catalog.
+    fn is_uninspected(&self) -> bool {
+        self.open.as_ref().is_some_and(|open| open.commit.lsn >= self.inspected)
+    }
+
+    fn change(&mut self, change: &Change) -> Step {
+        let mut index = 0;
+        while let Some(table) = self.tables.all.get_mut(index) {
+            match table.change(change, &mut self.committer.draft) {
+                Ok(row) => {
+                    if let Some(cause) =
+                        row.filter(|_| self.feed.skips()).and_then(|row| table.misfit(&row))
+                    {
+                        let lsn = self.open.as_ref().map_or(self.reached, |open| open.commit.lsn);
+                        self.feed.bad_record(format!("LSN {lsn}, {cause}"))?;
+                    }
+                    index += 1;
+                }
+                // It may have a label that was just added.
+                Err(_) if self.is_uninspected() => self.inspect()?,
+                Err(reason) => return Err(Exit::Copy(reason)),
+            }
+        }
+        Ok(())
+    }
+
+    fn describe(&mut self, description: &Description) -> Step {
+        let (oid, parent) = (description.table, self.parent.take());
+        if self.is_uninspected() && self.tables.all.iter().any(|table| table.has_member(oid)) {
+            self.inspect()?;
+        }
+        for table in &mut self.tables.all {
+            if parent.is_some_and(|parent| table.is_sent_as_parent(parent))
+                && !table.has_member(oid)
+            {
+                return Err(Exit::Copy(format!("{} had another partition", table.name)));
+            }
+            table.describe(description).map_err(Exit::Copy)?;
+            self.parent = self.parent.or(table.is_sent_as_parent(oid).then_some(oid));
+        }
+        Ok(())
+    }
 }

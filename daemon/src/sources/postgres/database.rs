@@ -1,0 +1,191 @@
+//! The session for SQL: it reads the catalog, and makes the publication fit the mapped tables.
+
+use std::time::Duration;
+
+use super::catalog::{Catalog, Class};
+use super::client::{Connection, escape_identifier};
+use super::options::Options;
+use super::publication;
+use super::tables::{Basis, Tables};
+use crate::sources::feed::{Failure, Feed, Result};
+
+/// How long the server may take over a look at its catalog.
+const PATIENCE: Duration = Duration::from_secs(30);
+/// Longer than PostgreSQL takes to cancel an autovacuum that is in the way.
+const BEGIN: &str =
+    "BEGIN ISOLATION LEVEL READ COMMITTED READ WRITE; SET LOCAL lock_timeout = '3s'";
+/// The walsender of an earlier attempt takes a moment to end.
+const SLOT_RELEASE: (usize, Duration) = (20, Duration::from_millis(50));
+
+pub(super) const INSUFFICIENT_PRIVILEGE: &str = "42501";
+pub(super) const LOCK_NOT_AVAILABLE: &str = "55P03";
+
+pub(super) struct Database<'a> {
+    sql: Connection,
+    pub(super) options: &'a Options,
+    /// The server and its timeline.
+    server: String,
+}
+
+pub(super) fn patiently<T>(feed: &Feed, work: impl Future<Output = T>) -> Result<T> {
+    feed.wait_for(PATIENCE, work)?.ok_or_else(|| Failure::retry("the server does not answer"))
+}
+
+impl<'a> Database<'a> {
+    /// Also gives a session for replication, on the same server.
+    pub(super) fn connect(feed: &Feed, options: &'a Options) -> Result<(Self, Connection)> {
+        let (mut sql, endpoint) = feed.wait(options.server.connect())??;
+        let level = patiently(feed, sql.run("SHOW wal_level"))??.concat();
+        if level != "logical" {
+            return Err(Failure::retry(format!(
+                "wal_level is {level}; as a superuser, run `ALTER SYSTEM SET wal_level = logical;` \
+                 and restart PostgreSQL"
+            )));
+        }
+        patiently(feed, Catalog::prepare(&mut sql))??;
+        let mut replication = feed.wait(endpoint.replication())?.map_err(|error| {
+            let user = escape_identifier(options.server.user());
+            Failure::retry(match &*error.code {
+                INSUFFICIENT_PRIVILEGE => format!(
+                    "{user} may not replicate; as a superuser, run `ALTER ROLE {user} REPLICATION;`"
+                ),
+                _ => format!("cannot connect for replication: {error}"),
+            })
+        })?;
+        let mut system = patiently(feed, replication.run("IDENTIFY_SYSTEM"))??;
+        system.truncate(2);
+        Ok((Self { sql, options, server: system.join(" ") }, replication))
+    }
+
+    pub(super) fn catalog(&mut self, feed: &Feed) -> Result<Catalog> {
+        patiently(feed, Catalog::read(&mut self.sql, self.options))?
+    }
+
+    fn tables(&self, feed: &Feed, catalog: &Catalog, earlier: &Basis) -> Result<Tables> {
+        Tables::new(feed, self.options, &self.server, catalog, earlier)
+    }
+
+    /// Why rows that were kept on the basis `earlier` no longer stand for those of `tables`.
+    pub(super) fn difference(
+        &mut self,
+        feed: &Feed,
+        earlier: &Basis,
+        tables: &Tables,
+    ) -> Result<Option<String>> {
+        let added: Vec<_> = match tables.since(earlier) {
+            Ok(added) if added.is_empty() => return Ok(None),
+            Ok(added) => added.iter().map(u32::to_string).collect(),
+            Err(reason) => return Ok(Some(reason)),
+        };
+        // A table's first file is named after it.
+        let are_unused = format!(
+            "SET LOCAL lock_timeout = '50ms'; SELECT bool_and(pg_relation_size(oid) = 0 AND \
+             pg_relation_filenode(oid) = oid) FROM unnest('{{{}}}'::oid[]) oid",
+            added.join(",")
+        );
+        let are_unused = patiently(feed, self.sql.run(&are_unused))?.is_ok_and(|row| row == ["t"]);
+        Ok((!are_unused).then(|| "a partition that has had rows is new".into()))
+    }
+
+    /// Brings `tables` up to the catalog, and gives that. `None` if the source must be set up again.
+    pub(super) fn refresh(&mut self, feed: &Feed, tables: &mut Tables) -> Result<Option<Catalog>> {
+        let catalog = self.catalog(feed)?;
+        let now = self.tables(feed, &catalog, &tables.basis).ok();
+        let Some(now) = now.filter(|_| publication::missing(&catalog).is_empty()) else {
+            return Ok(None);
+        };
+        if self.difference(feed, &tables.basis, &now)?.is_some() {
+            return Ok(None);
+        }
+        tables.update(now);
+        Ok(Some(catalog))
+    }
+
+    /// The mapped tables, all published, and the catalog that they were made from.
+    pub(super) fn prepare(&mut self, feed: &Feed, earlier: &Basis) -> Result<(Tables, Catalog)> {
+        let mut catalog = self.catalog(feed)?;
+        if self.options.owns_publication && self.withdraw(feed, &catalog)? {
+            catalog = self.catalog(feed)?;
+        }
+        self.tables(feed, &catalog, earlier)?;
+        self.publish(feed, &catalog, earlier)?;
+        let catalog = self.free_slot(feed)?;
+        if catalog.publication.is_none() || !publication::missing(&catalog).is_empty() {
+            return Err(Failure::Restart);
+        }
+        Ok((self.tables(feed, &catalog, earlier)?, catalog))
+    }
+
+    /// Takes out the tables whose writes the publication blocks, where the role may. Says if it did.
+    fn withdraw(&mut self, feed: &Feed, catalog: &Catalog) -> Result<bool> {
+        let (name, mut has_changed) = (&self.options.publication, false);
+        for table in publication::harmful(catalog) {
+            let statement = format!("ALTER PUBLICATION \"{name}\" DROP TABLE {}", table.only());
+            match patiently(feed, self.sql.run(&format!("{BEGIN}; {statement}; COMMIT")))? {
+                Ok(_) => has_changed = true,
+                Err(_) => {
+                    patiently(feed, self.sql.run("ROLLBACK"))??;
+                    continue;
+                }
+            }
+            let table = tidelog_formats::printable(&table.name);
+            tracing::warn!(
+                source = feed.handle.name(),
+                "took {table} out of publication {name}, which could block its updates"
+            );
+        }
+        Ok(has_changed)
+    }
+
+    /// Adds one table at a time, so as never to hold one's lock while it waits for another's.
+    fn publish(&mut self, feed: &Feed, catalog: &Catalog, earlier: &Basis) -> Result<()> {
+        let (name, missing) = (&self.options.publication, publication::missing(catalog));
+        let refusal = |cause: &dyn std::fmt::Display| {
+            let statement = publication::add(catalog, name, &missing);
+            Failure::retry(format!(
+                "{cause}; as the tables' owner or a superuser, run `{statement};`"
+            ))
+        };
+        if let Some(Class { name, .. }) = missing.iter().find(|table| !table.is_owned) {
+            return Err(refusal(&format!("only the owner of {name} may publish it")));
+        }
+        let create =
+            catalog.publication.is_none().then(|| (publication::add(catalog, name, &[]), name));
+        let additions = missing.iter().map(|table| {
+            (format!("ALTER PUBLICATION \"{name}\" ADD TABLE {}", table.only()), &table.name)
+        });
+        for (statement, subject) in create.into_iter().chain(additions) {
+            let outcome = patiently(feed, self.sql.run(&format!("{BEGIN}; {statement}")))?;
+            outcome.map_err(|error| match &*error.code {
+                INSUFFICIENT_PRIVILEGE => refusal(&error),
+                LOCK_NOT_AVAILABLE => {
+                    Failure::retry(format!("{subject} is locked, so it cannot be published yet"))
+                }
+                _ => Failure::retry(format!("cannot publish {subject}: {error}")),
+            })?;
+            // The table may have changed before it was locked. Ending the session rolls back.
+            let now = self.catalog(feed)?;
+            self.tables(feed, &now, earlier)?;
+            patiently(feed, self.sql.run("COMMIT"))??;
+        }
+        Ok(())
+    }
+
+    /// The catalog, once nothing else reads the slot.
+    fn free_slot(&mut self, feed: &Feed) -> Result<Catalog> {
+        let (name, (tries, pause)) = (&self.options.slot, SLOT_RELEASE);
+        for _ in 0..tries {
+            let catalog = self.catalog(feed)?;
+            match &catalog.slot {
+                Some(slot) if !slot.is_ours => {
+                    return Err(Failure::stop(format!(
+                        "slot {name} belongs to something else; set another `slot`"
+                    )));
+                }
+                Some(slot) if slot.is_active => feed.sleep(pause)?,
+                _ => return Ok(catalog),
+            }
+        }
+        Err(Failure::retry(format!("slot {name} is in use; each daemon needs a `slot` of its own")))
+    }
+}
