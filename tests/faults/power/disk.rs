@@ -16,7 +16,7 @@ const SECTOR: usize = 512;
 const PAGE: usize = 4 << 10;
 
 /// Each file's bytes, and `None` for each folder, by relative path.
-#[derive(Default, PartialEq)]
+#[derive(Default)]
 pub(super) struct Image(pub(super) BTreeMap<PathBuf, Option<Vec<u8>>>);
 
 impl Image {
@@ -30,6 +30,20 @@ impl Image {
             }
         }
         image
+    }
+
+    /// The paths at which two images differ by more than zeros at a file's end. sled truncates its
+    /// file on one thread while it zeroes the same end on another, and a trace cannot tell the order.
+    pub(super) fn differences<'a>(&'a self, other: &'a Self) -> Vec<&'a PathBuf> {
+        let is_alike = |path: &PathBuf| match (self.0.get(path), other.0.get(path)) {
+            (Some(Some(one)), Some(Some(two))) => {
+                let shared = one.len().min(two.len());
+                let mut rest = one[shared..].iter().chain(&two[shared..]);
+                one[..shared] == two[..shared] && rest.all(|byte| *byte == 0)
+            }
+            (one, two) => one == two,
+        };
+        self.0.keys().chain(other.0.keys()).filter(|path| !is_alike(path)).collect()
     }
 
     /// Replaces all that `root` holds.

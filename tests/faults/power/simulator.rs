@@ -90,8 +90,11 @@ impl Simulator {
         }
         *self.images.entry(activity).or_default() += count;
         moment.advance(&events[reached..]);
-        let is_complete = moment.disk.cache() == Image::read(&moment.disk.root);
-        assert!(is_complete, "the recording of {activity} misses a change to the files");
+        if !events.iter().any(|event| matches!(event, Event::Interrupted)) {
+            let (modelled, real) = (moment.disk.cache(), Image::read(&moment.disk.root));
+            let missed = modelled.differences(&real);
+            assert!(missed.is_empty(), "the recording of {activity} misses changes to {missed:?}");
+        }
         moment
     }
 

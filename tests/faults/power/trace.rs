@@ -12,7 +12,7 @@ const TRACED: &str = "trace=?open,openat,?mkdir,mkdirat,?rename,?renameat,rename
                       ?rmdir,write,writev,pwrite64,copy_file_range,sendto,sendmsg,ftruncate,fsync,\
                       fdatasync";
 
-/// A system call that succeeded.
+/// A system call that did not fail.
 pub(super) enum Event {
     CreateFile {
         path: PathBuf,
@@ -47,6 +47,8 @@ pub(super) enum Event {
     },
     /// An answer or a line of output names this version.
     Acknowledge(u64),
+    /// The process ended during a call, which may or may not have taken effect.
+    Interrupted,
 }
 
 /// The binary with these arguments, recorded. It stays the caller's own child.
@@ -78,6 +80,7 @@ pub(super) fn events(sandbox: &Sandbox) -> Vec<Event> {
             None => events.extend(file_event(&call, events.len() - began, sandbox)),
         }
     }
+    events.extend(unfinished.iter().map(|_| Event::Interrupted));
     events
 }
 
@@ -118,6 +121,9 @@ fn acknowledgement(call: &str) -> Option<Event> {
 fn file_event(call: &str, overlapped: usize, sandbox: &Sandbox) -> Option<Event> {
     let (name, rest) = call.split_once('(')?;
     let (arguments, result) = rest.rsplit_once('=')?;
+    if result.trim() == "?" {
+        return Some(Event::Interrupted);
+    }
     let count: usize = result.trim().split('<').next()?.parse().ok()?;
     let arguments: Vec<_> = arguments.trim_end().strip_suffix(')')?.split(',').collect();
     if arguments[0].ends_with("(deleted)") {
