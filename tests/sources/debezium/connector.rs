@@ -120,7 +120,7 @@ fn through_kafka(messages: &[String], random: &mut Rng) -> Vec<String> {
     delivered
 }
 
-fn without_metadata(message: &String) -> Option<String> {
+fn without_metadata(message: &str) -> Option<String> {
     let (key, value) = message.split_once('\t')?;
     let value: Json = serde_json::from_str(value).unwrap();
     let is_event = value["payload"]["op"].is_string();
@@ -180,7 +180,7 @@ fn the_relations_end_equal_to_the_tables() {
     pipeline.catch_up(daemon);
 
     let Pipeline { cluster, messages, random, .. } = &mut pipeline;
-    let bare: Vec<_> = messages.iter().filter_map(without_metadata).collect();
+    let bare: Vec<_> = messages.iter().filter_map(|message| without_metadata(message)).collect();
     for delivery in [through_kafka(messages, random), through_kafka(&bare, random)] {
         let mut daemon = serve(&Sandbox::new(), &program, &config);
         for part in delivery.chunks(delivery.len() / 4) {

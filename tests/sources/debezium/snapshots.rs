@@ -104,3 +104,53 @@ fn the_last_read_may_be_of_a_table_that_is_not_listed() {
     let second = [read(20, "true", 1, "b"), read(20, "last", 1, "b").with("source.table", "other")];
     assert_settles(start(""), &[&first()[..], &second].concat(), &["1 b"]);
 }
+
+/// A blocking snapshot at the time 5000, with the position at which the stream paused.
+fn blocking(marker: &str, id: i64, value: &str) -> Json {
+    let read = read(20, marker, id, value).with("source.sequence", r#"["19","20"]"#);
+    read.with("source.ts_ms", 5000).with("ts_ms", 5050)
+}
+
+/// A change that was committed at `time`, and is sent after [`blocking`].
+fn resumed(lsn: u64, time: u64, op: &str, id: i64, value: &str) -> Json {
+    change(lsn, op, id, value).with("source.ts_ms", time).with("ts_ms", 6000 + lsn)
+}
+
+#[test]
+fn changes_that_a_blocking_snapshot_holds_may_come_after_it() {
+    let moved = |lsn, time, from, to| {
+        [resumed(lsn, time, "d", from, ""), resumed(lsn, time, "c", to, UNAVAILABLE)]
+    };
+    let before =
+        [in_u(read(10, "first", 1, "a")), read(10, "true", 1, "one"), read(10, "last", 2, "two")];
+    let snapshot = [blocking("first", 1, "two"), blocking("last", 2, "one")];
+    // The rows change places before the snapshot, and one moves on after it.
+    let swap =
+        |time| [moved(21, time, 1, 3), moved(22, time, 2, 1), moved(23, time, 3, 2)].concat();
+    let update = [resumed(20, 3000, "u", 9, UNAVAILABLE), resumed(24, 4000, "d", 9, "")];
+    let mut daemon = start("snapshots = 'all-tables'");
+    let events = [&before[..], &snapshot, &update, &swap(4000), &moved(25, 7000, 2, 4)].concat();
+    for from in [0, 3, 0, 7] {
+        assert_eq!(after(&daemon, &events[from..]), ["1 two", "4 one"]);
+        daemon.restart();
+    }
+    assert_eq!(daemon.rows("u"), ["1 a"], "a blocking snapshot need not read every table");
+
+    let unclear = [&before[..], &snapshot, &moved(21, 5000, 1, 3), &moved(22, 5000, 2, 1)].concat();
+    assert_has(&send(&start(""), &unclear).refused(), &["line 9", "as a snapshot began"]);
+}
+
+#[test]
+fn a_table_with_no_key_does_not_count_again_what_a_blocking_snapshot_holds() {
+    let events = [
+        blocking("first", 1, "a"),
+        blocking("last", 2, "b"),
+        resumed(21, 4000, "t", 0, ""),
+        resumed(22, 4000, "c", 1, "a"),
+        resumed(23, 4000, "c", 2, "b"),
+        resumed(24, 7000, "d", 1, "a"),
+    ];
+    let daemon = assert_settles(keyless(), &events, &["2 b"]);
+    let unclear = [resumed(25, 5010, "c", 2, "b")];
+    assert_has(&send(&daemon, &unclear).refused(), &["as a snapshot began", "not written"]);
+}

@@ -1,7 +1,8 @@
 //! The source's last snapshot, across its tables.
 //!
 //! An empty table gives no read, and neither does one that a snapshot leaves out. So a table with
-//! old rows and no reads needs the `snapshots` setting, unless the snapshot read only new tables.
+//! old rows and no reads needs the `snapshots` setting, unless the snapshot read only new tables
+//! or is a blocking one, after which the stream goes on with no gap.
 
 use serde::{Deserialize, Serialize};
 use tidelog_lang::Value;
@@ -50,10 +51,10 @@ impl Coverage {
         let mut is_changed =
             is_read && last.is_none_or(|last| last.gives_way_to(event, marker == Marker::First));
         if is_changed {
-            let mut snapshot = Snapshot::new(event.stamp.clone());
-            snapshot.stamp.serial = last.map_or(1, |last| last.stamp.serial + 1);
+            let snapshot = Snapshot::of(event, last.map_or(1, |last| last.stamp.serial + 1));
+            let is_settled = snapshot.is_blocking;
             self.latest =
-                Some(Latest { snapshot, connector: event.origin.name.clone(), is_settled: false });
+                Some(Latest { snapshot, connector: event.origin.name.clone(), is_settled });
         }
         let own = self.latest.as_mut().map(|latest| &mut latest.snapshot);
         let own = own.filter(|own| is_read && own.has(&event.stamp));

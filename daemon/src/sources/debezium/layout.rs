@@ -16,6 +16,8 @@ use crate::sources::cell::Cell;
 use crate::sources::mirror::Mapping;
 
 pub(super) const SEND_AGAIN: &str = "forget the source, and send its events again";
+pub(super) const SNAPSHOT_AGAIN: &str =
+    "pass it with `on_error = \"skip\"`, and take a snapshot while the table is not written";
 
 /// The first row settles the columns and the key.
 #[derive(Clone, Default, Serialize, Deserialize)]

@@ -1,7 +1,8 @@
 //! One snapshot, and its order among changes and other snapshots.
 //!
 //! A snapshot's position does not part the changes that it holds from those that it lacks: a
-//! transaction that was open at the time comes later, with an earlier position.
+//! transaction that was open at the time comes later, with an earlier position. A blocking
+//! snapshot has the position at which the stream paused, and holds changes that are yet to be sent.
 
 use std::cmp::Ordering;
 
@@ -10,6 +11,18 @@ use serde::{Deserialize, Serialize};
 use super::event::Event;
 use super::origin::Marker;
 use super::stamp::{Kind, Stamp, compare};
+
+/// A commit may become visible this many milliseconds after its time, and so may a snapshot begin.
+const DELAY: i64 = 100;
+/// The connector's clock is not trusted to say that it took longer than this.
+const LONGEST_START: i64 = 1000;
+
+/// Whether a blocking snapshot holds a change that was sent after it.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Overlap {
+    Held,
+    Unknown,
+}
 
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Snapshot {
@@ -21,11 +34,28 @@ pub(super) struct Snapshot {
     pub(super) is_complete: bool,
     /// Events from before it have been applied.
     pub(super) is_repeat: bool,
+    /// It is known to interrupt the stream, which only PostgreSQL's reads show.
+    pub(super) is_blocking: bool,
 }
 
 impl Snapshot {
     pub(super) fn new(stamp: Stamp) -> Self {
-        Self { stamp, has_first: false, is_complete: false, is_repeat: false }
+        Self { stamp, has_first: false, is_complete: false, is_repeat: false, is_blocking: false }
+    }
+
+    pub(super) fn of(read: &Event, serial: i64) -> Self {
+        let is_blocking = read.origin.is_postgres() && read.stamp.committed.is_some();
+        Self { is_blocking, ..Self::new(Stamp { serial, ..read.stamp.clone() }) }
+    }
+
+    /// `None` if the change is later, or this is no blocking snapshot that has ended.
+    pub(super) fn overlap(&self, change: &Stamp) -> Option<Overlap> {
+        let start = self.stamp.time.filter(|_| self.is_blocking && self.is_complete)?;
+        let first_read = (self.stamp.sent? / 1_000_000).saturating_sub(start);
+        match change.time?.saturating_sub(start) {
+            after if after < -DELAY => Some(Overlap::Held),
+            after => (after <= first_read.clamp(DELAY, LONGEST_START)).then_some(Overlap::Unknown),
+        }
     }
 
     /// All reads of a snapshot have one position.

@@ -176,8 +176,10 @@ impl Tables {
             {
                 continue;
             }
-            let snapshot =
-                Snapshot { has_first: whole.has_first, ..table.snapshot_at(&whole.stamp) };
+            let snapshot = Snapshot {
+                has_first: whole.has_first,
+                ..table.next_snapshot(Snapshot::new(whole.stamp.clone()))
+            };
             if setting.is_some() {
                 table.begin_snapshot(snapshot);
                 table.end_snapshot(&whole.stamp, context);

@@ -2,8 +2,8 @@
 
 use tidelog_lang::Value;
 
-use super::columns::is_filler;
 use super::history::{Entry, fingerprint};
+use super::lenders::Label;
 use super::{Context, Table};
 use crate::sources::debezium::event::{Event, Op};
 use crate::sources::debezium::fields::Fields;
@@ -13,9 +13,6 @@ use crate::sources::debezium::origin::Marker;
 use crate::sources::debezium::rows::{Row, stamped};
 use crate::sources::debezium::snapshot::Snapshot;
 use crate::sources::debezium::stamp::{Kind, Stamp};
-
-/// PostgreSQL may store a value with this much text apart from its row, and so leave it out.
-const LARGE_BYTES: usize = 1000;
 
 impl Table {
     pub(super) fn change_row(
@@ -68,12 +65,18 @@ impl Table {
             self.check_guessed_key(event, row, &stamp)?;
         }
         let fits = self.check(row.as_ref(), context)?;
+        let new_key = row.as_ref().map(|row| &row[..self.layout.key]);
+        for key in [gone.as_deref(), new_key].into_iter().flatten() {
+            self.keep_read(key, &stamp, context);
+        }
         if let Some(key) = gone {
             self.delete(key, &stamp, context);
         }
         if let Some(row) = row {
             self.deleted.mirror.remove(&row[..self.layout.key], context.draft);
-            self.lenders.remove(&stamp, context.draft);
+            if event.op == Op::Create || stamp.written.is_none() {
+                self.lenders.remove(Label::at(&stamp), context.draft);
+            }
             self.rows.put(row, context.draft);
         }
         if let Some(fingerprint) = fingerprint.filter(|_| remembered.is_none()) {
@@ -128,67 +131,6 @@ impl Table {
         }
     }
 
-    /// All of a row's values. `None` if one is unavailable, but a snapshot has the row as gone.
-    fn complete(
-        &self,
-        event: &Event,
-        after: &Fields,
-        mut values: Vec<Value>,
-        gone: Option<&[Value]>,
-        context: &Context,
-    ) -> Result<Option<Vec<Value>>, String> {
-        let own = self.rows.get(&values).first().map(|row| &**row);
-        let is_same_row = |row: &&[Value]| {
-            let last = Stamp::of(row);
-            last.kind == Kind::Read || last.written.is_none() || last.is_at(&event.stamp)
-        };
-        let old = match event.op {
-            Op::Create => self.lenders.get(&event.stamp).or_else(|| own.filter(is_same_row)),
-            _ => gone.and_then(|key| Some(&**self.rows.get(key).first()?)).or(own),
-        };
-        for (index, column) in self.layout.kept.iter().enumerate().skip(self.layout.key) {
-            let before = || {
-                let value = self.value(event, ("before", event.before.as_ref()?), index, context);
-                value.ok()?.filter(|value| !is_filler(value))
-            };
-            let kept = old.and_then(|old| old.get(index));
-            let value = self.value(event, ("after", after), index, context)?;
-            if value == Some(Value::Nil)
-                && self.may_be_left_out(event, column, kept)
-                && before().is_none()
-            {
-                return Err(format!(
-                    "column `{column}` is null, which the connector also puts for a large value of \
-                     its type that did not change; set the table's REPLICA IDENTITY to FULL"
-                ));
-            }
-            let kept = || kept.map(|value| self.layout.cast(index, value));
-            let snapshot = self.layout.snapshot.as_ref();
-            match value.or_else(kept).or_else(before) {
-                Some(value) => values.push(value),
-                None if snapshot
-                    .is_some_and(|last| last.is_complete && last.is_logged_after(&event.stamp)) =>
-                {
-                    return Ok(None);
-                }
-                None => {
-                    return Err(format!(
-                        "column `{column}` is unavailable, and no earlier event is known to have \
-                         given it; set the table's REPLICA IDENTITY to FULL"
-                    ));
-                }
-            }
-        }
-        Ok(Some(values))
-    }
-
-    fn may_be_left_out(&self, event: &Event, column: &str, kept: Option<&Value>) -> bool {
-        event.origin.is_postgres()
-            && event.op != Op::Read
-            && matches!(self.layout.forms.get(column), Some(Form::BareArray | Form::Decimal(_)))
-            && kept.is_some_and(|value| value.bytes() >= LARGE_BYTES)
-    }
-
     /// Where nothing names the key, `id` is taken for it until two rows share one.
     fn check_guessed_key(&self, event: &Event, row: &Row, stamp: &Stamp) -> Result<(), String> {
         let is_named = event.key.as_ref().is_some_and(|key| !key.is_empty());
@@ -208,6 +150,7 @@ impl Table {
             // Changes from before a snapshot may come after it.
             (Op::Create, Kind::Read) => {
                 differs
+                    && last.committed.is_none()
                     && event.origin.is_postgres()
                     && last.is_earlier(stamp)
                     && last.is_written_before(stamp)
@@ -231,7 +174,7 @@ impl Table {
             && row.len() > key.len() + 2
             && !stamp.is_in_binlog()
         {
-            self.lenders.add(stamp, &row[..self.layout.kept.len()], context.draft);
+            self.lenders.add(Label::at(stamp), &row[..self.layout.kept.len()], context.draft);
         }
         if stamp.written.is_some() {
             self.deleted.put(stamped(key, stamp), context.draft);

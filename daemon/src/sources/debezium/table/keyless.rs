@@ -9,14 +9,16 @@ use super::columns::is_filler;
 use super::delivery::{Delivery, Verdict};
 use super::{Context, Table};
 use crate::sources::debezium::event::{Event, Op};
-use crate::sources::debezium::layout::SEND_AGAIN;
+use crate::sources::debezium::layout::{SEND_AGAIN, SNAPSHOT_AGAIN};
 use crate::sources::debezium::rows::{Row, stamped};
-use crate::sources::debezium::snapshot::Snapshot;
+use crate::sources::debezium::snapshot::Overlap;
 use crate::sources::debezium::stamp::{Kind, Stamp};
 
 const FORGOTTEN: &str = "it is older than the changes that are remembered, and in a table with no \
                          key it cannot be told from a redelivery; send only later events, or else \
                          forget the source and send them all";
+const AT_SNAPSHOT: &str = "it was committed as a snapshot began, and in a table with no key it is \
+                           unknown whether the snapshot has counted it";
 
 impl Table {
     pub(super) fn change_copies(
@@ -30,10 +32,6 @@ impl Table {
         let (new, mut stamp) = (new.transpose()?, event.stamp.clone());
         let snapshot = self.layout.snapshot.as_ref().filter(|_| stamp.kind == Kind::Read);
         let is_read = snapshot.is_some();
-        let holds_it = |last: &Snapshot| last.covers(&stamp) || last.is_logged_after(&stamp);
-        if !is_read && self.whole_snapshot(context).is_some_and(holds_it) {
-            return Ok(());
-        }
         stamp.serial = snapshot.map_or(self.history.serial + 1, |own| own.stamp.serial);
         let (delivery, entry) = match snapshot {
             Some(own) => self.arrivals.judge_read(event, own, &self.layout, &self.history),
@@ -62,6 +60,23 @@ impl Table {
             self.trim(context.draft);
         }
         fits
+    }
+
+    /// Whether the last snapshot has counted a change already.
+    pub(super) fn is_in_snapshot(&self, event: &Event, context: &Context) -> Result<bool, String> {
+        let Some(snapshot) = self.whole_snapshot(context) else { return Ok(false) };
+        let stamp = &event.stamp;
+        let may_be_blocking = snapshot.is_repeat
+            && !event.origin.is_postgres()
+            && snapshot.is_sent_after(stamp) == Some(false)
+            && stamp.time <= snapshot.stamp.time;
+        match snapshot.overlap(stamp) {
+            _ if snapshot.covers(stamp) => Ok(true),
+            Some(Overlap::Held) => Ok(true),
+            None if snapshot.is_logged_after(stamp) => Ok(true),
+            None if !may_be_blocking => Ok(false),
+            _ => Err(format!("{AT_SNAPSHOT}; {SNAPSHOT_AGAIN}")),
+        }
     }
 
     fn judge_change(

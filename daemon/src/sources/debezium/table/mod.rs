@@ -10,6 +10,7 @@ mod history;
 mod keyed;
 mod keyless;
 mod lenders;
+mod unavailable;
 
 use tidelog_lang::Value;
 
@@ -108,6 +109,9 @@ impl Table {
         if self.layout.truncated.as_ref().is_some_and(|at| event.stamp.is_written_before(at)) {
             return Ok(());
         }
+        if self.layout.is_keyless && event.op != Op::Read && self.is_in_snapshot(event, context)? {
+            return Ok(());
+        }
         if event.op == Op::Truncate {
             self.truncate(&event.stamp, context);
             return Ok(());
@@ -151,7 +155,7 @@ impl Table {
     }
 
     /// A truncation has no key, so rows from after it may have come first, in other partitions.
-    pub(super) fn truncate(&mut self, stamp: &Stamp, context: &mut Context) {
+    fn truncate(&mut self, stamp: &Stamp, context: &mut Context) {
         if self.layout.truncated.as_ref().is_some_and(|last| last.is_at(stamp)) {
             return;
         }
@@ -177,7 +181,7 @@ impl Table {
                 return !context.has_whole_snapshots() && !self.layout.is_keyless;
             }
             Some(last) if !last.gives_way_to(read, is_first) => {}
-            _ => self.begin_snapshot(self.snapshot_at(&read.stamp)),
+            _ => self.begin_snapshot(self.next_snapshot(Snapshot::of(read, 0))),
         }
         if is_first && let Some(snapshot) = &mut self.layout.snapshot {
             (snapshot.has_first, self.is_changed) = (true, true);
@@ -185,10 +189,10 @@ impl Table {
         true
     }
 
-    /// The snapshot that would begin now with this read.
-    pub(super) fn snapshot_at(&self, read: &Stamp) -> Snapshot {
+    /// A snapshot as it would begin now for this table.
+    pub(super) fn next_snapshot(&self, mut snapshot: Snapshot) -> Snapshot {
         // The next serial is taken by the changes that have no position.
-        let mut snapshot = Snapshot::new(Stamp { serial: self.history.serial + 2, ..read.clone() });
+        snapshot.stamp.serial = self.history.serial + 2;
         snapshot.is_repeat =
             self.layout.snapshot.is_some() || self.rows.any(|row| snapshot.lacks(row));
         snapshot
