@@ -1,6 +1,11 @@
 //! Followed change logs.
 
+mod gaps;
+mod rotations;
+mod seeded;
+
 use std::fs;
+use std::time::{Duration, SystemTime};
 
 use super::*;
 
@@ -13,6 +18,30 @@ fn follow(log: &str) -> Daemon {
 
 fn rename(sandbox: &Sandbox, from: &str, to: &str) {
     fs::rename(sandbox.path(from), sandbox.path(to)).unwrap();
+}
+
+fn remove(sandbox: &Sandbox, name: &str) {
+    fs::remove_file(sandbox.path(name)).unwrap();
+}
+
+fn copy_and_truncate(sandbox: &Sandbox, copy: &str) {
+    sandbox.write(copy, fs::read(sandbox.path("in.log")).unwrap());
+    sandbox.write("in.log", "");
+}
+
+/// Replaces a file with `NAME.gz`, which keeps its time, as gzip does.
+fn gzip(sandbox: &Sandbox, name: &str) {
+    let (plain, packed) = (sandbox.path(name), sandbox.path(&format!("{name}.gz")));
+    let mut encoder =
+        flate2::write::GzEncoder::new(fs::File::create(packed).unwrap(), Default::default());
+    encoder.write_all(&fs::read(&plain).unwrap()).unwrap();
+    encoder.finish().unwrap().set_modified(plain.metadata().unwrap().modified().unwrap()).unwrap();
+    remove(sandbox, name);
+}
+
+fn set_age(sandbox: &Sandbox, name: &str, hours: u64) {
+    let file = fs::File::options().write(true).open(sandbox.path(name)).unwrap();
+    file.set_modified(SystemTime::now() - Duration::from_secs(hours * 3600)).unwrap();
 }
 
 /// Waits until the source has read all that it can, and has this many bytes left over.
