@@ -31,8 +31,9 @@ impl Shape {
     }
 }
 
-/// Runs `$body` with `$shape` rebound to a constant, if it is a common one.
-#[cfg(not(debug_assertions))]
+/// Runs `$body` with `$shape` rebound to a constant, if it is a common one. Every build has the
+/// same copies, so that the tests run the loops that ship. `tests/properties/widths.rs` has a table
+/// of each of these shapes, and wider ones.
 macro_rules! specialise {
     ($shape:ident, $body:expr) => {
         $crate::arrangement::specialise!(@ $shape, $body, (1, 0, 0) (1, 0, 1) (1, 0, 3) (1, 1, 0) (1, 1, 1)
@@ -46,14 +47,6 @@ macro_rules! specialise {
             })*
             _ => $body,
         }
-    };
-}
-
-/// The copies would only slow a debug build down.
-#[cfg(debug_assertions)]
-macro_rules! specialise {
-    ($shape:ident, $body:expr) => {
-        $body
     };
 }
 pub(crate) use specialise;

@@ -19,7 +19,7 @@ pub(crate) struct Prepared {
 
 impl Prepared {
     /// With `fill`, the stored facts come along, as they must for base relations that are new.
-    fn new(
+    pub(crate) fn new(
         engine: &Engine,
         editor: &mut Editor,
         oracle: Oracle,
@@ -38,7 +38,7 @@ impl Prepared {
     }
 
     /// Gives the oracle and the model as they were.
-    fn apply(&mut self, edits: &[Edit]) -> (Oracle, Model) {
+    pub(crate) fn apply(&mut self, edits: &[Edit]) -> (Oracle, Model) {
         let before = self.oracle.clone();
         self.oracle.apply(edits);
         (before, std::mem::replace(&mut self.model, self.oracle.model()))

@@ -9,6 +9,7 @@ mod history;
 mod panics;
 mod proofs;
 mod shapes;
+mod widths;
 
 use case::Case;
 use tidelog_dataflow::{Config, STACK_BYTES};
