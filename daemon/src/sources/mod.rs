@@ -36,8 +36,8 @@ const FIRST_BACK_OFF: Duration = Duration::from_millis(100);
 const LONGEST_BACK_OFF: Duration = Duration::from_secs(10);
 /// How often a stopped source looks for a reason to try again.
 const STOPPED_POLL: Duration = Duration::from_millis(500);
-/// How long a stopped source waits before it looks at its database again.
-const DATABASE_POLL: Duration = Duration::from_secs(3);
+/// How long a stopped source waits before it looks at its database again, at least and at most.
+const DATABASE_POLL: (Duration, Duration) = (Duration::from_secs(3), Duration::from_secs(60));
 
 /// The sources of a running daemon.
 #[derive(Default)]
@@ -128,13 +128,11 @@ fn supervise(handle: &SourceHandle, source: &Source) {
             Failure::Stop(error) => {
                 report("stopped", error);
                 // A new program, an edited file or a change in the database may be the cure.
-                let is_due = |since: Instant| {
-                    matches!(source.kind, Kind::Postgres(_)) && since.elapsed() > DATABASE_POLL
-                };
-                let stopped = Instant::now();
+                let pause = (started.elapsed() * 10).clamp(DATABASE_POLL.0, DATABASE_POLL.1);
+                let due = matches!(source.kind, Kind::Postgres(_)).then(|| Instant::now() + pause);
                 while feed.sleep(STOPPED_POLL).and_then(|()| feed.check()).is_ok()
                     && stamp == source.kind.path().and_then(file_stamp)
-                    && !is_due(stopped)
+                    && due.is_none_or(|due| Instant::now() < due)
                 {}
             }
         }

@@ -81,7 +81,7 @@ fn each_sslmode_takes_what_it_asks_for_and_nothing_less() {
     certify(&cluster, "server", "localhost", "ca", "subjectAltName=IP:127.0.0.1,DNS:db.example");
     present(&mut cluster, &["server"], ONLY_TLS);
     let cases = [
-        ("sslmode=disable", "no encryption"),
+        ("sslmode=disable", "no pg_hba.conf entry"),
         ("", ""),
         ("sslmode=allow", ""),
         ("sslmode=require channel_binding=require ssl_max_protocol_version=TLSv1.2", ""),
