@@ -87,7 +87,9 @@ fn ends_literal(text: &str, depth: i32) -> bool {
 }
 
 fn is_open(text: &str) -> bool {
-    [":-", "<-", "←", "?-", ",", ";", "=", "|", ":"].iter().any(|end| text.ends_with(end))
+    let is_word = |before: &str| before.ends_with([' ', ',', '\n', '\t']);
+    let signs = [":-", "<-", "←", "?-", ",", ";", "=", "|", ":", "!", "\\+", "¬"];
+    signs.iter().any(|end| text.ends_with(end)) || text.strip_suffix("not").is_some_and(is_word)
 }
 
 /// What follows the closing quote. A string that is not closed ends with its line.

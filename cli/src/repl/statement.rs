@@ -189,6 +189,13 @@ mod tests {
     }
 
     #[test]
+    fn a_line_that_ends_in_a_negation_goes_on() {
+        for text in ["p(X) :- e(X), !\nf(1).", "p(X) :- e(X), not\nf(1)."] {
+            assert_ends_in(text, &[Program(text)]);
+        }
+    }
+
+    #[test]
     fn the_rest_of_a_broken_line_is_no_statement() {
         assert_ends_in("p(X)\n:- e(X).", &[Fragment(":- e(X).")]);
         assert_ends_in("p(X) :- e(X)\n  f(1).", &[Fragment("f(1).")]);

@@ -100,7 +100,16 @@ impl Format for ChangeLog {
             None => self.reader.finish(),
         }
         loop {
-            let entry = match self.reader.next_entry() {
+            let unfinished = self.reader.unfinished();
+            let entry = self.reader.next_entry();
+            // A refused `begin` gives the open transaction up, whether it is skipped or not.
+            if entry.is_err() && self.reader.unfinished() < unfinished {
+                self.draft.take();
+                if std::mem::take(&mut self.skips) {
+                    continue;
+                }
+            }
+            let entry = match entry {
                 Ok(Some(entry)) => entry,
                 Ok(None) => return Ok(()),
                 // An error with no line is about the whole file, and would come again for ever.

@@ -15,10 +15,9 @@ mod pushed;
 mod upstream;
 
 use std::collections::BTreeMap;
-use std::path::Path;
 use std::sync::{Arc, OnceLock};
 use std::thread::JoinHandle;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
@@ -100,7 +99,7 @@ fn run(feed: &mut Feed, source: &Source) -> Result<std::convert::Infallible, Fai
 fn supervise(handle: &SourceHandle, source: &Source) {
     let (mut back_off, mut last_error) = (FIRST_BACK_OFF, String::new());
     while !handle.is_stopping() {
-        let (started, stamp) = (Instant::now(), source.kind.path().and_then(file_stamp));
+        let (started, stamp) = (Instant::now(), source.kind.path().map(follow::stamp));
         let mut feed = Feed::new(handle, source.skips);
         let attempt = std::panic::AssertUnwindSafe(|| run(&mut feed, source));
         let Err(failure) = std::panic::catch_unwind(attempt)
@@ -131,15 +130,10 @@ fn supervise(handle: &SourceHandle, source: &Source) {
                 let pause = (started.elapsed() * 10).clamp(DATABASE_POLL.0, DATABASE_POLL.1);
                 let due = matches!(source.kind, Kind::Postgres(_)).then(|| Instant::now() + pause);
                 while feed.sleep(STOPPED_POLL).and_then(|()| feed.check()).is_ok()
-                    && stamp == source.kind.path().and_then(file_stamp)
+                    && stamp == source.kind.path().map(follow::stamp)
                     && due.is_none_or(|due| Instant::now() < due)
                 {}
             }
         }
     }
-}
-
-fn file_stamp(path: &Path) -> Option<(u64, SystemTime)> {
-    let metadata = path.metadata().ok()?;
-    Some((metadata.len(), metadata.modified().ok()?))
 }

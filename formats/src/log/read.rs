@@ -84,7 +84,7 @@ impl LogReader {
         self.framed
     }
 
-    /// How many changes have been read since the last `commit`.
+    /// How many changes have been read since the last `commit` or `begin`, also a refused `begin`.
     pub fn unfinished(&self) -> u64 {
         self.unfinished
     }
@@ -106,7 +106,9 @@ impl LogReader {
                 None => continue,
                 Some(Entry::Change { .. } | Entry::RetractMatching(_)) => self.unfinished += 1,
                 Some(Entry::Begin { .. }) if self.unfinished > 0 => {
-                    let message = "`begin` inside a transaction: the changes above need a `commit`";
+                    (self.framed, self.unfinished) = (true, 0);
+                    let message = "`begin` inside a transaction: the changes above need a `commit` \
+                        if they are a whole transaction, and must be deleted if not";
                     return Err(Error::at(line, 0, message));
                 }
                 Some(Entry::Begin { .. } | Entry::Commit { .. }) => {

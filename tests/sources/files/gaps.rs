@@ -166,3 +166,26 @@ fn a_later_file_is_not_taken_for_one_of_which_nothing_was_applied() {
         assert_eq!(daemon.version(), 0);
     }
 }
+
+#[test]
+fn a_transaction_that_its_writer_gave_up_is_never_applied() {
+    let sandbox = Sandbox::with(&[("in.log", "begin\n+n(1).\nbegin\n+n(2).\ncommit\n")]);
+    let mut daemon = serve(&sandbox, COPY, "[sources.a]\nkind='file'\npath='in.log'\n");
+    fails(&daemon, "stopped", &["line 3", "must be deleted"]);
+    append(&sandbox, "sources.toml", "on_error='skip'");
+    daemon.restart();
+    settles(&daemon, "seen", &["2"]);
+}
+
+#[test]
+fn a_bad_line_can_be_mended_in_a_rotation() {
+    let mut daemon = halfway();
+    daemon.stop();
+    rename(&daemon.sandbox, "in.log", "in.log.1");
+    append(&daemon.sandbox, "in.log.1", "+n(5\n");
+    daemon.sandbox.write("in.log", REST);
+    daemon.restart();
+    fails(&daemon, "stopped", &["in.log.1, line 5"]);
+    daemon.sandbox.write("in.log.1", format!("{HALF}+n(5).\n"));
+    settles(&daemon, "seen", &["2", "3", "4", "5"]);
+}

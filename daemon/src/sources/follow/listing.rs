@@ -21,6 +21,13 @@ pub(super) fn folder(path: &Path) -> &Path {
     path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
 
+/// Changes when the log or any of its rotations does.
+pub(in crate::sources) fn stamp(log: &Path) -> Vec<(u64, u64)> {
+    let Ok(listing) = Listing::new(log) else { return Vec::new() };
+    let stats = listing.live.iter().chain(listing.rotations.iter().map(|file| &file.stat));
+    stats.map(|stat| (stat.length, stat.modified)).collect()
+}
+
 /// A file that is named as a rotation could be.
 pub(super) struct Rotation {
     pub(super) path: PathBuf,

@@ -21,5 +21,6 @@ mod text;
 mod watch;
 
 pub(super) use format::Format;
+pub(super) use listing::stamp;
 pub(super) use mark::{Mark, Origin};
 pub(super) use reader::run;

@@ -44,7 +44,12 @@ pub(super) fn first(listing: &Listing, format: &dyn Format) -> io::Result<(Histo
         let mut endings = endings.map_while(|file| Some((file, file.open().ok()?.ending().ok()?)));
         if let Some((file, (length, ending))) = endings.find(|(_, (length, _))| *length > 0) {
             history.length = length;
-            let cut = || format!("{} ends inside a transaction", file.path.display());
+            let cut = || {
+                let (rotation, log) = (file.path.display(), listing.log.display());
+                format!(
+                    "{rotation} ends inside a transaction; to apply that, put `begin` and its start at the top of {log}"
+                )
+            };
             cause = (!format.ends_transaction(&ending)).then(cut);
         }
     }
@@ -135,7 +140,10 @@ fn after_rotation(listing: &Listing, own: &Rotation, cursor: &Mark) -> io::Resul
     let name = own.path.display();
     let unclear = |other: &Rotation| {
         let other = other.path.display();
-        format!("it is unclear whether {other} comes after {name}; if not, move it away")
+        format!(
+            "it is unclear whether {other} comes after {name}; if so, name it as the next \
+             rotation after that, and if not, move it away"
+        )
     };
     let mut cause = sequence.doubt.map(unclear);
     if let Some(next) = newer.first() {
