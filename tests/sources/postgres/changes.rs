@@ -192,3 +192,19 @@ fn rows_that_a_null_leaves_out_are_counted() {
     daemon.restart();
     wait(&daemon, "count", || source(&daemon)["null_rows"]["manager"] == 1);
 }
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_value_that_the_server_cannot_send_is_got_past_once_it_is_mended() {
+    let cluster = database("SELECT");
+    cluster.sql("CREATE DATABASE old OWNER app ENCODING 'WIN1252' TEMPLATE template0");
+    let sql =
+        |statements: &str| cluster::succeed(cluster.psql().args(["-d", "old", "-c", statements]));
+    sql(&format!(
+        "GRANT ALL ON SCHEMA public TO app; SET ROLE app; {STAFF}; INSERT INTO staff VALUES (2, 1)"
+    ));
+    let daemon = serve(&Sandbox::new(), ABOVE, &config(&cluster, "?dbname=old", MANAGER));
+    settles(&daemon, "above", &["2 1"]);
+    sql("UPDATE staff SET name = E'\\x81'; UPDATE staff SET name = 'bo', boss_id = 3");
+    settles(&daemon, "above", &["2 3"]);
+}

@@ -193,3 +193,45 @@ fn a_locked_table_delays_no_other() {
     assert_eq!(cluster.sql(locks), "1");
     locker.wait().unwrap();
 }
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_table_that_is_no_longer_followed_leaves_the_publication() {
+    let cluster =
+        database("CREATE TABLE t (id int PRIMARY KEY, n int); INSERT INTO t VALUES (1, 0)");
+    let daemon = serve_pairs(&cluster, "");
+    is_followed(&cluster, &daemon);
+    cluster.sql(
+        "SET ROLE app; ALTER TABLE t RENAME TO old; CREATE TABLE t (LIKE old INCLUDING ALL);
+        INSERT INTO t VALUES (2, 0)",
+    );
+    settles(&daemon, "t", &["2 0"]);
+    cluster.sql("ALTER TABLE old REPLICA IDENTITY NOTHING; DELETE FROM old");
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn writes_that_anothers_publication_blocks_are_reported() {
+    let cluster = database("CREATE TABLE t (id int, n int); CREATE PUBLICATION shared FOR TABLE t");
+    let daemon = serve_pairs(&cluster, "publication = 'shared'");
+    fails(
+        &daemon,
+        "retrying",
+        &["updates and deletes of public.t fail", "DROP TABLE ONLY public.t"],
+    );
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_copy_gives_way_to_a_migration() {
+    let cluster = database(
+        "CREATE TABLE t (id int PRIMARY KEY, n int); INSERT INTO t SELECT generate_series(1, 2000000), 0",
+    );
+    let daemon = serve_pairs(&cluster, "");
+    let copies =
+        "SELECT count(*) FROM pg_locks WHERE relation = 't'::regclass AND mode = 'AccessShareLock'";
+    eventually("the copy", || cluster.sql(copies) == "1");
+    cluster.sql("TRUNCATE t; INSERT INTO t VALUES (1, 0)");
+    settles(&daemon, "t", &["1 0"]);
+    assert_has(&daemon.process.stderr(), &["gave way"]);
+}

@@ -61,6 +61,8 @@ const CHANGES: &[&[&str]] = &[
         "INSERT INTO t SELECT 50, n, spare, m, p, r, e FROM t LIMIT 1",
         "TRUNCATE emptied",
     ],
+    &["CREATE TABLE filled (LIKE t); INSERT INTO filled SELECT 60, n, spare, m, p, r, e FROM t LIMIT 1;
+        ALTER TABLE t ATTACH PARTITION filled FOR VALUES FROM (60) TO (70)"],
     &["TRUNCATE low"],
     &["ALTER TABLE t DETACH PARTITION high"],
     &["ALTER TABLE t ATTACH PARTITION high DEFAULT"],
@@ -153,6 +155,10 @@ fn everyday_migrations_call_for_no_copy() {
         cluster.sql(&format!("INSERT INTO staff VALUES ({number}, 0)"));
         catch_up(&cluster, &daemon);
     }
+    cluster.sql(
+        "CREATE TABLE made PARTITION OF t FOR VALUES FROM (50) TO (70);
+        INSERT INTO t (id, n, e) VALUES (50, 0, 'big')",
+    );
     cluster.sql("ALTER TYPE size ADD VALUE 'small'");
     cluster.sql("UPDATE t SET id = id + 10, e = 'small'");
     equals(&cluster, &daemon, "t", "SELECT id, n, e FROM t");
@@ -162,4 +168,33 @@ fn everyday_migrations_call_for_no_copy() {
     cluster.sql("DELETE FROM later");
     equals(&cluster, &daemon, "t", "SELECT id, n, e FROM t");
     assert_never_copied_again(&daemon);
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_new_label_or_partition_is_stored_with_the_first_row_that_rests_on_it() {
+    let cluster = database(SCHEMA);
+    let mut daemon = follow(&cluster, ".decl t(id: number, e: symbol)", "relations.t = {}");
+    let cases = [
+        [
+            "ALTER TYPE size ADD VALUE 'new'",
+            "UPDATE t SET e = 'new'",
+            "ALTER TYPE size RENAME VALUE 'new' TO 'newer'",
+        ],
+        [
+            "CREATE TABLE brief PARTITION OF t DEFAULT",
+            "UPDATE t SET id = 99 WHERE id = 7",
+            "DROP TABLE brief",
+        ],
+    ];
+    for [addition, change, removal] in cases {
+        catch_up(&cluster, &daemon);
+        cluster.sql(addition);
+        cluster.sql(change);
+        equals(&cluster, &daemon, "t", "SELECT id, e FROM t");
+        daemon.process.kill();
+        cluster.sql(removal);
+        daemon.restart();
+        equals(&cluster, &daemon, "t", "SELECT id, e FROM t");
+    }
 }

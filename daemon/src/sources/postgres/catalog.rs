@@ -126,8 +126,9 @@ impl Catalog {
         let lacks = "SELECT to_regclass('pg_catalog.pg_publication_namespace') IS NULL";
         let stand_ins = if sql.run(lacks).await? == ["t"] { STAND_INS } else { "" };
         let query = include_str!("catalog.sql").replace("/* stand-ins */", stand_ins);
-        let settings =
-            "SET plan_cache_mode = force_generic_plan; SET max_parallel_workers_per_gather = 0";
+        // The plan is kept while the catalog grows.
+        let settings = "SET plan_cache_mode = force_generic_plan; SET enable_seqscan = off; \
+             SET max_parallel_workers_per_gather = 0";
         sql.run(&format!("{settings}; PREPARE catalog(text[], name, name) AS\n{query}")).await?;
         Ok(())
     }
@@ -145,6 +146,11 @@ impl Catalog {
     /// For each mapping, its table.
     pub(super) fn listed(&self) -> impl Iterator<Item = Option<&Class>> {
         self.listed.iter().map(|oid| self.classes.get(oid.as_ref()?))
+    }
+
+    /// Whether a mapping needs the table.
+    pub(super) fn has(&self, oid: u32) -> bool {
+        self.classes.contains_key(&oid)
     }
 
     /// A table, and then its partitions at all levels.

@@ -4,11 +4,14 @@
 -- changes with each update, so it also shows a change that has been taken back.
 WITH RECURSIVE /* stand-ins */
 listed AS (SELECT to_regclass(name)::oid AS oid, place FROM unnest($1) WITH ORDINALITY t(name, place)),
+-- Subqueries stand in for joins, whose plans go wrong when many partitions are new.
 links AS NOT MATERIALIZED (
-    SELECT inhparent AS parent, inhrelid AS child, i.xmin
-    FROM pg_inherits i JOIN pg_class c ON c.oid = inhrelid AND c.relispartition),
-below AS (SELECT oid FROM listed UNION SELECT child FROM below JOIN links ON parent = oid),
-above AS (SELECT oid FROM listed UNION SELECT parent FROM above JOIN links ON child = oid),
+    SELECT inhparent AS parent, inhrelid AS child, xmin FROM pg_inherits
+    WHERE (SELECT relispartition FROM pg_class WHERE oid = inhrelid)),
+below(member) AS (
+    SELECT oid FROM listed
+    UNION SELECT unnest(ARRAY(SELECT child FROM links WHERE parent = member)) FROM below),
+above(member) AS (SELECT oid FROM listed UNION SELECT (SELECT parent FROM links WHERE child = member) FROM above),
 publication AS (SELECT oid, xmin, to_jsonb(p) AS fields FROM pg_publication p WHERE pubname = $2),
 attributes AS NOT MATERIALIZED (SELECT xmin, * FROM pg_attribute WHERE attnum > 0 AND NOT attisdropped),
 -- Each type of a listed table's column, and the types that it is made of.
@@ -101,4 +104,4 @@ SELECT json_build_object(
                     'type_stamp', coalesce(CASE WHEN typtype <> 'e' THEN stamp END, ''))
                 FROM attributes JOIN types ON whole = atttypid JOIN pg_type t ON t.oid = atttypid
                 WHERE attrelid = c.oid AND c.oid IN (SELECT oid FROM listed) ORDER BY attnum))), '{}')
-        FROM pg_class c WHERE c.oid = ANY (ARRAY(SELECT oid FROM below UNION SELECT oid FROM above))))
+        FROM pg_class c WHERE c.oid = ANY (ARRAY(SELECT member FROM below UNION SELECT member FROM above))))

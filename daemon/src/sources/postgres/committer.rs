@@ -90,7 +90,11 @@ impl Committer {
         }
         let (is_stale, was_blocked) =
             (std::mem::take(&mut self.is_stale), self.blocked.take().is_some());
-        let draft = std::mem::take(&mut self.draft);
+        let mut draft = std::mem::take(&mut self.draft);
+        // The rows may rest on a label or a partition that the stored basis lacks.
+        if !tables.is_saved {
+            tables.save_basis(&mut draft);
+        }
         self.has_news = false;
         self.send(feed, |feed| if is_stale { tables.write_all(feed) } else { Ok(draft) })?;
         if is_stale || was_blocked { self.drain(feed) } else { Ok(()) }
@@ -103,6 +107,7 @@ impl Committer {
         feed: &mut Feed,
         tables: &mut Tables,
         reached: Lsn,
+        time: Option<SystemTime>,
     ) -> Result<()> {
         if self.is_blocked() || reached <= self.submitted && tables.is_saved {
             return Ok(());
@@ -111,7 +116,7 @@ impl Committer {
         if !tables.is_saved {
             tables.save_basis(&mut nothing);
         }
-        (nothing.time, self.position.lsn) = (Some(SystemTime::now()), reached.max(self.submitted));
+        (nothing.time, self.position.lsn) = (time, reached.max(self.submitted));
         self.send(feed, |_| Ok(nothing))
     }
 

@@ -16,8 +16,15 @@ const BEGIN: &str =
     "BEGIN ISOLATION LEVEL READ COMMITTED READ WRITE; SET LOCAL lock_timeout = '3s'";
 /// The walsender of an earlier attempt takes a moment to end.
 const SLOT_RELEASE: (usize, Duration) = (20, Duration::from_millis(50));
+/// A table's first file is named after it.
+const HAS_FIRST_FILE: &str = "relfilenode IN (0, oid)";
+/// `ATTACH PARTITION` writes each column's row again, later than the command that made the table.
+const IS_MADE_AS_PARTITION: &str = "EXISTS (SELECT FROM pg_attribute a, pg_type t
+    WHERE attrelid = pg_class.oid AND t.oid = reltype AND attinhcount > 0 AND a.xmin = t.xmin AND a.cmin = t.cmin)";
 
-pub(super) const INSUFFICIENT_PRIVILEGE: &str = "42501";
+const INSUFFICIENT_PRIVILEGE: &str = "42501";
+/// What a standby says to `BEGIN READ WRITE`.
+const FEATURE_NOT_SUPPORTED: &str = "0A000";
 pub(super) const LOCK_NOT_AVAILABLE: &str = "55P03";
 
 pub(super) struct Database<'a> {
@@ -29,6 +36,11 @@ pub(super) struct Database<'a> {
 
 pub(super) fn patiently<T>(feed: &Feed, work: impl Future<Output = T>) -> Result<T> {
     feed.wait_for(PATIENCE, work)?.ok_or_else(|| Failure::retry("the server does not answer"))
+}
+
+pub(super) fn oid_array(oids: &[u32]) -> String {
+    let oids: Vec<_> = oids.iter().map(u32::to_string).collect();
+    format!("'{{{}}}'::oid[]", oids.join(","))
 }
 
 impl<'a> Database<'a> {
@@ -72,19 +84,22 @@ impl<'a> Database<'a> {
         earlier: &Basis,
         tables: &Tables,
     ) -> Result<Option<String>> {
-        let added: Vec<_> = match tables.since(earlier) {
+        let added = match tables.since(earlier) {
             Ok(added) if added.is_empty() => return Ok(None),
-            Ok(added) => added.iter().map(u32::to_string).collect(),
+            Ok(added) => added,
             Err(reason) => return Ok(Some(reason)),
         };
-        // A table's first file is named after it.
-        let are_unused = format!(
-            "SET LOCAL lock_timeout = '50ms'; SELECT bool_and(pg_relation_size(oid) = 0 AND \
-             pg_relation_filenode(oid) = oid) FROM unnest('{{{}}}'::oid[]) oid",
-            added.join(",")
+        let is_sender = |oid: &u32| tables.all.iter().any(|table| table.has_sender(*oid));
+        let are_sent_as_parent = !added.iter().any(is_sender);
+        let query = format!(
+            "SET LOCAL lock_timeout = '50ms';
+            SELECT bool_and({HAS_FIRST_FILE}) AND ({are_sent_as_parent} AND bool_and({IS_MADE_AS_PARTITION})
+                OR bool_and(pg_relation_size(oid) = 0))
+            FROM pg_class WHERE oid = ANY ({})",
+            oid_array(&added)
         );
-        let are_unused = patiently(feed, self.sql.run(&are_unused))?.is_ok_and(|row| row == ["t"]);
-        Ok((!are_unused).then(|| "a partition that has had rows is new".into()))
+        let is_harmless = patiently(feed, self.sql.run(&query))?.is_ok_and(|row| row == ["t"]);
+        Ok((!is_harmless).then(|| "a new partition has had rows that were not sent".into()))
     }
 
     /// Brings `tables` up to the catalog, and gives that. `None` if the source must be set up again.
@@ -104,7 +119,9 @@ impl<'a> Database<'a> {
     /// The mapped tables, all published, and the catalog that they were made from.
     pub(super) fn prepare(&mut self, feed: &Feed, earlier: &Basis) -> Result<(Tables, Catalog)> {
         let mut catalog = self.catalog(feed)?;
-        if self.options.owns_publication && self.withdraw(feed, &catalog)? {
+        let harmful: Vec<_> =
+            publication::harmful(&catalog).iter().map(|table| table.oid).collect();
+        if self.withdraw(feed, &harmful, "it could block its updates")? {
             catalog = self.catalog(feed)?;
         }
         self.tables(feed, &catalog, earlier)?;
@@ -113,28 +130,52 @@ impl<'a> Database<'a> {
         if catalog.publication.is_none() || !publication::missing(&catalog).is_empty() {
             return Err(Failure::Restart);
         }
-        Ok((self.tables(feed, &catalog, earlier)?, catalog))
+        let tables = self.tables(feed, &catalog, earlier)?;
+        let left: Vec<_> = earlier.members().filter(|oid| !catalog.has(*oid)).collect();
+        self.withdraw(feed, &left, "it is no longer followed")?;
+        Ok((tables, catalog))
     }
 
-    /// Takes out the tables whose writes the publication blocks, where the role may. Says if it did.
-    fn withdraw(&mut self, feed: &Feed, catalog: &Catalog) -> Result<bool> {
+    /// Takes tables out of the source's own publication, where the role may. Says if it did.
+    fn withdraw(&mut self, feed: &Feed, tables: &[u32], reason: &str) -> Result<bool> {
+        if tables.is_empty() || !self.options.owns_publication {
+            return Ok(false);
+        }
         let (name, mut has_changed) = (&self.options.publication, false);
-        for table in publication::harmful(catalog) {
-            let statement = format!("ALTER PUBLICATION \"{name}\" DROP TABLE {}", table.only());
-            match patiently(feed, self.sql.run(&format!("{BEGIN}; {statement}; COMMIT")))? {
-                Ok(_) => has_changed = true,
-                Err(_) => {
-                    patiently(feed, self.sql.run("ROLLBACK"))??;
-                    continue;
-                }
-            }
-            let table = tidelog_formats::printable(&table.name);
-            tracing::warn!(
-                source = feed.handle.name(),
-                "took {table} out of publication {name}, which could block its updates"
-            );
+        let named = format!(
+            "SELECT json_agg(prrelid::regclass) FROM pg_publication_rel, pg_publication p
+            WHERE p.oid = prpubid AND pubname = '{name}' AND prrelid = ANY ({})",
+            oid_array(tables)
+        );
+        let named = patiently(feed, self.sql.run(&named))??.concat();
+        for table in serde_json::from_str::<Vec<String>>(&named).unwrap_or_default() {
+            let statement = format!("ALTER PUBLICATION \"{name}\" DROP TABLE ONLY {table}");
+            let table = tidelog_formats::printable(&table);
+            let outcome =
+                match patiently(feed, self.sql.run(&format!("{BEGIN}; {statement}; COMMIT")))? {
+                    Ok(_) => {
+                        has_changed = true;
+                        format!("took {table} out of publication {name}, since {reason}")
+                    }
+                    Err(error) => {
+                        patiently(feed, self.sql.run("ROLLBACK"))??;
+                        format!(
+                            "{table} should leave publication {name}, since {reason}, but: {error}"
+                        )
+                    }
+                };
+            tracing::warn!(source = feed.handle.name(), "{outcome}");
         }
         Ok(has_changed)
+    }
+
+    /// Whether any session waits for a lock that the server's process `holder` has.
+    pub(super) fn is_awaited(&mut self, feed: &Feed, holder: u32) -> Result<bool> {
+        let query = format!(
+            "SELECT EXISTS (SELECT FROM pg_locks
+            WHERE CASE WHEN NOT granted AND locktype = 'relation' THEN {holder} = ANY (pg_blocking_pids(pid)) END)"
+        );
+        Ok(patiently(feed, self.sql.run(&query))?? == ["t"])
     }
 
     /// Adds one table at a time, so as never to hold one's lock while it waits for another's.
@@ -158,6 +199,9 @@ impl<'a> Database<'a> {
             let outcome = patiently(feed, self.sql.run(&format!("{BEGIN}; {statement}")))?;
             outcome.map_err(|error| match &*error.code {
                 INSUFFICIENT_PRIVILEGE => refusal(&error),
+                FEATURE_NOT_SUPPORTED => {
+                    refusal(&"a standby gets its publication from the primary")
+                }
                 LOCK_NOT_AVAILABLE => {
                     Failure::retry(format!("{subject} is locked, so it cannot be published yet"))
                 }

@@ -52,7 +52,10 @@ pub(super) fn run(feed: &mut Feed, options: &Options) -> Result<Infallible> {
             stored.invalidate(feed, reason)?;
             let has_slot = catalog.slot.is_some();
             let lsn = copy::run(feed, &mut database, &mut session, &mut tables, has_slot)?;
-            (Start { lsn, expected: None }, Committer::new(Position::of_copy(lsn), true))
+            (
+                Start { lsn, expected: None, log_end: catalog.log_end },
+                Committer::new(Position::of_copy(lsn), true),
+            )
         }
     };
     tables.count_null_rows(feed);

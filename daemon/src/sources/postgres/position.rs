@@ -34,6 +34,8 @@ pub(super) struct Start {
     pub(super) lsn: Lsn,
     /// The transaction that must come first. It is applied already.
     pub(super) expected: Option<Commit>,
+    /// Where the log ended when the catalog was read.
+    pub(super) log_end: Lsn,
 }
 
 impl Position {
@@ -51,17 +53,20 @@ impl Position {
         if !self.is_valid {
             return Err("the kept rows are out of date");
         }
+        let log_end = catalog.log_end;
         let slot = catalog.slot.as_ref().ok_or("the slot is gone")?;
         let confirmed = slot.confirmed.ok_or("the slot is invalidated")?;
         if confirmed > self.lsn {
             return Err("the slot is ahead of the store");
         }
         if confirmed >= self.changed {
-            return Ok(Start { lsn: confirmed, expected: None });
+            return Ok(Start { lsn: confirmed, expected: None, log_end });
         }
         let commit =
-            self.commit.filter(|commit| confirmed <= commit.lsn && self.changed <= catalog.log_end);
-        commit.map(|commit| Start { lsn: commit.lsn, expected: Some(commit) }).ok_or(OTHER_HISTORY)
+            self.commit.filter(|commit| confirmed <= commit.lsn && self.changed <= log_end);
+        commit
+            .map(|commit| Start { lsn: commit.lsn, expected: Some(commit), log_end })
+            .ok_or(OTHER_HISTORY)
     }
 
     /// The position for a stream that starts at `start`. It may be in another history, where the

@@ -133,6 +133,31 @@ pub(super) fn harmful(catalog: &Catalog) -> Vec<&Class> {
     in_order(classes.filter(|class| class.entry.is_some()).filter(is_harmful).collect())
 }
 
+/// If the publication blocks the writes of `table` now, a sentence to add to an error.
+pub(super) fn harm(catalog: &Catalog, options: &Options, table: &Class) -> String {
+    let is_blocked = |leaf: &&Class| {
+        leaf.is_table() && identity::blocks_writes(catalog, leaf) && sender(catalog, leaf).is_some()
+    };
+    let sends_updates =
+        catalog.publication.as_ref().is_some_and(|publication| publication.has_all_changes);
+    let Some(leaf) = catalog.leaves(table).into_iter().find(is_blocked).filter(|_| sends_updates)
+    else {
+        return String::new();
+    };
+    let (name, entry) =
+        (&options.publication, catalog.lineage(leaf).find(|class| class.entry.is_some()));
+    let remedy = entry.map_or(String::new(), |entry| {
+        format!(
+            ", unless its owner runs `ALTER PUBLICATION \"{name}\" DROP TABLE {};`",
+            entry.only()
+        )
+    });
+    format!(
+        ". Until then, publication {name} makes the updates and deletes of {} fail{remedy}",
+        leaf.name
+    )
+}
+
 fn in_order(mut classes: Vec<&Class>) -> Vec<&Class> {
     classes.sort_by_key(|class| class.oid);
     classes.dedup_by_key(|class| class.oid);

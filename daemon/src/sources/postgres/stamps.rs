@@ -15,8 +15,8 @@ use super::table::Table;
 pub(super) struct Stamps {
     /// By what it stands for, each stamp that must stay as it is.
     fixed: BTreeMap<String, u64>,
-    /// The tables that hold the rows.
-    leaves: BTreeSet<u32>,
+    /// The table and its partitions.
+    pub(super) members: BTreeSet<u32>,
     /// Changes with a rewrite, and also with a truncation or a `VACUUM FULL`.
     files: u64,
     /// By number, for each column that the table has or had: its stamp, and whether it is kept.
@@ -55,14 +55,14 @@ impl Stamps {
             (1..).zip(&class.column_stamps).map(|(number, stamp)| (stamp.clone(), is_kept(number)));
         Self {
             fixed,
-            leaves: leaves.iter().map(|leaf| leaf.oid).collect(),
+            members: catalog.tree(class).iter().map(|member| member.oid).collect(),
             files: Value::digest_of_str(&files),
             columns: columns.collect(),
         }
     }
 
-    /// Gives the partitions that are new since `earlier`: the mirror still holds if they have never
-    /// had a row. The error says what has changed otherwise.
+    /// Gives the partitions that are new since `earlier`: the mirror still holds if the stream has
+    /// all their rows. The error says what has changed otherwise.
     pub(super) fn since<'a>(
         &'a self,
         earlier: &'a Self,
@@ -81,6 +81,6 @@ impl Stamps {
         if is_kept && (self.files != earlier.files || altered.len() > 1) {
             return Err("a mapped column");
         }
-        Ok(self.leaves.difference(&earlier.leaves))
+        Ok(self.members.difference(&earlier.members))
     }
 }

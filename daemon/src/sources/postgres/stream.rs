@@ -1,7 +1,7 @@
 //! Reads the replication stream into the mirrors, and watches the catalog for what it leaves out.
 
 use std::convert::Infallible;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use futures_util::FutureExt;
 
@@ -67,6 +67,10 @@ pub(super) struct Stream<'a> {
     /// Where the log ended when the catalog was last read.
     inspected: Lsn,
     next_inspection: Instant,
+    /// Whether the slot was in use then.
+    is_active: bool,
+    /// At the last tick, the stream had got to where the log ended at the reading before.
+    is_current: bool,
 }
 
 impl<'a> Stream<'a> {
@@ -76,7 +80,7 @@ impl<'a> Stream<'a> {
         replication: Replication,
         tables: Tables,
         committer: Committer,
-        Start { lsn, expected }: Start,
+        Start { lsn, expected, log_end }: Start,
     ) -> Self {
         Self {
             feed,
@@ -88,7 +92,9 @@ impl<'a> Stream<'a> {
             open: None,
             parent: None,
             reached: lsn,
-            inspected: Lsn::default(),
+            inspected: log_end,
+            is_active: true,
+            is_current: false,
             next_inspection: Instant::now() + TICK,
         }
     }
@@ -140,14 +146,21 @@ impl<'a> Stream<'a> {
 
     fn tick(&mut self, is_idle: bool) -> Step {
         self.feed.check()?;
-        if Instant::now() >= self.next_inspection {
+        // The stream's last messages, and its error, have had a tick in which to come.
+        if is_idle && !self.is_active {
+            return Err(Failure::retry("the server closed the replication stream").into());
+        }
+        self.is_current = self.reached >= self.inspected;
+        if Instant::now() >= self.next_inspection || !self.is_active {
             self.inspect()?;
         }
         self.confirm()?;
         let is_waiting =
             self.open.is_some() || self.expected.is_some() || self.committer.is_blocked();
-        if is_idle && !is_waiting {
-            self.feed.caught_up();
+        match (is_waiting, self.is_current) {
+            (false, true) if is_idle => self.feed.caught_up(),
+            (false, false) if is_idle => self.feed.report("running", None),
+            _ => {}
         }
         Ok(())
     }
@@ -159,7 +172,8 @@ impl<'a> Stream<'a> {
         }
         if self.open.is_none() {
             self.committer.submit(self.feed, &mut self.tables)?;
-            self.committer.advance(self.feed, &mut self.tables, self.reached)?;
+            let time = self.is_current.then(SystemTime::now);
+            self.committer.advance(self.feed, &mut self.tables, self.reached, time)?;
         }
         self.committer.drain(self.feed)?;
         self.replication.confirm(self.reached, self.committer.durable());
@@ -171,9 +185,7 @@ impl<'a> Stream<'a> {
         let started = Instant::now();
         let catalog =
             self.database.refresh(self.feed, &mut self.tables)?.ok_or(Failure::Restart)?;
-        if !catalog.slot.is_some_and(|slot| slot.is_active) {
-            return Err(Failure::retry("the server closed the replication stream").into());
-        }
+        self.is_active = catalog.slot.is_some_and(|slot| slot.is_active);
         let lag = catalog.log_end.0.saturating_sub(self.reached.0);
         self.feed.handle.report(|status| status.lag_bytes = Some(lag));
         (self.inspected, self.next_inspection) =

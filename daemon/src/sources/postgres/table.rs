@@ -201,9 +201,14 @@ impl Table {
         self.members.contains_key(&oid)
     }
 
+    /// Whether changes come under the name of `oid`.
+    pub(super) fn has_sender(&self, oid: u32) -> bool {
+        matches!(self.members.get(&oid), Some(Member::Sender(_)))
+    }
+
     /// Whether the changes of its partitions come under the name of `oid`.
     pub(super) fn is_sent_as_parent(&self, oid: u32) -> bool {
-        matches!(self.members.get(&oid), Some(Member::Sender(_))) && !self.leaves.contains(&oid)
+        self.has_sender(oid) && !self.leaves.contains(&oid)
     }
 
     /// Takes the stream's description of a table, which must be as it was in the copy.

@@ -28,6 +28,11 @@ pub(super) struct Basis {
 }
 
 impl Basis {
+    /// The tables and their partitions.
+    pub(super) fn members(&self) -> impl Iterator<Item = u32> {
+        self.stamps.values().flat_map(|stamps| &stamps.members).copied()
+    }
+
     pub(super) fn stored(feed: &Feed) -> Result<Self> {
         let state = feed.state_named(|name| name == STATE)?;
         Ok(match state.get(STATE).and_then(|rows| rows.first()?.first()) {
@@ -62,8 +67,9 @@ impl Tables {
                     "{name} is not a table, and only tables are replicated"
                 )));
             }
-            let key =
-                identity::key(catalog, class, &options.publication).map_err(Failure::Retry)?;
+            let key = identity::key(catalog, class, &options.publication).map_err(|cause| {
+                Failure::Retry(cause + &publication::harm(catalog, options, class))
+            })?;
             let mut targets = Vec::new();
             for mapping in mappings {
                 let relation = feed.base(&mapping.relation)?;

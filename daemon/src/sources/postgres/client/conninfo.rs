@@ -8,11 +8,15 @@ pub(super) type Pairs = Vec<(String, String)>;
 
 /// The parameters in the order given. The error completes "`url` is not a connection string: ".
 pub(super) fn parse(text: &str) -> Result<Pairs, &'static str> {
-    let schemes = ["postgres://", "postgresql://"];
-    match schemes.iter().find_map(|scheme| text.trim().strip_prefix(scheme)) {
-        Some(rest) => url(rest),
-        None => pairs(text),
-    }
+    after_scheme(text).map_or_else(|| pairs(text), url)
+}
+
+pub(super) fn is_url(text: &str) -> bool {
+    after_scheme(text).is_some()
+}
+
+fn after_scheme(text: &str) -> Option<&str> {
+    ["postgres://", "postgresql://"].iter().find_map(|scheme| text.trim().strip_prefix(scheme))
 }
 
 fn pairs(mut text: &str) -> Result<Pairs, &'static str> {
@@ -22,7 +26,7 @@ fn pairs(mut text: &str) -> Result<Pairs, &'static str> {
         let (name, rest) = text
             .split_once('=')
             .map(|(name, rest)| (name.trim_matches(is_space), rest.trim_start_matches(is_space)))
-            .filter(|(name, _)| !name.contains(is_space))
+            .filter(|(name, _)| !name.contains(is_space) && !name.contains("://"))
             .ok_or("write postgres://USER@HOST:PORT/DATABASE, or `name=value` pairs")?;
         let quoted = rest.strip_prefix('\'');
         let (mut characters, mut value) = (quoted.unwrap_or(rest).chars(), String::new());
@@ -119,7 +123,7 @@ mod tests {
         let wrong = [
             "host=db sslmode",
             "password='a",
-            "mysql://db",
+            "jdbc:postgresql://db?ssl=true",
             "postgres://[::1/shop",
             "postgres://db?sslmode",
             "postgres://db?application_name=a?sslmode=require",

@@ -77,7 +77,11 @@ impl Parameters {
         // The last of a name counts.
         for (index, (name, value)) in pairs.into_iter().enumerate().rev() {
             if !parameters.add(&name, value) {
-                return Err(invalid(&format!("its parameter {} has an unknown name", index + 1)));
+                // Among pairs, a name may be the rest of a password that lacks its quotes.
+                return Err(invalid(&match conninfo::is_url(text) {
+                    true => format!("libpq has no parameter `{name}`"),
+                    false => format!("its parameter {} has an unknown name", index + 1),
+                }));
             }
         }
         let service = parameters.get("service").map(String::from).or(environment("PGSERVICE"));
