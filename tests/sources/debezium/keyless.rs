@@ -120,3 +120,15 @@ fn a_change_from_before_what_is_remembered_stops_the_source() {
     apply(&daemon, &[event(50_000)]).ok();
     assert_has(&apply(&daemon, &[event(0)]).refused(), &["cannot be told from a redelivery"]);
 }
+
+#[test]
+fn a_restarted_connector_may_give_a_row_a_lower_ordinal() {
+    let copied = |ordinal: u64, sent: u64| {
+        let block = json!({ "id": "10", "total_order": ordinal });
+        change(10, "c", 1, "a").with("transaction", block).with("ts_ms", sent)
+    };
+    let events = [copied(3, 11), copied(4, 11), copied(2, 5000), change(20, "d", 1, "a")];
+    let daemon = keyless();
+    assert_eq!(after(&daemon, &events), ["1 a"]);
+    assert!(after(&daemon, &[change(30, "d", 1, "a")]).is_empty());
+}

@@ -106,3 +106,34 @@ fn a_replay_from_before_what_is_remembered_ends_at_the_same_rows() {
     daemon.restart();
     assert_eq!(after(&daemon, &[&early[..], &late].concat()), ["1 b", "2 b", "3 c"]);
 }
+
+#[test]
+fn a_deferrable_key_stops_the_source_and_works_as_no_key() {
+    let rows = [change(1, "c", 1, "a"), change(2, "c", 2, "b")];
+    let shift = [(10, "d", 1, "a"), (10, "c", 2, "a"), (11, "d", 2, "b"), (11, "c", 3, "b")];
+    let shift = shift.map(|(lsn, op, id, value)| {
+        change(lsn, op, id, value).with("source.txId", 9).with("source.ts_ms", 9)
+    });
+    let config = listed("").replace("t = {}", "t = { key = ['id'] }");
+    let daemon = serve(&Sandbox::new(), PROGRAM, &config);
+    send(&daemon, &rows).ok();
+    assert_has(&send(&daemon, &shift).refused(), &["deferrable", "`key = []`"]);
+    assert_eq!(daemon.rows("t"), ["1 a", "2 b"]);
+    assert_eq!(after(&keyless(), &[&rows[..], &shift].concat()), ["2 a", "3 b"]);
+}
+
+#[test]
+fn an_update_of_a_guessed_key_that_no_row_has_stops_the_source() {
+    let daemon = serve(&Sandbox::new(), PROGRAM, &listed(""));
+    send(&daemon, &[read(5, "last", 1, "a")]).ok();
+    let update = change(20, "u", 2, "a").with("source.sequence", r#"["10","20"]"#);
+    assert_has(&send(&daemon, &[update]).refused(), &["`id` 2", "set `key`"]);
+    assert_eq!(daemon.rows("t"), ["1 a"]);
+}
+
+#[test]
+fn a_deletion_under_another_name_of_a_table_is_refused() {
+    let daemon = Daemon::start(PROGRAM);
+    send(&daemon, &[change(1, "c", 1, "a").with("source.schema", "public")]).ok();
+    assert_has(&send(&daemon, &[change(2, "d", 1, "a")]).refused(), &["would fill one relation"]);
+}

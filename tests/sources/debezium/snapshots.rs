@@ -154,3 +154,16 @@ fn a_table_with_no_key_does_not_count_again_what_a_blocking_snapshot_holds() {
     let unclear = [resumed(25, 5010, "c", 2, "b")];
     assert_has(&send(&daemon, &unclear).refused(), &["as a snapshot began", "not written"]);
 }
+
+#[test]
+fn a_snapshot_whose_start_is_unknown_removes_nothing() {
+    let daemon = serve(&Sandbox::new(), PROGRAM, &listed(""));
+    let counted = [read(1, "true", 1, "a"), read(2, "last", 2, "b")];
+    assert_eq!(after(&daemon, &counted), ["1 a", "2 b"]);
+
+    let daemon = serve(&Sandbox::new(), PROGRAM, &listed(""));
+    let unplaced = counted.map(|read| read.with("source.lsn", NULL).with("source.txId", NULL));
+    for _ in 0..2 {
+        assert_eq!(after(&daemon, &unplaced), ["1 a", "2 b"]);
+    }
+}

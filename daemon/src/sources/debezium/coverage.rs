@@ -51,7 +51,7 @@ impl Coverage {
         let mut is_changed =
             is_read && last.is_none_or(|last| last.gives_way_to(event, marker == Marker::First));
         if is_changed {
-            let snapshot = Snapshot::of(event, last.map_or(1, |last| last.stamp.serial + 1));
+            let snapshot = Snapshot::of(event, last.map_or(1, |last| last.stamp.serial + 1), last);
             let is_settled = snapshot.is_blocking;
             self.latest =
                 Some(Latest { snapshot, connector: event.origin.name.clone(), is_settled });

@@ -36,16 +36,33 @@ pub(super) struct Snapshot {
     pub(super) is_repeat: bool,
     /// It is known to interrupt the stream, which only PostgreSQL's reads show.
     pub(super) is_blocking: bool,
+    /// Some of its reads may have come before it was known to begin, so it removes no row.
+    #[serde(default)]
+    pub(super) is_partial: bool,
 }
 
 impl Snapshot {
     pub(super) fn new(stamp: Stamp) -> Self {
-        Self { stamp, has_first: false, is_complete: false, is_repeat: false, is_blocking: false }
+        Self {
+            stamp,
+            has_first: false,
+            is_complete: false,
+            is_repeat: false,
+            is_blocking: false,
+            is_partial: false,
+        }
     }
 
-    pub(super) fn of(read: &Event, serial: i64) -> Self {
+    /// The one that `read` begins, after `earlier`.
+    pub(super) fn of(read: &Event, serial: i64, earlier: Option<&Self>) -> Self {
+        let is_unplaced = read.stamp.written.is_none();
+        let is_partial = earlier.is_some_and(|earlier| match read.origin.marker() {
+            Marker::First | Marker::FirstOfTable => false,
+            Marker::Last | Marker::LastOfTable => is_unplaced || !earlier.is_complete,
+            _ => is_unplaced,
+        });
         let is_blocking = read.origin.is_postgres() && read.stamp.committed.is_some();
-        Self { is_blocking, ..Self::new(Stamp { serial, ..read.stamp.clone() }) }
+        Self { is_blocking, is_partial, ..Self::new(Stamp { serial, ..read.stamp.clone() }) }
     }
 
     /// `None` if the change is later, or this is no blocking snapshot that has ended.
@@ -113,6 +130,7 @@ impl Snapshot {
     /// Whether a row with this stamp is one that the snapshot should have read, and has not.
     pub(super) fn lacks(&self, row: &Stamp) -> bool {
         match row.serial.cmp(&self.stamp.serial) {
+            _ if self.is_partial => false,
             Ordering::Greater => self.covers(row),
             Ordering::Equal => false,
             // Stores of earlier releases have no stamp on a read, which may be of this snapshot.

@@ -123,11 +123,6 @@ impl Tables {
             let row = path.iter().cloned().chain(event.stamp.values());
             self.truncations.put(row.collect(), context.draft);
         }
-        let has_no_key = event.key.as_ref().is_some_and(Vec::is_empty);
-        let Some(row) = event.after.as_ref().or(event.before.as_ref().filter(|_| has_no_key))
-        else {
-            return Ok(());
-        };
         let mappings = options.mappings(name);
         let is_twin = |other: &&String| {
             options.mappings(other).iter().any(|mapping| mapping.relation == mappings[0].relation)
@@ -137,6 +132,11 @@ impl Tables {
                 "{name} and {other} would fill one relation; map them in a config file"
             ));
         }
+        let has_no_key = event.key.as_ref().is_some_and(Vec::is_empty);
+        let Some(row) = event.after.as_ref().or(event.before.as_ref().filter(|_| has_no_key))
+        else {
+            return Ok(());
+        };
         let mut layout = Layout::new(&feed.catalog, &mappings, event, row)?;
         layout.truncated = truncated;
         let table = Table::open(&feed.catalog, name, layout, mappings, &mut State::new())?;
@@ -178,6 +178,7 @@ impl Tables {
             }
             let snapshot = Snapshot {
                 has_first: whole.has_first,
+                is_partial: whole.is_partial,
                 ..table.next_snapshot(Snapshot::new(whole.stamp.clone()))
             };
             if setting.is_some() {

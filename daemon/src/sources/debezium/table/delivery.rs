@@ -49,6 +49,21 @@ fn exact_time(event: &Event) -> Option<i64> {
     event.stamp.sent.filter(|sent| sent % MILLISECOND != 0)
 }
 
+/// The entry after an equal event with this ordinal, or `None` if that is a redelivery.
+///
+/// A connector that restarts may give an event a lower ordinal than it had. Within one of its runs,
+/// a lower ordinal is never made later.
+fn with_ordinal(entry: Entry, ordinal: i64, sent: Option<i64>) -> Option<Entry> {
+    let shift = |bits: i64, by: i64| bits.checked_shl(by.try_into().ok()?);
+    if ordinal > entry.run {
+        let changes = shift(entry.changes, ordinal.saturating_sub(entry.run)).unwrap_or(0) | 1;
+        return Some(Entry { run: ordinal, changes, sent, ..entry });
+    }
+    let bit = shift(1, entry.run.saturating_sub(ordinal))?;
+    (entry.changes & bit == 0 && sent <= entry.sent)
+        .then_some(Entry { changes: entry.changes | bit, ..entry })
+}
+
 impl Arrivals {
     pub(super) fn note(&mut self, event: &Event, delivery: Delivery) {
         let (written, last_sent) = (event.stamp.written.clone(), event.stamp.sent);
@@ -73,8 +88,13 @@ impl Arrivals {
         let Some(mut entry) = history.get(&fingerprint) else {
             return (Delivery::New, Some((fingerprint, Entry::new(event, history.serial + 1))));
         };
-        let is_placed_alone =
-            event.ordinal.is_some() || event.op != Op::Create && !stamp.is_in_binlog();
+        let is_placed_alone = event.op != Op::Create && !stamp.is_in_binlog();
+        if let Some(ordinal) = event.ordinal.filter(|_| !is_placed_alone) {
+            return match with_ordinal(entry, ordinal as i64, stamp.sent) {
+                Some(entry) => (Delivery::New, Some((fingerprint, entry))),
+                None => (Delivery::Repeated, None),
+            };
+        }
         let order = stamp.sent.zip(entry.sent).map(|(sent, last)| sent.cmp(&last));
         let is_old = order == Some(Ordering::Less)
             || exact_time(event).is_some() && order == Some(Ordering::Equal);

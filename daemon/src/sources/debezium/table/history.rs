@@ -20,7 +20,7 @@ pub(super) fn digest(text: &str) -> Value {
 /// The same for every delivery of an event. `salt` sets apart events that are otherwise alike.
 pub(super) fn fingerprint(event: &Event, columns: &[String], salt: [i64; 2]) -> Value {
     let stamp = &event.stamp;
-    let place = (event.op, stamp.time, &stamp.written, event.origin.details(), event.ordinal, salt);
+    let place = (event.op, stamp.time, &stamp.written, event.origin.details(), salt);
     let mut text = serde_json::to_string(&place).expect("it has no map");
     for fields in [&event.before, &event.after].into_iter().flatten() {
         text.extend(
@@ -35,9 +35,10 @@ pub(super) fn fingerprint(event: &Event, columns: &[String], salt: [i64; 2]) -> 
 pub(super) struct Entry {
     pub(super) time: i64,
     pub(super) serial: i64,
-    /// How many of them were distinct changes: one statement may insert equal rows.
+    /// How many of them were distinct changes: one statement may insert equal rows. If they have
+    /// ordinals, a bit for each that has come, counted down from the highest.
     pub(super) changes: i64,
-    /// How many came in a row, up to the last.
+    /// How many came in a row, up to the last; or the highest ordinal, if they have ordinals.
     pub(super) run: i64,
     /// When the connector made the last.
     pub(super) sent: Option<i64>,
@@ -46,7 +47,13 @@ pub(super) struct Entry {
 impl Entry {
     pub(super) fn new(event: &Event, serial: i64) -> Self {
         let (time, sent) = (event.stamp.time.unwrap_or(i64::MAX), event.stamp.sent);
-        Self { time, serial, changes: 1, run: 1, sent }
+        Self {
+            time,
+            serial,
+            changes: 1,
+            run: event.ordinal.map_or(1, |ordinal| ordinal as i64),
+            sent,
+        }
     }
 
     fn of(row: &[Value]) -> Self {

@@ -41,7 +41,7 @@ impl Table {
         let is_placed = event.stamp.written.is_some()
             || event.origin.marker() == Marker::Incremental && event.stamp.time.is_some();
         let fingerprint = (is_placed && !is_read && !self.layout.has_forgotten(&event.stamp))
-            .then(|| fingerprint(event, &self.layout.kept, [0; 2]));
+            .then(|| fingerprint(event, &self.layout.kept, [event.ordinal.unwrap_or(0) as i64, 0]));
         let remembered = fingerprint.as_ref().and_then(|known| self.history.get(known));
         let serial = match (&self.layout.snapshot, remembered) {
             (Some(last), _) if is_read => last.stamp.serial * i64::from(last.has(&event.stamp)),
@@ -62,7 +62,10 @@ impl Table {
             return Ok(());
         }
         if let Some(row) = row.as_ref().filter(|_| remembered.is_none()) {
-            self.check_guessed_key(event, row, &stamp)?;
+            self.check_guessed_key(event, row, &stamp, context)?;
+        }
+        if remembered.is_none() {
+            self.check_unique(event, row.as_ref(), gone.as_deref())?;
         }
         let fits = self.check(row.as_ref(), context)?;
         let new_key = row.as_ref().map(|row| &row[..self.layout.key]);
@@ -131,15 +134,66 @@ impl Table {
         }
     }
 
-    /// Where nothing names the key, `id` is taken for it until two rows share one.
-    fn check_guessed_key(&self, event: &Event, row: &Row, stamp: &Stamp) -> Result<(), String> {
+    /// Under a deferrable key, a row is created at a key before the row that had it is deleted.
+    fn check_unique(
+        &mut self,
+        event: &Event,
+        row: Option<&Row>,
+        gone: Option<&[Value]>,
+    ) -> Result<(), String> {
+        let (transaction, keys) = &mut self.displaced;
+        if *transaction != event.stamp.transaction {
+            (*transaction, *keys) = (event.stamp.transaction.clone(), Default::default());
+        }
+        if gone.is_some_and(|key| keys.contains(key)) {
+            return Err(format!(
+                "two rows have had its key at once, as a deferrable key allows; set `key = []` for the relation, {SEND_AGAIN}"
+            ));
+        }
+        let is_replayed =
+            self.layout.snapshot.as_ref().is_some_and(|last| last.overlap(&event.stamp).is_some());
+        let may_defer = event.op == Op::Create
+            && event.origin.is_postgres()
+            && transaction.is_some()
+            && !is_replayed;
+        let key = row.map(|row| &row[..self.layout.key]).filter(|_| may_defer);
+        let is_taken = |key: &&[Value]| {
+            self.rows.get(key).iter().any(|other| !Stamp::of(other).is_at(&event.stamp))
+        };
+        keys.extend(key.filter(is_taken).map(Vec::from));
+        Ok(())
+    }
+
+    /// Where nothing names the key, `id` is taken for it until two rows share one, or one changes
+    /// in an update.
+    fn check_guessed_key(
+        &self,
+        event: &Event,
+        row: &Row,
+        stamp: &Stamp,
+        context: &Context,
+    ) -> Result<(), String> {
         let is_named = event.key.as_ref().is_some_and(|key| !key.is_empty());
         let is_guessed = !is_named
             && self.layout.kept[..self.layout.key] == ["id"]
             && listed_key(&self.mappings).is_none();
-        let Some(other) = self.rows.get(&row[..self.layout.key]).first().filter(|_| is_guessed)
-        else {
-            return Ok(());
+        let key = &row[..self.layout.key];
+        let Some(other) = self.rows.get(key).first().filter(|_| is_guessed) else {
+            let is_later =
+                |last: &Snapshot| last.is_followed_by(stamp) && last.overlap(stamp).is_none();
+            let is_unknown = is_guessed
+                && event.op == Op::Update
+                && event.before.is_none()
+                && (stamp.committed.is_some() || stamp.kind == Kind::FirstChange)
+                && self.deleted.get(key).is_empty()
+                && self.whole_snapshot(context).is_some_and(is_later);
+            return match is_unknown {
+                true => Err(format!(
+                    "it updates the `id` {}, which no row has, so that is not the key, or an event is missing; set `key` for the relation, and if that is another, {SEND_AGAIN}",
+                    row[0].abridged()
+                )),
+                false => Ok(()),
+            };
         };
         let (last, width) = (Stamp::of(other), self.layout.kept.len());
         let differs = row[..width] != other[..width];
@@ -164,7 +218,7 @@ impl Table {
         }
         Err(format!(
             "it is a second row with the `id` {}, so that is not the key, or a truncation was not \
-             sent; set `key` for the relation",
+             sent; set `key` for the relation, and if that is another, {SEND_AGAIN}",
             row[0].abridged()
         ))
     }

@@ -12,6 +12,8 @@ mod keyless;
 mod lenders;
 mod unavailable;
 
+use std::collections::HashSet;
+
 use tidelog_lang::Value;
 
 use self::delivery::Arrivals;
@@ -60,6 +62,8 @@ pub(super) struct Table {
     arrivals: Arrivals,
     /// With no key: the rows that this transaction has left with only doubtful copies.
     doubted: Vec<Vec<Value>>,
+    /// A transaction, and the keys at which it has created a row that had one.
+    displaced: (Option<String>, HashSet<Vec<Value>>),
 }
 
 impl Table {
@@ -90,6 +94,7 @@ impl Table {
             lenders: Lenders::open(lenders, state),
             arrivals: Arrivals::default(),
             doubted: Vec::new(),
+            displaced: Default::default(),
         })
     }
 
@@ -181,7 +186,7 @@ impl Table {
                 return !context.has_whole_snapshots() && !self.layout.is_keyless;
             }
             Some(last) if !last.gives_way_to(read, is_first) => {}
-            _ => self.begin_snapshot(self.next_snapshot(Snapshot::of(read, 0))),
+            last => self.begin_snapshot(self.next_snapshot(Snapshot::of(read, 0, last.as_ref()))),
         }
         if is_first && let Some(snapshot) = &mut self.layout.snapshot {
             (snapshot.has_first, self.is_changed) = (true, true);
@@ -223,7 +228,9 @@ impl Table {
     /// The last snapshot, if it has replaced all the rows before it.
     fn whole_snapshot(&self, context: &Context) -> Option<&Snapshot> {
         let snapshot = self.layout.snapshot.as_ref();
-        snapshot.filter(|snapshot| snapshot.is_complete && context.has_whole_snapshots())
+        snapshot.filter(|snapshot| {
+            snapshot.is_complete && !snapshot.is_partial && context.has_whole_snapshots()
+        })
     }
 
     /// The outer error forbids the row. The inner one is to be reported once it has been put.
