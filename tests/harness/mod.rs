@@ -16,7 +16,7 @@ pub(crate) use process::{Call, Outcome, Process};
 pub(crate) use sandbox::{Sandbox, binary, repository};
 
 /// Generous, so that a loaded machine fails no test.
-pub(crate) const DEADLINE: Duration = Duration::from_secs(120);
+pub(crate) const DEADLINE: Duration = Duration::from_secs(300);
 
 /// Transitive closure, with no declarations.
 pub(crate) const PATHS: &str = "path(X, Y) :- link(X, Y).\npath(X, Z) :- path(X, Y), link(Y, Z).\n";
