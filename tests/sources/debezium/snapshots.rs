@@ -167,3 +167,35 @@ fn a_snapshot_whose_start_is_unknown_removes_nothing() {
         assert_eq!(after(&daemon, &unplaced), ["1 a", "2 b"]);
     }
 }
+
+#[test]
+fn a_snapshot_is_whole_though_its_last_read_overtakes_the_end_of_the_one_before() {
+    let unfinished = [read(10, "first", 1, "a"), in_u(read(10, "true", 2, "a"))];
+    let seconds = [
+        vec![read(20, "last", 3, "b"), read(20, "first", 4, "b")],
+        vec![read(20, "last_in_data_collection", 3, "b"), read(20, "first", 4, "b"), {
+            read(20, "last", 0, "").with("source.table", "other")
+        }],
+    ];
+    for second in seconds {
+        let daemon = start("snapshots = 'all-tables'");
+        assert_eq!(after(&daemon, &[&unfinished[..], &second].concat()), ["3 b", "4 b"]);
+        assert_eq!(daemon.rows("u"), [""; 0]);
+    }
+}
+
+#[test]
+fn a_table_is_emptied_though_all_its_events_come_after_the_snapshot_that_lacks_it() {
+    let daemon = start("snapshots = 'all-tables'");
+    send(&daemon, &[read(20, "first", 1, "b"), read(20, "last", 2, "b")]).ok();
+    send(&daemon, &[in_u(read(10, "true", 7, "a")), in_u(change(21, "c", 8, "c"))]).ok();
+    assert_eq!(daemon.rows("u"), ["8 c"]);
+}
+
+#[test]
+fn a_first_read_that_is_delivered_again_does_not_start_its_snapshot_again() {
+    let sent = |time: u64, marker, id| read(20, marker, id, "b").with("ts_ms", time);
+    let second =
+        [sent(21, "first", 1), sent(22, "true", 2), sent(21, "first", 1), sent(23, "last", 4)];
+    assert_eq!(after(&start(""), &[&first()[..], &second].concat()), ["1 b", "2 b", "4 b"]);
+}

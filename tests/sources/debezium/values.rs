@@ -155,3 +155,12 @@ fn a_column_gives_one_type() {
     let long = [spelt(&change(5, "c", 3, "?"), "100000000000000000001")];
     assert_has(&apply(&daemon, &long).refused(), &["column `v`", "`symbol`"]);
 }
+
+#[test]
+fn a_deletion_that_comes_again_leaves_its_creation_in_place() {
+    let own = |event: Json| event.with("source.txId", 10);
+    let deletion = own(change(10, "d", 1, NULL));
+    let moved = [own(change(10, "c", 2, UNAVAILABLE)), own(change(11, "u", 2, UNAVAILABLE))];
+    let events = [&[change(1, "c", 1, "long"), deletion.clone()], &moved[..], &[deletion]].concat();
+    assert_eq!(after(&Daemon::start(PROGRAM), &events), ["2 long"]);
+}

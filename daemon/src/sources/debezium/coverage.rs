@@ -64,7 +64,10 @@ impl Coverage {
             self.tables.put([path[0].clone(), since.clone()].into(), draft);
             since
         });
-        let Some(own) = own else { return };
+        let Some(own) = own else { return self.note_late(event, draft) };
+        if own.is_shown_whole_by(event) {
+            (own.is_partial, is_changed) = (false, true);
+        }
         let flags = [
             (&mut own.is_repeat, since != serial),
             (&mut own.has_first, marker == Marker::First),
@@ -78,9 +81,25 @@ impl Coverage {
         }
     }
 
-    /// A snapshot that has ended, and whose unread tables have not been dealt with.
+    /// An event from before the snapshot may be the first of a table that the snapshot did not read.
+    fn note_late(&mut self, event: &Event, draft: &mut Draft) {
+        let Some(Latest { snapshot, is_settled: is_settled @ true, .. }) = &mut self.latest else {
+            return;
+        };
+        let is_earlier = match event.stamp.kind {
+            Kind::Read => snapshot.supersedes(&event.stamp),
+            _ => snapshot.covers(&event.stamp),
+        };
+        if is_earlier && !snapshot.is_blocking {
+            *is_settled = false;
+            self.save(draft);
+        }
+    }
+
+    /// A whole snapshot that has ended, and whose unread tables have not been dealt with.
     pub(super) fn unsettled(&self) -> Option<&Latest> {
-        self.latest.as_ref().filter(|latest| latest.snapshot.is_complete && !latest.is_settled)
+        let has_ended = |snapshot: &Snapshot| snapshot.is_complete && !snapshot.is_partial;
+        self.latest.as_ref().filter(|latest| has_ended(&latest.snapshot) && !latest.is_settled)
     }
 
     pub(super) fn settle(&mut self, draft: &mut Draft) {

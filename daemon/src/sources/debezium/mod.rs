@@ -18,7 +18,7 @@ mod table;
 mod tables;
 mod transactions;
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::time::{Duration, UNIX_EPOCH};
 
 use tidelog_formats::{MAX_LINE_BYTES, Position};
@@ -195,15 +195,14 @@ impl Events {
                 && event.origin.is_postgres()
                 && values.any(|json| self.options.placeholder.matches(json))
         };
-        let mut creations = HashMap::new();
+        let (mut creations, mut deleted) = (HashMap::new(), HashSet::new());
         for index in 0..events.len() {
             let event = &events[index].event;
+            // A deletion that comes again must not take its creation along.
+            let is_new_deletion = event.op == Op::Delete && deleted.insert(place(event));
             if borrows(event) {
                 creations.insert(place(event), index);
-            } else if event.op == Op::Delete
-                && !creations.is_empty()
-                && let Some(creation) = creations.remove(&place(event))
-            {
+            } else if is_new_deletion && let Some(creation) = creations.remove(&place(event)) {
                 events[creation..=index].rotate_left(1);
                 creations.values_mut().filter(|at| **at > creation).for_each(|at| *at -= 1);
             }

@@ -58,11 +58,20 @@ impl Snapshot {
         let is_unplaced = read.stamp.written.is_none();
         let is_partial = earlier.is_some_and(|earlier| match read.origin.marker() {
             Marker::First | Marker::FirstOfTable => false,
-            Marker::Last | Marker::LastOfTable => is_unplaced || !earlier.is_complete,
+            Marker::Last => is_unplaced || !earlier.is_complete,
             _ => is_unplaced,
         });
         let is_blocking = read.origin.is_postgres() && read.stamp.committed.is_some();
         Self { is_blocking, is_partial, ..Self::new(Stamp { serial, ..read.stamp.clone() }) }
+    }
+
+    /// Whether a read shows that all of this partial snapshot has one position, and that its last read
+    /// only overtook the others.
+    pub(super) fn is_shown_whole_by(&self, read: &Event) -> bool {
+        self.is_partial
+            && read.stamp.written.is_some()
+            && read.origin.marker() != Marker::Last
+            && self.has(&read.stamp)
     }
 
     /// `None` if the change is later, or this is no blocking snapshot that has ended.
@@ -91,8 +100,10 @@ impl Snapshot {
             return !self.supersedes(&read.stamp);
         }
         let is_unplaced = read.stamp.written.is_none() && read.origin.marker() != Marker::Inner;
-        let starts_again =
-            self.has_first && (!self.is_complete || self.stamp.is_earlier(&read.stamp));
+        // No other read of a snapshot is made before its first.
+        let is_redelivered = read.stamp.sent.is_some() && read.stamp.sent <= self.stamp.sent;
+        let starts_again = self.has_first
+            && (!self.is_complete && !is_redelivered || self.stamp.is_earlier(&read.stamp));
         is_first && starts_again || is_unplaced && self.is_complete
     }
 

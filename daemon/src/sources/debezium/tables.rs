@@ -178,7 +178,6 @@ impl Tables {
             }
             let snapshot = Snapshot {
                 has_first: whole.has_first,
-                is_partial: whole.is_partial,
                 ..table.next_snapshot(Snapshot::new(whole.stamp.clone()))
             };
             if setting.is_some() {

@@ -179,7 +179,7 @@ impl Table {
     }
 
     /// Notes which snapshot a read belongs to. `false` if a later one stands in for it.
-    fn join_snapshot(&mut self, read: &Event, context: &Context) -> bool {
+    fn join_snapshot(&mut self, read: &Event, context: &mut Context) -> bool {
         let is_first = matches!(read.origin.marker(), Marker::First | Marker::FirstOfTable);
         match &self.layout.snapshot {
             Some(last) if last.supersedes(&read.stamp) => {
@@ -190,6 +190,12 @@ impl Table {
         }
         if is_first && let Some(snapshot) = &mut self.layout.snapshot {
             (snapshot.has_first, self.is_changed) = (true, true);
+        }
+        if let Some(snapshot) =
+            self.layout.snapshot.as_mut().filter(|it| it.is_shown_whole_by(read))
+        {
+            (snapshot.is_partial, snapshot.is_complete) = (false, false);
+            self.end_snapshot(&read.stamp, context);
         }
         true
     }
