@@ -10,6 +10,7 @@ use super::committer::Committer;
 use super::database::Database;
 use super::pgoutput::{self, Change, Commit, Description, Message};
 use super::position::{OTHER_HISTORY, Start};
+use super::table::Table;
 use super::tables::Tables;
 use crate::sources::feed::{Failure, Feed, Result};
 
@@ -17,6 +18,9 @@ use crate::sources::feed::{Failure, Feed, Result};
 const TICK: Duration = Duration::from_secs(1);
 /// A catalog that is slow to read is read less often, so as to take at most this part of the time.
 const CATALOG_SHARE: u32 = 20;
+/// How long to wait for a partition to show in the catalog, before it is taken to be gone.
+const VISIBILITY_PAUSES: [Duration; 3] =
+    [Duration::ZERO, Duration::from_millis(20), Duration::from_millis(200)];
 /// The classes of SQLSTATE that the same place in the log would give again: a value that cannot be
 /// sent, a publication that was not there, an invalidated slot, a missing log file.
 const LASTING_ERRORS: [&str; 4] = ["22", "42704", "55000", "58P01"];
@@ -251,10 +255,18 @@ impl<'a> Stream<'a> {
         if self.is_uninspected() && self.tables.all.iter().any(|table| table.has_member(oid)) {
             self.inspect()?;
         }
+        let is_unknown = |table: &Table| {
+            parent.is_some_and(|parent| table.is_sent_as_parent(parent)) && !table.has_member(oid)
+        };
+        // The stream may have a new partition a moment before other sessions see its commit.
+        for pause in VISIBILITY_PAUSES {
+            if self.tables.all.iter().any(is_unknown) {
+                std::thread::sleep(pause);
+                self.inspect()?;
+            }
+        }
         for table in &mut self.tables.all {
-            if parent.is_some_and(|parent| table.is_sent_as_parent(parent))
-                && !table.has_member(oid)
-            {
+            if is_unknown(table) {
                 return Err(Exit::Copy(format!("{} had another partition", table.name)));
             }
             table.describe(description).map_err(Exit::Copy)?;
