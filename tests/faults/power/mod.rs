@@ -116,7 +116,7 @@ fn back_up(simulator: &mut Simulator, sandbox: &Sandbox, images: usize) {
 
 /// All of the store that was backed up, or nothing.
 fn restore(simulator: &mut Simulator, sandbox: &Sandbox, images: usize) {
-    let allowed = [State::default(), State::read(&sandbox.path("disk")).unwrap()];
+    let allowed = [State::default(), simulator.read(&Image::read(&sandbox.path("disk"))).unwrap()];
     let start = boot(sandbox, "restored", &Image::default());
     recorded(sandbox, &["restore", "backups/saved", "--data", &format!("restored/{STORE}")]).ok();
     let run = (&start, &events(sandbox)[..]);

@@ -12,6 +12,9 @@ use super::disk::{Disk, Image};
 use super::state::{STORE, State};
 use super::trace::Event;
 
+/// How often an image is opened before its lock counts as a failure.
+const ATTEMPTS: usize = 4;
+
 /// A moment in a run.
 #[derive(Clone)]
 pub(super) struct Moment {
@@ -64,8 +67,22 @@ impl Simulator {
     }
 
     pub(super) fn read(&self, image: &Image) -> Result<State> {
-        image.write(self.scratch.path());
-        State::read(self.scratch.path())
+        self.open(image, State::read)
+    }
+
+    /// While another test starts a process, that holds this one's open files, and with them the lock
+    /// of a store that was just closed. The image is then written and opened again.
+    fn open(&self, image: &Image, read: impl Fn(&Path) -> Result<State>) -> Result<State> {
+        let attempt = || {
+            image.write(self.scratch.path());
+            read(self.scratch.path())
+        };
+        let is_locked = |error: &anyhow::Error| {
+            matches!(error.downcast_ref(), Some(tidelog_storage::Error::Locked(_)))
+                || error.to_string().contains("could not acquire lock")
+        };
+        let mut attempts = std::iter::repeat_with(attempt).take(ATTEMPTS - 1);
+        attempts.find(|state| !state.as_ref().is_err_and(is_locked)).unwrap_or_else(attempt)
     }
 
     /// Checks `count` images of a run that began at `start`, each with the version acknowledged by
@@ -128,8 +145,8 @@ impl Simulator {
         acknowledged: Option<u64>,
         committed: &[State],
     ) -> Result<()> {
-        image.write(self.scratch.path());
-        let state = State::read_and_go_on(self.scratch.path(), self.random.u8(..4) == 0)?;
+        let is_thorough = self.random.u8(..4) == 0;
+        let state = self.open(image, |root| State::read_and_go_on(root, is_thorough))?;
         let found = state.program.is_some().then_some(state.version);
         ensure!(found >= acknowledged, "it is at version {found:?}, not {acknowledged:?}");
         ensure!(committed.contains(&state), "it holds what version {found:?} never did");
