@@ -1,27 +1,32 @@
 //! Arrangements: a table's rows, indexed by some columns and partitioned by them into shards.
 //!
 //! An arrangement holds one version. Where a trace would keep a row's history of updates, it keeps
-//! the round from which the row is present, and a journal of the transaction under way.
+//! the round from which the row is present, and a journal of the transaction under way. A key's rows
+//! are a hash table or, in a sorted arrangement, a run of a tree.
 
 mod groups;
 mod journal;
 mod probing;
 mod shape;
 mod sight;
+mod sorted;
 mod support;
+mod tree;
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Instant;
 
 use parking_lot::RwLock;
-use tidelog_lang::plan::layout;
+use tidelog_lang::plan::{Index, Order};
 
-use crate::rows::{Marks, Word};
+use crate::rows::{Dictionary, Marks, Word};
 pub(crate) use groups::{Groups, Slot};
 pub(crate) use journal::Journal;
 pub(crate) use shape::{Shape, specialise};
 pub(crate) use sight::{Moment, Sight};
+use sorted::Sorted;
 pub(crate) use support::Support;
+pub(crate) use tree::{Limit, Sorting, Tree};
 
 /// An iteration of a component. Lower tables' rows are present from round zero.
 pub(crate) type Round = u32;
@@ -44,16 +49,18 @@ pub(crate) struct Arrangement {
     /// The column at each position of a row: the key's first.
     pub columns: Vec<usize>,
     pub shape: Shape,
+    pub order: Option<Order>,
     /// One for each worker of the cluster. Those of other processes stay empty.
     pub shards: Box<[RwLock<Shard>]>,
     pub meter: Meter,
 }
 
 impl Arrangement {
-    pub(crate) fn new(key: &[usize], arity: usize, meta: usize, shards: usize) -> Self {
+    pub(crate) fn new(index: &Index, arity: usize, meta: usize, shards: usize) -> Self {
         Self {
-            columns: layout(key, arity),
-            shape: Shape { key: key.len(), value: arity - key.len(), meta },
+            columns: index.layout(arity),
+            shape: Shape { key: index.key.len(), value: arity - index.key.len(), meta },
+            order: index.order,
             shards: (0..shards).map(|_| RwLock::default()).collect(),
             meter: Meter::default(),
         }
@@ -63,13 +70,37 @@ impl Arrangement {
         &self.columns[..self.shape.key]
     }
 
+    /// How the trees compare rows, if it is sorted.
+    pub(crate) fn sorting<'a>(&self, dictionary: &'a Dictionary) -> Option<Sorting<'a>> {
+        self.order.map(|order| Sorting {
+            key: self.shape.key,
+            sorted: if order == Order::Rows { self.shape.value } else { 1 },
+            arity: self.shape.arity(),
+            has_second: matches!(order, Order::Pair(..)),
+            dictionary,
+        })
+    }
+
     /// Marks the words of every row as in use.
-    pub(crate) fn mark(&self, marks: &mut Marks) {
-        for shard in &self.shards {
-            shard.read().rows.visit_all(self.shape, |key, values, _| {
+    pub(crate) fn mark(&self, marks: &mut Marks, dictionary: &Dictionary) {
+        for shard in self.shards.iter().map(RwLock::read) {
+            shard.rows.visit_all(self.shape, |key, values, _| {
                 marks.mark(key);
                 marks.mark(values);
             });
+            if let Some(sorting) = self.sorting(dictionary) {
+                shard.sorted.first_rows(sorting, &[], usize::MAX, |row| marks.mark(row));
+            }
+        }
+    }
+
+    /// Forgets the transaction.
+    pub(crate) fn settle(&self, dictionary: &Dictionary) {
+        for mut shard in self.shards.iter().map(RwLock::write) {
+            match self.sorting(dictionary) {
+                Some(sorting) => shard.sorted.settle(sorting),
+                None => shard.journal = Journal::default(),
+            }
         }
     }
 
@@ -88,6 +119,8 @@ pub(crate) struct Shard {
     pub present: u64,
     pub support: Support,
     pub journal: Journal,
+    /// In a sorted arrangement, in place of `rows` and `journal`.
+    pub sorted: Sorted,
 }
 
 /// The work that a rule or an index has cost.

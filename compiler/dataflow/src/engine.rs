@@ -14,12 +14,13 @@ use std::num::NonZero;
 use std::sync::Arc;
 
 use parking_lot::{Mutex, MutexGuard, RwLock};
-use tidelog_lang::plan::Index;
+use tidelog_lang::plan::{Index, Order};
 use tidelog_lang::{Program, RelationId};
 
 use crate::node::Control;
 use crate::{Cancel, Config, Error, Facts, Limits, Upkeep};
 use catalog::Catalog;
+pub use catalog::FEWEST_INDEXED;
 pub use changes::{Change, Filter};
 use nodes::Nodes;
 pub use profile::{IndexProfile, Profile, RuleProfile};
@@ -102,6 +103,34 @@ impl Editor<'_> {
         views
     }
 
+    /// As [`Self::prepare`], once, for a goal over live views. Up to `spare` of the indexes that it
+    /// builds on their tables are kept for later goals, and counted off.
+    pub fn ask(
+        &mut self,
+        program: &Arc<Program>,
+        spare: &mut usize,
+        cancel: &Cancel,
+    ) -> Result<Views, Error> {
+        self.catalog.spare_indexes.set((self.catalog.next_table, *spare));
+        let views = self.prepare(program, Vec::new(), Upkeep::Once, cancel);
+        *spare = self.catalog.spare_indexes.take().1;
+        views
+    }
+
+    /// Builds and keeps the index that [`Reader::page`] needs with these columns bound, which are not all.
+    pub fn sort(
+        &mut self,
+        views: &Views,
+        relation: RelationId,
+        columns: &[usize],
+    ) -> Result<(), Error> {
+        let control = Arc::new(Control::new(&self.engine.limits, None));
+        let table = &views.relation(relation).visible;
+        let index = Index { order: Some(Order::Rows), ..table.index(columns) };
+        assert!(index.key.len() < table.spec.arity, "a page needs a column to sort by");
+        self.engine.nodes.guard(|| self.catalog.pin(index, &control))
+    }
+
     /// Builds and keeps an index, so that [`Reader::rows`] with these columns bound is a lookup.
     pub fn index(
         &mut self,
@@ -111,16 +140,12 @@ impl Editor<'_> {
     ) -> Result<(), Error> {
         let control = Arc::new(Control::new(&self.engine.limits, None));
         let placed = views.relation(relation);
-        let key: Vec<_> =
-            (0..placed.visible.spec.arity).filter(|it| columns.contains(it)).collect();
-        self.engine.nodes.guard(|| {
-            let tables = [&placed.visible, &placed.working]
-                .into_iter()
-                .filter(|it| key.len() < it.spec.arity);
-            tables
-                .map(|table| Index { table: table.id, key: key.clone(), rounds: false })
-                .try_for_each(|index| self.catalog.pin(index, &control))
-        })
+        let tables = [&placed.visible, &placed.working];
+        let mut indexes = tables
+            .iter()
+            .map(|table| table.index(columns))
+            .filter(|it| it.key.len() < placed.visible.spec.arity);
+        self.engine.nodes.guard(|| indexes.try_for_each(|index| self.catalog.pin(index, &control)))
     }
 
     /// Frees what dropped [`Views`] held. `prepare` and `write` do so too.

@@ -16,8 +16,8 @@ mod rows;
 pub use cluster::serve_worker;
 pub use config::{Cancel, Cluster, Config, Error, Limits};
 pub use engine::{
-    Change, Delta, Editor, Engine, Filter, IndexProfile, Profile, Reader, RuleFailure, RuleProfile,
-    Tally, Views, Writer,
+    Change, Delta, Editor, Engine, FEWEST_INDEXED, Filter, IndexProfile, Profile, Reader,
+    RuleFailure, RuleProfile, Tally, Views, Writer,
 };
 pub use node::release_memory_with;
 pub use rows::{Facts, Rows};

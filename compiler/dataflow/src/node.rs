@@ -99,7 +99,7 @@ impl Node {
     pub(crate) fn edit(&self, edit: Edit) {
         match edit {
             Edit::AddTable { table, spec, upkeep, recursive } => {
-                let added = Table::new(spec, upkeep, recursive, self.router.shards);
+                let added = Table::new(table, spec, upkeep, recursive, self.router.shards);
                 self.tables.write().insert(table, Arc::new(added));
             }
             Edit::SetPlan(plan) => {
@@ -114,7 +114,7 @@ impl Node {
                 self.next_collection.store(0, Relaxed);
             }
             Edit::DropIndex(index) => self.table(index.table).drop_index(&index),
-            Edit::Settle(table) => self.table(table).settle(),
+            Edit::Settle(table) => self.table(table).settle(&self.router.dictionary),
             Edit::Collect => self.collect(),
             Edit::Release => {
                 if let (true, Some(release)) = (self.churned.swap(false, Relaxed), RELEASE.get()) {
@@ -220,10 +220,10 @@ impl Node {
         dictionary.collect(|marks| {
             self.plans.read().values().for_each(|plan| plan.mark(marks));
             for table in &tables {
-                table.primary.mark(marks);
+                table.primary.mark(marks, dictionary);
                 // A row's copy in an index can lie in another process than the row.
                 if self.router.is_cluster() {
-                    table.indexes.read().iter().for_each(|index| index.mark(marks));
+                    table.indexes.read().iter().for_each(|index| index.mark(marks, dictionary));
                 }
             }
         });

@@ -12,7 +12,6 @@
 
 mod aggregate;
 mod arrange;
-mod band;
 mod best;
 mod block;
 mod choice;
@@ -22,6 +21,8 @@ mod emit;
 mod evaluate;
 mod join;
 mod lookup;
+mod pick;
+mod range;
 mod seed;
 
 pub(crate) use aggregate::Totals;
@@ -31,6 +32,7 @@ pub(crate) use choice::Rivals;
 pub(crate) use desk::Agenda;
 pub(crate) use distinct::Distinct;
 pub(crate) use join::Join;
+pub(crate) use pick::Picker;
 
 use crate::arrangement::Round;
 use crate::node::Turn;

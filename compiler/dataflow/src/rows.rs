@@ -2,12 +2,14 @@
 
 mod dictionary;
 mod facts;
+mod ordinal;
 mod packed;
 mod snapshot;
 pub(crate) mod word;
 
 pub(crate) use dictionary::{Dictionary, Marks};
 pub use facts::Facts;
+pub(crate) use ordinal::Ordinal;
 pub(crate) use packed::{pack, unpack};
 pub use snapshot::Rows;
 pub(crate) use word::Word;

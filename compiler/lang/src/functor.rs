@@ -237,6 +237,34 @@ impl Comparison {
         }
     }
 
+    /// The one that holds exactly where this does not.
+    pub fn negated(self) -> Self {
+        match self {
+            Self::Equal => Self::Unequal,
+            Self::Unequal => Self::Equal,
+            Self::Less => Self::GreaterOrEqual,
+            Self::LessOrEqual => Self::Greater,
+            Self::Greater => Self::LessOrEqual,
+            Self::GreaterOrEqual => Self::Less,
+        }
+    }
+
+    /// The one that holds with the sides exchanged.
+    pub(crate) fn mirrored(self) -> Self {
+        match self {
+            Self::Less => Self::Greater,
+            Self::LessOrEqual => Self::GreaterOrEqual,
+            Self::Greater => Self::Less,
+            Self::GreaterOrEqual => Self::LessOrEqual,
+            Self::Equal | Self::Unequal => self,
+        }
+    }
+
+    /// Whether its right side is a lower limit of its left.
+    pub fn is_lower(self) -> bool {
+        matches!(self, Self::Greater | Self::GreaterOrEqual)
+    }
+
     /// Whether it holds for two values in this order.
     pub fn accepts(self, order: std::cmp::Ordering) -> bool {
         match self {

@@ -12,6 +12,7 @@ mod fact;
 mod functor;
 mod limits;
 mod magic;
+mod monotone;
 pub mod plan;
 mod print;
 mod program;

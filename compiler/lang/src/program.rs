@@ -94,7 +94,8 @@ pub enum Role {
 /// A stratum is evaluated in stages. Each stage applies every rule to the *working* rows of the
 /// stage before; a row is a *candidate* from the first stage that derives it, and is admitted to the
 /// working rows at that stage or never. Working rows are never taken back, and only the stratum's
-/// own rules see them.
+/// own rules see them. In a [monotone](Program::is_monotone) stratum an engine may put worse values
+/// off to later stages, which changes the working rows and not the relations.
 #[derive(Clone, Debug, Default)]
 pub enum Keep {
     #[default]
@@ -110,9 +111,9 @@ pub enum Keep {
     /// stage, then in [`Value`] order, and admitted unless an admitted row has one of their keys.
     Choice(Vec<Vec<usize>>),
     /// Subsumption. In each rule the head is the dominated row and repeats `body[0]`; `body[1]` is
-    /// the dominating row. These two atoms range over candidates, and never match the same row. A
-    /// candidate is admitted unless it is dominated at its stage. The relation holds the working
-    /// rows that are not dominated at the end.
+    /// the dominating row. These two atoms never match the same row. A candidate is admitted unless one
+    /// of its stage or an earlier one dominates it. A working row that a later one dominates is
+    /// *superseded*, and joins no more. The relation holds the other working rows.
     Undominated(Vec<Rule>),
 }
 

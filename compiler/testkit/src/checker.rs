@@ -52,10 +52,16 @@ impl Checker<'_> {
             }
         }
         assert_eq!(step.superseded, !self.model.rows[step.relation].contains(&step.row));
-        // An `eqrel` takes several of its laws in one stage.
-        let stage = self.model.working[step.relation][&step.row];
-        if stratum.iter().all(|&id| !matches!(program.relations[id].keep, Keep::Equivalence)) {
-            assert_eq!(height, stage, "the height of {step:?}");
+        // An `eqrel` takes several of its laws in one stage, and a proof may cite a superseded row
+        // that came too late to join.
+        let has_stages = |&id: &RelationId| {
+            !matches!(program.relations[id].keep, Keep::Equivalence | Keep::Undominated(_))
+        };
+        if stratum.iter().all(has_stages) && !self.oracle.is_monotone(step.relation) {
+            assert_eq!(
+                height, self.model.working[step.relation][&step.row],
+                "the height of {step:?}"
+            );
         }
         self.heights.insert(at, Some(height));
         height

@@ -1,9 +1,9 @@
-//! Recursions that people write, which random rules seldom stumble on.
+//! Recursions and joins on order that people write, which random rules seldom stumble on.
 //!
 //! Each is what follows the declaration of a binary relation `@`, and its rules. `E` and `F` stand
 //! for earlier binary relations.
 
-/// Each recursion as a program, whose view `v` is over the base relations `b0` and `b1`.
+/// Each of them as a program, whose view `v` is over the base relations `b0` and `b1`.
 pub fn classics() -> Vec<String> {
     let program = |(qualifier, rules): &(&str, &str)| {
         let declare = |name| format!(".decl {name}(c0: number, c1: number)");
@@ -29,6 +29,16 @@ pub(crate) const UNDECLARED: &[(&str, &str)] = &[
     ("", "@(X, min(1)) :- E(X, _), X < 4. @(Y, min(D + 2)) :- @(X, D), F(X, Y)."),
     ("", "@(X, max(X)) :- E(X, _). @(Y, max(L)) :- @(X, L), F(X, Y)."),
     ("", "@(X, min(Y)) :- E(X, Y). @(Y, min((3 * D + 1) % 7)) :- @(X, D), b0(X, Y)."),
+    ("", "@(X, min(Y)) :- E(X, Y). @(X, min(max(A, B))) :- @(X, A), b0(X, Y), @(Y, B)."),
+    ("", "@(X, Y) :- E(X, A), F(Y, B), A - 2 < B, B <= A + 1."),
+    ("", "@(X, L) :- E(X, _), F(L, H), L <= X, X < H."),
+    ("", "@(L, H) :- E(L, H), F(1, N), L <= N, N < H."),
+    ("", "@(X, Y) :- E(X, Y), X < 2. @(Y, Z) :- @(_, X), F(Y, Z), X < Y, Y <= X + 2."),
+    ("", "@(X, Y) :- E(X, Y). @(X, Z) :- @(X, Y), @(W, Z), X < Z, Y < W, W <= Y + 1."),
+    ("", "@(T, P) :- E(K, T), P = max Q : { F(K, Q), Q < T }."),
+    ("", "@(X, X) :- E(X, _), X < 2. @(X, P) :- @(X, T), P = min Q : { F(_, Q), Q > T }."),
+    ("", "@(K, S) :- E(K, S), N = count : { F(K, T), T > S }, N < 2."),
+    ("", "@(X, Y) :- E(X, Y). @(Y, Z) :- @(_, Y), b0(Y, Z), count : { F(_, T), T <= Z } < 4."),
 ];
 
 pub(crate) const DECLARED: &[(&str, &str)] = &[
@@ -39,6 +49,14 @@ pub(crate) const DECLARED: &[(&str, &str)] = &[
     ("", "@(X, Y) :- E(X, Y). @(X, Z) :- @(X, Y), b0(Y, Z). @(X, A) <= @(X, B) :- B = A + 2."),
     ("", "@(X, Y) :- E(X, Y). @(X, Z) :- @(X, Y), b0(Y, Z). @(X, A) <= @(X, B) :- F(A, B)."),
     ("", "@(X, Y) :- E(X, Y). @(X, Z) :- @(X, Y), @(Y, Z). @(A, Y) <= @(B, Y) :- !F(A, _), B < A."),
+    ("", "@(X, Y) :- E(X, Y). @(_, A) <= @(_, B) :- A < B."),
+    ("", "@(X, Y) :- E(X, Y). @(_, A) <= @(_, B) :- B <= A."),
+    ("", "@(X, Y) :- E(X, Y). @(Y, Z) :- @(_, Y), b0(Y, Z). @(_, A) <= @(_, B) :- A <= B."),
+    (
+        "",
+        "@(X, Y) :- E(X, Y). @(Z, A) :- @(X, A), b0(X, Z), @(Z, B), A != B. @(X, A) <= @(X, B) :- B < A.",
+    ),
+    (" choice-domain c1", "@(X, Y) :- E(X, Y)."),
     (" choice-domain c1", "@(9, 3). @(Y, Z) :- @(_, Y), b0(Y, Z). @(Y, Z) :- @(_, Y), E(Z, Y)."),
     (
         " choice-domain c0, c1",

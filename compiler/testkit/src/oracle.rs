@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use tidelog_lang::reference::{Budget, Model, Stored, evaluate, first_contents};
-use tidelog_lang::{Options, Program, Row, compile};
+use tidelog_lang::{Options, Program, RelationId, Row, compile};
 
 use crate::Edit;
 
@@ -53,6 +53,13 @@ impl Oracle {
                 *kept = facts;
             }
         }
+    }
+
+    /// Whether an engine may give the relation other working rows than the reference does.
+    pub fn is_monotone(&self, relation: RelationId) -> bool {
+        self.program.strata_with_rules().iter().any(|(stratum, rules)| {
+            stratum.relations.contains(&relation) && self.program.is_monotone(stratum, rules)
+        })
     }
 
     pub fn model(&self) -> Model {

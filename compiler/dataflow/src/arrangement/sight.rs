@@ -9,6 +9,10 @@ use crate::rows::Word;
 pub(crate) enum Moment {
     /// A lower table now, or before the transaction. Its rows are present from round zero.
     Lower { before: bool },
+    /// The rows that a lower table had before the transaction and has still.
+    Both,
+    /// Those that it had or has. Only whole rows can be looked up.
+    Either,
     /// A member in its first evaluation, when rows are only added: those present before this round.
     Until(Round),
     /// A member now, or before this round.
@@ -20,6 +24,8 @@ pub(crate) struct Sight<'a> {
     pub rows: &'a Groups,
     /// Rows to see with another round than they have, or with [`NEVER`] not at all.
     earlier: Option<&'a Groups>,
+    /// The round to see all of `earlier` with, in place of their own.
+    overridden: Option<Round>,
     /// Rows from this round on are absent.
     ceiling: Round,
     /// Zero for a lower table, else all ones.
@@ -28,13 +34,23 @@ pub(crate) struct Sight<'a> {
 
 impl Shard {
     pub(crate) fn sight(&self, shape: Shape, moment: Moment) -> Sight<'_> {
-        let now = Sight { rows: &self.rows, earlier: None, ceiling: NEVER, mask: Round::MAX };
+        let (earlier, overridden) = (None, None);
+        let now = Sight { rows: &self.rows, earlier, overridden, ceiling: NEVER, mask: Round::MAX };
+        let (gained, lost) = self.journal.tally();
+        let with_changes_at = |round, differs: bool| Sight {
+            earlier: differs.then(|| self.journal.before(shape)).flatten(),
+            overridden: Some(round),
+            mask: 0,
+            ..now
+        };
         match moment {
             Moment::Lower { before } => Sight {
                 earlier: before.then(|| self.journal.before(shape)).flatten(),
                 mask: 0,
                 ..now
             },
+            Moment::Both => with_changes_at(NEVER, gained > 0),
+            Moment::Either => with_changes_at(0, lost > 0),
             Moment::Until(ceiling) => Sight { ceiling, ..now },
             Moment::Member { before } => Sight {
                 earlier: before.and_then(|round| self.journal.before_round(shape, round)),
@@ -49,7 +65,7 @@ impl Sight<'_> {
     #[inline(always)]
     pub(crate) fn round_of(&self, shape: Shape, row: &[Word]) -> Round {
         if let Some(meta) = self.earlier.and_then(|earlier| earlier.get(with_round(shape), row)) {
-            return meta[0];
+            return self.overridden.unwrap_or(meta[0]);
         }
         match self.rows.get(shape, row).map(round_in) {
             Some(round) if round < self.ceiling => round & self.mask,
@@ -94,7 +110,7 @@ impl Sight<'_> {
     ) {
         let (earlier, group) = changed;
         earlier.visit(with_round(shape), group, |values, meta| {
-            if meta[0] != NEVER {
+            if self.overridden.unwrap_or(meta[0]) != NEVER {
                 visit(values, meta[0]);
             }
         });

@@ -6,12 +6,15 @@
 use crate::rows::Word;
 
 const LISTED: u64 = 1 << 63;
+/// The stage is past `LAST_BASE`, and takes the room of two counts.
+const LATE: u64 = 1 << 62;
 const WINDOW: u32 = 7;
+const LATE_WINDOW: u32 = 5;
 const BITS: u32 = 6;
 const MOST: u64 = (1 << BITS) - 1;
 /// Above the counts stands the stage of the first.
 const BASE: u32 = WINDOW * BITS;
-const LAST_BASE: u32 = (1 << (63 - BASE)) - 1;
+const LAST_BASE: u32 = (1 << (62 - BASE)) - 1;
 
 /// The counts of those of a shard's rows that need a list.
 #[derive(Default)]
@@ -31,18 +34,26 @@ fn store(words: &mut [Word], bits: u64) {
     (words[0], words[1]) = (bits as Word, (bits >> 32) as Word);
 }
 
+/// The counts that the words hold, and where the stage of the first stands.
+fn layout(is_late: bool) -> (u32, u32) {
+    if is_late { (LATE_WINDOW, LATE_WINDOW * BITS) } else { (WINDOW, BASE) }
+}
+
 fn fit(counts: &[(u32, i64)]) -> Option<u64> {
     let Some(&(base, _)) = counts.first() else { return Some(0) };
-    let start = (base <= LAST_BASE).then_some(u64::from(base) << BASE)?;
+    let (window, shift) = layout(base > LAST_BASE);
+    let start = u64::from(base) << shift | if base > LAST_BASE { LATE } else { 0 };
     counts.iter().try_fold(start, |bits, &(stage, count)| {
-        let fits = stage - base < WINDOW && (0..=MOST as i64).contains(&count);
+        let fits = stage - base < window && (0..=MOST as i64).contains(&count);
         fits.then(|| bits | (count as u64) << ((stage - base) * BITS))
     })
 }
 
 fn spread(bits: u64) -> impl Iterator<Item = (u32, i64)> {
-    let count = move |at: u32| ((bits >> BASE) as u32 + at, (bits >> (at * BITS) & MOST) as i64);
-    (0..WINDOW).map(count).filter(|it| it.1 != 0)
+    let (window, shift) = layout(bits & LATE != 0);
+    let base = ((bits & !LATE) >> shift) as u32;
+    let count = move |at: u32| (base.wrapping_add(at), (bits >> (at * BITS) & MOST) as i64);
+    (0..window).map(count).filter(|it| it.1 != 0)
 }
 
 impl Support {
@@ -60,7 +71,7 @@ impl Support {
             return 1;
         }
         let at = stage.wrapping_sub((bits >> BASE) as u32);
-        if bits & LISTED == 0 && at < WINDOW {
+        if bits & (LISTED | LATE) == 0 && at < WINDOW {
             let count = (bits >> (at * BITS) & MOST) as i64 + change;
             if (0..=MOST as i64).contains(&count) {
                 let bits = bits.wrapping_add_signed(change << (at * BITS));
@@ -129,7 +140,7 @@ mod tests {
     #[test]
     fn counts_survive_moving_to_a_list_and_back() {
         let mut random = fastrand::Rng::with_seed(3);
-        for stages in [1..3, 0..20, LAST_BASE - 3..LAST_BASE + 9] {
+        for stages in [1..3, 0..20, LAST_BASE - 3..LAST_BASE + 9, 1 << 30..(1 << 30) + 6] {
             let (mut support, mut words, mut model) = (Support::default(), [0; 2], BTreeMap::new());
             let changes: Vec<_> = (0..900)
                 .map(|_| (random.u32(stages.clone()), if random.u8(..4) > 0 { 1 } else { -1 }))

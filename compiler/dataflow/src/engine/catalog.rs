@@ -1,6 +1,6 @@
 //! Everything that the nodes hold, why they hold it, and when they may let it go.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
@@ -12,6 +12,9 @@ use super::nodes::Nodes;
 use super::views::{TableInfo, Tables};
 use crate::node::{Control, Edit, Limit, Part, Run, Stop, Task};
 use crate::{Error, Limits, Upkeep};
+
+/// Fewer rows than this are scanned, and get no index for a reader's sake.
+pub const FEWEST_INDEXED: u64 = 1024;
 
 pub(super) struct Catalog {
     pub nodes: Arc<Nodes>,
@@ -25,7 +28,9 @@ pub(super) struct Catalog {
     /// The first table of each maintained unit, by the unit as it was lowered.
     pub shared: HashMap<Unit, TableId>,
     /// Indexes that readers asked for.
-    pinned: HashSet<Index>,
+    pinned: RefCell<HashSet<Index>>,
+    /// While a goal is evaluated, its first table, and how many more indexes of earlier ones may be kept.
+    pub spare_indexes: Cell<(TableId, usize)>,
     /// For a table, its rows when it was last sampled, and each column's distinct values then.
     samples: RefCell<HashMap<TableId, (u64, Vec<u64>)>>,
     /// Set when tables or indexes may have fallen out of use.
@@ -70,6 +75,7 @@ impl Catalog {
             units,
             shared,
             pinned,
+            spare_indexes: Cell::default(),
             samples,
             littered,
         }
@@ -103,7 +109,10 @@ impl Catalog {
     /// Builds the indexes that `plan` needs, and has every process link it. Gives it back without its facts.
     pub(super) fn set_plan(&self, mut plan: Plan, control: &Arc<Control>) -> Result<Plan, Error> {
         for probe in plan.steps.iter_mut().filter_map(|step| step.probe.as_mut()) {
-            probe.index = self.build_index(probe.index.clone(), control)?;
+            let swapped = probe.range.as_mut().and_then(|range| range.swapped.as_mut());
+            for index in swapped.into_iter().chain([&mut probe.index]) {
+                *index = self.build_index(index.clone(), control)?;
+            }
         }
         let facts: Vec<_> =
             plan.members.iter_mut().map(|member| std::mem::take(&mut member.facts)).collect();
@@ -117,12 +126,10 @@ impl Catalog {
     /// An index that serves as `index`, built if there is none.
     fn build_index(&self, index: Index, control: &Arc<Control>) -> Result<Index, Error> {
         let table = &self.tables[&index.table];
-        if index.key == table.spec.key {
+        if index.is_primary(&table.spec) {
             return Ok(index);
         }
-        if let Some(built) =
-            table.indexes.read().iter().find(|it| it.key == index.key && it.rounds >= index.rounds)
-        {
+        if let Some(built) = table.indexes.read().iter().find(|it| it.serves_as(&index)) {
             return Ok(built.clone());
         }
         let run = Run {
@@ -136,12 +143,16 @@ impl Catalog {
             return Err(self.explain(stop, "building an index"));
         }
         table.indexes.write().push(index.clone());
+        if self.keeps_indexes(table.id) && (index.order.is_some() || !index.key.is_empty()) {
+            self.pinned.borrow_mut().insert(index.clone());
+            self.spare_indexes.update(|(first, spare)| (first, spare - 1));
+        }
         Ok(index)
     }
 
     pub(super) fn pin(&mut self, index: Index, control: &Arc<Control>) -> Result<(), Error> {
         let built = self.build_index(index, control)?;
-        self.pinned.insert(built);
+        self.pinned.get_mut().insert(built);
         Ok(())
     }
 
@@ -197,12 +208,13 @@ impl Catalog {
         self.shared.retain(|_, first| !dead.contains(first));
         self.tables.retain(|id, _| !dead.contains(id));
         self.samples.get_mut().retain(|id, _| !dead.contains(id));
-        self.pinned.retain(|index| !dead.contains(&index.table));
+        self.pinned.get_mut().retain(|index| !dead.contains(&index.table));
         let mut edits: Vec<_> =
             dead.iter().flat_map(|&id| [Edit::DropPlan(id), Edit::DropTable(id)]).collect();
 
         let plans = self.units.iter().flat_map(|unit| &unit.components).map(|it| &it.plan);
-        let read: HashSet<_> = plans.flat_map(Plan::indexes).chain(&self.pinned).collect();
+        let read: HashSet<_> =
+            plans.flat_map(Plan::indexes).chain(&*self.pinned.get_mut()).collect();
         for table in self
             .tables
             .values()
@@ -247,12 +259,22 @@ impl Statistics for Catalog {
         counts.values().map(|count| count * count).sum::<f64>() / rows.len as f64
     }
 
+    fn has_index(&self, index: &Index) -> bool {
+        self.tables[&index.table].indexes.read().iter().any(|it| it.serves_as(index))
+    }
+
+    fn keeps_indexes(&self, table: TableId) -> bool {
+        let (first, spare) = self.spare_indexes.get();
+        table < first && spare > 0 && self.rows(table) >= FEWEST_INDEXED
+    }
+
     fn keys(&self, table: TableId) -> Vec<Vec<usize>> {
         let table = &self.tables[&table];
         table
             .indexes
             .read()
             .iter()
+            .filter(|index| index.order.is_none())
             .map(|index| &index.key)
             .chain([&table.spec.key])
             .cloned()

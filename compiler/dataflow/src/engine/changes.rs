@@ -29,6 +29,10 @@ pub struct Filter {
 }
 
 impl Filter {
+    pub(super) fn columns(&self) -> Vec<usize> {
+        self.bound.iter().map(|it| it.0).collect()
+    }
+
     fn select<'a>(
         &'a self,
         rows: &'a Flat,

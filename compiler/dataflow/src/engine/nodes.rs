@@ -5,7 +5,10 @@ use std::sync::Arc;
 use tidelog_lang::plan::TableId;
 
 use crate::cluster::{Reply, Request, Workers};
-use crate::node::{Assignment, Control, Edit, Limit, Node, Outcome, Packed, Read, Run, Usage};
+use crate::node::{
+    Assignment, Control, Edit, Limit, Node, Outcome, Packed, Part, Read, Run, Usage,
+};
+use crate::rows::word::integer;
 use crate::rows::{Dictionary, Flat, unpack};
 use crate::{Cluster, Error, Limits, Rows};
 
@@ -109,6 +112,12 @@ impl Nodes {
         // Words of this process's tables are safe, but those that arrive are in no table here.
         let _pin = self.is_cluster().then(|| self.dictionary().pin());
         Ok(Rows::new(self.read(read)?, self.dictionary()))
+    }
+
+    /// How many rows have the key that `read` binds.
+    pub(super) fn count(&self, read: &Read) -> Result<u64, Error> {
+        let counts = self.read(&Read { part: Part::Count, ..read.clone() })?;
+        Ok(counts.words.iter().filter_map(|&word| integer(word)).sum::<i64>() as u64)
     }
 
     pub(super) fn usage(&self, tables: &[TableId]) -> Result<Vec<Usage>, Error> {

@@ -1,7 +1,7 @@
 //! Reads rows straight from the arrangements.
 
 use parking_lot::RwLockReadGuard;
-use tidelog_lang::plan::Index;
+use tidelog_lang::plan::{Index, Order};
 use tidelog_lang::{RelationId, Row, Span, Value};
 
 use super::changes::Filter;
@@ -47,7 +47,10 @@ impl TableInfo {
         if (0..self.spec.arity).all(|column| columns.contains(&column)) {
             return Some(primary);
         }
-        let usable = indexes.iter().filter(|it| it.rounds || !timed).chain([&primary]);
+        let usable = indexes
+            .iter()
+            .filter(|it| it.order.is_none() && (it.rounds || !timed))
+            .chain([&primary]);
         let keyed = usable.filter(|it| {
             !it.key.is_empty() && it.key.iter().all(|column| columns.contains(column))
         });
@@ -62,9 +65,20 @@ impl TableInfo {
         read: impl FnOnce(&Read) -> T,
     ) -> T {
         let (indexes, whole) = (self.indexes.read(), self.whole(part));
-        let columns: Vec<_> = filter.bound.iter().map(|it| it.0).collect();
-        let index = self.best_index(&indexes, &columns, part == Part::Timed).unwrap_or(whole.index);
+        let index = self
+            .best_index(&indexes, &filter.columns(), part == Part::Timed)
+            .unwrap_or(whole.index);
         read(&Read { index, bound: filter.bound.clone(), equal: filter.equal.clone(), ..whole })
+    }
+
+    /// See [`Reader::scanned`].
+    pub(super) fn scanned(&self, nodes: &Nodes, filter: &Filter) -> Result<u64, Error> {
+        let bound = self.index(&filter.columns()).key;
+        self.with_read(filter, Part::Rows, |read| match &read.index.key {
+            key if *key == bound || [0, self.spec.arity].contains(&bound.len()) => Ok(0),
+            key if key.iter().all(|column| bound.contains(column)) => nodes.count(read),
+            _ => Ok(self.size().rows),
+        })
     }
 }
 
@@ -106,6 +120,36 @@ impl<'a> Reader<'a> {
         self.nodes.rows(&Read { most, ..views.relation(relation).visible.whole(Part::Rows) })
     }
 
+    /// Sorted rows that start with the first `most` that match, and how many match in all. `None`
+    /// unless [`Editor::sort`](crate::Editor::sort) has built the index for the `bound` columns.
+    pub fn page(
+        &self,
+        views: &Views,
+        relation: RelationId,
+        bound: &[(usize, Value)],
+        most: usize,
+    ) -> Result<Option<(Rows, u64)>, Error> {
+        let table = &views.relation(relation).visible;
+        let columns: Vec<_> = bound.iter().map(|it| it.0).collect();
+        let index = Index { order: Some(Order::Rows), ..table.index(&columns) };
+        let indexes = table.indexes.read();
+        if !indexes.contains(&index) {
+            return Ok(None);
+        }
+        let read = Read { index, bound: bound.to_vec(), most, ..table.whole(Part::Rows) };
+        Ok(Some((self.nodes.rows(&read)?.sorted(), self.nodes.count(&read)?)))
+    }
+
+    /// How many rows [`Self::rows`] must test, because no index takes all of the bound columns.
+    pub fn scanned(
+        &self,
+        views: &Views,
+        relation: RelationId,
+        filter: &Filter,
+    ) -> Result<u64, Error> {
+        views.relation(relation).visible.scanned(self.nodes, filter)
+    }
+
     /// Whether [`Self::rows`] with these columns bound avoids a scan.
     pub fn is_indexed(&self, views: &Views, relation: RelationId, columns: &[usize]) -> bool {
         let table = &views.relation(relation).visible;
@@ -135,7 +179,7 @@ impl<'a> Reader<'a> {
             let round = row.pop().and_then(|it| it.as_integer()).unwrap_or(0);
             (row, round as u32 / levels)
         };
-        let columns: Vec<_> = filter.bound.iter().map(|it| it.0).collect();
+        let columns = filter.columns();
         let key = |timed| {
             table.best_index(&table.indexes.read(), &columns, timed).map_or(0, |it| it.key.len())
         };

@@ -34,9 +34,14 @@ impl TableInfo {
         *self.size.lock() = size;
     }
 
+    /// The hashed index by those of `columns` that it has.
+    pub(super) fn index(&self, columns: &[usize]) -> Index {
+        Index::hashed(self.id, (0..self.spec.arity).filter(|it| columns.contains(it)).collect())
+    }
+
     /// Reads all of one part of the primary arrangement.
     pub(super) fn whole(&self, part: Part) -> Read {
-        let index = Index { table: self.id, key: self.spec.key.clone(), rounds: true };
+        let index = Index { rounds: true, ..Index::hashed(self.id, self.spec.key.clone()) };
         Read { index, part, bound: Vec::new(), equal: Vec::new(), most: usize::MAX }
     }
 }

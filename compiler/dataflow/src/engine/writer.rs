@@ -6,8 +6,8 @@ use hashbrown::HashSet;
 use parking_lot::RwLockWriteGuard;
 use tidelog_lang::RelationId;
 
-use super::catalog::Catalog;
-use super::changes::{Change, resolve};
+use super::catalog::{Catalog, FEWEST_INDEXED};
+use super::changes::{Change, Filter, resolve};
 use super::nodes::Nodes;
 use super::propagate::Trail;
 use super::reader::{Reader, RuleFailure};
@@ -103,6 +103,25 @@ impl<'a> Writer<'a> {
             .collect();
         self.frozen.iter().for_each(|&position| units[position].frozen = true);
         self.transact(views[0], changes)
+    }
+
+    /// Builds and keeps an index for [`Change::RetractMatching`] with `filter`, if that would test many
+    /// rows, and says whether it did. What the last `apply` changed can no longer be asked, or undone.
+    pub fn index_retraction(
+        &mut self,
+        views: &Views,
+        relation: RelationId,
+        filter: &Filter,
+    ) -> Result<bool, Error> {
+        let (nodes, table) = (self.nodes, views.stored(relation));
+        nodes.guard(|| {
+            if table.scanned(nodes, filter)? < FEWEST_INDEXED {
+                return Ok(false);
+            }
+            self.catalog.settle(&mut self.trail)?;
+            let control = Arc::new(Control::new(&self.catalog.limits, None));
+            self.catalog.pin(table.index(&filter.columns()), &control).map(|()| true)
+        })
     }
 
     fn transact(&mut self, views: &Views, changes: Vec<Change>) -> Result<Vec<Tally>, Error> {

@@ -79,7 +79,8 @@ pub(crate) struct Read {
     pub part: Part,
     pub bound: Vec<(usize, Value)>,
     pub equal: Vec<(usize, usize)>,
-    /// The most rows that each process gives, give or take a group.
+    /// The most rows that each process gives, give or take a group. From a sorted index, these
+    /// include the first.
     pub most: usize,
 }
 
@@ -88,6 +89,8 @@ pub(crate) enum Part {
     Rows,
     /// The rows, each followed by its round as a small integer.
     Timed,
+    /// One row, of how many rows have the key, as a small integer.
+    Count,
     Gained,
     Lost,
 }

@@ -71,8 +71,10 @@ pub(crate) struct Job {
     assigned: Mutex<(usize, usize)>,
     /// The round after which the job changes lanes.
     last_round: AtomicU32,
-    /// The round at which the current window began, and the rows decided since.
-    window: Mutex<(Round, usize)>,
+    /// The last round that was counted, and the rounds and the rows since the window began.
+    window: Mutex<(Round, Round, usize)>,
+    /// The last stage that was decided, and how many have been.
+    stages: Mutex<(u32, u32)>,
 }
 
 impl Job {
@@ -88,7 +90,7 @@ impl Job {
             _ => plan.members.iter().map(|member| member.table.indexes.read().clone()).collect(),
         };
         let agendas = (0..router.shards).map(|_| Mutex::default()).collect();
-        let (assigned, window) = Default::default();
+        let (assigned, window, stages) = Default::default();
         Self {
             plan,
             router,
@@ -100,6 +102,7 @@ impl Job {
             assigned,
             last_round: NEVER.into(),
             window,
+            stages,
         }
     }
 
@@ -137,10 +140,23 @@ impl Job {
         }
     }
 
+    /// Notes that `round` is being decided, and gives the number of its stage. Where values wait for
+    /// their stages, those in which nothing happens do not count.
+    pub(crate) fn count_stage(&self, round: Round) -> u32 {
+        let stage = round / self.plan.plan.levels;
+        if !self.plan.skips_stages {
+            return stage;
+        }
+        let (last, count) = &mut *self.stages.lock();
+        *count += u32::from(stage > *last);
+        *last = stage.max(*last);
+        *count
+    }
+
     /// Whether the job stopped between rounds to change lanes. If so, it is ready to go on.
     pub(crate) fn resume(&self) -> bool {
         let last = self.last_round.swap(NEVER, SeqCst);
-        *self.window.lock() = (last, 0);
+        *self.window.lock() = (last, 0, 0);
         last != NEVER
             && !self.control.is_stopped()
             && self.agendas.iter().any(|it| !it.lock().is_empty())
@@ -178,11 +194,12 @@ impl Turn {
             Handover::Never => false,
             Handover::Above(most) => rows >= most,
             Handover::Below(least) => {
-                let (since, decided) = &mut *self.job.window.lock();
-                *decided += rows;
-                let (rounds, total) = (round - *since, *decided);
+                let (last, counted, decided) = &mut *self.job.window.lock();
+                (*counted, *decided) = (*counted + Round::from(round > *last), *decided + rows);
+                *last = round.max(*last);
+                let (rounds, total) = (*counted, *decided);
                 if rounds >= WINDOW {
-                    (*since, *decided) = (round, 0);
+                    (*counted, *decided) = (0, 0);
                 }
                 rounds >= WINDOW && total < least * rounds as usize
             }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use tidelog_lang::plan::{Member, Plan, Source, Step, TableId, View};
+use tidelog_lang::plan::{Member, Plan, Policy, Source, Step, TableId, View};
 
 use super::Table;
 use crate::arrangement::{Arrangement, Meter};
@@ -20,6 +20,8 @@ pub(crate) struct Linked {
     /// Whether a step looks a member up, and whether one does so as it was before the round.
     pub reads_members: bool,
     pub rewinds_members: bool,
+    /// Whether a member's rows wait for the stages of their values.
+    pub skips_stages: bool,
 }
 
 pub(crate) struct LinkedMember {
@@ -32,6 +34,8 @@ pub(crate) struct LinkedMember {
 
 pub(crate) struct LinkedStep {
     arrangement: Option<Arc<Arrangement>>,
+    /// See [`Range::swapped`](tidelog_lang::plan::Range::swapped).
+    pub swapped: Option<Arc<Arrangement>>,
     pub reads_member: bool,
     /// With the constants in place.
     pub registers: Vec<Word>,
@@ -67,8 +71,12 @@ impl Linked {
             let index = step.probe.as_ref().map(|probe| &probe.index);
             let mut registers = vec![0; step.registers];
             step.constants.iter().for_each(|(at, value)| registers[*at] = dictionary.encode(value));
+            let swapped = step.probe.as_ref().and_then(|it| it.range.as_ref()?.swapped.as_ref());
+            let [arrangement, swapped] =
+                [index, swapped].map(|it| it.map(|index| table(index.table).arrangement(index)));
             LinkedStep {
-                arrangement: index.map(|index| table(index.table).arrangement(index)),
+                arrangement,
+                swapped,
                 reads_member: index.is_some_and(|it| {
                     plan.members.binary_search_by_key(&it.table, |it| it.table).is_ok()
                 }),
@@ -85,6 +93,9 @@ impl Linked {
             depths: plan.steps.iter().map(|step| step.depth + 1).max().unwrap_or(1),
             reads_members: on_members().next().is_some(),
             rewinds_members: on_members().any(|probe| probe.view == View::Before),
+            skips_stages: members
+                .iter()
+                .any(|it| matches!(it.table.spec.policy, Policy::BestFirst { .. })),
             members,
             steps,
             plan,

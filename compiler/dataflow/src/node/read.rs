@@ -19,7 +19,11 @@ impl Node {
         let arrangement = self.table(read.index.table).arrangement(&read.index);
         let (shape, dictionary) = (arrangement.shape, &self.router.dictionary);
         let positions = arrangement.positions(0..shape.arity());
-        let mut found = Flat::new(shape.arity() + usize::from(read.part == Part::Timed));
+        let mut found = Flat::new(match read.part {
+            Part::Timed => shape.arity() + 1,
+            Part::Count => 1,
+            _ => shape.arity(),
+        });
         let word =
             |(column, value): &(usize, _)| Some((positions[*column], dictionary.find(value)?));
         let Some(bound) = read.bound.iter().map(word).collect::<Option<Vec<_>>>() else {
@@ -45,7 +49,19 @@ impl Node {
         {
             let shard = arrangement.shards[number].read();
             let rows = &shard.rows;
-            if matches!(read.part, Part::Gained | Part::Lost) {
+            let sorting = arrangement.sorting(dictionary);
+            if read.part == Part::Count {
+                let count = match sorting {
+                    Some(sorting) => shard.sorted.count(sorting, &prefix[..shape.key]),
+                    None => rows.find(shape, &prefix).map_or(0, |slot| rows.len(slot)),
+                };
+                found.push(from_integer(count as i64));
+            } else if let Some(sorting) = sorting {
+                let key = &prefix[..shape.key];
+                shard
+                    .sorted
+                    .first_rows(sorting, key, read.most, |row| take(&mut found, row, &[], 0));
+            } else if matches!(read.part, Part::Gained | Part::Lost) {
                 shard.journal.visit(shape, read.part == Part::Gained, |key, values| {
                     take(&mut found, key, values, 0)
                 });
@@ -112,10 +128,13 @@ impl Node {
             let table = self.table(id);
             let mut primary = cost(&table.primary);
             primary.bytes += table.totals.iter().map(|it| it.lock().bytes() as u64).sum::<u64>();
+            primary.bytes += table.pickers.iter().map(|it| it.lock().bytes() as u64).sum::<u64>();
             usage.arrangements.push(((id, table.spec.key.clone()), primary));
-            usage
-                .arrangements
-                .extend(table.indexes.read().iter().map(|it| ((id, it.key().to_vec()), cost(it))));
+            for index in table.indexes.read().iter() {
+                let sorted = index.sorting(&self.router.dictionary).map_or(0, |it| it.sorted);
+                let columns = index.columns[..index.shape.key + sorted].to_vec();
+                usage.arrangements.push(((id, columns), cost(index)));
+            }
             usage.rules.extend(
                 table.meters.lock().iter().map(|(&origin, meter)| ((id, origin), work(meter))),
             );
@@ -134,7 +153,7 @@ pub(super) fn cost(arrangement: &Arrangement) -> Cost {
         cost += Cost {
             nanos: 0,
             rows: shard.present,
-            bytes: (shard.rows.bytes() + shard.support.bytes()) as u64,
+            bytes: (shard.rows.bytes() + shard.support.bytes() + shard.sorted.bytes()) as u64,
         };
     }
     cost

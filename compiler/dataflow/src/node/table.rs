@@ -4,10 +4,11 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
-use tidelog_lang::plan::{Index, Policy, TableSpec, Upkeep};
+use tidelog_lang::plan::{Index, Policy, TableId, TableSpec, Upkeep};
 
-use crate::arrangement::{Arrangement, BARE, COUNTED, Journal, Meter, TIMED};
-use crate::operators::{Rivals, Totals};
+use crate::arrangement::{Arrangement, BARE, COUNTED, Meter, TIMED};
+use crate::operators::{Picker, Rivals, Totals};
+use crate::rows::Dictionary;
 
 pub(crate) struct Table {
     pub spec: TableSpec,
@@ -16,6 +17,8 @@ pub(crate) struct Table {
     pub indexes: RwLock<Vec<Arc<Arrangement>>>,
     /// For each shard, the aggregates over this table.
     pub totals: Box<[Mutex<Totals>]>,
+    /// For each shard, the rows in order, if something is picked from them.
+    pub pickers: Box<[Mutex<Picker>]>,
     /// For each shard, if the table is a choice.
     pub rivals: Box<[Mutex<Rivals>]>,
     /// By origin, the work of the component that this table is the first member of.
@@ -23,18 +26,26 @@ pub(crate) struct Table {
 }
 
 impl Table {
-    pub(super) fn new(spec: TableSpec, upkeep: Upkeep, recursive: bool, shards: usize) -> Self {
+    pub(super) fn new(
+        id: TableId,
+        spec: TableSpec,
+        upkeep: Upkeep,
+        recursive: bool,
+        shards: usize,
+    ) -> Self {
         let meta = match (&spec.policy, upkeep) {
             (Policy::Stored, _) => BARE,
             (Policy::All, Upkeep::Once) if recursive => TIMED,
             (Policy::All, Upkeep::Once) => BARE,
             _ => COUNTED,
         };
-        let primary = Arc::new(Arrangement::new(&spec.key, spec.arity, meta, shards));
+        let index = Index::hashed(id, spec.key.clone());
+        let primary = Arc::new(Arrangement::new(&index, spec.arity, meta, shards));
         Self {
             maintained: upkeep == Upkeep::Maintained,
             indexes: RwLock::default(),
             totals: (0..shards).map(|_| Mutex::default()).collect(),
+            pickers: (0..shards).map(|_| Mutex::default()).collect(),
             rivals: (0..shards).map(|_| Mutex::new(Rivals::new(&spec, &primary))).collect(),
             meters: Mutex::default(),
             primary,
@@ -44,12 +55,12 @@ impl Table {
 
     pub(super) fn new_index(&self, index: &Index) -> Arc<Arrangement> {
         let meta = if index.rounds { TIMED } else { BARE };
-        Arc::new(Arrangement::new(&index.key, self.spec.arity, meta, self.primary.shards.len()))
+        Arc::new(Arrangement::new(index, self.spec.arity, meta, self.primary.shards.len()))
     }
 
     /// The primary arrangement if it has this key, else the secondary one that is exactly `index`.
     pub(super) fn arrangement(&self, index: &Index) -> Arc<Arrangement> {
-        if index.key == self.spec.key {
+        if index.is_primary(&self.spec) {
             return Arc::clone(&self.primary);
         }
         let indexes = self.indexes.read();
@@ -63,13 +74,15 @@ impl Table {
     }
 
     /// Forgets the transaction.
-    pub(super) fn settle(&self) {
+    pub(super) fn settle(&self, dictionary: &Dictionary) {
         for arrangement in self.indexes.read().iter().chain([&self.primary]) {
-            arrangement.shards.iter().for_each(|shard| shard.write().journal = Journal::default());
+            arrangement.settle(dictionary);
         }
     }
 }
 
 fn is(arrangement: &Arrangement, index: &Index) -> bool {
-    arrangement.key() == index.key && (arrangement.shape.meta != BARE) == index.rounds
+    arrangement.key() == index.key
+        && arrangement.order == index.order
+        && (arrangement.shape.meta != BARE) == index.rounds
 }

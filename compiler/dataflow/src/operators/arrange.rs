@@ -6,8 +6,8 @@
 use std::time::Instant;
 
 use super::{Block, Due, Operator, Port};
-use crate::arrangement::{BARE, NEVER, Round, Shape, Shard, specialise};
-use crate::node::Turn;
+use crate::arrangement::{BARE, NEVER, Round, Shape, Shard, Sorting, specialise};
+use crate::node::{Job, Turn};
 use crate::rows::Word;
 
 #[derive(Default)]
@@ -37,6 +37,21 @@ fn apply(shape: Shape, shard: &mut Shard, updates: &[Word]) {
     );
 }
 
+fn apply_sorted(job: &Job, sorting: Sorting, shard: &mut Shard, round: Round, updates: &[Word]) {
+    for update in updates.chunks_exact(sorting.arity + 2) {
+        let (row, &[from, to]) = update.split_at(sorting.arity) else { continue };
+        if job.first {
+            shard.sorted.fill(sorting, row, to);
+            continue;
+        }
+        shard.sorted.update(sorting, row, [from, to]);
+        if job.plan.rewinds_members {
+            shard.sorted.record_move(sorting, round, row, from);
+        }
+    }
+    shard.present = shard.sorted.len() as u64;
+}
+
 impl Operator for Arrange {
     fn receive(&mut self, turn: &Turn, round: Round, block: Block, output: &mut Vec<Block>) {
         let job = &turn.job;
@@ -45,8 +60,12 @@ impl Operator for Arrange {
         };
         let (since, index) = (Instant::now(), &job.indexes[member][position]);
         let (shape, mut shard) = (index.shape, index.shards[block.shard].write());
-        specialise!(shape, apply(shape, &mut shard, &block.words));
-        job.record(&mut shard.journal, shape, round + 1, &block.words);
+        if let Some(sorting) = index.sorting(&job.router.dictionary) {
+            apply_sorted(job, sorting, &mut shard, round + 1, &block.words);
+        } else {
+            specialise!(shape, apply(shape, &mut shard, &block.words));
+            job.record(&mut shard.journal, shape, round + 1, &block.words);
+        }
         index.meter.add(since, 0);
     }
 

@@ -2,13 +2,40 @@
 //!
 //! Rows that are overtaken stay, so each row still has one round and is maintained like any other.
 //! A component above picks the best of each key.
+//!
+//! In a monotone recursion a row waits for a stage that grows with its value, as in Dijkstra's
+//! algorithm. The stage depends on the value alone, so a row's round is still a function of the facts.
 
 use std::cmp::Ordering;
+use std::ops::Range;
+
+use tidelog_lang::Value;
 
 use super::desk::Desk;
 use crate::arrangement::{BARE, Groups, NEVER, Round, Shape};
-use crate::rows::word::integer;
 use crate::rows::{Dictionary, Word};
+
+/// Values within a factor of two fall into this many bands, as a power of two.
+const BAND_BITS: u32 = 7;
+/// The powers of two between which sizes are told apart.
+const SIZES: Range<i64> = -20..64;
+/// The rounds from one band to the next.
+const BAND_ROUNDS: Round = 1 << 15;
+
+/// The first round in which a row with this value may be present, in a component of `levels`.
+pub(super) fn first_round(value: &Value, greatest: bool, levels: u32) -> Round {
+    let number = match value {
+        Value::Int(integer) => *integer as f64,
+        Value::Big(integer) => *integer as f64,
+        Value::Float(float) => float.get(),
+        _ => f64::INFINITY,
+    };
+    let most = (SIZES.end - SIZES.start) << BAND_BITS;
+    let exponent = (number.abs().to_bits() >> (52 - BAND_BITS)) as i64;
+    let size = (exponent - ((1023 + SIZES.start) << BAND_BITS)).clamp(0, most);
+    let band = if (number < 0.0) == greatest { most + size } else { most - size };
+    band as Round * (BAND_ROUNDS / levels) * levels
+}
 
 /// Decides the keys of `due`. The table's one other column is the value.
 pub(super) fn decide(
@@ -20,10 +47,7 @@ pub(super) fn decide(
 ) {
     let shape = desk.shape;
     let order = |&left: &Word, &right: &Word| -> Ordering {
-        let order = match (integer(left), integer(right)) {
-            (Some(left), Some(right)) => left.cmp(&right),
-            _ => dictionary.decode(left).cmp(&dictionary.decode(right)),
-        };
+        let order = dictionary.cmp(left, right);
         if greatest { order.reverse() } else { order }
     };
     let (mut seen, keys) = (Groups::default(), Shape { value: 0, meta: BARE, ..shape });

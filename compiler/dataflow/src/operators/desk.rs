@@ -111,9 +111,15 @@ impl Desk<'_> {
     }
 
     /// Counts derivations, and schedules the rows that they may move. With `rivalled`, a row's
-    /// derivations also bear on other rows.
+    /// derivations also bear on other rows. None counts before its row's `earliest` round.
     #[inline(always)]
-    pub(super) fn count(&mut self, shape: Shape, updates: &[Word], rivalled: bool) {
+    pub(super) fn count(
+        &mut self,
+        shape: Shape,
+        updates: &[Word],
+        rivalled: bool,
+        earliest: impl Fn(&[Word]) -> Round,
+    ) {
         let (arity, level, levels) = (shape.arity(), self.level, self.levels);
         let Shard { rows, support, .. } = &mut *self.shard;
         rows.sweep(
@@ -122,8 +128,9 @@ impl Desk<'_> {
             arity + 2,
             #[inline(always)]
             |rows, update| {
-                let [from, to] =
-                    [update[arity], update[arity + 1]].map(|it| next_round(it, level, levels));
+                let earliest = earliest(update);
+                let [from, to] = [update[arity], update[arity + 1]]
+                    .map(|it| next_round(it, level, levels).max(earliest));
                 if from == to {
                     return;
                 }

@@ -9,6 +9,7 @@ use super::desk::Desk;
 use super::{Block, Due, Operator, Port, best};
 use crate::arrangement::{BARE, NEVER, Round, specialise};
 use crate::node::{Job, Limit, Turn};
+use crate::rows::Word;
 
 #[derive(Default)]
 pub(crate) struct Distinct {
@@ -84,9 +85,16 @@ impl Operator for Distinct {
                     specialise!(shape, desk.admit(shape, updates, announce))
                 }
                 Policy::All | Policy::Gated => {
-                    specialise!(shape, desk.count(shape, updates, false))
+                    specialise!(shape, desk.count(shape, updates, false, |_| 0))
                 }
-                Policy::Best { .. } | Policy::Choice(_) => desk.count(shape, updates, true),
+                Policy::Best { .. } | Policy::Choice(_) => desk.count(shape, updates, true, |_| 0),
+                &Policy::BestFirst { greatest } => {
+                    let (dictionary, levels) = (&job.router.dictionary, desk.levels);
+                    let value = |row: &[Word]| dictionary.decode(row[shape.key]);
+                    desk.count(shape, updates, true, |row| {
+                        best::first_round(&value(row), greatest, levels)
+                    })
+                }
             }
         });
     }
@@ -103,7 +111,7 @@ impl Operator for Distinct {
 
     fn work(&mut self, turn: &Turn, complete: Round, output: &mut Vec<Block>) {
         let (job, round) = (&*turn.job, complete + 1);
-        if round / job.plan.plan.levels > job.control.stages || round > NEVER / 2 {
+        if job.count_stage(round) > job.control.stages || round > NEVER / 2 {
             return job.control.stop(Limit::Rounds);
         }
         let mut decided = 0;
@@ -120,7 +128,7 @@ impl Operator for Distinct {
                 decided += self.at_desk(job, (member, shard), round, output, |desk| {
                     match &table.spec.policy {
                         Policy::All if job.first => desk.moves = due,
-                        Policy::Best { greatest } => {
+                        Policy::Best { greatest } | Policy::BestFirst { greatest } => {
                             best::decide(desk, round, &due, *greatest, dictionary)
                         }
                         Policy::Choice(_) => {

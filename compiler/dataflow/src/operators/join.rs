@@ -4,18 +4,22 @@
 //! work in hand, so that the bindings of a large join are never all in memory.
 
 use std::cell::Cell;
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::rc::Rc;
 use std::time::Instant;
 
-use tidelog_lang::plan::Source;
+use tidelog_lang::plan::{Probe, Range, Source, Step};
 
 use super::block::Outbox;
-use super::lookup::Pass;
+use super::lookup::{Pass, by_sign};
+use super::range::pair_up;
 use super::{Block, Due, FUEL, Operator, Port, seed};
 use crate::arrangement::{NEVER, Round, Slot};
 use crate::node::{Job, Turn, Work};
 use crate::rows::Word;
+
+/// The most updates of one step that wait to be paired.
+const MOST_UNPAIRED: usize = 1 << 20;
 
 enum Task {
     /// Updates for a step, from the word `at` on.
@@ -45,6 +49,8 @@ pub(crate) struct Join {
     /// Whether the operator of each depth has tasks.
     busy: Rc<[Cell<bool>]>,
     tasks: VecDeque<Task>,
+    /// By step and shard, the updates of a range join, which wait for those that they may pair with.
+    unpaired: BTreeMap<(usize, usize), Vec<Word>>,
     outbox: Outbox,
     scratch: Vec<Word>,
 }
@@ -57,6 +63,7 @@ impl Join {
             depth,
             busy: Rc::clone(&busy),
             tasks: VecDeque::new(),
+            unpaired: BTreeMap::new(),
             outbox: Outbox::default(),
             scratch: Vec::new(),
         })
@@ -90,9 +97,8 @@ impl Join {
         mut updates: Vec<Word>,
     ) {
         let planned = &job.plan.plan.seeds[seed];
-        if let (Some(reduce), Some(table)) = (planned.reduce, &job.plan.sources[seed]) {
-            updates =
-                table.totals[shard].lock().update(table, reduce, &updates, &job.router.dictionary);
+        if let Some(table) = &job.plan.sources[seed] {
+            updates = seed::reduce(planned, table, shard, updates, &job.router.dictionary);
         }
         if updates.is_empty() {
             return;
@@ -107,6 +113,33 @@ impl Join {
                     .for_each(|it| it.swap(width, width + 1));
             }
             self.tasks.push_front(Task::Step { step: chain.step, shard, updates, at: 0 });
+        }
+    }
+
+    fn queue(&mut self, step: usize, shard: usize, updates: Vec<Word>) {
+        if !updates.is_empty() {
+            self.tasks.push_back(Task::Step { step, shard, updates: Rc::new(updates), at: 0 });
+        }
+    }
+
+    fn take_updates(&mut self, job: &Job, step: usize, shard: usize, updates: Vec<Word>) {
+        let planned = &job.plan.plan.steps[step];
+        let Some(Probe { range: Some(Range { may_move: true, .. }), .. }) = planned.probe else {
+            let parts = by_sign(job, step, shard, updates);
+            return parts.into_iter().for_each(|part| self.queue(step, shard, part));
+        };
+        let waiting = self.unpaired.entry((step, shard)).or_default();
+        waiting.extend(updates);
+        if waiting.len() > MOST_UNPAIRED * (planned.width + 2) {
+            self.queue_pairs(job);
+        }
+    }
+
+    fn queue_pairs(&mut self, job: &Job) {
+        for ((step, shard), updates) in std::mem::take(&mut self.unpaired) {
+            let Step { width, probe, .. } = &job.plan.plan.steps[step];
+            let bounds = probe.iter().flat_map(|it| &it.range).flat_map(|it| &it.bounds).count();
+            self.queue(step, shard, pair_up(&updates, *width, width - bounds));
         }
     }
 
@@ -180,8 +213,7 @@ impl Operator for Join {
         let plan = &turn.job.plan;
         match block.port {
             Port::Step(step) if plan.plan.steps[step].depth == self.depth => {
-                let Block { shard, words, .. } = block;
-                self.tasks.push_back(Task::Step { step, shard, updates: Rc::new(words), at: 0 });
+                self.take_updates(&turn.job, step, block.shard, block.words);
             }
             Port::Changed(member) => {
                 let Block { shard, mut words, .. } = block;
@@ -207,11 +239,18 @@ impl Operator for Join {
         self.busy[self.depth].set(!self.tasks.is_empty());
     }
 
-    fn due(&self, _: &Turn, _: Round) -> Due {
-        if self.tasks.is_empty() { Due::Never } else { Due::Now }
+    fn due(&self, _: &Turn, round: Round) -> Due {
+        match (self.tasks.is_empty(), self.unpaired.is_empty()) {
+            (false, _) => Due::Now,
+            (true, false) => Due::After(round),
+            (true, true) => Due::Never,
+        }
     }
 
     fn work(&mut self, turn: &Turn, round: Round, output: &mut Vec<Block>) {
+        if self.tasks.is_empty() {
+            self.queue_pairs(&turn.job);
+        }
         if self.busy[self.depth + 1..].iter().any(Cell::get) {
             return;
         }
@@ -230,6 +269,7 @@ impl Operator for Join {
 
     fn abandon(&mut self) {
         self.tasks.clear();
+        self.unpaired.clear();
         self.busy[self.depth].set(false);
     }
 }

@@ -3,7 +3,6 @@
 use tidelog_lang::plan::{Lookup, Probe, Register, View};
 
 use super::FUEL;
-use super::band::Band;
 use super::block::{Outbox, extend};
 use super::emit::{Emitter, UNIT};
 use crate::arrangement::{Moment, NEVER, Round, Shape, Sight, specialise};
@@ -24,8 +23,26 @@ pub(super) struct Pass<'a> {
     pub scratch: &'a mut Vec<Word>,
 }
 
+/// Parts the updates of a step into gains and losses, if those see different states of its table.
+/// Each part is sorted, so that the changed rows of a key are passed over once.
+pub(super) fn by_sign(job: &Job, step: usize, shard: usize, updates: Vec<Word>) -> [Vec<Word>; 2] {
+    let planned = &job.plan.plan.steps[step];
+    let has_changed =
+        || job.plan.steps[step].arrangement().shards[shard].read().journal.tally() != (0, 0);
+    if !planned.probe.as_ref().is_some_and(|probe| probe.losses_first && has_changed()) {
+        return [updates, Vec::new()];
+    }
+    let (width, key) = (planned.width, job.plan.steps[step].arrangement().shape.key);
+    let mut rows: Vec<_> = updates.chunks_exact(width + 2).collect();
+    let is_gain = |update: &[Word]| update[width] > update[width + 1];
+    rows.sort_by_key(|&update| (is_gain(update), &update[..key]));
+    let (losses, gains) = rows.split_at(rows.partition_point(|update| !is_gain(update)));
+    [losses.concat(), gains.concat()]
+}
+
 impl Pass<'_> {
-    /// Takes some of `updates` through the step. Gives the words it took and the rows it made.
+    /// Takes some of `updates` through the step. Gives the words it took and the rows it made. They
+    /// have been through [`by_sign`].
     pub(super) fn run(&mut self, updates: &[Word]) -> (usize, usize) {
         let job = self.job;
         let (planned, linked) = (&job.plan.plan.steps[self.step], &job.plan.steps[self.step]);
@@ -35,12 +52,10 @@ impl Pass<'_> {
             Emitter::new(job, self.step, 0, [width, 0], self.outbox).product(slice, UNIT);
             return (slice.len(), slice.len() / (width + 2));
         };
-        let before = probe.view == View::Before;
-        let moment = match (linked.reads_member, job.first) {
-            (false, _) => Moment::Lower { before },
-            (true, true) => Moment::Until(self.round + Round::from(!before)),
-            (true, false) => Moment::Member { before: before.then_some(self.round) },
-        };
+        if let Some(range) = &probe.range {
+            return self.join_range(range, updates);
+        }
+        let moment = self.moment(updates[width] > updates[width + 1]);
         let shape = linked.arrangement().shape;
         let shard = linked.arrangement().shards[self.shard].read();
         let sight = shard.sight(shape, moment);
@@ -59,6 +74,20 @@ impl Pass<'_> {
         (slice.len(), slice.len() / (width + 2))
     }
 
+    /// The state of its table that the step shows to an update that gains a derivation, or loses one.
+    pub(super) fn moment(&self, is_gain: bool) -> Moment {
+        let plan = &self.job.plan;
+        let probe = plan.plan.steps[self.step].probe.as_ref().expect("only a lookup reads a table");
+        let before = probe.view == View::Before;
+        match (plan.steps[self.step].reads_member, self.job.first) {
+            (true, true) => Moment::Until(self.round + Round::from(!before)),
+            (true, false) => Moment::Member { before: before.then_some(self.round) },
+            _ if !probe.losses_first || is_gain != before => Moment::Lower { before },
+            _ if probe.lookup == Lookup::Absent => Moment::Either,
+            _ => Moment::Both,
+        }
+    }
+
     /// Pairs each run of updates that share a key with that key's rows.
     #[inline(always)]
     fn join(
@@ -70,9 +99,6 @@ impl Pass<'_> {
     ) -> (usize, usize) {
         let mut emitter = Emitter::new(self.job, self.step, 0, [width, shape.value], self.outbox);
         let (stride, matches) = (width + 2, &mut *self.scratch);
-        let plan = &self.job.plan;
-        let band =
-            Band::of(&plan.plan.steps[self.step], shape.value, &plan.steps[self.step].registers);
         let (mut start, mut made) = (0, 0);
         while start < updates.len() && made < FUEL {
             if let Some(ahead) = updates.get(start + AHEAD * stride..).filter(|it| !it.is_empty()) {
@@ -81,14 +107,6 @@ impl Pass<'_> {
             let key = &updates[start..start + shape.key];
             matches.clear();
             sight.matches(shape, key, |values, round| extend(matches, values, [round; 2]));
-            let banded = band.as_ref().filter(|band| band.is_worth_it(matches)).and_then(|band| {
-                let run = updates[start..].chunks_exact(stride).take_while(|it| same(key, it));
-                band.product(&mut emitter, &updates[start..][..run.count() * stride], matches)
-            });
-            if let Some((taken, rows)) = banded {
-                (start, made) = (start + taken, made + rows);
-                continue;
-            }
             let count = (matches.len() / (shape.value + 2)).max(1);
             let mut end = start;
             while end < updates.len() && made < FUEL && same(key, &updates[end..]) {

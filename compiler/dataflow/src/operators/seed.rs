@@ -1,10 +1,13 @@
 //! The updates that a job starts from: lower tables' rows or changes, and facts.
 
+use parking_lot::Mutex;
+use tidelog_lang::plan::Seed;
+
 use super::FUEL;
 use super::block::{Outbox, Port, extend};
 use crate::arrangement::{Arrangement, NEVER, Round, Slot, round_in, specialise};
-use crate::node::Job;
-use crate::rows::Word;
+use crate::node::{Job, Table};
+use crate::rows::{Dictionary, Word};
 
 /// Insertions of a shard's rows, whole groups from `slot` on, and the slot to go on from. With
 /// `timed` the rows keep their rounds.
@@ -44,6 +47,30 @@ pub(super) fn changes(arrangement: &Arrangement, shard: usize) -> Vec<Word> {
         });
     }
     updates
+}
+
+/// The updates that start the chains of `seed`, given those of its table. At a first evaluation,
+/// `updates` hold all the rows of each key that they mention.
+pub(super) fn reduce(
+    seed: &Seed,
+    table: &Table,
+    shard: usize,
+    updates: Vec<Word>,
+    dictionary: &Dictionary,
+) -> Vec<Word> {
+    fn with<S: Default, T>(state: &Mutex<S>, is_kept: bool, work: impl FnOnce(&mut S) -> T) -> T {
+        if is_kept { work(&mut state.lock()) } else { work(&mut S::default()) }
+    }
+    let (rows, is_kept) = (&*table.primary, table.maintained);
+    match (seed.reduce, seed.pick) {
+        (Some(reduce), _) => {
+            with(&table.totals[shard], is_kept, |it| it.update(rows, reduce, &updates, dictionary))
+        }
+        (_, Some(pick)) => {
+            with(&table.pickers[shard], is_kept, |it| it.update(rows, pick, &updates, dictionary))
+        }
+        _ => updates,
+    }
 }
 
 /// The rounds of an update that inserts a row into a lower table, or else retracts it.

@@ -1,5 +1,6 @@
 //! The values that do not fit a word, shared by a process's threads, with their garbage collector.
 
+use std::cmp::Ordering;
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
@@ -185,6 +186,15 @@ impl Dictionary {
     #[inline]
     pub(crate) fn decode(&self, word: Word) -> Value {
         word::integer(word).map_or_else(|| self.entry(word, |it| it.value.clone()), Value::Int)
+    }
+
+    /// The order of two words' values.
+    #[inline]
+    pub(crate) fn cmp(&self, left: Word, right: Word) -> Ordering {
+        match left == right || left.max(right) < FIRST_ENTRY {
+            true => left.cmp(&right),
+            false => self.decode(left).cmp(&self.decode(right)),
+        }
     }
 
     /// A hash of the word's value that every process agrees on.

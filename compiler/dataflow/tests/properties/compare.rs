@@ -72,6 +72,10 @@ pub(crate) fn filtered(reader: &Reader, prepared: &Prepared, id: RelationId, fil
 
     let mut working = reader.working(views, id, filter).unwrap();
     working.sort();
+    if oracle.is_monotone(id) {
+        let mut expected = model.rows[id].iter().filter(|row| passes(filter, row));
+        return assert!(expected.all(|row| working.iter().any(|it| it.0 == *row)), "{filter:?}");
+    }
     let show = |(row, stage): (&Row, &u32)| format!("{}@{stage}", show_fact(name, row));
     let found: Vec<_> = working.iter().map(|(row, stage)| show((row, stage))).collect();
     let expected = model.working[id].iter().filter(|it| passes(filter, it.0));

@@ -6,6 +6,7 @@ mod case;
 mod compare;
 mod failures;
 mod history;
+mod orders;
 mod panics;
 mod proofs;
 mod shapes;

@@ -1,12 +1,13 @@
 //! Which rows each relation keeps: `eqrel`, `choice-domain`, subsumption, and `min` or `max` in a
 //! head.
 
-use std::collections::HashSet;
+use std::collections::BTreeMap;
 
 use super::{Checked, Checker};
 use crate::diagnostic::Fault;
+use crate::monotone::Ranking;
 use crate::syntax::ast::{Atom, Declaration, Name, Node};
-use crate::{Comparison, Keep, Literal, RelationId, Rule, Span, Term};
+use crate::{Keep, RelationId, Rule, Span};
 
 fn describe(keep: &Keep) -> String {
     match keep {
@@ -86,36 +87,35 @@ impl Checker<'_> {
         if self.program.relations[relation].arity() == 0 {
             return Err(Fault::new(span, "subsumption needs a relation with columns"));
         }
-        let best = if let [only] = &rules[..] { as_best(only) } else { None };
-        self.set_keep(relation, best.unwrap_or(Keep::Undominated(rules)), span)
+        self.set_keep(relation, Keep::Undominated(rules), span)
     }
-}
 
-/// Recognises `r(k, a) <= r(k, b) :- b < a.`, which keeps the least value for each key.
-fn as_best(rule: &Rule) -> Option<Keep> {
-    let [Literal::Atom(worse), Literal::Atom(better), Literal::Compare(comparison, left, right)] =
-        &rule.body[..]
-    else {
-        return None;
-    };
-    let mut differing =
-        (0..worse.terms.len()).filter(|&column| worse.terms[column] != better.terms[column]);
-    let column = differing.next().filter(|_| differing.next().is_none())?;
-    let mut seen = HashSet::new();
-    if !worse
-        .terms
-        .iter()
-        .chain([&better.terms[column]])
-        .all(|term| matches!(term, Term::Variable(_)) && seen.insert(term))
-    {
-        return None;
+    /// Turns each subsumption such as `r(k, a) <= r(k, b) :- b < a.` into `min` or `max`, which is
+    /// cheaper. But there a row that is overtaken goes on joining, which must make no difference.
+    pub(super) fn simplify_subsumptions(&mut self) {
+        let mut replaced = BTreeMap::new();
+        for (id, relation) in self.program.relations.iter_mut().enumerate().skip(self.first_new) {
+            if let Keep::Undominated(rules) = &relation.keep
+                && let Some(Ranking { key, column, greatest, .. }) = Ranking::of(rules)
+                && key.len() + 1 == relation.arity()
+            {
+                replaced.insert(
+                    id,
+                    std::mem::replace(&mut relation.keep, Keep::Best { column, greatest }),
+                );
+            }
+        }
+        if replaced.is_empty() {
+            return;
+        }
+        let mut restored = Vec::new();
+        for (stratum, rules) in self.program.strata_with_rules() {
+            let joins = rules.iter().map(|rule| stratum.atoms_of(rule)).filter(|it| it.len() > 1);
+            if !self.program.is_monotone(&stratum, &rules) {
+                restored
+                    .extend(joins.flatten().filter_map(|it| replaced.remove_entry(&it.1.relation)));
+            }
+        }
+        restored.into_iter().for_each(|(id, keep)| self.program.relations[id].keep = keep);
     }
-    let (small, large) = match comparison {
-        Comparison::Less | Comparison::LessOrEqual => (left, right),
-        Comparison::Greater | Comparison::GreaterOrEqual => (right, left),
-        Comparison::Equal | Comparison::Unequal => return None,
-    };
-    let pair = (&worse.terms[column], &better.terms[column]);
-    let greatest = pair == (small, large);
-    (greatest || pair == (large, small)).then_some(Keep::Best { column, greatest })
 }

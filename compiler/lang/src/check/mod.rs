@@ -153,6 +153,7 @@ impl Checker<'_> {
             let kept = self.subsume(relation, rules);
             self.report(kept);
         }
+        self.simplify_subsumptions();
         if let Err(fault) = self.chain_rankings() {
             self.faults.push(fault);
         } else if !self.options.unstratified {

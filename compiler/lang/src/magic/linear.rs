@@ -71,6 +71,7 @@ pub(super) fn linearise(source: &Source, fixed: &[bool]) -> Option<Program> {
             && is_transitivity(rule)
             && !fixed[id]
             && source.is_divisible(position)
+            && !source.is_monotone[position]
             && source.program.relations[id].facts.is_empty()
         {
             doubling.push(at);

@@ -4,7 +4,8 @@
 //! the relation of the values asked for. The trap is negation: a demand flows against the
 //! dependencies, so it can close a cycle through a negated atom. Copies therefore belong to a
 //! *context*, each negation and aggregate opens its own, and one that still ends up in a cycle is
-//! *sealed*: it is told its constants and nothing else.
+//! *sealed*: it is told its constants and nothing else. Reading the least values of a lower stratum
+//! opens a context too, since only its own rules may see the values that are overtaken.
 
 mod linear;
 mod pass;
@@ -60,14 +61,19 @@ struct Source<'a> {
     stratum_of: Vec<usize>,
     /// For each relation, the positions of its rules.
     rules_of: Vec<Vec<usize>>,
+    /// For each stratum.
+    is_monotone: Vec<bool>,
 }
 
 impl<'a> Source<'a> {
     fn new(program: &'a Program) -> Self {
-        let strata = program.strata();
+        let classify =
+            |(stratum, rules): (Stratum, Vec<_>)| (program.is_monotone(&stratum, &rules), stratum);
+        let (is_monotone, strata): (_, Vec<_>) =
+            program.strata_with_rules().into_iter().map(classify).unzip();
         let mut rules_of = vec![Vec::new(); program.relations.len()];
         program.rules.iter().enumerate().for_each(|(at, it)| rules_of[it.head.relation].push(at));
-        Self { program, stratum_of: stratum_of(&strata), strata, rules_of }
+        Self { program, stratum_of: stratum_of(&strata), strata, rules_of, is_monotone }
     }
 
     fn rules(&self, relation: RelationId) -> impl Iterator<Item = (usize, &'a Rule)> {
@@ -89,13 +95,13 @@ impl<'a> Source<'a> {
         needed
     }
 
-    /// Whether a part of a stratum can be computed alone. What a [`Keep`] admits depends on all
-    /// candidates and their stages, and stored facts cannot be read apart from their relation.
+    /// Whether a part of a stratum can be computed alone. Unless it is monotone, what a [`Keep`] admits
+    /// depends on all candidates and their stages. Stored facts cannot be read apart from their relation.
     fn is_divisible(&self, stratum: usize) -> bool {
-        self.strata[stratum].relations.iter().all(|&id| {
-            let relation = &self.program.relations[id];
-            relation.role != Role::Base && matches!(relation.keep, Keep::All)
-        })
+        let relations =
+            || self.strata[stratum].relations.iter().map(|&id| &self.program.relations[id]);
+        relations().all(|it| it.role != Role::Base)
+            && (self.is_monotone[stratum] || relations().all(|it| matches!(it.keep, Keep::All)))
     }
 }
 

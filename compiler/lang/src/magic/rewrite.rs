@@ -6,7 +6,7 @@ use super::linear::{Shape, shape};
 use super::pass::Prefix;
 use super::{Source, restrict, stratum_of, subsumption_rules};
 use crate::walk::has_call;
-use crate::{Atom, Column, Literal, Program, Relation, RelationId, Role, Rule, Term};
+use crate::{Atom, Column, Keep, Literal, Program, Relation, RelationId, Role, Rule, Term};
 
 /// Names a context in the same way in every attempt: a whole stratum, then for each negation or
 /// aggregate on the way down from it, the position of its rule and of its literal.
@@ -82,13 +82,21 @@ impl<'a> Rewriting<'a> {
         None
     }
 
-    /// The contexts that are negated or aggregated by a rule that they depend on.
+    /// The contexts that are negated, aggregated or read for their least values by a rule that they
+    /// depend on.
     pub(super) fn cyclic_contexts(&self) -> Vec<Context> {
         let stratum = stratum_of(&self.program.strata());
+        let contexts: HashMap<_, _> = (self.copies.iter())
+            .flat_map(|(call, copy)| [copy.answers, copy.demand].map(|id| (id, &call.context)))
+            .collect();
         let mut cyclic = HashSet::new();
         for rule in &self.program.rules {
             rule.visit_atoms(&mut |atom, negative| {
-                if negative && stratum[atom.relation] == stratum[rule.head.relation] {
+                let reads_least = !matches!(self.program.relations[atom.relation].keep, Keep::All)
+                    && contexts.get(&atom.relation) != contexts.get(&rule.head.relation);
+                if (negative || reads_least)
+                    && stratum[atom.relation] == stratum[rule.head.relation]
+                {
                     cyclic.insert(atom.relation);
                 }
             });
@@ -136,6 +144,7 @@ impl<'a> Rewriting<'a> {
         // Remembering each first demand pays only if they are few, and there are answers to hand up.
         if call.anchored
             && stratum.recursive
+            && !source.is_monotone[source.stratum_of[call.relation]]
             && stratum.relations.len() == 1
             && call.bound.len() < source.program.relations[call.relation].arity()
             && let Some(shapes) = rules.iter().map(|it| shape(it.1, &call.bound)).collect()
@@ -245,10 +254,13 @@ impl<'a> Rewriting<'a> {
                         && atom.terms.iter().any(|term| prefix.is_anchored(term));
                     // A demand in a stratum with a `Keep` would put off its stages.
                     let own = source.stratum_of[place.rule.head.relation];
-                    if source.is_divisible(own) || place.path.len() > 1 {
-                        self.demand(atom, &prefix, place);
-                    } else {
+                    let read = source.stratum_of[atom.relation];
+                    if !source.is_divisible(own) && place.path.len() == 1 {
                         self.demand(atom, &Prefix::default(), &inner);
+                    } else if source.is_monotone[read] && read != own {
+                        self.demand(atom, &self.passed(&prefix, &inner), &inner);
+                    } else {
+                        self.demand(atom, &prefix, place);
                     }
                     anchors
                 }
@@ -284,7 +296,10 @@ impl<'a> Rewriting<'a> {
         let (source, rule) = (self.source, place.rule);
         let stratum = source.stratum_of[atom.relation];
         let recursive = stratum == source.stratum_of[rule.head.relation];
-        let bound = prefix.columns(atom, recursive);
+        let mut bound = prefix.columns(atom, recursive);
+        if let Keep::Best { column, .. } = source.program.relations[atom.relation].keep {
+            bound.retain(|&it| it != column);
+        }
         if bound.is_empty() || self.is_ready_made(atom.relation) || !source.is_divisible(stratum) {
             return self.need_whole(atom.relation);
         }
@@ -316,6 +331,8 @@ impl<'a> Rewriting<'a> {
             answers: self.add_relation(call.relation, &adornment, columns.clone()),
             demand: self.add_relation(call.relation, "demand", asked),
         };
+        self.program.relations[copy.answers].keep =
+            self.source.program.relations[call.relation].keep.clone();
         self.copies.insert(call.clone(), copy);
         self.pending_calls.push(call);
         copy

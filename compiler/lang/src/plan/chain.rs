@@ -2,13 +2,15 @@
 
 mod build;
 mod choose;
+mod ranges;
 mod registers;
 
 use std::collections::{HashMap, HashSet};
 
+use self::ranges::Bound;
 use super::order::{Estimator, Statistics, known_columns};
 use super::rule::{Condition, FlatRule, Variables};
-use super::steps::{Member, Plan, Target, View};
+use super::steps::{Member, Order, Plan, Target, View};
 use super::{Component, TableId, Unit, Upkeep};
 
 impl Unit {
@@ -91,10 +93,13 @@ struct Rest<'a> {
 
 /// A way to look an atom up.
 #[derive(Clone)]
-struct Access {
+struct Access<'a> {
     atom: usize,
     key: Vec<usize>,
     whole: bool,
+    /// Set if the lookup is narrowed by `bounds`.
+    order: Option<Order>,
+    bounds: Vec<Bound<'a>>,
     /// The rows that go on for each that comes in.
     matches: f64,
     /// The work for each row that comes in.
@@ -145,7 +150,7 @@ impl<'a> Planner<'a> {
             bound: seed.iter().flat_map(|&it| body.atoms[it].variables()).collect(),
             atoms: (0..body.atoms.len()).filter(|&it| Some(it) != seed).collect(),
             conditions: body.conditions.iter().collect(),
-            rows: seed.map_or(1.0, |it| {
+            rows: seed.filter(|&it| !body.atoms[it].is_grouped()).map_or(1.0, |it| {
                 self.estimator.matches(it, &known_columns(&body.atoms[it], &Variables::new()))
             }),
             branches: 1,

@@ -64,7 +64,7 @@ pub fn explain(program: &Program, upkeep: Upkeep) -> String {
             number += 1;
             let printer = Printer { program, lowered: &lowered, tables: &tables, plan: &plan };
             printer.component(number, &mut text);
-            let secondary = plan.indexes().filter(|it| it.key != tables.spec(it.table).key);
+            let secondary = plan.indexes().filter(|it| !it.is_primary(&tables.spec(it.table)));
             indexes.extend(secondary.map(|index| printer.index(index)));
         }
     }
@@ -89,10 +89,16 @@ impl Printer<'_> {
 
     fn index(&self, index: &Index) -> String {
         let columns: Vec<_> = index.key.iter().map(|column| (column + 1).to_string()).collect();
-        match &columns[..] {
+        let keyed = match &columns[..] {
+            [] if index.order.is_some() => self.name(index.table).to_owned(),
             [] => format!("{}, all of it", self.name(index.table)),
             [column] => format!("{} by column {column}", self.name(index.table)),
             _ => format!("{} by columns {}", self.name(index.table), columns.join(", ")),
+        };
+        match index.order {
+            Some(Order::Column(column)) => format!("{keyed} sorted on column {}", column + 1),
+            Some(Order::Pair(a, b)) => format!("{keyed} sorted on columns {}, {}", a + 1, b + 1),
+            Some(Order::Rows) | None => keyed,
         }
     }
 
@@ -119,7 +125,11 @@ impl Printer<'_> {
                 Source::Changes(table) => format!("when {} changes", self.name(table)),
                 Source::Round(table) => format!("each round, new in {}", self.name(table)),
             };
-            let reduce = seed.reduce.map_or("", |_| " -> aggregate");
+            let reduce = match (seed.reduce, seed.pick) {
+                (_, Some((Pick::Neighbours { .. }, _))) => " -> neighbours",
+                (None, None) => "",
+                _ => " -> aggregate",
+            };
             _ = writeln!(text, "    {source}{reduce}{}", self.steps(chain.step));
         }
         text.push('\n');

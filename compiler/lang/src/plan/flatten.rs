@@ -1,8 +1,9 @@
 //! Flattens one checked rule: nested terms become conditions, and aggregates and negations with
 //! wildcards become helper tables.
 
+use super::ranks::Aggregation;
 use super::rule::{Body, Condition, FlatAtom, Mode, Operand, Test, operands};
-use super::{Policy, TableRef, TableSpec, Unit};
+use super::{Pick, Policy, TableRef, TableSpec, Unit};
 use crate::{Aggregate, Aggregator, Atom, Literal, RelationId, Term, Value, Variable};
 
 pub(super) struct Flattener<'a> {
@@ -14,6 +15,8 @@ pub(super) struct Flattener<'a> {
     pub origin: usize,
     /// The next unused variable.
     pub fresh: Variable,
+    /// The aggregates so far that have groups.
+    pub aggregations: Vec<Aggregation>,
 }
 
 impl Flattener<'_> {
@@ -163,10 +166,18 @@ impl Flattener<'_> {
 
         let result = [group, vec![Operand::Variable(aggregate.result)]].concat();
         let columns = operands(0..result.len());
-        let mode = Mode::Reduced(aggregate.function, result.len() - 1);
+        let pick = |descending| Mode::Picked(Pick::Nth { rank: 0, descending }, result.len() - 1);
+        let mode = match aggregate.function {
+            Aggregator::Min => pick(false),
+            Aggregator::Max => pick(true),
+            function => Mode::Reduced(function, result.len() - 1),
+        };
         let mut reduced = FlatAtom::new(TableRef::Local(bindings), mode, columns.clone());
         reduced.arguments.resize(arity, None);
         let totals = self.unit.add_helper(columns, Body::of(vec![reduced]), self.origin);
+        if let (key @ 1.., reduction) = (result.len() - 1, self.unit.rules.len() - 1) {
+            self.aggregations.push(Aggregation { rule: reduction - 1, reduction, key });
+        }
         FlatAtom::new(totals, Mode::Present, result)
     }
 }

@@ -1,11 +1,12 @@
-//! Lowers a stratum to a unit: each relation's [`Keep`] becomes tables and rules.
+//! Lowers a stratum to a unit: tables for each relation, and flat rules for each rule.
 
 use std::collections::HashMap;
 
 use super::flatten::Flattener;
+use super::place::{Place, Placer};
 use super::rule::{Body, Condition, FlatAtom, Mode, Operand, Test, operands};
 use super::{Policy, TableId, TableRef, TableSpec, Unit, Upkeep};
-use crate::{Aggregator, Keep, Literal, Program, RelationId, Rule, Span, Stratum};
+use crate::{Keep, Literal, Program, RelationId, Rule, Span, Stratum};
 
 /// A unit, and how it relates to the program it came from.
 #[derive(Clone, Debug)]
@@ -103,15 +104,16 @@ pub fn lower(
         return lowered;
     }
 
-    let mut places = HashMap::new();
+    let (mut places, is_monotone) = (HashMap::new(), program.is_monotone(stratum, rules));
     for &id in &stratum.relations {
         let relation = &program.relations[id];
         let origin = lowered.origins.len();
         lowered.origins.push(Origin { relation: id, span: relation.span });
-        let mut tables = Tables { unit: &mut lowered.unit, arity: relation.arity(), origin };
-        let place = tables.place(&relation.keep, stratum.recursive);
+        let (unit, is_recursive) = (&mut lowered.unit, stratum.recursive);
+        let mut placer = Placer { unit, relation, origin, is_recursive, is_monotone };
+        let place = placer.place();
         match stored(id) {
-            Some(facts) => tables.copy(place.derived, &[(TableRef::Shared(facts), Mode::Present)]),
+            Some(facts) => placer.copy(place.derived, &[(TableRef::Shared(facts), Mode::Present)]),
             None => lowered.unit.tables[place.derived].facts = relation.facts.clone(),
         }
         let (visible, working) = (TableRef::Local(place.visible), TableRef::Local(place.working));
@@ -123,142 +125,129 @@ pub fn lower(
         Some(place) => TableRef::Local(place.working),
         None => TableRef::Shared(visible(id)),
     };
-    let subsumptions = stratum.relations.iter().flat_map(|&id| match &program.relations[id].keep {
-        Keep::Undominated(rules) => &rules[..],
-        _ => &[],
-    });
-    let rules =
-        rules.iter().map(|rule| (*rule, false)).chain(subsumptions.map(|rule| (rule, true)));
-    for (rule, subsumes) in rules {
-        let (relation, origin) = (rule.head.relation, lowered.origins.len());
-        lowered.origins.push(Origin { relation, span: rule.span });
-        let first = lowered.unit.rules.len();
-        let mut flattener = Flattener {
-            unit: &mut lowered.unit,
-            table: &table,
-            once: upkeep == Upkeep::Once,
-            origin,
-            fresh: rule.variables.len(),
-        };
-        let place = &places[&relation];
-        let mut body = Body::default();
-        let (head, arguments) = match (&rule.body[..], place.dominated) {
-            ([Literal::Atom(less), Literal::Atom(more), rest @ ..], Some(dominated))
-                if subsumes =>
-            {
-                let rows = [less, more].map(|atom| flattener.terms(&atom.terms, &mut body));
-                body.conditions.push(Condition { test: Test::Differ, operands: rows.concat() });
-                let candidate =
-                    |row| FlatAtom::new(TableRef::Local(place.derived), Mode::Present, row);
-                body.atoms.extend(rows.clone().map(candidate));
-                flattener.literals(rest, &mut body);
-                (dominated, rows[0].clone())
-            }
-            _ => {
-                flattener.literals(&rule.body, &mut body);
-                (place.derived, flattener.terms(&rule.head.terms, &mut body))
-            }
-        };
-        lowered.unit.add_rule(head, arguments, body, origin);
-        lowered.failures.extend(lowered.unit.add_failures(first).map(|table| (origin, table)));
+    let mut lowerer =
+        RuleLowerer { lowered: &mut lowered, places: &places, stratum, table: &table, upkeep };
+    rules.iter().for_each(|rule| lowerer.derive(rule));
+    for &id in &stratum.relations {
+        if let Keep::Undominated(rules) = &program.relations[id].keep {
+            rules.iter().for_each(|rule| lowerer.subsume(rule));
+        }
     }
     lowered
 }
 
-struct Place {
-    /// What the relation's rules derive into.
-    derived: usize,
-    working: usize,
-    visible: usize,
-    /// What its subsumptions derive into.
-    dominated: Option<usize>,
+/// Adds the flat rules of one stratum's rules to its unit.
+struct RuleLowerer<'a> {
+    lowered: &'a mut Lowered,
+    places: &'a HashMap<RelationId, Place>,
+    stratum: &'a Stratum,
+    table: &'a dyn Fn(RelationId) -> TableRef,
+    upkeep: Upkeep,
 }
 
-/// Makes the tables of one relation.
-struct Tables<'a> {
-    unit: &'a mut Unit,
-    arity: usize,
-    origin: usize,
-}
+impl RuleLowerer<'_> {
+    fn add_origin(&mut self, rule: &Rule) -> usize {
+        self.lowered.origins.push(Origin { relation: rule.head.relation, span: rule.span });
+        self.lowered.origins.len() - 1
+    }
 
-impl Tables<'_> {
-    fn place(&mut self, keep: &Keep, recursive: bool) -> Place {
-        let place =
-            |derived, working, visible| Place { derived, working, visible, dominated: None };
-        let arity = self.arity;
-        match keep {
-            Keep::All => {
-                let table = self.add(Policy::All, true);
-                place(table, table, table)
+    /// Adds the rule whose head and body `flatten` gives, with its helpers.
+    fn add(
+        &mut self,
+        (rule, origin): (&Rule, usize),
+        reports_failures: bool,
+        flatten: impl FnOnce(&mut Flattener, &mut Body) -> (usize, Vec<Operand>),
+    ) {
+        let (unit, mut body) = (&mut self.lowered.unit, Body::default());
+        let first = unit.rules.len();
+        let mut flattener = Flattener {
+            unit,
+            table: self.table,
+            once: self.upkeep == Upkeep::Once,
+            origin,
+            fresh: rule.variables.len(),
+            aggregations: Vec::new(),
+        };
+        let (head, arguments) = flatten(&mut flattener, &mut body);
+        let aggregations = flattener.aggregations;
+        unit.add_rule(head, arguments, body, origin);
+        if reports_failures {
+            self.lowered.failures.extend(unit.add_failures(first).map(|table| (origin, table)));
+        }
+        aggregations.iter().for_each(|aggregation| unit.rank(aggregation));
+    }
+
+    fn derive(&mut self, rule: &Rule) {
+        let (origin, places) = (self.add_origin(rule), self.places);
+        let head = places[&rule.head.relation].derived;
+        // A stratum's only atom joins at its row's own stage, when nothing has superseded that.
+        let joins_late = self.stratum.atoms_of(rule).len() > 1;
+        self.add((rule, origin), true, |flattener, body| {
+            flattener.literals(&rule.body, body);
+            let row = flattener.terms(&rule.head.terms, body);
+            let superseded = |atom: &FlatAtom| {
+                let place = places.values().find(|it| TableRef::Local(it.working) == atom.table)?;
+                Some((place.superseded?, atom.arguments.iter().flatten().cloned().collect()))
+            };
+            let premises: Vec<_> =
+                body.atoms.iter().filter(|_| joins_late).filter_map(superseded).collect();
+            match premises.is_empty() {
+                true => (head, row),
+                false => flattener.unit.add_gates((head, row), &premises, origin),
             }
-            Keep::Choice(keys) => {
-                // Rivals must meet on one worker, so rows are partitioned by what all keys share.
-                let key = (0..arity).filter(|it| keys.iter().all(|key| key.contains(it))).collect();
-                let spec = TableSpec { arity, key, policy: Policy::Choice(keys.clone()) };
-                let table = self.unit.add_table(spec, true);
-                place(table, table, table)
-            }
-            &Keep::Best { column, greatest } => {
-                let key = (0..arity).filter(|&it| it != column).collect();
-                let spec = TableSpec { arity, key, policy: Policy::Best { greatest } };
-                let working = self.unit.add_table(spec, true);
-                if !recursive {
-                    return place(working, working, working);
-                }
-                let best = self.add(Policy::All, true);
-                let function = if greatest { Aggregator::Max } else { Aggregator::Min };
-                self.copy(best, &[(TableRef::Local(working), Mode::Reduced(function, column))]);
-                place(working, working, best)
-            }
-            Keep::Equivalence => {
-                let [pairs, links] = [(); 2].map(|()| self.add(Policy::All, false));
-                let closure = self.add(Policy::All, true);
-                for link in [[0, 1], [1, 0], [0, 0], [1, 1]] {
-                    self.join(links, link, &[(pairs, [0, 1])]);
-                }
-                self.join(closure, [0, 1], &[(links, [0, 1])]);
-                self.join(closure, [0, 2], &[(closure, [0, 1]), (links, [1, 2])]);
-                place(pairs, closure, closure)
-            }
-            Keep::Undominated(_) => {
-                let [candidates, dominated] = [(); 2].map(|()| self.add(Policy::All, false));
-                let undominated = |table| {
-                    [
-                        (TableRef::Local(table), Mode::Present),
-                        (TableRef::Local(dominated), Mode::Absent),
-                    ]
-                };
-                let working = self.add(Policy::Gated, true);
-                self.copy(working, &undominated(candidates));
-                let mut visible = working;
-                if recursive {
-                    visible = self.add(Policy::All, true);
-                    self.copy(visible, &undominated(working));
-                }
-                Place { derived: candidates, working, visible, dominated: Some(dominated) }
-            }
+        });
+    }
+
+    fn subsume(&mut self, rule: &Rule) {
+        let [Literal::Atom(less), Literal::Atom(more), rest @ ..] = &rule.body[..] else { return };
+        let (origin, place) = (self.add_origin(rule), &self.places[&rule.head.relation]);
+        for &(compared, dominated) in &place.dominated {
+            // The other tables hold some of the candidates, and so fail no differently.
+            self.add((rule, origin), compared == place.derived, |flattener, body| {
+                let rows = [less, more].map(|atom| flattener.terms(&atom.terms, body));
+                body.conditions.push(Condition { test: Test::Differ, operands: rows.concat() });
+                let atom = |row| FlatAtom::new(TableRef::Local(compared), Mode::Present, row);
+                body.atoms.extend(rows.clone().map(atom));
+                flattener.literals(rest, body);
+                (dominated, rows[0].clone())
+            });
         }
     }
+}
 
-    fn add(&mut self, policy: Policy, staged: bool) -> usize {
-        self.unit.add_table(TableSpec::new(self.arity, policy), staged)
-    }
-
-    /// A rule whose atoms all have the head's arguments.
-    fn copy(&mut self, head: usize, from: &[(TableRef, Mode)]) {
-        let row: Vec<Operand> = operands(0..self.arity);
-        let atoms = from.iter().map(|&(table, mode)| FlatAtom::new(table, mode, row.clone()));
-        self.unit.add_rule(head, row.clone(), Body::of(atoms.collect()), self.origin);
-    }
-
-    fn join(&mut self, head: usize, row: [usize; 2], from: &[(usize, [usize; 2])]) {
-        let atom =
-            |&(table, row)| FlatAtom::new(TableRef::Local(table), Mode::Present, operands(row));
-        self.unit.add_rule(
-            head,
-            operands(row),
-            Body::of(from.iter().map(atom).collect()),
-            self.origin,
-        );
+impl Unit {
+    /// A head to derive in place of `head`. It passes a row on unless one of `premises`, each a table
+    /// of superseded rows and a row, is in its table by the stage of the derivation.
+    fn add_gates(
+        &mut self,
+        (head, row): (usize, Vec<Operand>),
+        premises: &[(usize, Vec<Operand>)],
+        origin: usize,
+    ) -> (usize, Vec<Operand>) {
+        let (mut next, mut columns) = (head, operands(0..row.len()));
+        let mut all = row;
+        for (superseded, premise) in premises {
+            let own = operands(all.len()..all.len() + premise.len());
+            let wider = [columns.clone(), own.clone()].concat();
+            let [waiting, stale, passed] = [Policy::All, Policy::All, Policy::Gated]
+                .map(|policy| self.add_table(TableSpec::new(wider.len(), policy), false));
+            let atom = |table, mode| FlatAtom::new(TableRef::Local(table), mode, wider.clone());
+            let superseded = FlatAtom::new(TableRef::Local(*superseded), Mode::Present, own);
+            let rules = [
+                (stale, wider.clone(), vec![atom(waiting, Mode::Present), superseded]),
+                (
+                    passed,
+                    wider.clone(),
+                    vec![atom(waiting, Mode::Present), atom(stale, Mode::Absent)],
+                ),
+                (next, columns, vec![atom(passed, Mode::Present)]),
+            ];
+            for (head, row, atoms) in rules {
+                self.add_rule(head, row, Body::of(atoms), origin);
+            }
+            (next, columns) = (waiting, wider);
+            all.extend_from_slice(premise);
+        }
+        (next, all)
     }
 }

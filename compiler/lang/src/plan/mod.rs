@@ -10,6 +10,8 @@ mod failures;
 mod flatten;
 mod lower;
 mod order;
+mod place;
+mod ranks;
 mod rule;
 mod split;
 mod steps;

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use super::rule::{FlatAtom, FlatRule, Variables};
-use super::{TableId, TableSpec};
+use super::{Index, TableId, TableSpec};
 use crate::Variable;
 
 /// What an engine knows of its tables.
@@ -15,8 +15,16 @@ pub trait Statistics {
     fn distinct(&self, table: TableId, column: usize) -> u64;
     /// How many rows share a row's value in a column, on average over the rows. A hub raises it.
     fn crowding(&self, table: TableId, column: usize) -> f64;
-    /// The keys of its arrangements, the primary one's included.
+    /// The keys of its hashed arrangements, the primary one's included.
     fn keys(&self, table: TableId) -> Vec<Vec<usize>>;
+    /// Whether a secondary arrangement serves as `index`.
+    fn has_index(&self, _index: &Index) -> bool {
+        false
+    }
+    /// Whether a new index of the table would outlast this evaluation, and serve later ones.
+    fn keeps_indexes(&self, _table: TableId) -> bool {
+        false
+    }
 }
 
 /// The share of rows assumed to pass a test.
@@ -42,11 +50,11 @@ impl<'a> Estimator<'a> {
             let rows = statistics.rows(table) as f64;
             // With one atom there is no order to choose, so no column is worth sampling.
             let distinct = |column| match rule.body.atoms.len() {
-                1 => rows,
+                1 if !statistics.keeps_indexes(table) => rows,
                 _ => (statistics.distinct(table, column) as f64).clamp(1.0, rows),
             };
-            let size = (rows > 0.0)
-                .then(|| (rows, (0..atom.arguments.len()).map(distinct).collect::<Vec<_>>()));
+            let columns = if atom.is_grouped() { 0 } else { atom.arguments.len() };
+            let size = (rows > 0.0).then(|| (rows, (0..columns).map(distinct).collect::<Vec<_>>()));
             for (argument, distinct) in atom.arguments.iter().zip(size.iter().flat_map(|it| &it.1))
             {
                 if let Some(variable) = argument.as_ref().and_then(|it| it.variable()) {

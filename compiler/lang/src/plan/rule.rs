@@ -3,7 +3,7 @@
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 
-use super::TableRef;
+use super::{Pick, TableRef};
 use crate::{Aggregator, Comparison, Functor, Numeric, Value, Variable};
 
 pub(super) type Variables = BTreeSet<Variable>;
@@ -38,6 +38,9 @@ pub(super) enum Mode {
     Absent,
     /// One row for each key of the table, with this column aggregated. The rule's only atom.
     Reduced(Aggregator, usize),
+    /// What is picked from each key's rows by this column. The rule's only atom. A neighbour is an
+    /// argument after the last column.
+    Picked(Pick, usize),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -59,6 +62,11 @@ impl FlatAtom {
 
     pub(super) fn binds(&self) -> bool {
         self.mode != Mode::Absent
+    }
+
+    /// Whether it reads each key's rows together, and so can only start a chain.
+    pub(super) fn is_grouped(&self) -> bool {
+        matches!(self.mode, Mode::Reduced(..) | Mode::Picked(..))
     }
 }
 
@@ -86,6 +94,18 @@ pub(super) struct Condition {
 impl Condition {
     pub(super) fn variables(&self) -> impl Iterator<Item = Variable> + '_ {
         self.operands.iter().filter_map(Operand::variable)
+    }
+
+    /// If it compares by size, itself as it is read from either side.
+    pub(super) fn inequalities(&self) -> impl Iterator<Item = (&Operand, Comparison, &Operand)> {
+        let sides = match (&self.test, &self.operands[..]) {
+            (Test::Compare(Comparison::Equal | Comparison::Unequal), _) => None,
+            (&Test::Compare(it), [left, right]) => {
+                Some([(left, it, right), (right, it.mirrored(), left)])
+            }
+            _ => None,
+        };
+        sides.into_iter().flatten()
     }
 
     /// Whether it can be evaluated. Afterwards all of its variables are bound.

@@ -37,10 +37,10 @@ impl Unit {
         let helpers = projections.map(|rule| (canonical(rule), rule.head)).collect();
         let mut splitter = Splitter { unit: self, helpers };
         for rule in &mut waiting {
-            if rule.body.atoms.iter().any(|atom| matches!(atom.mode, Mode::Reduced(..))) {
+            if rule.body.atoms.iter().any(FlatAtom::is_grouped) {
                 continue;
             }
-            splitter.project_atoms(rule, upkeep);
+            splitter.project_atoms(rule, upkeep, statistics);
             if let Some(component) = loops.iter().find(|it| it.holds(TableRef::Local(rule.head))) {
                 splitter.store_narrow_join(rule, component, first, statistics);
             }
@@ -95,10 +95,13 @@ impl Part {
         Self { inside, outside, columns, drops_variable }
     }
 
-    /// Whether another atom joins on a value that is computed here, and so could not look it up.
+    /// Whether another atom joins on a value that is computed here, by equality or by order, and so
+    /// could not look it up.
     fn computes_join_key(&self) -> bool {
         let stored: Variables = self.inside.atoms.iter().flat_map(FlatAtom::variables).collect();
-        let mut joined = self.outside.atoms.iter().flat_map(FlatAtom::variables);
+        let limits = self.outside.conditions.iter().flat_map(Condition::inequalities);
+        let joined = self.outside.atoms.iter().flat_map(FlatAtom::variables);
+        let mut joined = joined.chain(limits.filter_map(|(limit, ..)| limit.variable()));
         joined.any(|it| self.columns.contains(&it) && !stored.contains(&it))
     }
 }
@@ -149,7 +152,7 @@ impl Splitter<'_> {
     }
 
     /// Gives an atom a table of its own if it has columns to ignore, or computes a join's key.
-    fn project_atoms(&mut self, rule: &mut FlatRule, upkeep: Upkeep) {
+    fn project_atoms(&mut self, rule: &mut FlatRule, upkeep: Upkeep, statistics: &dyn Statistics) {
         let joins = positive(rule).len() > 1;
         let mut index = 0;
         for _ in 0..rule.body.atoms.len() {
@@ -163,7 +166,24 @@ impl Splitter<'_> {
                 && others.any(|it| {
                     part.columns.iter().all(|&column| it.variables().any(|v| v == column))
                 });
-            let projects = joins && part.drops_variable && !only_tested;
+            // A goal that starts from a few rows must not pass over a large table.
+            let is_large = |atom: &FlatAtom| {
+                matches!(atom.table, TableRef::Shared(table) if statistics.keeps_indexes(table))
+                    && atom.arguments.len() == atom.variables().count()
+            };
+            let is_limited = |atom: &FlatAtom| {
+                let mut limits = rule.body.conditions.iter().flat_map(Condition::inequalities);
+                limits.any(|(own, _, limit)| {
+                    limit.variable().is_none() && atom.arguments.contains(&Some(own.clone()))
+                })
+            };
+            let is_looked_up = is_large(atom)
+                && part
+                    .outside
+                    .atoms
+                    .iter()
+                    .any(|it| it.binds() && (!is_large(it) || is_limited(it)));
+            let projects = joins && part.drops_variable && !only_tested && !is_looked_up;
             if atom.binds() && (projects || part.computes_join_key()) {
                 self.extract(rule, part);
             } else {

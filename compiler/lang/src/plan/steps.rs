@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::TableId;
+use super::{TableId, TableSpec};
 use crate::{Aggregator, Comparison, Functor, Numeric, Row, Value};
 
 /// An index into a step's registers: the incoming row, then the match, then constants and results.
@@ -41,7 +41,19 @@ pub struct Seed {
     pub source: Source,
     /// If set, the rows are each key with the aggregate of this column.
     pub reduce: Option<(Aggregator, usize)>,
+    /// If set, the rows are each key with what is picked from its rows, in the order of this column.
+    pub pick: Option<(Pick, usize)>,
     pub chains: Vec<Chain>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Pick {
+    /// The value with `rank` rows before it, or `nil` if there are too few.
+    Nth { rank: usize, descending: bool },
+    /// The other columns of the first row, in the order of all of them.
+    FirstRow,
+    /// Each value and the next, and the last with itself. The table has no other column.
+    Neighbours { descending: bool },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -97,6 +109,23 @@ pub struct Probe {
     pub whole: bool,
     pub view: View,
     pub lookup: Lookup,
+    /// Whether the transaction's losses count as coming before all its gains, so that rows which
+    /// never held together are not joined. A gain then misses the lost rows of [`View::Before`], and
+    /// a loss the gained rows of [`View::After`].
+    pub losses_first: bool,
+    /// Set if the index is sorted.
+    pub range: Option<Range>,
+}
+
+/// The limits of a lookup in a sorted index. The incoming row ends in their values.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Range {
+    /// For each limit, whether it is on the second of an [`Order::Pair`], and how the column compares.
+    pub bounds: Vec<(bool, Comparison)>,
+    /// Whether a transaction can change a limit and nothing else that the chain goes on with.
+    pub may_move: bool,
+    /// The index with the pair exchanged, for the rows that a moving limit on the second crosses.
+    pub swapped: Option<Index>,
 }
 
 /// An arrangement: a table's rows with the `key` columns first, then the others in order.
@@ -106,6 +135,51 @@ pub struct Index {
     pub key: Vec<usize>,
     /// Whether it must keep the round from which each row is present, for its own component.
     pub rounds: bool,
+    /// How each key's rows are sorted, if they are. The sorted columns follow the key.
+    pub order: Option<Order>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Order {
+    Column(usize),
+    /// By the first column, with the second searchable too, as the ends of intervals must be.
+    Pair(usize, usize),
+    /// By all columns, from left to right.
+    Rows,
+}
+
+impl Order {
+    pub(super) fn columns(self) -> Vec<usize> {
+        match self {
+            Self::Column(column) => vec![column],
+            Self::Pair(first, second) => vec![first, second],
+            Self::Rows => Vec::new(),
+        }
+    }
+}
+
+impl Index {
+    /// One that keeps neither rounds nor an order.
+    pub fn hashed(table: TableId, key: Vec<usize>) -> Self {
+        Self { table, key, rounds: false, order: None }
+    }
+
+    /// The column at each position of its rows.
+    pub fn layout(&self, arity: usize) -> Vec<usize> {
+        layout(
+            &[self.key.clone(), self.order.map(Order::columns).unwrap_or_default()].concat(),
+            arity,
+        )
+    }
+
+    /// Whether the primary arrangement of its table, which has `spec`, serves as it.
+    pub fn is_primary(&self, spec: &TableSpec) -> bool {
+        self.key == spec.key && self.order.is_none()
+    }
+
+    pub fn serves_as(&self, other: &Self) -> bool {
+        (&self.key, self.order) == (&other.key, other.order) && self.rounds >= other.rounds
+    }
 }
 
 /// The column at each position of an arrangement's rows.
@@ -175,6 +249,8 @@ impl Plan {
     }
 
     pub fn indexes(&self) -> impl Iterator<Item = &Index> {
-        self.steps.iter().filter_map(|step| step.probe.as_ref()).map(|probe| &probe.index)
+        self.steps.iter().flat_map(|step| &step.probe).flat_map(|probe| {
+            [&probe.index].into_iter().chain(probe.range.iter().flat_map(|range| &range.swapped))
+        })
     }
 }

@@ -49,6 +49,9 @@ pub enum Policy {
     Gated,
     /// See [`Keep::Best`](crate::Keep::Best). The key is every other column.
     Best { greatest: bool },
+    /// As `Best`, in a [monotone](crate::Program::is_monotone) recursion. Worse values wait for later
+    /// stages, so that most are overtaken before they join.
+    BestFirst { greatest: bool },
     /// See [`Keep::Choice`](crate::Keep::Choice).
     Choice(Vec<Vec<usize>>),
 }

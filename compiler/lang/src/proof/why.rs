@@ -124,8 +124,13 @@ impl<'a> Prover<'a> {
                 matches!(literal, Literal::Atom(it) if tables.stratum.contains(&it.relation))
             })
         };
-        // A rule that does not read its stratum derives all it can at the first stage.
-        for &at in self.rules_of[relation].iter().filter(|at| reads_stratum(at) == (stage > 1)) {
+        // A rule that does not read its stratum derives at the first stage, unless its value is put off.
+        let may_wait = matches!(self.program.relations[relation].keep, Keep::Best { .. });
+        let (due, others): (Vec<usize>, Vec<_>) = self.rules_of[relation]
+            .iter()
+            .copied()
+            .partition(|at| reads_stratum(at) == (stage > 1));
+        for at in due.into_iter().chain(others.into_iter().filter(|_| may_wait)) {
             let rule = &self.program.rules[at];
             let Some(start) = State::for_head(&rule.head, rule.variables.len(), row) else {
                 continue;

@@ -65,7 +65,8 @@ pub fn evaluate_groups(
     for group in groups {
         model.cut_short = !evaluator.close(group, last_stage)?;
         group.iter().for_each(|&id| model.working[id] = evaluator.database.table(id).clone());
-        let beaten = group.iter().map(|&id| evaluator.beaten(id)).collect::<Result<Vec<_>, _>>()?;
+        let beaten =
+            group.iter().map(|&id| evaluator.beaten(id, id)).collect::<Result<Vec<_>, _>>()?;
         for (&id, beaten) in group.iter().zip(beaten) {
             evaluator.database.table_mut(id).retain(|row, _| !beaten.contains(row));
         }
@@ -101,9 +102,14 @@ impl Evaluator<'_> {
     /// Runs stages until one admits nothing. False if that takes more than `last_stage`.
     fn close(&mut self, group: &[RelationId], last_stage: u32) -> Result<bool, Stopped> {
         for stage in 1..=u32::MAX {
-            let mut admitted = Vec::new();
+            let (mut admitted, mut superseded) = (Vec::new(), Stored::new());
             for &id in group {
-                let mut fresh = self.derive(id)?;
+                if matches!(self.program.relations[id].keep, Keep::Undominated(_)) {
+                    superseded.insert(id, self.beaten(id, id)?);
+                }
+            }
+            for &id in group {
+                let mut fresh = self.derive(id, &superseded)?;
                 let candidates = self.candidates(id);
                 fresh.retain(|row| !self.database.table(candidates).contains_key(row));
                 let staged = fresh.iter().map(|row| (row.clone(), stage));
@@ -120,24 +126,34 @@ impl Evaluator<'_> {
         Ok(false)
     }
 
-    /// A relation's facts, and all that its rules derive from the working rows.
-    fn derive(&mut self, id: RelationId) -> Result<BTreeSet<Row>, Stopped> {
+    /// A relation's facts, and all that its rules derive from the working rows that are not `superseded`.
+    fn derive(&mut self, id: RelationId, superseded: &Stored) -> Result<BTreeSet<Row>, Stopped> {
         let relation = &self.program.relations[id];
         let mut rows = self.stored.get(&id).cloned().unwrap_or_default();
         if relation.role != Role::Base {
             rows.extend(relation.facts.iter().cloned());
         }
         for rule in self.rules[id].clone() {
-            rows.extend(self.heads(rule, Mode::Bindings, &|_| true)?);
+            let is_current = |state: &State| {
+                !rule.body.iter().enumerate().any(|(at, literal)| {
+                    let Literal::Atom(atom) = literal else { return false };
+                    let rows = superseded.get(&atom.relation).zip(state.row(at));
+                    rows.is_some_and(|(rows, row)| rows.contains(row))
+                })
+            };
+            let mode = if superseded.is_empty() { Mode::Bindings } else { Mode::Combinations };
+            rows.extend(self.heads(rule, mode, &|_| true, &is_current)?);
         }
         Ok(rows)
     }
 
+    /// A solution is looked at if it `counts`, and gives its head if it also `derives`.
     fn heads(
         &mut self,
         rule: &Rule,
         mode: Mode,
         counts: &dyn Fn(&State) -> bool,
+        derives: &dyn Fn(&State) -> bool,
     ) -> Result<BTreeSet<Row>, Stopped> {
         let mut heads = BTreeSet::new();
         let search = Search { tables: &self.database, body: &rule.body, mode };
@@ -149,7 +165,7 @@ impl Evaluator<'_> {
                 if state.failure.is_some() || head.is_err() {
                     self.failing.insert(rule.span);
                 }
-                heads.extend(head.ok().filter(|_| !state.void));
+                heads.extend(head.ok().filter(|_| !state.void && derives(state)));
             }
             Continue(())
         })?;
@@ -160,7 +176,9 @@ impl Evaluator<'_> {
     fn admit(&mut self, id: RelationId, fresh: BTreeSet<Row>) -> Result<BTreeSet<Row>, Stopped> {
         Ok(match &self.program.relations[id].keep {
             Keep::All => fresh,
-            Keep::Best { .. } | Keep::Undominated(_) => &fresh - &self.beaten(id)?,
+            Keep::Best { .. } | Keep::Undominated(_) => {
+                &fresh - &self.beaten(id, self.candidates(id))?
+            }
             Keep::Choice(keys) => {
                 let keys_of = |row: &Row| -> Vec<_> {
                     keys.iter().map(|columns| (columns, project(row, columns))).collect()
@@ -189,15 +207,14 @@ impl Evaluator<'_> {
         })
     }
 
-    /// The candidates that another candidate is better than, or dominates.
-    fn beaten(&mut self, id: RelationId) -> Result<BTreeSet<Row>, Stopped> {
-        let candidates = self.candidates(id);
+    /// Of a relation's rows in `table`, those that another is better than, or dominates.
+    fn beaten(&mut self, id: RelationId, table: usize) -> Result<BTreeSet<Row>, Stopped> {
         let mut beaten = BTreeSet::new();
         match &self.program.relations[id].keep {
             Keep::All | Keep::Equivalence | Keep::Choice(_) => {}
             Keep::Best { column, greatest } => {
                 let mut groups: BTreeMap<Row, Vec<&Row>> = BTreeMap::new();
-                for row in self.rows(candidates) {
+                for row in self.rows(table) {
                     let group = [&row[..*column], &row[column + 1..]].concat();
                     groups.entry(group).or_default().push(row);
                 }
@@ -211,11 +228,11 @@ impl Evaluator<'_> {
                 for mut rule in rules.iter().cloned() {
                     for literal in &mut rule.body[..2] {
                         if let Literal::Atom(atom) = literal {
-                            atom.relation = candidates;
+                            atom.relation = table;
                         }
                     }
                     let distinct = |state: &State| state.row(0) != state.row(1);
-                    beaten.extend(self.heads(&rule, Mode::Combinations, &distinct)?);
+                    beaten.extend(self.heads(&rule, Mode::Combinations, &distinct, &|_| true)?);
                 }
             }
         }

@@ -22,15 +22,17 @@ impl<'a> Planner<'a> {
             Start::Change(atom) => (Source::Changes(self.table(atom)), Some(atom)),
         };
         let atoms = &self.rule.body.atoms;
-        let (mut row, mut reduce, mut negated) = (Vec::new(), None, false);
+        let (mut row, mut reduce, mut pick, mut negated) = (Vec::new(), None, None, false);
         if let Some(index) = seed {
             let (atom, spec) = (&atoms[index], self.statistics.spec(self.table(index)));
-            let mut columns = layout(&spec.key, spec.arity);
-            if let Mode::Reduced(function, column) = atom.mode {
-                reduce = Some((function, column));
-                columns = [spec.key, vec![column]].concat();
-            }
+            let columns = layout(&spec.key, atom.arguments.len());
             row = columns.iter().map(|&column| atom.arguments[column].clone()).collect();
+            match atom.mode {
+                Mode::Reduced(function, column) => reduce = Some((function, column)),
+                Mode::Picked(which, column) => pick = Some((which, column)),
+                Mode::Present | Mode::Absent => {}
+            }
+            row.retain(|argument| argument.is_some() || !atom.is_grouped());
             negated = !atom.binds() && !self.own[index];
         }
         let lower = rest.atoms.iter().filter(|&&it| atoms[it].binds() && !self.own[it]);
@@ -40,13 +42,15 @@ impl<'a> Planner<'a> {
         registers.bind(&row);
         let chain = Chain { step: self.finish(row.len(), None, registers, rest), negated, needs };
         let seeds = &mut self.plan.seeds;
-        match seeds.iter_mut().find(|it| (it.source, it.reduce) == (source, reduce)) {
+        match seeds.iter_mut().find(|it| (it.source, it.reduce, it.pick) == (source, reduce, pick))
+        {
             Some(seed) => seed.chains.push(chain),
-            None => seeds.push(Seed { source, reduce, chains: vec![chain] }),
+            None => seeds.push(Seed { source, reduce, pick, chains: vec![chain] }),
         }
     }
 
     /// The row that looks `access` up: the columns it gives, then the other variables still needed.
+    /// A step's limits follow it.
     fn row(&self, access: &Access, rest: &Rest) -> Vec<Operand> {
         let atoms = &self.rule.body.atoms;
         let arguments = &atoms[access.atom].arguments;
@@ -55,7 +59,8 @@ impl<'a> Planner<'a> {
         let mut row: Vec<_> =
             given.iter().filter_map(|&column| arguments[column].clone()).collect();
         let in_atoms = rest.atoms.iter().flat_map(|&atom| atoms[atom].variables());
-        let in_conditions = rest.conditions.iter().flat_map(|it| it.variables());
+        let conditions = rest.conditions.iter().filter(|it| !access.is_bounded_by(it));
+        let in_conditions = conditions.flat_map(|it| it.variables());
         for variable in self.rule.head_variables().chain(in_atoms).chain(in_conditions) {
             if rest.bound.contains(&variable) && !row.contains(&Operand::Variable(variable)) {
                 row.push(Operand::Variable(variable));
@@ -65,19 +70,17 @@ impl<'a> Planner<'a> {
     }
 
     fn probe(&mut self, access: &Access, lookup: Lookup) -> Probe {
-        if !self.keys(access.atom).contains(&access.key) {
+        if access.order.is_none() && !self.keys(access.atom).contains(&access.key) {
             self.keys(access.atom).push(access.key.clone());
         }
-        let index = Index {
-            table: self.table(access.atom),
-            key: access.key.clone(),
-            rounds: self.own[access.atom],
-        };
-        Probe { index, whole: access.whole, view: self.view(access.atom), lookup }
+        let (index, view) = (self.index(access), self.view(access.atom));
+        let losses_first =
+            !self.own[access.atom] && matches!(self.start, Start::Change(seed) if !self.own[seed]);
+        Probe { index, whole: access.whole, view, lookup, losses_first, range: None }
     }
 
     /// Adds the step that looks `access` up, and all that follow it.
-    fn lookup(&mut self, access: &Access, rest: &Rest<'a>) -> (Vec<Operand>, usize) {
+    fn lookup(&mut self, access: &Access<'a>, rest: &Rest<'a>) -> (Vec<Operand>, usize) {
         let atoms = &self.rule.body.atoms;
         let atom = &atoms[access.atom];
         let lookup = match self.start {
@@ -86,14 +89,15 @@ impl<'a> Planner<'a> {
             _ if !access.whole && self.only_tests(access.atom, rest) => Lookup::Exists,
             _ => Lookup::Join,
         };
-        let row = self.row(access, rest);
+        let (mut row, mut probe) = (self.row(access, rest), self.probe(access, lookup));
+        probe.range = self.range(access, &probe.index, &row);
+        row.extend(access.bounds.iter().map(|bound| bound.value.clone()));
         let mut registers = Registers::holding(&row);
         if lookup == Lookup::Join && !access.whole {
-            let others = layout(&access.key, atom.arguments.len()).split_off(access.key.len());
+            let others = probe.index.layout(atom.arguments.len()).split_off(access.key.len());
             registers
                 .bind(&others.iter().map(|&it| atom.arguments[it].clone()).collect::<Vec<_>>());
         }
-        let probe = self.probe(access, lookup);
         let step = self.finish(row.len(), Some(probe), registers, self.after(rest, access));
         (row, step)
     }

@@ -2,10 +2,15 @@
 
 use super::{Access, Planner, Rest, Start};
 use crate::plan::order::{cheapest, is_connected, known_columns};
-use crate::plan::rule::{Condition, Mode, Test};
+use crate::plan::rule::{Condition, FlatAtom, Test};
+use crate::plan::steps::Index;
 
 /// Building an index costs about this many lookups for each row.
 const INDEX_COST: f64 = 4.0;
+/// A sorted index costs this many times as much.
+const SORTING_COST: f64 = 2.0;
+/// The share of an index's cost that one evaluation bears, if later ones can use it too.
+const KEPT_INDEX_SHARE: f64 = 1.0 / 64.0;
 /// An atom expected to have this many times the matches of the best is no rival.
 const HOPELESS: f64 = 64.0;
 /// The most ways that one chain may branch.
@@ -13,13 +18,19 @@ const MOST_BRANCHES: usize = 48;
 /// The most atoms tried as the start of a first evaluation.
 const MOST_STARTS: usize = 8;
 
+impl Access<'_> {
+    pub(super) fn is_bounded_by(&self, condition: &Condition) -> bool {
+        self.bounds.iter().any(|bound| bound.condition == condition)
+    }
+}
+
 impl<'a> Planner<'a> {
     pub(super) fn cheapest_start(&mut self) -> Start {
         let atoms = &self.rule.body.atoms;
         let mut scans: Vec<_> = (0..atoms.len()).filter(|&it| atoms[it].binds()).collect();
         scans.sort_by(|&a, &b| self.estimator.rows(a).total_cmp(&self.estimator.rows(b)));
         let mut starts: Vec<_> = scans.into_iter().take(MOST_STARTS).map(Some).collect();
-        if !atoms.iter().any(|atom| matches!(atom.mode, Mode::Reduced(..))) {
+        if !atoms.iter().any(FlatAtom::is_grouped) {
             starts.push(None);
         }
         let mut cost = |start: &Option<usize>| {
@@ -57,19 +68,33 @@ impl<'a> Planner<'a> {
         Some(condition)
     }
 
-    fn access(&mut self, atom: usize, rest: &Rest) -> Access {
+    pub(super) fn index(&self, access: &Access) -> Index {
+        let (table, key) = (self.table(access.atom), access.key.clone());
+        Index { table, key, rounds: self.own[access.atom], order: access.order }
+    }
+
+    /// What building an index adds to each of the lookups of a first evaluation.
+    fn index_cost(&self, atom: usize, rest: &Rest) -> f64 {
+        let is_kept = self.statistics.keeps_indexes(self.table(atom));
+        let share = if is_kept { KEPT_INDEX_SHARE } else { 1.0 };
+        share * INDEX_COST * self.estimator.rows(atom) / rest.rows
+    }
+
+    fn access(&mut self, atom: usize, rest: &Rest<'a>) -> Access<'a> {
         let flat = &self.rule.body.atoms[atom];
         let known = known_columns(flat, &rest.bound);
         let matches = self.estimator.matches(atom, &known);
+        let (key, bounds) = (known.clone(), Vec::new());
+        let mut best =
+            Access { atom, key, whole: false, order: None, bounds, matches, cost: matches };
         if known.len() == flat.arguments.len() {
             let key = self.statistics.spec(self.table(atom)).key;
-            return Access { atom, key, whole: true, matches, cost: 0.0 };
+            return Access { key, whole: true, cost: 0.0, ..best };
         }
-        let keys = self.keys(atom).clone();
-        let mut best = Access { atom, key: known.clone(), whole: false, matches, cost: matches };
+        let (keys, narrowed) = (self.keys(atom).clone(), self.narrowed(&best, rest));
         if !keys.contains(&known) {
             best.cost += match self.start {
-                Start::First(_) => INDEX_COST * self.estimator.rows(atom) / rest.rows,
+                Start::First(_) => self.index_cost(atom, rest),
                 Start::Change(_) => matches,
             };
         }
@@ -86,7 +111,14 @@ impl<'a> Planner<'a> {
             best.cost -= matches;
             best.matches = 0.5;
         }
-        best
+        let Some(mut narrowed) = narrowed else { return best };
+        if matches!(self.start, Start::Change(_)) {
+            return narrowed;
+        }
+        if !self.statistics.has_index(&self.index(&narrowed)) {
+            narrowed.cost += SORTING_COST * self.index_cost(atom, rest);
+        }
+        if narrowed.cost < best.cost { narrowed } else { best }
     }
 
     /// Whether one match is as good as many: nothing reads the atom's free columns, and the chain
@@ -107,7 +139,7 @@ impl<'a> Planner<'a> {
     /// The atom to look up next, then its rivals: atoms that would bind one of the same variables,
     /// which only a cyclic body has. Each row takes the one with the fewest matches for it, so no
     /// hub makes the join quadratic.
-    pub(super) fn choose(&mut self, rest: &Rest) -> Vec<Access> {
+    pub(super) fn choose(&mut self, rest: &Rest<'a>) -> Vec<Access<'a>> {
         let atoms = &self.rule.body.atoms;
         let free = |atom: usize| atoms[atom].variables().filter(|it| !rest.bound.contains(it));
         let ready = rest.atoms.iter().filter(|&&it| atoms[it].binds() || free(it).next().is_none());
@@ -115,14 +147,18 @@ impl<'a> Planner<'a> {
         if options.is_empty() {
             return options;
         }
-        let connected = |access: &Access| is_connected(&atoms[access.atom], &rest.bound);
+        let connected = |access: &Access| {
+            is_connected(&atoms[access.atom], &rest.bound)
+                || access.bounds.iter().any(|bound| bound.value.variable().is_some())
+        };
         let costs: Vec<_> =
             options.iter().map(|it| (!connected(it), it.matches + it.cost)).collect();
         let best = options.remove(cheapest(&costs));
         options.retain(|it| {
             let contests =
                 free(it.atom).any(|variable| free(best.atom).any(|other| other == variable));
-            connected(it) && contests && it.matches < HOPELESS * best.matches
+            let are_hashed = it.order.or(best.order).is_none();
+            are_hashed && connected(it) && contests && it.matches < HOPELESS * best.matches
         });
         options.truncate((MOST_BRANCHES / rest.branches).saturating_sub(1));
         options.insert(0, best);
@@ -132,6 +168,7 @@ impl<'a> Planner<'a> {
     pub(super) fn after(&self, rest: &Rest<'a>, access: &Access) -> Rest<'a> {
         let mut rest = rest.clone();
         rest.atoms.retain(|&atom| atom != access.atom);
+        rest.conditions.retain(|condition| !access.is_bounded_by(condition));
         rest.bound.extend(self.rule.body.atoms[access.atom].variables());
         rest.rows = (rest.rows * access.matches).max(1.0);
         rest

@@ -1,0 +1,118 @@
+//! Joins on inequalities, in a sorted arrangement.
+//!
+//! When a bound moves, as a clock does, one update takes the old value away and another brings the
+//! new. If nothing after the step reads the bound, the matches that both have would cancel. So such
+//! updates are paired, and each reads only the slices of its range that the other's lacks.
+
+use smallvec::SmallVec;
+use tidelog_lang::plan::Range;
+
+use super::FUEL;
+use super::block::extend;
+use super::emit::Emitter;
+use super::lookup::Pass;
+use crate::arrangement::Limit;
+use crate::rows::{Ordinal, Word};
+
+type Limits = SmallVec<[Limit; 8]>;
+
+/// `updates` in an order in which those that can be paired stand side by side. The first `carried` of
+/// their `width` columns are those that outlast the step.
+pub(super) fn pair_up(updates: &[Word], width: usize, carried: usize) -> Vec<Word> {
+    let rounds = |update: &[Word]| {
+        let (from, to) = (update[width], update[width + 1]);
+        (from.min(to), from.max(to))
+    };
+    let is_loss = |update: &[Word]| update[width] < update[width + 1];
+    let mut rows: Vec<_> = updates.chunks_exact(width + 2).collect();
+    rows.sort_unstable_by_key(|&it| (&it[..carried], rounds(it), is_loss(it), it));
+    let mut paired = Vec::with_capacity(updates.len());
+    for run in rows.chunk_by(|a, b| a[..carried] == b[..carried] && rounds(a) == rounds(b)) {
+        let (gains, losses) = run.split_at(run.partition_point(|it| !is_loss(it)));
+        for at in 0..gains.len().max(losses.len()) {
+            paired.extend(gains.get(at).into_iter().chain(losses.get(at)).copied().flatten());
+        }
+    }
+    paired
+}
+
+impl Pass<'_> {
+    /// Joins some of `updates`. Gives the words it took and the rows it made.
+    pub(super) fn join_range(&mut self, range: &Range, updates: &[Word]) -> (usize, usize) {
+        let (job, width) = (self.job, self.job.plan.plan.steps[self.step].width);
+        let (linked, dictionary) = (&job.plan.steps[self.step], &*job.router.dictionary);
+        let (stride, carried) = (width + 2, width - range.bounds.len());
+        let shape = linked.arrangement().shape;
+        let [index, swapped] = [Some(linked.arrangement()), linked.swapped.as_deref()].map(|it| {
+            it.and_then(|it| Some((it.sorting(dictionary)?, it.shards[self.shard].read())))
+        });
+        let Some(index) = index else { unreachable!("a range is looked up in a sorted index") };
+        let limits = |update: &[Word]| -> Limits {
+            let bounds = range.bounds.iter().zip(&update[carried..]);
+            let limit = |(&(on_second, comparison), &word)| Limit {
+                on_second,
+                comparison,
+                value: Ordinal::new(word, dictionary),
+            };
+            bounds.map(limit).collect()
+        };
+        let moments = [false, true].map(|is_gain| self.moment(is_gain));
+        let moment = |update: &[Word]| moments[usize::from(update[width] > update[width + 1])];
+
+        let search = |update: &[Word], partner: Option<&[Word]>, matches: &mut Vec<Word>| {
+            let mut scan = |layer, mut limits: Limits, by_second: bool| {
+                let other = swapped.as_ref().filter(|_| by_second);
+                let (sorting, shard) = other.unwrap_or(&index);
+                limits.iter_mut().for_each(|limit| limit.on_second ^= other.is_some());
+                let range = (&update[..shape.key], &limits[..]);
+                shard.sorted.scan(*sorting, (moment(update), layer), range, |row, round| {
+                    let start = matches.len();
+                    extend(matches, &row[shape.key..], [round; 2]);
+                    if other.is_some() {
+                        matches.swap(start, start + 1);
+                    }
+                    true
+                });
+            };
+            let own = limits(update);
+            for &layer in moment(update).layers() {
+                let Some(partner) = partner.filter(|it| moment(it).layers().contains(&layer))
+                else {
+                    scan(layer, own.clone(), false);
+                    continue;
+                };
+                // A slice for each of the partner's limits: the rows for which it is the first to fail.
+                let mut passed = own.clone();
+                for (limit, own) in limits(partner).into_iter().zip(&own) {
+                    if limit.value.word != own.value.word {
+                        let failed = Limit { comparison: limit.comparison.negated(), ..limit };
+                        let slice = passed.iter().copied().chain([failed]);
+                        scan(layer, slice.collect(), limit.on_second);
+                        passed.push(limit);
+                    }
+                }
+            }
+        };
+
+        let mut emitter = Emitter::new(job, self.step, 0, [width, shape.value], self.outbox);
+        let (mut taken, mut made) = (0, 0);
+        while taken < updates.len() && made < FUEL {
+            let update = &updates[taken..][..stride];
+            let partner = updates.get(taken + stride..taken + 2 * stride).filter(|next| {
+                next[..carried] == update[..carried]
+                    && next[width..] == [update[width + 1], update[width]]
+            });
+            let sides = [Some((update, partner)), partner.map(|it| (it, Some(update)))];
+            for (update, partner) in sides.into_iter().flatten() {
+                self.scratch.clear();
+                search(update, partner, self.scratch);
+                if !self.scratch.is_empty() {
+                    emitter.product(update, self.scratch);
+                }
+                taken += stride;
+                made += (self.scratch.len() / (shape.value + 2)).max(1);
+            }
+        }
+        (taken, made)
+    }
+}

@@ -1,0 +1,113 @@
+//! Joins and aggregates on order, over large and skewed domains of every kind of value: the engine
+//! agrees with the reference evaluator.
+
+use fastrand::Rng;
+use tidelog_dataflow::{Change, Config, Engine, Upkeep};
+use tidelog_lang::{Row, Value};
+use tidelog_testkit::{Edit, Oracle, Transcript, seeds};
+
+use crate::case::Prepared;
+use crate::{compare, config, on_large_stack};
+
+/// Over `a(key, value, value)`, `b(key, value)` and the one or two rows of `clock(value)`.
+const RULES: &[&str] = &[
+    "v(L, X) :- a(_, L, H), b(_, X), L <= X, X < H, L > H - 9.",
+    "v(K, L, X) :- a(K, L, H), b(K, X), L < X, X <= H.",
+    "v(L, X) :- a(K, L, _), b(K, X), X >= L, X < L + 6, !b(0, X).",
+    "v(K, U) :- a(K, U, _), clock(N), N < U.",
+    "v(K, L, H) :- a(K, L, H), clock(N), L <= N, N < H.",
+    "v(K, U) :- a(K, U, _), clock(N), N - 40 < U, U <= N, b(K, _).",
+    "v(K, U) :- b(K, U), clock(N), a(K, N, H), U > H.",
+    "v(K) :- a(K, U, _), b(K, X), U > X.",
+    "v(K, T, P) :- b(K, T), P = max Q : { a(K, Q, _), Q < T }.",
+    "v(T, P) :- b(_, T), P = min Q : { b(_, Q), Q >= T + 2, Q < T + 20 }.",
+    "v(K, T, P) :- b(K, T), P = min Q : { a(K, Q, _), Q <= T }.",
+    "v(K, S) :- b(K, S), N = count : { a(K, T, _), T > S }, N < 3.",
+    "v(S, N) :- b(_, S), N = count : { b(_, T), T <= S }, N <= 70.",
+    "v(K, S) :- b(K, S), count : { b(K, T), S < T } = 0.",
+    "v(K, max(T)) :- a(K, T, _). v(K, max(T)) :- b(K, T).",
+    "v(X) :- clock(X). v(Y) :- v(X), b(_, Y), X < Y, Y < X + 5.",
+    "v(K, min(T)) :- b(K, T). v(J, min(T)) :- v(K, T), a(K, _, _), a(J, L, H), K = 1, L < H.",
+];
+
+/// A value that grows with `n`, of one kind or, with the last `kind`, of any.
+fn value(kind: u8, n: i64, rng: &mut Rng) -> Value {
+    match if kind == 4 { rng.u8(..4) } else { kind } {
+        0 => Value::Int(n),
+        1 => Value::float(n as f64 / 2.0),
+        2 => Value::Int((1 << 60) + n),
+        _ => Value::string(&format!("2026-03-04T{n:04}")),
+    }
+}
+
+fn row(relation: &str, kind: u8, rng: &mut Rng) -> Row {
+    // Most rows have one key.
+    let (key, n) =
+        (Value::Int(rng.i64(0..4).min(rng.i64(0..4)).min(rng.i64(0..4))), rng.i64(0..300));
+    let length = if rng.u8(..10) == 0 { rng.i64(0..200) } else { rng.i64(-1..8) };
+    match relation {
+        "a" => vec![key, value(kind, n, rng), value(kind, n + length, rng)],
+        "b" => vec![key, value(kind, n, rng)],
+        _ => vec![value(kind, n, rng)],
+    }
+}
+
+fn transaction(oracle: &Oracle, kind: u8, rng: &mut Rng) -> Vec<Edit> {
+    let mut edits = Vec::new();
+    for (relation, many) in [("a", 90), ("b", 60), ("clock", 1)] {
+        let Some(id) = oracle.program.find(relation) else { continue };
+        let mut held: Vec<_> = oracle.stored[&id].iter().cloned().collect();
+        rng.shuffle(&mut held);
+        let (out, added) = match rng.u8(..6) {
+            _ if held.len() < many => (0, 2 * many),
+            0 => (many, many),
+            1..4 => (1, 1),
+            _ => (0, 0),
+        };
+        let rows = held.into_iter().take(out).map(|row| (false, row));
+        let rows = rows.chain((0..added).map(|_| (true, row(relation, kind, rng))));
+        edits.extend(rows.map(|(insert, row)| Edit { insert, relation: relation.into(), row }));
+    }
+    edits
+}
+
+fn play(seed: u64, config: Config) {
+    let (mut rng, mut transcript) = (Rng::with_seed(seed), Transcript::new(seed));
+    let (text, kind) = (RULES[seed as usize % RULES.len()], rng.u8(..5));
+    transcript.note(text);
+    let engine = Engine::start(config).unwrap();
+    let mut editor = engine.edit();
+    let mut oracle = Oracle::new(text);
+    if rng.bool() {
+        oracle.apply(&transaction(&oracle, kind, &mut rng));
+    }
+    let mut live = Prepared::new(&engine, &mut editor, oracle, Upkeep::Maintained, true);
+    for _ in 0..5 {
+        let edits = transaction(&live.oracle, kind, &mut rng);
+        transcript.note_edits(&edits);
+        let change = |edit: &Edit| {
+            let make = if edit.insert { Change::Insert } else { Change::Retract };
+            make(live.oracle.program.find(&edit.relation).unwrap(), edit.row.clone())
+        };
+        let mut writer = editor.write();
+        writer.apply(&live.views, edits.iter().map(change).collect()).unwrap();
+        let (_, before) = live.apply(&edits);
+        compare::changes(&writer, &before, &live);
+    }
+    compare::all(&engine.read(), &live, &mut rng);
+    let fresh = Engine::start(crate::config(2, None)).unwrap();
+    Prepared::new(&fresh, &mut fresh.edit(), live.oracle, Upkeep::Once, true);
+}
+
+#[test]
+fn one_worker_keeps_order() {
+    on_large_stack(|| seeds(RULES.len() as u64).for_each(|seed| play(seed, config(1, None))));
+}
+
+#[test]
+fn three_workers_keep_order() {
+    let cases = RULES.len() as u64;
+    on_large_stack(move || {
+        seeds(cases).for_each(|seed| play(seed + 7 * cases, config(3, Some(0))))
+    });
+}

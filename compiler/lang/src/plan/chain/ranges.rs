@@ -1,0 +1,98 @@
+//! Finds the inequalities by which a sorted index can narrow the lookup of an atom.
+
+use super::{Access, Planner, Rest, Start};
+use crate::Comparison;
+use crate::plan::order::is_connected;
+use crate::plan::rule::{Condition, Operand};
+use crate::plan::steps::{Index, Order, Range};
+
+/// The share of a key's rows assumed to pass a limit on one side.
+const ONE_SIDED: f64 = 1.0 / 3.0;
+/// A key with fewer rows than this is read whole, unless it is limited on two sides.
+const FEWEST_SORTED: f64 = 32.0;
+/// A bound is taken to move if its table is this many times smaller than the one that it limits.
+const MOVING: u64 = 64;
+
+/// An inequality between a column that an atom binds, on the left, and a value that is known.
+#[derive(Clone)]
+pub(super) struct Bound<'a> {
+    pub column: usize,
+    pub comparison: Comparison,
+    pub value: &'a Operand,
+    pub condition: &'a Condition,
+}
+
+fn is_two_sided(bounds: &[Bound], column: usize) -> bool {
+    let sides = || bounds.iter().filter(|it| it.column == column).map(|it| it.comparison);
+    sides().any(Comparison::is_lower) && !sides().all(Comparison::is_lower)
+}
+
+impl<'a> Planner<'a> {
+    fn bounds(&self, atom: usize, rest: &Rest<'a>) -> Vec<Bound<'a>> {
+        let arguments = &self.rule.body.atoms[atom].arguments;
+        let bound =
+            |condition: &'a Condition| {
+                condition.inequalities().find_map(|(limited, comparison, value)| {
+                    let column = arguments.iter().position(|it| it.as_ref() == Some(limited))?;
+                    (!limited.is_known(&rest.bound) && value.is_known(&rest.bound))
+                        .then_some(Bound { column, comparison, value, condition })
+                })
+            };
+        rest.conditions.iter().copied().filter_map(bound).collect()
+    }
+
+    /// `hashed`, a lookup by all known columns, narrowed by the atom's bounds if that is worth an index.
+    pub(super) fn narrowed(&self, hashed: &Access<'a>, rest: &Rest<'a>) -> Option<Access<'a>> {
+        let (atom, atoms) = (hashed.atom, &self.rule.body.atoms);
+        let mut bounds = self.bounds(atom, rest);
+        // A column with two limits is searched best. Otherwise a constant limit says least.
+        bounds.sort_by_key(|it| (it.value.variable().is_none(), it.column));
+        let mut columns: Vec<_> = bounds.iter().map(|it| it.column).collect();
+        columns.sort_by_key(|&column| !is_two_sided(&bounds, column));
+        let first = *columns.first().filter(|_| atoms[atom].binds())?;
+        let second = columns.into_iter().find(|&column| column != first);
+        bounds.retain(|it| it.column == first || Some(it.column) == second);
+
+        let is_narrow = is_two_sided(&bounds, first) || second.is_some();
+        let has_rival = rest.atoms.iter().any(|&other| {
+            let mut free = atoms[other].variables().filter(|it| !rest.bound.contains(it));
+            other != atom
+                && is_connected(&atoms[other], &rest.bound)
+                && free.any(|variable| atoms[atom].variables().any(|it| it == variable))
+        });
+        let is_worth_it = is_narrow
+            || hashed.key.is_empty()
+            || !has_rival && (hashed.matches >= FEWEST_SORTED || self.is_moving(atom));
+        let matches = if is_narrow { hashed.matches.sqrt() } else { hashed.matches * ONE_SIDED };
+        let order = Some(second.map_or(Order::Column(first), |second| Order::Pair(first, second)));
+        is_worth_it.then(|| Access { order, bounds, matches, cost: matches, ..hashed.clone() })
+    }
+
+    /// Whether the chain starts from a table that may be a clock or a threshold for `atom`.
+    fn is_moving(&self, atom: usize) -> bool {
+        let rows = |atom| self.statistics.rows(self.table(atom));
+        matches!(self.start, Start::Change(seed)
+            if !self.own[seed] && rows(seed).max(1) * MOVING <= rows(atom))
+    }
+
+    /// The range of a step that looks `access` up in `index`, and passes on the variables `carried`.
+    pub(super) fn range(
+        &self,
+        access: &Access,
+        index: &Index,
+        carried: &[Operand],
+    ) -> Option<Range> {
+        let first = access.order?.columns()[0];
+        let is_dropped = |it: &Bound| it.value.variable().is_some() && !carried.contains(it.value);
+        let may_move = matches!(self.start, Start::Change(seed) if !self.own[seed])
+            && access.bounds.iter().any(is_dropped);
+        let swapped = match access.order {
+            Some(Order::Pair(first, second)) if may_move && self.is_moving(access.atom) => {
+                Some(Index { order: Some(Order::Pair(second, first)), ..index.clone() })
+            }
+            _ => None,
+        };
+        let bounds = access.bounds.iter().map(|it| (it.column != first, it.comparison)).collect();
+        Some(Range { bounds, may_move, swapped })
+    }
+}

@@ -1,0 +1,229 @@
+//! Rewrites the aggregates that compare their rows with a value of their group, where that makes
+//! each group meet a few rows and not half of them.
+//!
+//! ```text
+//! P = max Q : { event(D, Q), Q < T }            finds T between an event and the next
+//! N = count : { score(L, _, T), T > S }, N < 3  counts only where S is among the best few
+//! ```
+
+use super::rule::{Body, Condition, FlatAtom, FlatRule, Mode, Operand, Test, operands};
+use super::{Pick, Policy, TableRef, TableSpec, Unit};
+use crate::{Comparison, Value, Variable};
+
+/// The tables of one aggregate, as [`Flattener`](super::flatten::Flattener) makes them.
+pub(super) struct Aggregation {
+    /// The rule that derives its rows, whose first atom is its groups.
+    pub rule: usize,
+    /// The rule that reduces them.
+    pub reduction: usize,
+    /// How many columns name a group.
+    pub key: usize,
+}
+
+/// An aggregate's body, parted into the rows that it reads and their limits.
+struct Limited {
+    /// The atom of the groups, and the conditions that compute limits from it.
+    groups: Body,
+    /// The variables of a group that `rows` mentions.
+    shared: Vec<Operand>,
+    rows: Body,
+    /// The one variable of `rows` that is limited, and its limits.
+    variable: Operand,
+    limits: Vec<(Comparison, Operand)>,
+}
+
+impl Limited {
+    /// `None` unless some of the group's variables only limit one of the body's own.
+    fn of(rule: &FlatRule) -> Option<Self> {
+        let (group, atoms) = rule.body.atoms.split_first()?;
+        let groups = Body { atoms: vec![group.clone()], conditions: rule.body.conditions.clone() };
+        let mut groups = groups.evaluable();
+        groups.conditions.retain(|it| matches!(it.test, Test::Call(_)));
+        let groups = groups.evaluable();
+        let outer = groups.bound();
+        let mut rows = Body::of(atoms.to_vec());
+        let (mut variable, mut limits) = (None, Vec::new());
+        for condition in rule.body.conditions.iter().filter(|it| !groups.conditions.contains(it)) {
+            let limit = condition.inequalities().find(|(own, _, limit)| {
+                !own.is_known(&outer) && limit.variable().is_some_and(|it| outer.contains(&it))
+            });
+            match limit {
+                Some((own, comparison, limit)) if variable.get_or_insert(own) == &own => {
+                    limits.push((comparison, limit.clone()));
+                }
+                _ => rows.conditions.push(condition.clone()),
+            }
+        }
+        let mut shared: Vec<_> = rows.variables().filter(|it| outer.contains(it)).collect();
+        shared.sort_unstable();
+        shared.dedup();
+        let is_free = group.variables().any(|it| !shared.contains(&it));
+        let (variable, shared) = (variable.filter(|_| is_free)?.clone(), operands(shared));
+        Some(Self { groups, shared, rows, variable, limits })
+    }
+}
+
+fn compare(left: &Operand, comparison: Comparison, right: &Operand) -> Condition {
+    Condition { test: Test::Compare(comparison), operands: vec![left.clone(), right.clone()] }
+}
+
+fn unused_variable(rule: &FlatRule) -> Operand {
+    Operand::Variable(rule.body.variables().max().map_or(0, |last| last + 1))
+}
+
+impl Unit {
+    /// Call it once the rules that read the aggregate, and those for their failures, are all there.
+    pub(super) fn rank(&mut self, aggregation: &Aggregation) {
+        let Some(limited) = Limited::of(&self.rules[aggregation.rule]) else { return };
+        match self.rules[aggregation.reduction].body.atoms[0].mode {
+            Mode::Picked(Pick::Nth { descending, .. }, _) => {
+                self.find_neighbour(aggregation, &limited, descending);
+            }
+            Mode::Reduced(crate::Aggregator::Count, _) => self.count_best(aggregation, &limited),
+            _ => {}
+        }
+    }
+
+    /// A table of the aggregate's rows, whatever their limits: the shared variables, then `columns`.
+    /// Gives it with the atom of the shared variables' values.
+    fn add_rows(&mut self, limited: &Limited, columns: &[Operand], origin: usize) -> (usize, Body) {
+        let Limited { groups, shared, rows, .. } = limited;
+        let keys = self.add_helper(shared.clone(), groups.clone(), origin);
+        let keys = Body::of(vec![FlatAtom::new(keys, Mode::Present, shared.clone())]);
+        let row = [shared, columns].concat();
+        let spec =
+            TableSpec { arity: row.len(), key: (0..shared.len()).collect(), policy: Policy::All };
+        let (table, mut body) = (self.add_table(spec, false), rows.clone());
+        body.atoms.extend(keys.atoms.clone());
+        self.add_rule(table, row, body, origin);
+        (table, keys)
+    }
+
+    /// Narrows the rows of a `min` or `max` to the one that can be it.
+    fn find_neighbour(&mut self, aggregation: &Aggregation, limited: &Limited, greatest: bool) {
+        let rule = self.rules[aggregation.rule].clone();
+        let Limited { groups, shared, variable, limits, .. } = limited;
+        let facing: Vec<_> = limits.iter().filter(|it| it.0.is_lower() != greatest).collect();
+        if rule.arguments[aggregation.key] != *variable || facing.len() > 1 {
+            return;
+        }
+        let (rows, _) = self.add_rows(limited, std::slice::from_ref(variable), rule.origin);
+        let with = |picked: TableRef, columns: &[&Operand]| {
+            let mut body = groups.clone();
+            let row = shared.iter().chain(columns.iter().copied()).cloned().collect();
+            body.atoms.push(FlatAtom::new(picked, Mode::Present, row));
+            body.conditions.extend(limits.iter().map(|it| compare(variable, it.0, &it.1)));
+            body
+        };
+        let Some((comparison, limit)) = facing.first() else {
+            let pick = Pick::Nth { rank: 0, descending: greatest };
+            let best = self.add_pick(rows, pick, shared.len(), rule.origin);
+            return self.rules[aggregation.rule].body = with(TableRef::Local(best), &[variable]);
+        };
+        let pick = Pick::Neighbours { descending: !greatest };
+        let pairs = TableRef::Local(self.add_pick(rows, pick, shared.len(), rule.origin));
+        let next = unused_variable(&rule);
+        let mut between = with(pairs, &[variable, &next]);
+        between.conditions.push(compare(&next, comparison.negated(), limit));
+        self.rules[aggregation.rule].body = between;
+
+        let last = [shared.clone(), vec![variable.clone()]].concat();
+        let alone =
+            FlatAtom::new(pairs, Mode::Present, [&last[..], &last[shared.len()..]].concat());
+        let last = self.add_helper(last, Body::of(vec![alone]), rule.origin);
+        self.add_rule(rule.head, rule.arguments, with(last, &[variable]), rule.origin);
+    }
+
+    /// The count from which no rule has a use for a row of `totals`, if there is one.
+    fn useless_from(&self, totals: usize) -> Option<usize> {
+        let mut highest = 0;
+        for rule in &self.rules {
+            for atom in rule.body.atoms.iter().filter(|it| it.table == TableRef::Local(totals)) {
+                let count = atom.arguments.last()?.as_ref()?;
+                let limits = rule.body.conditions.iter().flat_map(Condition::inequalities);
+                let limits = limits.filter(|it| it.0 == count && !it.1.is_lower());
+                let limits = limits.map(|it| (it.2, it.1 == Comparison::LessOrEqual));
+                let useless = limits.chain([(count, true)]).filter_map(|limit| match limit {
+                    (Operand::Constant(Value::Int(most)), is_allowed) => {
+                        usize::try_from(most.checked_add(is_allowed.into())?).ok()
+                    }
+                    _ => None,
+                });
+                highest = highest.max(useless.min()?);
+            }
+        }
+        Some(highest)
+    }
+
+    /// Narrows the groups of a `count` to those in which it may be small enough to matter.
+    fn count_best(&mut self, aggregation: &Aggregation, limited: &Limited) {
+        let rule = self.rules[aggregation.rule].clone();
+        let Limited { groups, shared, variable, limits, .. } = limited;
+        let useless = self.useless_from(self.rules[aggregation.reduction].head);
+        let ([(comparison, limit)], Some(rank)) = (&limits[..], useless) else { return };
+        // A group that the body tests, or for which a limit fails, has a count all the same.
+        if !groups.conditions.is_empty() || groups.bound().len() < aggregation.key {
+            return;
+        }
+        let (origin, nil) = (rule.origin, Operand::Constant(Value::Nil));
+        let others = rule.arguments[aggregation.key + 1..].iter().filter(|it| *it != variable);
+        let columns: Vec<_> = [variable].into_iter().chain(others).cloned().collect();
+        let (rows, keys) = self.add_rows(limited, &columns, origin);
+        // This row keeps a key without rows alive. Even with it, `rank` rows are as good as the cut.
+        let placeholder = [shared.clone(), vec![nil.clone(); columns.len()]].concat();
+        self.add_rule(rows, placeholder, keys, origin);
+        let pick = Pick::Nth { rank, descending: comparison.is_lower() };
+        let cuts = TableRef::Local(self.add_pick(rows, pick, shared.len(), origin));
+
+        let group = &groups.atoms[0];
+        let kept = self.add_table(TableSpec::new(group.arguments.len(), Policy::All), false);
+        let cut = unused_variable(&rule);
+        for (cut, test) in [(&nil, None), (&cut, Some(compare(&cut, comparison.negated(), limit)))]
+        {
+            let mut body = groups.clone();
+            let row = shared.iter().chain([cut]).cloned().collect();
+            body.atoms.push(FlatAtom::new(cuts, Mode::Present, row));
+            body.conditions.extend(test);
+            self.add_rule(kept, group.arguments.iter().flatten().cloned().collect(), body, origin);
+        }
+        for counted in self.rules.iter_mut().filter(|it| it.head == rule.head) {
+            counted.body.atoms[0].table = TableRef::Local(kept);
+        }
+    }
+
+    /// The atom that picks from each key of `table` by `column`, with the variables that it binds:
+    /// those of the key, then what is picked.
+    pub(super) fn picking(
+        &self,
+        table: usize,
+        pick: Pick,
+        column: usize,
+    ) -> (FlatAtom, Vec<Variable>) {
+        let TableSpec { arity, key, .. } = &self.tables[table].spec;
+        let columns = match pick {
+            Pick::Nth { .. } => [&key[..], &[column]].concat(),
+            Pick::Neighbours { .. } => [&key[..], &[column, *arity]].concat(),
+            Pick::FirstRow => super::layout(key, *arity),
+        };
+        let argument = |column| columns.contains(&column).then_some(Operand::Variable(column));
+        let arguments = (0..columns.len().max(*arity)).map(argument).collect();
+        (
+            FlatAtom { table: TableRef::Local(table), mode: Mode::Picked(pick, column), arguments },
+            columns,
+        )
+    }
+
+    /// A helper table of each key of `table`, with what is picked from its rows.
+    pub(super) fn add_pick(
+        &mut self,
+        table: usize,
+        pick: Pick,
+        column: usize,
+        origin: usize,
+    ) -> usize {
+        let (atom, columns) = self.picking(table, pick, column);
+        let picked = self.add_table(TableSpec::new(columns.len(), Policy::All), false);
+        self.add_rule(picked, operands(columns), Body::of(vec![atom]), origin);
+        picked
+    }
+}
