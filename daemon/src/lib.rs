@@ -12,6 +12,7 @@ mod daemon;
 mod graph;
 mod history;
 mod http;
+mod indexes;
 mod metrics;
 mod query;
 mod read;

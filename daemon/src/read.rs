@@ -3,15 +3,12 @@
 //! The engine runs ahead of the disk. A reader takes what it needs at once, lets go, and then waits
 //! for the version that it saw. If that version is lost, or the engine is replaced, it reads again.
 
-use std::sync::atomic::Ordering::Relaxed;
-
 use tidelog_dataflow::{Cancel, Editor, Reader};
-use tidelog_lang::RelationId;
 
 use crate::api::{ApiError, Code};
 use crate::shared::{Live, Session, Shared, blocking, shutting_down};
 
-/// A relation of fewer rows is scanned, not indexed.
+/// Work on this many rows is done at once, on the thread that asks.
 pub(crate) const SMALL: u64 = 1024;
 
 /// The version that a step saw, and what it made of it. `None` if its session was retired.
@@ -74,28 +71,6 @@ impl Shared {
         .await
     }
 
-    /// Makes reads of `relation` with these columns bound into lookups, if it is large and the
-    /// limit on indexes allows.
-    pub(crate) async fn index(&self, relation: &str, columns: Vec<usize>) -> Result<(), ApiError> {
-        let (relation, most) = (relation.to_owned(), self.limits.indexes);
-        let built = self.edit(move |session, live, editor| {
-            let Some(id) = live.catalog.find(&relation) else { return Ok(()) };
-            let fits = columns.iter().all(|&column| column < live.catalog.arity(id));
-            if fits && live.wants_index(&session.engine.read(), id, &columns, most) {
-                // A failure counts too, so that it is not tried for ever.
-                live.indexes.fetch_add(1, Relaxed);
-                editor.index(&live.views, id, &columns)?;
-                tracing::info!(relation, ?columns, "built an index");
-            }
-            Ok(())
-        });
-        match built.await {
-            // A scan gives the same answer.
-            Err(error) if error.code == Code::LimitExceeded => Ok(()),
-            other => other.map(drop),
-        }
-    }
-
     async fn attempt<T: Send + 'static>(
         &self,
         mut step: impl FnMut(&Session) -> Seen<T> + Send + 'static,
@@ -123,21 +98,5 @@ impl Shared {
             settled.await.ok().filter(|it| it.durable >= version)?;
         }
         Some(result.map(|found| (version, found)))
-    }
-}
-
-impl Live {
-    /// Whether an index on these columns would spare a long scan, and one more is allowed.
-    pub(crate) fn wants_index(
-        &self,
-        reader: &Reader,
-        relation: RelationId,
-        columns: &[usize],
-        most: usize,
-    ) -> bool {
-        !columns.is_empty()
-            && self.indexes.load(Relaxed) < most
-            && !reader.is_indexed(&self.views, relation, columns)
-            && reader.count(&self.views, relation) >= SMALL
     }
 }

@@ -35,10 +35,11 @@ impl Committer {
         check_version(if_version, version)?;
         let live = session.live.read();
         let changes = changes.into_iter().map(|edit| edit.check(session, &live.catalog));
-        let changes = changes.collect::<Result<_, _>>()?;
+        let changes: Vec<_> = changes.collect::<Result<_, _>>()?;
 
         let broken = |error| self.broken(session, error);
         let started = Instant::now();
+        live.index_retractions(writer, &changes, self.shared.limits.indexes).map_err(broken)?;
         let tallies = writer.apply(&live.views, changes).map_err(broken)?;
         let engine_time = started.elapsed();
         let inserted = tallies.iter().map(|tally| tally.inserted).sum();

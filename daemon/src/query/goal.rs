@@ -11,6 +11,7 @@ use tidelog_lang::{
 use super::warnings::GoalWarnings;
 use crate::api::{ApiError, Code};
 use crate::catalog::{Catalog, diagnosed};
+use crate::shared::Live;
 use crate::subscribe::Mailbox;
 use crate::version::{Audience, Entry, Event, Heading};
 
@@ -123,8 +124,25 @@ impl Compiled {
         upkeep: Upkeep,
         cancel: &Cancel,
     ) -> Result<Views, Error> {
-        let program = magic(&self.program, &[self.answer], |id| id < self.installed);
-        editor.prepare(&Arc::new(program), facts, upkeep, cancel)
+        editor.prepare(&self.rewritten(), facts, upkeep, cancel)
+    }
+
+    /// Evaluates it once on the live views, which keep the indexes that it builds, up to `most` in all.
+    pub(super) fn ask(
+        &self,
+        editor: &mut Editor,
+        live: &Live,
+        most: usize,
+        cancel: &Cancel,
+    ) -> Result<Views, Error> {
+        let mut spare = live.spare_indexes(most);
+        let views = editor.ask(&self.rewritten(), &mut spare, cancel);
+        live.count_indexes(live.spare_indexes(most) - spare);
+        views
+    }
+
+    fn rewritten(&self) -> Arc<Program> {
+        Arc::new(magic(&self.program, &[self.answer], |id| id < self.installed))
     }
 
     /// Cuts the goal loose from the live views. Gives the installed relations that it reads, which

@@ -158,13 +158,12 @@ async fn snapshot(
         let unindexed = shared.read(move |live, reader| {
             let selectors = wanted.iter().map(|topic| &topic.selector);
             let wants_index = |it: &&Selector| {
-                relation_of(live, it)
-                    .is_ok_and(|id| live.wants_index(reader, id, &it.bound_columns(), most))
+                relation_of(live, it).is_ok_and(|id| live.wants_index(reader, id, &it.filter, most))
             };
             Ok(selectors.filter(wants_index).cloned().collect::<Vec<_>>())
         });
         for selector in unindexed.await?.1 {
-            shared.index(&selector.relation, selector.bound_columns()).await?;
+            shared.index(selector).await?;
         }
     }
     if topics.iter().all(|topic| topic.goal.is_none()) {
