@@ -87,3 +87,16 @@ fn inflationary_stages_take_what_cannot_be_stratified() {
         assert_has(&sandbox.tidelog(&args).refused(), &["--max-rounds"]);
     }
 }
+
+#[test]
+fn explain_draws_scopes_antijoins_and_indexes() {
+    let rules = format!("{PATHS}near(X, Y) :- path(X, _), link(Y, _), X < Y, !path(Y, X).");
+    let graph =
+        Sandbox::with(&[("p.dl", &rules)]).tidelog(&["explain", "p.dl", "--format", "dot"]).ok();
+    assert!(graph.starts_with("digraph") && graph.trim_end().ends_with('}'), "{graph}");
+    for part in
+        ["iterate scope", "\"antijoin\"", "\"range join\"", "sorted on column 1", "next round"]
+    {
+        assert!(graph.contains(part), "{part} is not in {graph}");
+    }
+}

@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use tidelog_lang::plan::{Upkeep, explain};
+use tidelog_lang::plan::{Upkeep, explain, explain_dot};
 
 use crate::program::SourceArgs;
 use crate::terminal::say;
@@ -15,15 +15,25 @@ use crate::terminal::say;
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   tidelog explain rules.dl
-  tidelog explain --once analysis.dl")]
+  tidelog explain --once analysis.dl
+  tidelog explain rules.dl --format dot | dot -Tsvg > dataflow.svg")]
 pub(crate) struct Args {
     /// The program's file, or - for standard input
     program: PathBuf,
     /// The plan of `run`, which follows no changes
     #[arg(long)]
     once: bool,
+    /// Chains of steps, or the dataflow graph for Graphviz
+    #[arg(long, value_enum, default_value_t = Format::Text)]
+    format: Format,
     #[command(flatten)]
     source: SourceArgs,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Format {
+    Text,
+    Dot,
 }
 
 pub(crate) fn run(args: Args) -> anyhow::Result<()> {
@@ -31,5 +41,9 @@ pub(crate) fn run(args: Args) -> anyhow::Result<()> {
         true => (args.source.compile_quietly(&args.program, true)??.0, Upkeep::Once),
         false => (args.source.compile(&args.program)?, Upkeep::Maintained),
     };
-    Ok(say(explain(&program, upkeep).trim_end())?)
+    let text = match args.format {
+        Format::Text => explain(&program, upkeep),
+        Format::Dot => explain_dot(&program, upkeep),
+    };
+    Ok(say(text.trim_end())?)
 }

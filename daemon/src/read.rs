@@ -39,7 +39,7 @@ impl Shared {
     }
 
     /// Runs `look` on this thread, if that takes no waiting. It gives `None` to decline the work.
-    pub(crate) async fn glance<T>(
+    pub(crate) async fn read_at_once<T>(
         &self,
         look: impl FnOnce(&Live, &Reader) -> Result<Option<T>, ApiError>,
     ) -> Result<Option<(u64, T)>, ApiError> {

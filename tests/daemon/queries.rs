@@ -88,6 +88,44 @@ fn a_bound_column_gets_one_index_up_to_the_limit() {
     assert_eq!(daemon.stop().stderr.matches("built an index").count(), 1);
 }
 
+/// The rows that have gone into indexes of `relation` with this key, counted from 0.
+fn indexed_rows(daemon: &Daemon, relation: &str, key: &[u64]) -> Option<u64> {
+    let status = daemon.http.get("/v1/status", &[("rules", "true")]).ok();
+    let mut indexes = status["profile"]["indexes"].as_array().unwrap().iter();
+    indexes.find(|it| it["relation"] == relation && it["key"] == json!(key))?["rows"].as_u64()
+}
+
+#[test]
+fn lookups_ranges_joins_and_retractions_keep_their_indexes_up_to_the_limit() {
+    let rules = "item(A mod 2, A, B) :- link(A, B).";
+    let daemon = Daemon::with(rules, &["--max-indexes", "3"]);
+    load_chain(&daemon, 5_000);
+    assert_eq!(daemon.rows("item(1, 7, T)"), ["8"]);
+    assert_eq!(daemon.rows("item(_, A, T), T > 10, T <= 12"), ["10 11", "11 12"]);
+    daemon.commit(&["-link(_, 12)"]);
+    assert_eq!(daemon.rows("item(_, A, T), T > 10, T <= 12"), ["10 11"]);
+    assert_eq!(daemon.rows("link(X, 9), item(_, X, _)"), ["8"]);
+    let kept = [("item", &[0, 1][..]), ("item", &[2]), ("link", &[1]), ("item", &[1])];
+    let rows = kept.map(|(relation, key)| indexed_rows(&daemon, relation, key));
+    assert_eq!(rows, [Some(4_999), Some(4_999), Some(4_999), None]);
+}
+
+#[test]
+fn a_sorted_page_is_the_same_from_its_index() {
+    let daemon = Daemon::start("item(A mod 2, -A, B) :- link(A, B).");
+    load_chain(&daemon, 5_000);
+    for change in ["+link(9000, 1)", "-link(4999, 5000)", "+link(9001, 1)"] {
+        for goal in ["item", "item(1, A, B)"] {
+            let page = ask(&daemon, &[("q", goal), ("offset", "1"), ("limit", "3")]);
+            let whole = ask(&daemon, &[("q", goal)]);
+            assert_eq!(page["rows"], json!(whole["rows"].as_array().unwrap()[1..4]));
+            assert_eq!((&page["count"], &page["columns"]), (&whole["count"], &whole["columns"]));
+        }
+        daemon.commit(&[change]);
+    }
+    assert!(indexed_rows(&daemon, "item", &[0, 1, 2]).is_some());
+}
+
 #[test]
 fn a_bound_goal_with_rules_derives_only_what_it_needs() {
     // The whole closure has 200 million rows.

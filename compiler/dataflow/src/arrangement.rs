@@ -8,8 +8,8 @@ mod groups;
 mod journal;
 mod probing;
 mod shape;
-mod sight;
 mod sorted;
+mod state;
 mod support;
 mod tree;
 
@@ -23,8 +23,8 @@ use crate::rows::{Dictionary, Marks, Word};
 pub(crate) use groups::{Groups, Slot};
 pub(crate) use journal::Journal;
 pub(crate) use shape::{Shape, specialise};
-pub(crate) use sight::{Moment, Sight};
 use sorted::Sorted;
+pub(crate) use state::{Moment, State};
 pub(crate) use support::Support;
 pub(crate) use tree::{Limit, Sorting, Tree};
 

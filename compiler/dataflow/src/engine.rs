@@ -1,7 +1,8 @@
-//! The engine's door: who may change it, and who may read it.
+//! The engine's entry points: who may change it, and who may read it.
 
 mod catalog;
 mod changes;
+mod classes;
 mod nodes;
 mod prepare;
 mod profile;
@@ -52,7 +53,7 @@ impl Engine {
         Ok(Self { catalog, gate: RwLock::new(0), nodes, limits: config.limits })
     }
 
-    /// Why the engine is broken, if it is. Cheap; turns to `Some` within seconds of losing a process.
+    /// Why the engine is broken, if it is. Cheap; parts to `Some` within seconds of losing a process.
     pub fn fault(&self) -> Option<Error> {
         self.nodes.check().err()
     }
@@ -140,6 +141,9 @@ impl Editor<'_> {
     ) -> Result<(), Error> {
         let control = Arc::new(Control::new(&self.engine.limits, None));
         let placed = views.relation(relation);
+        if placed.classes.is_some() {
+            return Ok(());
+        }
         let tables = [&placed.visible, &placed.working];
         let mut indexes = tables
             .iter()

@@ -24,7 +24,7 @@ use crate::rows::Dictionary;
 pub(crate) use command::*;
 pub(crate) use control::{Control, Limit, Stop};
 use job::Handover;
-pub(crate) use job::{Assignment, Job, Router, Turn, Work};
+pub(crate) use job::{Assignment, Job, Router, Work, WorkerJob};
 use lanes::Pool;
 pub(crate) use lanes::{Connect, Fault};
 pub(crate) use link::Linked;
@@ -176,7 +176,7 @@ impl Node {
 
     /// Runs a job to its end, moving a recursion between the lanes as its rounds grow and shrink.
     fn drive(&self, job: &Arc<Job>, mut parallel: bool) {
-        let mut turn = Turn {
+        let mut part = WorkerJob {
             job: Arc::clone(job),
             shards: self.router.local.clone(),
             resumed: false,
@@ -184,22 +184,22 @@ impl Node {
         };
         loop {
             match &self.pool {
-                Some(pool) if self.router.is_cluster() => pool.run(&turn),
-                _ if !parallel && matches!(job.work, Work::Assign(_)) => store_directly(&turn),
-                Some(pool) if parallel => pool.run(&Turn {
+                Some(pool) if self.router.is_cluster() => pool.run(&part),
+                _ if !parallel && matches!(job.work, Work::Assign(_)) => store_directly(&part),
+                Some(pool) if parallel => pool.run(&WorkerJob {
                     handover: Handover::Below(self.parallel_from / 16),
-                    ..turn.clone()
+                    ..part.clone()
                 }),
                 Some(_) => lanes::run_here(
-                    Turn { handover: Handover::Above(self.parallel_from), ..turn.clone() },
+                    WorkerJob { handover: Handover::Above(self.parallel_from), ..part.clone() },
                     &self.fault,
                 ),
-                None => lanes::run_here(turn.clone(), &self.fault),
+                None => lanes::run_here(part.clone(), &self.fault),
             }
             if !job.resume() || self.fault.get().is_some() {
                 return;
             }
-            (parallel, turn.resumed) = (!parallel, true);
+            (parallel, part.resumed) = (!parallel, true);
         }
     }
 

@@ -15,7 +15,7 @@ mod arrange;
 mod best;
 mod block;
 mod choice;
-mod desk;
+mod counting;
 mod distinct;
 mod emit;
 mod evaluate;
@@ -29,13 +29,13 @@ pub(crate) use aggregate::Totals;
 pub(crate) use arrange::Arrange;
 pub(crate) use block::{Block, Port};
 pub(crate) use choice::Rivals;
-pub(crate) use desk::Agenda;
+pub(crate) use counting::Agenda;
 pub(crate) use distinct::Distinct;
 pub(crate) use join::Join;
 pub(crate) use pick::Picker;
 
 use crate::arrangement::Round;
-use crate::node::Turn;
+use crate::node::WorkerJob;
 
 /// The rows that an operator makes before it yields, so that they are consumed while in the cache.
 const FUEL: usize = 1 << 14;
@@ -51,26 +51,26 @@ pub(crate) enum Due {
 
 pub(crate) trait Operator: 'static {
     /// Takes a block that arrives in `round`, or passes it on to `output`.
-    fn receive(&mut self, turn: &Turn, round: Round, block: Block, output: &mut Vec<Block>);
-    fn due(&self, turn: &Turn, round: Round) -> Due;
-    fn work(&mut self, turn: &Turn, round: Round, output: &mut Vec<Block>);
+    fn receive(&mut self, part: &WorkerJob, round: Round, block: Block, output: &mut Vec<Block>);
+    fn due(&self, part: &WorkerJob, round: Round) -> Due;
+    fn work(&mut self, part: &WorkerJob, round: Round, output: &mut Vec<Block>);
     /// Drops the work in hand, because the job was stopped.
     fn abandon(&mut self) {}
 }
 
 /// Stores a few facts, for a worker that owns every shard. With no rule to run, there is no round to
 /// wait for, and tracking progress would cost more than the work.
-pub(crate) fn store_directly(turn: &Turn) {
+pub(crate) fn store_directly(part: &WorkerJob) {
     let mut join = Join::series(1).next().expect("a series of one");
     let operators: [&mut dyn Operator; 3] =
         [&mut join, &mut Distinct::default(), &mut Arrange::default()];
     let mut blocks = vec![Block::new(Port::Start, 0, 0, Vec::new())];
     for operator in operators {
         for block in std::mem::take(&mut blocks) {
-            operator.receive(turn, 0, block, &mut blocks);
+            operator.receive(part, 0, block, &mut blocks);
         }
-        while operator.due(turn, 0) != Due::Never {
-            operator.work(turn, 0, &mut blocks);
+        while operator.due(part, 0) != Due::Never {
+            operator.work(part, 0, &mut blocks);
         }
     }
 }

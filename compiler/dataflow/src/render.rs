@@ -24,7 +24,7 @@ use timely::progress::{Stamp, Timestamp};
 use timely::worker::Worker;
 
 use crate::arrangement::Round;
-use crate::node::{Linked, Turn};
+use crate::node::{Linked, WorkerJob};
 use crate::operators::{Arrange, Block, Distinct, Due, Join, Operator, Port};
 
 /// A plan's dataflow on one worker.
@@ -32,35 +32,35 @@ pub(crate) struct Dataflow {
     pub id: usize,
     input: input::Handle<u64, CapacityContainerBuilder<Batch>>,
     probe: probe::Handle<u64>,
-    turn: Rc<RefCell<Option<Turn>>>,
+    part: Rc<RefCell<Option<WorkerJob>>>,
 }
 
 impl Dataflow {
     pub(crate) fn new(worker: &mut Worker, plan: &Linked) -> Self {
-        let (id, turn) = (worker.next_dataflow_index(), Rc::default());
+        let (id, part) = (worker.next_dataflow_index(), Rc::default());
         let (input, probe) = worker.dataflow::<u64, _, _>(|outer| {
             let (input, starts) = outer.new_input::<Batch>();
             let progress = if plan.plan.recursive {
                 outer.iterative::<Round, _, _>(|inner| {
                     let (variable, changed) = Variable::new(inner, Product::new(0, 1));
                     let [changes, progress] =
-                        pipeline(starts.as_collection().enter(inner).concat(changed), plan, &turn);
+                        pipeline(starts.as_collection().enter(inner).concat(changed), plan, &part);
                     variable.set(changes);
                     progress.leave(outer)
                 })
             } else {
-                let [changes] = pipeline(starts.as_collection(), plan, &turn);
+                let [changes] = pipeline(starts.as_collection(), plan, &part);
                 changes
             };
             (input, progress.probe().0)
         });
-        Self { id, input, probe, turn }
+        Self { id, input, probe, part }
     }
 
     /// Starts a new version. Step the worker until [`Self::is_done`].
-    pub(crate) fn start(&mut self, turn: Turn) {
-        let start = Block::new(Port::Start, turn.shards.start, 0, Vec::new());
-        self.turn.replace(Some(turn));
+    pub(crate) fn start(&mut self, part: WorkerJob) {
+        let start = Block::new(Port::Start, part.shards.start, 0, Vec::new());
+        self.part.replace(Some(part));
         self.input.send_batch(&mut Batch(vec![start]));
         self.input.advance_to(self.input.time() + 1);
     }
@@ -68,7 +68,7 @@ impl Dataflow {
     pub(crate) fn is_done(&self) -> bool {
         let done = !self.probe.less_than(self.input.time());
         if done {
-            self.turn.take();
+            self.part.take();
         }
         done
     }
@@ -77,13 +77,13 @@ impl Dataflow {
 fn pipeline<'scope, T: Time, const N: usize>(
     mut updates: Collection<'scope, T, Batch>,
     plan: &Linked,
-    turn: &Rc<RefCell<Option<Turn>>>,
+    part: &Rc<RefCell<Option<WorkerJob>>>,
 ) -> [Collection<'scope, T, Batch>; N] {
     for join in Join::series(plan.depths) {
-        [updates] = apply(updates, "Join", Box::new(join), turn);
+        [updates] = apply(updates, "Join", Box::new(join), part);
     }
-    [updates] = apply(updates, "Distinct", Box::new(Distinct::default()), turn);
-    apply(updates, "Arrange", Box::new(Arrange::default()), turn)
+    [updates] = apply(updates, "Distinct", Box::new(Distinct::default()), part);
+    apply(updates, "Arrange", Box::new(Arrange::default()), part)
 }
 
 /// Runs `operator` on each block at the worker that owns its shard. Outputs after the first carry
@@ -92,7 +92,7 @@ fn apply<'scope, T: Time, const N: usize>(
     updates: Collection<'scope, T, Batch>,
     name: &str,
     mut operator: Box<dyn Operator>,
-    turn: &Rc<RefCell<Option<Turn>>>,
+    part: &Rc<RefCell<Option<WorkerJob>>>,
 ) -> [Collection<'scope, T, Batch>; N] {
     let scope = updates.scope();
     let mut builder = OperatorBuilder::new(name.to_owned(), scope);
@@ -106,13 +106,13 @@ fn apply<'scope, T: Time, const N: usize>(
     let mut output = outputs.swap_remove(0);
     let mut input = builder.new_input(updates.inner, DistributorPact(|_| ByShard));
     builder.set_notify_for(0, FrontierInterest::IfCapability);
-    let turn = Rc::clone(turn);
+    let part = Rc::clone(part);
 
     builder.build(move |_| {
         let (mut held, mut batch) = (None::<Capability<T>>, Batch::default());
         move |frontiers| {
-            let Some(turn) = &*turn.borrow() else { return };
-            let (job, mut output) = (&turn.job, output.activate());
+            let Some(part) = &*part.borrow() else { return };
+            let (job, mut output) = (&part.job, output.activate());
             input.for_each(|message, blocks| {
                 let time = message.stamp().expect_singleton();
                 // A peer that has decided a round may send the next before this worker decides it.
@@ -121,7 +121,7 @@ fn apply<'scope, T: Time, const N: usize>(
                 }
                 for mut block in blocks.0.drain(..).filter(|_| !job.control.is_stopped()) {
                     block.arrive(&job.router);
-                    operator.receive(turn, time.round(), block, &mut batch.0);
+                    operator.receive(part, time.round(), block, &mut batch.0);
                 }
                 output.give(&message, &mut batch);
                 batch.0.clear();
@@ -129,7 +129,7 @@ fn apply<'scope, T: Time, const N: usize>(
 
             let mut worked = false;
             while let Some(capability) = &mut held {
-                let round = match operator.due(turn, capability.time().round()) {
+                let round = match operator.due(part, capability.time().round()) {
                     Due::Never => break,
                     _ if !job.control.may_go_on() => {
                         operator.abandon();
@@ -145,7 +145,7 @@ fn apply<'scope, T: Time, const N: usize>(
                         round
                     }
                 };
-                operator.work(turn, round, &mut batch.0);
+                operator.work(part, round, &mut batch.0);
                 output.give(capability, &mut batch);
                 batch.0.clear();
                 worked = true;

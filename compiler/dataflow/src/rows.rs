@@ -2,6 +2,7 @@
 
 mod dictionary;
 mod facts;
+mod numbers;
 mod ordinal;
 mod packed;
 mod snapshot;
@@ -9,6 +10,7 @@ pub(crate) mod word;
 
 pub(crate) use dictionary::{Dictionary, Marks};
 pub use facts::Facts;
+pub(crate) use numbers::Number;
 pub(crate) use ordinal::Ordinal;
 pub(crate) use packed::{pack, unpack};
 pub use snapshot::Rows;

@@ -77,6 +77,8 @@ pub enum Functor {
     Match,
     /// `ord`, with the strings that the program's text numbers, sorted.
     Ord(Arc<[(Arc<str>, i64)]>),
+    /// 62 bits of [`Value::digest`]. Only plans call it.
+    Digest,
 }
 
 impl Functor {
@@ -101,6 +103,7 @@ impl Functor {
                 Ok(Value::Int(text::matches(&text::of(pattern), &text::of(value))?.into()))
             }
             (Self::Ord(numbered), [value]) => Ok(Value::Int(ordinal(numbered, value))),
+            (Self::Digest, [value]) => Ok(Value::Int((value.digest() >> 2) as i64)),
             (Self::Negate(_) | Self::BitNot(_) | Self::Not(_), [value]) => {
                 arithmetic::apply(self, value, value)
             }
@@ -190,6 +193,7 @@ impl Functor {
             Self::Contains => "contains",
             Self::Match => "match",
             Self::Ord(_) => "ord",
+            Self::Digest => "digest",
         }
     }
 }

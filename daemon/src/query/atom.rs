@@ -47,8 +47,8 @@ async fn page(shared: &Arc<Shared>, pattern: Pattern, needed: u64) -> Result<Ans
         };
         Ok(page.map(answer).ok_or(selector))
     };
-    let at_once =
-        shared.glance(|live, reader| (needed <= SMALL).then(|| read(live, reader)).transpose());
+    let at_once = shared
+        .read_at_once(|live, reader| (needed <= SMALL).then(|| read(live, reader)).transpose());
     let (version, found) = match at_once.await? {
         Some(found) => found,
         None => shared.read(read).await?,
@@ -125,7 +125,7 @@ async fn look_up(
             if selector.pattern.is_none() { live.catalog.column_names(id) } else { vec![] };
         Ok((reader.rows(&live.views, id, &selector.filter)?, columns))
     }
-    let at_once = shared.glance(|live, reader| {
+    let at_once = shared.read_at_once(|live, reader| {
         let (id, selector) = Selector::new(&live.catalog, pattern)?;
         let is_quick = !selector.filter.bound.is_empty()
             && reader.scanned(&live.views, id, &selector.filter)? < SMALL

@@ -34,7 +34,7 @@ pub(super) struct Catalog {
     /// For a table, its rows when it was last sampled, and each column's distinct values then.
     samples: RefCell<HashMap<TableId, (u64, Vec<u64>)>>,
     /// Set when tables or indexes may have fallen out of use.
-    pub littered: Arc<AtomicBool>,
+    pub needs_sweep: Arc<AtomicBool>,
 }
 
 pub(super) struct Installed {
@@ -65,7 +65,7 @@ impl Running {
 
 impl Catalog {
     pub(super) fn new(nodes: Arc<Nodes>, limits: Limits) -> Self {
-        let (tables, bases, units, shared, pinned, samples, littered) = Default::default();
+        let (tables, bases, units, shared, pinned, samples, needs_sweep) = Default::default();
         Self {
             nodes,
             limits,
@@ -77,7 +77,7 @@ impl Catalog {
             pinned,
             spare_indexes: Cell::default(),
             samples,
-            littered,
+            needs_sweep,
         }
     }
 
@@ -119,7 +119,7 @@ impl Catalog {
         let mut linked = plan.clone();
         linked.members.iter_mut().zip(facts).for_each(|(member, facts)| member.facts = facts);
         self.nodes.edit(vec![Edit::SetPlan(linked)])?;
-        self.littered.store(true, SeqCst);
+        self.needs_sweep.store(true, SeqCst);
         Ok(plan)
     }
 
@@ -190,7 +190,7 @@ impl Catalog {
 
     /// Frees the tables that no [`Views`](super::Views) hold, and the indexes that nothing reads.
     pub(super) fn sweep(&mut self) -> Result<(), Error> {
-        if !self.littered.swap(false, SeqCst) {
+        if !self.needs_sweep.swap(false, SeqCst) {
             return Ok(());
         }
         // Views that another thread is dropping let go of a table before the units that read it.

@@ -33,7 +33,7 @@ impl Filter {
         self.bound.iter().map(|it| it.0).collect()
     }
 
-    fn select<'a>(
+    pub(super) fn select<'a>(
         &'a self,
         rows: &'a Flat,
         dictionary: &Dictionary,

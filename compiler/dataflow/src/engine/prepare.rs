@@ -9,7 +9,8 @@ use tidelog_lang::plan::{
 use tidelog_lang::{Program, RelationId, Role, Stratum};
 
 use super::catalog::{Catalog, Installed, Running};
-use super::views::{Litter, Placed, PlacedRelation, PlacedUnit, Tables, Views};
+use super::classes::Classes;
+use super::views::{Placed, PlacedRelation, PlacedUnit, SweepOnDrop, Tables, Views};
 use crate::node::{Assignment, Control, Edit, Run, Task};
 use crate::{Error, Facts, Upkeep};
 
@@ -22,7 +23,7 @@ impl Catalog {
         control: &Arc<Control>,
     ) -> Result<Views, Error> {
         // Declared first, so that on an error it is dropped last.
-        let litter = Litter(Arc::clone(&self.littered));
+        let sweep = SweepOnDrop(Arc::clone(&self.needs_sweep));
         let mut given: HashMap<RelationId, Vec<Facts>> = HashMap::new();
         facts.into_iter().for_each(|facts| given.entry(facts.relation).or_default().push(facts));
         let (mut units, mut stored) = (Vec::new(), HashMap::new());
@@ -71,6 +72,12 @@ impl Catalog {
                         visible: info(place.visible),
                         working: info(place.working),
                         stored,
+                        classes: place.classes.map(|classes| Classes {
+                            labels: info(place.visible),
+                            links: info(place.working),
+                            members: info(classes.members),
+                            total: info(classes.total),
+                        }),
                     },
                 );
             }
@@ -81,7 +88,7 @@ impl Catalog {
             program: Arc::clone(program),
             relations,
             units,
-            _litter: litter,
+            _sweep: sweep,
         })))
     }
 

@@ -16,7 +16,7 @@ const SMALL: u64 = 128;
 
 /// What a transaction has touched so far.
 #[derive(Default)]
-pub(super) struct Trail {
+pub(super) struct Touched {
     pub tables: Vec<Arc<TableInfo>>,
     /// Units and components, by position, whose plans no longer fit their tables.
     pub outgrown: Vec<(usize, usize)>,
@@ -87,7 +87,11 @@ impl Catalog {
     }
 
     /// Runs each component that reads a changed table, lowest first.
-    pub(super) fn propagate(&self, trail: &mut Trail, control: &Arc<Control>) -> Result<(), Error> {
+    pub(super) fn propagate(
+        &self,
+        touched: &mut Touched,
+        control: &Arc<Control>,
+    ) -> Result<(), Error> {
         let changes = |table: &TableInfo| table.size().changes();
         for (position, unit) in self.units.iter().enumerate().filter(|it| !it.1.frozen) {
             for (index, running) in unit.components.iter().enumerate() {
@@ -99,7 +103,7 @@ impl Catalog {
                     _ => 0,
                 });
                 if !seeds.is_empty() {
-                    trail.tables.extend(running.members.iter().cloned());
+                    touched.tables.extend(running.members.iter().cloned());
                     let run = Run {
                         plan: running.members[0].id,
                         task: Task::Derive(seeds),
@@ -108,8 +112,8 @@ impl Catalog {
                     };
                     self.derive(unit, running, &run, control)?;
                 }
-                if running.is_outgrown() && !trail.outgrown.contains(&(position, index)) {
-                    trail.outgrown.push((position, index));
+                if running.is_outgrown() && !touched.outgrown.contains(&(position, index)) {
+                    touched.outgrown.push((position, index));
                 }
             }
         }
@@ -117,8 +121,8 @@ impl Catalog {
     }
 
     /// Forgets the transaction.
-    pub(super) fn settle(&self, trail: &mut Trail) -> Result<(), Error> {
-        if trail.tables.is_empty() {
+    pub(super) fn settle(&self, touched: &mut Touched) -> Result<(), Error> {
+        if touched.tables.is_empty() {
             return Ok(());
         }
         let settle = |table: Arc<TableInfo>| {
@@ -126,7 +130,7 @@ impl Catalog {
             Edit::Settle(table.id)
         };
         self.nodes.edit(
-            trail.tables.drain(..).map(settle).chain([Edit::Collect, Edit::Release]).collect(),
+            touched.tables.drain(..).map(settle).chain([Edit::Collect, Edit::Release]).collect(),
         )
     }
 

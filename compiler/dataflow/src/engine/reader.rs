@@ -6,7 +6,7 @@ use tidelog_lang::{RelationId, Row, Span, Value};
 
 use super::changes::Filter;
 use super::nodes::Nodes;
-use super::views::{TableInfo, Views};
+use super::views::{PlacedRelation, TableInfo, Views};
 use crate::node::{Part, Read};
 use crate::{Error, Rows};
 
@@ -97,7 +97,12 @@ impl<'a> Reader<'a> {
     }
 
     pub fn count(&self, views: &Views, relation: RelationId) -> u64 {
-        views.relation(relation).visible.size().rows
+        let placed = views.relation(relation);
+        match &placed.classes {
+            // A failure breaks the engine, and the next call reports that.
+            Some(classes) => classes.count(self.nodes).unwrap_or(0),
+            None => placed.visible.size().rows,
+        }
     }
 
     /// A lookup if an index covers bound columns, as one mostly does the first; else a scan.
@@ -107,7 +112,11 @@ impl<'a> Reader<'a> {
         relation: RelationId,
         filter: &Filter,
     ) -> Result<Rows, Error> {
-        views.relation(relation).visible.with_read(filter, Part::Rows, |read| self.nodes.rows(read))
+        let placed = views.relation(relation);
+        match &placed.classes {
+            Some(classes) => classes.rows(self.nodes, filter, usize::MAX),
+            None => placed.visible.with_read(filter, Part::Rows, |read| self.nodes.rows(read)),
+        }
     }
 
     /// Rows that start with the first `most` of those that [`Self::rows`] gives with no filter.
@@ -117,7 +126,11 @@ impl<'a> Reader<'a> {
         relation: RelationId,
         most: usize,
     ) -> Result<Rows, Error> {
-        self.nodes.rows(&Read { most, ..views.relation(relation).visible.whole(Part::Rows) })
+        let placed = views.relation(relation);
+        match &placed.classes {
+            Some(classes) => classes.rows(self.nodes, &Filter::default(), most),
+            None => self.nodes.rows(&Read { most, ..placed.visible.whole(Part::Rows) }),
+        }
     }
 
     /// Sorted rows that start with the first `most` that match, and how many match in all. `None`
@@ -129,6 +142,13 @@ impl<'a> Reader<'a> {
         bound: &[(usize, Value)],
         most: usize,
     ) -> Result<Option<(Rows, u64)>, Error> {
+        if let Some(classes) = &views.relation(relation).classes {
+            let filter = Filter { bound: bound.to_vec(), equal: Vec::new() };
+            let rows = classes.rows(self.nodes, &filter, most)?;
+            let total =
+                if bound.is_empty() { classes.count(self.nodes)? } else { rows.len() as u64 };
+            return Ok(Some((rows.sorted(), total)));
+        }
         let table = &views.relation(relation).visible;
         let columns: Vec<_> = bound.iter().map(|it| it.0).collect();
         let index = Index { order: Some(Order::Rows), ..table.index(&columns) };
@@ -147,13 +167,15 @@ impl<'a> Reader<'a> {
         relation: RelationId,
         filter: &Filter,
     ) -> Result<u64, Error> {
-        views.relation(relation).visible.scanned(self.nodes, filter)
+        let placed = views.relation(relation);
+        if placed.classes.is_some() { Ok(0) } else { placed.visible.scanned(self.nodes, filter) }
     }
 
     /// Whether [`Self::rows`] with these columns bound avoids a scan.
     pub fn is_indexed(&self, views: &Views, relation: RelationId, columns: &[usize]) -> bool {
-        let table = &views.relation(relation).visible;
-        table.best_index(&table.indexes.read(), columns, false).is_some()
+        let PlacedRelation { visible: table, classes, .. } = views.relation(relation);
+        classes.is_some() && !columns.is_empty()
+            || table.best_index(&table.indexes.read(), columns, false).is_some()
     }
 
     /// A base relation's stored facts, without what its rules add: this is what to checkpoint.
@@ -169,6 +191,9 @@ impl<'a> Reader<'a> {
         relation: RelationId,
         filter: &Filter,
     ) -> Result<Vec<(Row, u32)>, Error> {
+        if let Some(classes) = &views.relation(relation).classes {
+            return classes.staged(self.nodes, filter);
+        }
         let table = &views.relation(relation).working;
         let rows =
             |filter: &Filter, part| table.with_read(filter, part, |read| self.nodes.rows(read));

@@ -7,6 +7,7 @@ use parking_lot::{Mutex, RwLock};
 use tidelog_lang::plan::{Index, Origin, TableId, TableSpec};
 use tidelog_lang::{Program, RelationId};
 
+use super::classes::Classes;
 use crate::node::{Part, Read, Size};
 
 /// What the engine knows of a table, whose rows are in the nodes.
@@ -58,6 +59,8 @@ pub(super) struct PlacedRelation {
     pub visible: Arc<TableInfo>,
     pub working: Arc<TableInfo>,
     pub stored: Option<Arc<TableInfo>>,
+    /// If set, the relation's rows are read from these, and not from `visible` or `working`.
+    pub classes: Option<Classes>,
 }
 
 pub(super) struct PlacedUnit {
@@ -68,9 +71,9 @@ pub(super) struct PlacedUnit {
 }
 
 /// Tells the catalog, when it is dropped, that there may be tables to free.
-pub(super) struct Litter(pub Arc<AtomicBool>);
+pub(super) struct SweepOnDrop(pub Arc<AtomicBool>);
 
-impl Drop for Litter {
+impl Drop for SweepOnDrop {
     fn drop(&mut self) {
         self.0.store(true, SeqCst);
     }
@@ -81,7 +84,7 @@ pub(super) struct Placed {
     pub relations: Vec<PlacedRelation>,
     pub units: Vec<PlacedUnit>,
     /// Last, so that it is dropped after the tables are let go.
-    pub _litter: Litter,
+    pub _sweep: SweepOnDrop,
 }
 
 /// A prepared program. Clones are cheap.

@@ -9,9 +9,9 @@ use tidelog_lang::RelationId;
 use super::catalog::{Catalog, FEWEST_INDEXED};
 use super::changes::{Change, Filter, resolve};
 use super::nodes::Nodes;
-use super::propagate::Trail;
+use super::propagate::Touched;
 use super::reader::{Reader, RuleFailure};
-use super::views::{TableInfo, Views};
+use super::views::{PlacedRelation, TableInfo, Views};
 use crate::arrangement::{BARE, Groups, Shape};
 use crate::node::{Assignment, Control, Part};
 use crate::rows::Flat;
@@ -48,7 +48,7 @@ pub struct Writer<'a> {
     nodes: &'a Nodes,
     catalog: &'a mut Catalog,
     gate: Option<RwLockWriteGuard<'a, u64>>,
-    trail: Trail,
+    touched: Touched,
     /// The tables of stored facts that the last `apply` was given changes for.
     assigned: Vec<Arc<TableInfo>>,
     /// The positions of the units that it froze.
@@ -69,13 +69,13 @@ impl<'a> Writer<'a> {
         catalog: &'a mut Catalog,
         gate: RwLockWriteGuard<'a, u64>,
     ) -> Self {
-        let (trail, assigned, frozen) = Default::default();
+        let (touched, assigned, frozen) = Default::default();
         Self {
             reader: Reader::unguarded(nodes, *gate),
             nodes,
             catalog,
             gate: Some(gate),
-            trail,
+            touched,
             assigned,
             frozen,
         }
@@ -118,7 +118,7 @@ impl<'a> Writer<'a> {
             if table.scanned(nodes, filter)? < FEWEST_INDEXED {
                 return Ok(false);
             }
-            self.catalog.settle(&mut self.trail)?;
+            self.catalog.settle(&mut self.touched)?;
             let control = Arc::new(Control::new(&self.catalog.limits, None));
             self.catalog.pin(table.index(&filter.columns()), &control).map(|()| true)
         })
@@ -127,7 +127,7 @@ impl<'a> Writer<'a> {
     fn transact(&mut self, views: &Views, changes: Vec<Change>) -> Result<Vec<Tally>, Error> {
         let nodes = self.nodes;
         nodes.guard(|| {
-            self.catalog.settle(&mut self.trail)?;
+            self.catalog.settle(&mut self.touched)?;
             let lists = resolve(nodes, views, changes)?;
             let relations: Vec<_> = lists.keys().copied().collect();
             let lists = lists
@@ -145,11 +145,11 @@ impl<'a> Writer<'a> {
     ) -> Result<(), Error> {
         let control = Arc::new(control);
         self.assigned = lists.iter().map(|it| Arc::clone(&it.0)).collect();
-        self.trail.tables.clone_from(&self.assigned);
+        self.touched.tables.clone_from(&self.assigned);
         let assigned = lists
             .into_iter()
             .try_for_each(|(table, list)| self.catalog.assign(&table, list, false, &control));
-        assigned.and_then(|()| self.catalog.propagate(&mut self.trail, &control)).inspect_err(
+        assigned.and_then(|()| self.catalog.propagate(&mut self.touched, &control)).inspect_err(
             |_| {
                 self.nodes.local.fault.set("a transaction was stopped half-way".to_owned());
             },
@@ -165,7 +165,7 @@ impl<'a> Writer<'a> {
             for table in std::mem::take(&mut self.assigned) {
                 inverses.push((self.journal(&table)?, table));
             }
-            self.catalog.settle(&mut self.trail)?;
+            self.catalog.settle(&mut self.touched)?;
             let inverse = |(delta, table): &(Delta, Arc<TableInfo>)| {
                 let sides = [(&delta.inserted, false), (&delta.retracted, true)];
                 (
@@ -175,12 +175,12 @@ impl<'a> Writer<'a> {
                         .into(),
                 )
             };
-            // The way back ends where the way there began, so it needs no limits.
+            // It restores a state that was within the limits, so it needs none.
             let unlimited = Control::new(&Limits { rounds: None, memory: None, time: None }, None);
             self.evaluate(inverses.iter().map(inverse).collect(), unlimited)?;
             self.assigned.clear();
             self.frozen.drain(..).for_each(|position| self.catalog.units[position].frozen = false);
-            self.catalog.settle(&mut self.trail)
+            self.catalog.settle(&mut self.touched)
         })
     }
 
@@ -203,13 +203,15 @@ impl<'a> Writer<'a> {
 
     /// The relations of `views`, of any role, whose rows the last `apply` changed.
     pub fn changed(&self, views: &Views) -> Vec<Tally> {
-        views
-            .0
-            .relations
-            .iter()
-            .enumerate()
-            .filter_map(|(id, it)| Tally::of(id, &it.visible))
-            .collect()
+        let tally = |(relation, placed): (RelationId, &PlacedRelation)| {
+            let Some(classes) = &placed.classes else {
+                return Tally::of(relation, &placed.visible);
+            };
+            // A failure breaks the engine, and the next call reports that.
+            let [inserted, retracted] = classes.changes(self.nodes).ok()?.map(|it| it.count());
+            (inserted + retracted > 0).then_some(Tally { relation, inserted, retracted })
+        };
+        views.0.relations.iter().enumerate().filter_map(tally).collect()
     }
 
     /// What the last `apply` added to [`Reader::failures_from`].
@@ -218,7 +220,10 @@ impl<'a> Writer<'a> {
     }
 
     pub fn delta(&self, views: &Views, relation: RelationId) -> Result<Delta, Error> {
-        self.journal(&views.relation(relation).visible)
+        let placed = views.relation(relation);
+        let Some(classes) = &placed.classes else { return self.journal(&placed.visible) };
+        let [inserted, retracted] = classes.changes(self.nodes)?.map(|it| it.rows(self.nodes));
+        Ok(Delta { inserted, retracted })
     }
 
     /// From `old` before this writer's last `apply`, if any, to `new` now. The arities are equal.
@@ -227,22 +232,21 @@ impl<'a> Writer<'a> {
         old: (&Views, RelationId),
         new: (&Views, RelationId),
     ) -> Result<Delta, Error> {
-        let [old, new] = [old, new].map(|(views, relation)| &views.relation(relation).visible);
-        let changed = self.journal(old)?;
-        if old.id == new.id {
+        let tables = [old, new].map(|(views, relation)| &views.relation(relation).visible);
+        let changed = self.delta(old.0, old.1)?;
+        if tables[0].id == tables[1].id {
             return Ok(changed);
         }
-        let (arity, key) = (old.spec.arity, old.spec.arity.min(1));
+        let rows = |(views, relation)| self.rows(views, relation, &Filter::default());
+        let (arity, key) = (tables[0].spec.arity, tables[0].spec.arity.min(1));
         let (mut before, shape) =
             (Groups::default(), Shape { key, value: arity - key, meta: BARE });
-        for rows in [&self.nodes.read(&old.whole(Part::Rows))?, changed.retracted.flat()] {
+        for rows in [rows(old)?.flat(), changed.retracted.flat()] {
             rows.iter().for_each(|row| _ = before.insert(shape, row));
         }
         changed.inserted.flat().iter().for_each(|row| _ = before.remove(shape, row));
         let [mut inserted, mut retracted] = [(); 2].map(|()| Flat::new(arity));
-        for row in
-            self.nodes.read(&new.whole(Part::Rows))?.iter().filter(|row| !before.remove(shape, row))
-        {
+        for row in rows(new)?.flat().iter().filter(|row| !before.remove(shape, row)) {
             inserted.push(row.iter().copied());
         }
         before.visit_all(shape, |key, values, _| retracted.push(key.iter().chain(values).copied()));
@@ -264,8 +268,8 @@ impl Drop for Writer<'_> {
         }
         // Readers are let in first: none of this changes a row. A failure breaks the engine.
         _ = self.nodes.guard(|| {
-            self.catalog.settle(&mut self.trail)?;
-            self.catalog.refit(&self.trail.outgrown)?;
+            self.catalog.settle(&mut self.touched)?;
+            self.catalog.refit(&self.touched.outgrown)?;
             self.catalog.sweep()
         });
     }

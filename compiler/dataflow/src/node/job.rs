@@ -175,7 +175,7 @@ pub(crate) enum Handover {
 
 /// One worker's part in a job.
 #[derive(Clone)]
-pub(crate) struct Turn {
+pub(crate) struct WorkerJob {
     pub job: Arc<Job>,
     pub shards: Range<usize>,
     /// Whether the job has started already, in the other lane.
@@ -183,7 +183,7 @@ pub(crate) struct Turn {
     pub handover: Handover,
 }
 
-impl Turn {
+impl WorkerJob {
     pub(crate) fn may_decide(&self, round: Round) -> bool {
         round <= self.job.last_round.load(SeqCst)
     }

@@ -16,7 +16,7 @@ use parking_lot::RwLock;
 use timely::communication::allocator::{Allocator, Thread};
 use timely::worker::{Config, Worker};
 
-use super::{Linked, Turn};
+use super::{Linked, WorkerJob};
 use crate::STACK_BYTES;
 use crate::render::Dataflow;
 
@@ -64,8 +64,8 @@ impl Lane {
         Self { worker, dataflows: HashMap::new(), swept: 0 }
     }
 
-    fn run(&mut self, turn: Turn, fault: &Fault) {
-        let plan = &turn.job.plan;
+    fn run(&mut self, part: WorkerJob, fault: &Fault) {
+        let plan = &part.job.plan;
         let address = Arc::as_ptr(plan) as usize;
         if !self.dataflows.contains_key(&address) && self.dataflows.len() >= 2 * self.swept {
             for (_, (_, dataflow)) in self.dataflows.extract_if(|_, it| it.0.strong_count() == 0) {
@@ -75,7 +75,7 @@ impl Lane {
         }
         let render = || (Arc::downgrade(plan), Dataflow::new(&mut self.worker, plan));
         let (_, dataflow) = self.dataflows.entry(address).or_insert_with(render);
-        dataflow.start(turn);
+        dataflow.start(part);
         while fault.get().is_none() && !dataflow.is_done() {
             self.worker.step_or_park(Some(FAULT_INTERVAL));
         }
@@ -83,12 +83,12 @@ impl Lane {
 }
 
 /// Runs a job on this thread.
-pub(super) fn run_here(turn: Turn, fault: &Fault) {
+pub(super) fn run_here(part: WorkerJob, fault: &Fault) {
     thread_local!(static LANE: Cell<Option<Lane>> = const { Cell::new(None) });
     let alone =
         || Lane::new(Worker::new(Config::default(), Allocator::Thread(Thread::default()), None));
     let mut lane = LANE.take().unwrap_or_else(alone);
-    lane.run(turn, fault);
+    lane.run(part, fault);
     // A lane that was interrupted still holds part of the job.
     if fault.get().is_none() {
         LANE.set(Some(lane));
@@ -100,8 +100,8 @@ pub(crate) type Connect = Box<dyn FnOnce() -> Allocator + Send>;
 
 /// The worker threads. They sleep between jobs.
 pub(super) struct Pool {
-    /// Each gets a turn, and a sender to drop when it is done.
-    inboxes: Vec<Sender<(Turn, Sender<()>)>>,
+    /// Each gets a part, and a sender to drop when it is done.
+    inboxes: Vec<Sender<(WorkerJob, Sender<()>)>>,
     threads: Vec<JoinHandle<()>>,
 }
 
@@ -110,22 +110,23 @@ impl Pool {
         let mut pool = Self { inboxes: Vec::new(), threads: Vec::new() };
         let stepping = Arc::new(RwLock::new(()));
         for (number, connect) in connections.into_iter().enumerate() {
-            let ((inbox, turns), fault, stepping) = (channel(), fault.clone(), stepping.clone());
+            let ((inbox, parts), fault, stepping) = (channel(), fault.clone(), stepping.clone());
             let thread = std::thread::Builder::new()
                 .name(format!("worker-{number}"))
                 .stack_size(STACK_BYTES);
-            let work = move || _ = fault.guard(|| serve(connect(), &turns, &fault, &stepping));
+            let work = move || _ = fault.guard(|| serve(connect(), &parts, &fault, &stepping));
             pool.threads.push(thread.spawn(work)?);
             pool.inboxes.push(inbox);
         }
         Ok(pool)
     }
 
-    /// Gives each worker one of the turn's shards, and waits for all.
-    pub(super) fn run(&self, turn: &Turn) {
+    /// Gives each worker one of the part's shards, and waits for all.
+    pub(super) fn run(&self, part: &WorkerJob) {
         let (working, all_done) = channel();
-        for (inbox, shard) in self.inboxes.iter().zip(turn.shards.clone()) {
-            _ = inbox.send((Turn { shards: shard..shard + 1, ..turn.clone() }, working.clone()));
+        for (inbox, shard) in self.inboxes.iter().zip(part.shards.clone()) {
+            _ = inbox
+                .send((WorkerJob { shards: shard..shard + 1, ..part.clone() }, working.clone()));
         }
         drop(working);
         _ = all_done.recv();
@@ -135,16 +136,16 @@ impl Pool {
 /// Each worker holds `stepping` for reading while it may run an operator.
 fn serve(
     allocator: Allocator,
-    turns: &Receiver<(Turn, Sender<()>)>,
+    parts: &Receiver<(WorkerJob, Sender<()>)>,
     fault: &Fault,
     stepping: &RwLock<()>,
 ) {
     let mut lane =
         Lane::new(Worker::new(Config::default().idle_spin(SPIN), allocator, Some(Instant::now())));
-    for (turn, _working) in turns {
+    for (part, _working) in parts {
         let _stepping = stepping.read();
         // The fault must be set before the caller wakes.
-        fault.guard(|| lane.run(turn, fault));
+        fault.guard(|| lane.run(part, fault));
         if fault.get().is_some() {
             break;
         }

@@ -7,7 +7,7 @@ use std::time::Instant;
 
 use super::{Block, Due, Operator, Port};
 use crate::arrangement::{BARE, NEVER, Round, Shape, Shard, Sorting, specialise};
-use crate::node::{Job, Turn};
+use crate::node::{Job, WorkerJob};
 use crate::rows::Word;
 
 #[derive(Default)]
@@ -53,8 +53,8 @@ fn apply_sorted(job: &Job, sorting: Sorting, shard: &mut Shard, round: Round, up
 }
 
 impl Operator for Arrange {
-    fn receive(&mut self, turn: &Turn, round: Round, block: Block, output: &mut Vec<Block>) {
-        let job = &turn.job;
+    fn receive(&mut self, part: &WorkerJob, round: Round, block: Block, output: &mut Vec<Block>) {
+        let job = &part.job;
         let Port::Arrange(member, position) = block.port else {
             return if job.plan.reads_members { self.held.push(block) } else { output.push(block) };
         };
@@ -69,11 +69,11 @@ impl Operator for Arrange {
         index.meter.add(since, 0);
     }
 
-    fn due(&self, _: &Turn, round: Round) -> Due {
+    fn due(&self, _: &WorkerJob, round: Round) -> Due {
         if self.held.is_empty() { Due::Never } else { Due::After(round) }
     }
 
-    fn work(&mut self, _: &Turn, _: Round, output: &mut Vec<Block>) {
+    fn work(&mut self, _: &WorkerJob, _: Round, output: &mut Vec<Block>) {
         output.append(&mut self.held);
     }
 

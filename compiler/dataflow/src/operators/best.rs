@@ -11,7 +11,7 @@ use std::ops::Range;
 
 use tidelog_lang::Value;
 
-use super::desk::Desk;
+use super::counting::Counter;
 use crate::arrangement::{BARE, Groups, NEVER, Round, Shape};
 use crate::rows::{Dictionary, Word};
 
@@ -24,7 +24,11 @@ const BAND_ROUNDS: Round = 1 << 15;
 
 /// The first round in which a row with this value may be present, in a component of `levels`.
 pub(super) fn first_round(value: &Value, greatest: bool, levels: u32) -> Round {
-    let number = match value {
+    let leading = match value {
+        Value::Record(record) => record.fields().first().unwrap_or(value),
+        _ => value,
+    };
+    let number = match leading {
         Value::Int(integer) => *integer as f64,
         Value::Big(integer) => *integer as f64,
         Value::Float(float) => float.get(),
@@ -39,13 +43,13 @@ pub(super) fn first_round(value: &Value, greatest: bool, levels: u32) -> Round {
 
 /// Decides the keys of `due`. The table's one other column is the value.
 pub(super) fn decide(
-    desk: &mut Desk,
+    counter: &mut Counter,
     round: Round,
     due: &[Word],
     greatest: bool,
     dictionary: &Dictionary,
 ) {
-    let shape = desk.shape;
+    let shape = counter.shape;
     let order = |&left: &Word, &right: &Word| -> Ordering {
         let order = dictionary.cmp(left, right);
         if greatest { order.reverse() } else { order }
@@ -53,11 +57,12 @@ pub(super) fn decide(
     let (mut seen, keys) = (Groups::default(), Shape { value: 0, meta: BARE, ..shape });
     let (mut rivals, mut row) = (Vec::new(), vec![0; shape.arity()]);
     for update in due.chunks_exact(shape.arity() + 2).filter(|it| seen.insert(keys, it).1) {
-        let Some(slot) = desk.shard.rows.find(shape, update) else { continue };
+        let Some(slot) = counter.shard.rows.find(shape, update) else { continue };
         rivals.clear();
-        desk.shard
+        counter
+            .shard
             .rows
-            .visit(shape, slot, |values, meta| rivals.push((values[0], desk.rounds_in(meta))));
+            .visit(shape, slot, |values, meta| rivals.push((values[0], counter.rounds_in(meta))));
         let contenders =
             rivals.iter().filter(|(_, (present, first))| *present < round || *first == round);
         let best = contenders.map(|it| it.0).min_by(order);
@@ -69,15 +74,15 @@ pub(super) fn decide(
             let wins = Some(value) == best && first == round;
             if wins != (present == round) {
                 present = if wins { round } else { NEVER };
-                desk.shift(&row, present);
+                counter.shift(&row, present);
             }
             if present == NEVER && first == NEVER {
-                desk.forget(&row);
+                counter.forget(&row);
             }
             next = [present, first].into_iter().filter(|&it| it > round).fold(next, Round::min);
         }
         if next != NEVER {
-            desk.schedule(next, update);
+            counter.schedule(next, update);
         }
     }
 }

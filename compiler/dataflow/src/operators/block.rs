@@ -60,10 +60,10 @@ impl Outbox {
         width: usize,
         key: usize,
         router: &'a Router,
-    ) -> Spout<'a> {
+    ) -> Sink<'a> {
         let (_, buffers) =
             self.0.entry(port).or_insert_with(|| (width, vec![Vec::new(); router.shards]));
-        Spout { buffers, key, router }
+        Sink { buffers, key, router }
     }
 
     pub(super) fn flush(&mut self, router: &Router, output: &mut Vec<Block>) {
@@ -79,13 +79,13 @@ impl Outbox {
     }
 }
 
-pub(super) struct Spout<'a> {
+pub(super) struct Sink<'a> {
     buffers: &'a mut [Vec<Word>],
     pub key: usize,
     router: &'a Router,
 }
 
-impl Spout<'_> {
+impl Sink<'_> {
     /// The buffer of the shard that `row` belongs to.
     #[inline(always)]
     pub(super) fn buffer(&mut self, row: &[Word]) -> &mut Vec<Word> {

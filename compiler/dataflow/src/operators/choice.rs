@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use tidelog_lang::Row;
 use tidelog_lang::plan::{Policy, TableSpec, layout};
 
-use super::desk::Desk;
+use super::counting::Counter;
 use crate::arrangement::{Arrangement, BARE, Groups, NEVER, Round, Shape};
 use crate::node::Table;
 use crate::rows::{Dictionary, Word};
@@ -64,13 +64,13 @@ impl Rivals {
 
     pub(super) fn decide(
         &mut self,
-        desk: &mut Desk,
+        counter: &mut Counter,
         round: Round,
         due: &[Word],
         table: &Table,
         dictionary: &Dictionary,
     ) {
-        let arity = desk.shape.arity();
+        let arity = counter.shape.arity();
         let in_order = table.primary.positions(0..arity);
         let values = |row: &[Word]| -> Row {
             in_order.iter().map(|&at| dictionary.decode(row[at])).collect()
@@ -79,10 +79,10 @@ impl Rivals {
             due.chunks_exact(arity + 2).map(|it| (values(it), it[..arity].to_vec())).collect();
 
         while let Some((order, row)) = waiting.pop_first() {
-            let Some((mut present, first)) = desk.rounds(&row) else { continue };
+            let Some((mut present, first)) = counter.rounds(&row) else { continue };
             self.0.iter_mut().for_each(|it| _ = it.candidates.insert(it.shape, &it.arrange(&row)));
             let comes_first = |rival: Vec<Word>| {
-                desk.rounds(&rival).is_some_and(|(since, _)| {
+                counter.rounds(&rival).is_some_and(|(since, _)| {
                     since < round || (since == round && values(&rival) < order)
                 })
             };
@@ -90,7 +90,7 @@ impl Rivals {
                 && !self.0.iter().flat_map(|it| it.rivals(&it.admitted, &row)).any(comes_first);
             if wins != (present == round) {
                 present = if wins { round } else { NEVER };
-                desk.shift(&row, present);
+                counter.shift(&row, present);
                 for domain in &mut self.0 {
                     let arranged = domain.arrange(&row);
                     if wins {
@@ -99,19 +99,19 @@ impl Rivals {
                         domain.admitted.remove(domain.shape, &arranged);
                     }
                     for rival in domain.rivals(&domain.candidates, &row) {
-                        let Some((_, derived)) = desk.rounds(&rival) else { continue };
+                        let Some((_, derived)) = counter.rounds(&rival) else { continue };
                         if derived == round && values(&rival) > order {
                             waiting.insert(values(&rival), rival);
                         } else if derived > round && derived != NEVER {
-                            desk.schedule(derived, &rival);
+                            counter.schedule(derived, &rival);
                         }
                     }
                 }
             }
             for later in [present, first].into_iter().filter(|&it| it > round && it != NEVER) {
-                desk.schedule(later, &row);
+                counter.schedule(later, &row);
             }
-            if desk.forget(&row) {
+            if counter.forget(&row) {
                 self.0
                     .iter_mut()
                     .for_each(|it| _ = it.candidates.remove(it.shape, &it.arrange(&row)));

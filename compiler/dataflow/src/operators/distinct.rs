@@ -5,10 +5,10 @@ use std::time::Instant;
 use tidelog_lang::plan::Policy;
 
 use super::block::Outbox;
-use super::desk::Desk;
+use super::counting::Counter;
 use super::{Block, Due, Operator, Port, best};
 use crate::arrangement::{BARE, NEVER, Round, specialise};
-use crate::node::{Job, Limit, Turn};
+use crate::node::{Job, Limit, WorkerJob};
 use crate::rows::Word;
 
 #[derive(Default)]
@@ -18,17 +18,17 @@ pub(crate) struct Distinct {
 
 impl Distinct {
     /// Lets `act` work on a member's shard, then sends on the updates that it decided in `round`.
-    fn at_desk(
+    fn with_counter(
         &mut self,
         job: &Job,
         place: (usize, usize),
         round: Round,
         output: &mut Vec<Block>,
-        act: impl FnOnce(&mut Desk),
+        act: impl FnOnce(&mut Counter),
     ) -> usize {
         let (member, shard) = place;
         let (since, primary) = (Instant::now(), &job.plan.members[member].table.primary);
-        let mut desk = Desk {
+        let mut counter = Counter {
             shape: primary.shape,
             shard: &mut primary.shards[shard].write(),
             agenda: &mut job.agendas[shard].lock(),
@@ -37,20 +37,20 @@ impl Distinct {
             levels: job.plan.plan.levels,
             moves: Vec::new(),
         };
-        act(&mut desk);
-        let (moves, arity) = (desk.moves, primary.shape.arity());
-        job.record(&mut desk.shard.journal, primary.shape, round, &moves);
+        act(&mut counter);
+        let (moves, arity) = (counter.moves, primary.shape.arity());
+        job.record(&mut counter.shard.journal, primary.shape, round, &moves);
         let count = moves.len() / (arity + 2);
         if count > 0 {
             for (position, index) in job.indexes[member].iter().enumerate() {
                 let positions = primary.positions(index.columns.iter().copied());
-                let mut spout = self.outbox.open(
+                let mut sink = self.outbox.open(
                     Port::Arrange(member, position),
                     arity,
                     index.shape.key,
                     &job.router,
                 );
-                spout.project(&moves, arity, &positions, |from, to| {
+                sink.project(&moves, arity, &positions, |from, to| {
                     index.shape.meta != BARE || from.max(to) == NEVER
                 });
             }
@@ -65,8 +65,8 @@ impl Distinct {
 }
 
 impl Operator for Distinct {
-    fn receive(&mut self, turn: &Turn, round: Round, block: Block, output: &mut Vec<Block>) {
-        let job = &*turn.job;
+    fn receive(&mut self, part: &WorkerJob, round: Round, block: Block, output: &mut Vec<Block>) {
+        let job = &*part.job;
         let member = match block.port {
             Port::Derive(member) => member,
             Port::Assign => 0,
@@ -77,21 +77,23 @@ impl Operator for Distinct {
         let announce = !job.first
             || !job.indexes[member].is_empty()
             || !job.plan.members[member].seeds.is_empty();
-        self.at_desk(job, (member, block.shard), round, output, |desk| {
-            let (shape, updates) = (desk.shape, &block.words[..]);
+        self.with_counter(job, (member, block.shard), round, output, |counter| {
+            let (shape, updates) = (counter.shape, &block.words[..]);
             match policy {
-                Policy::Stored => specialise!(shape, desk.assign(shape, updates, announce)),
+                Policy::Stored => specialise!(shape, counter.assign(shape, updates, announce)),
                 Policy::All if job.first => {
-                    specialise!(shape, desk.admit(shape, updates, announce))
+                    specialise!(shape, counter.admit(shape, updates, announce))
                 }
                 Policy::All | Policy::Gated => {
-                    specialise!(shape, desk.count(shape, updates, false, |_| 0))
+                    specialise!(shape, counter.count(shape, updates, false, |_| 0))
                 }
-                Policy::Best { .. } | Policy::Choice(_) => desk.count(shape, updates, true, |_| 0),
+                Policy::Best { .. } | Policy::Choice(_) => {
+                    counter.count(shape, updates, true, |_| 0)
+                }
                 &Policy::BestFirst { greatest } => {
-                    let (dictionary, levels) = (&job.router.dictionary, desk.levels);
+                    let (dictionary, levels) = (&job.router.dictionary, counter.levels);
                     let value = |row: &[Word]| dictionary.decode(row[shape.key]);
-                    desk.count(shape, updates, true, |row| {
+                    counter.count(shape, updates, true, |row| {
                         best::first_round(&value(row), greatest, levels)
                     })
                 }
@@ -99,23 +101,23 @@ impl Operator for Distinct {
         });
     }
 
-    fn due(&self, turn: &Turn, _: Round) -> Due {
-        let next = turn
+    fn due(&self, part: &WorkerJob, _: Round) -> Due {
+        let next = part
             .shards
             .clone()
-            .filter_map(|shard| Some(turn.job.agendas[shard].lock().keys().next()?.0))
+            .filter_map(|shard| Some(part.job.agendas[shard].lock().keys().next()?.0))
             .min();
-        next.filter(|&round| turn.may_decide(round))
+        next.filter(|&round| part.may_decide(round))
             .map_or(Due::Never, |round| Due::After(round - 1))
     }
 
-    fn work(&mut self, turn: &Turn, complete: Round, output: &mut Vec<Block>) {
-        let (job, round) = (&*turn.job, complete + 1);
+    fn work(&mut self, part: &WorkerJob, complete: Round, output: &mut Vec<Block>) {
+        let (job, round) = (&*part.job, complete + 1);
         if job.count_stage(round) > job.control.stages || round > NEVER / 2 {
             return job.control.stop(Limit::Rounds);
         }
         let mut decided = 0;
-        for shard in turn.shards.clone() {
+        for shard in part.shards.clone() {
             let take = || {
                 job.agendas[shard]
                     .lock()
@@ -125,20 +127,22 @@ impl Operator for Distinct {
             };
             while let Some(((_, member), due)) = take() {
                 let (table, dictionary) = (&job.plan.members[member].table, &job.router.dictionary);
-                decided += self.at_desk(job, (member, shard), round, output, |desk| {
-                    match &table.spec.policy {
-                        Policy::All if job.first => desk.moves = due,
+                decided +=
+                    self.with_counter(job, (member, shard), round, output, |counter| match &table
+                        .spec
+                        .policy
+                    {
+                        Policy::All if job.first => counter.moves = due,
                         Policy::Best { greatest } | Policy::BestFirst { greatest } => {
-                            best::decide(desk, round, &due, *greatest, dictionary)
+                            best::decide(counter, round, &due, *greatest, dictionary)
                         }
-                        Policy::Choice(_) => {
-                            table.rivals[shard].lock().decide(desk, round, &due, table, dictionary)
-                        }
-                        _ => desk.decide(round, &due),
-                    }
-                });
+                        Policy::Choice(_) => table.rivals[shard]
+                            .lock()
+                            .decide(counter, round, &due, table, dictionary),
+                        _ => counter.decide(round, &due),
+                    });
             }
         }
-        turn.note_decided(round, decided);
+        part.note_decided(round, decided);
     }
 }

@@ -5,7 +5,7 @@ use std::ops::Range;
 use smallvec::SmallVec;
 use tidelog_lang::plan::{Exit, Operation, Target};
 
-use super::block::{Outbox, Port, Spout};
+use super::block::{Outbox, Port, Sink};
 use super::evaluate::Machine;
 use crate::node::Job;
 use crate::rows::Word;
@@ -53,7 +53,7 @@ pub(super) struct Emitter<'a> {
     operations: &'a [Operation],
     exit: &'a Exit,
     machine: Machine<'a>,
-    spout: Spout<'a>,
+    sink: Sink<'a>,
     /// The columns of an update, and of a match. The registers start with both.
     widths: [usize; 2],
     picks: [Picks; 2],
@@ -77,7 +77,7 @@ impl<'a> Emitter<'a> {
                 (Port::Derive(member), &*linked.members[member].table.primary)
             }
         };
-        let registers = SmallVec::<[Word; 16]>::from_slice(&linked.steps[step].registers);
+        let registers = &linked.steps[step].registers;
         let sides = [0..widths[0], widths[0]..widths[0] + widths[1]];
         Self {
             picks: sides.map(|side| Picks::new(exit, side, arrangement.shape.key)),
@@ -87,12 +87,8 @@ impl<'a> Emitter<'a> {
             }),
             operations: &planned.operations,
             exit,
-            machine: Machine {
-                dictionary: &job.router.dictionary,
-                control: &job.control,
-                registers,
-            },
-            spout: outbox.open(port, exit.row.len(), arrangement.shape.key, &job.router),
+            machine: Machine::new(&job.router.dictionary, &job.control, registers),
+            sink: outbox.open(port, exit.row.len(), arrangement.shape.key, &job.router),
             widths,
         }
     }
@@ -132,10 +128,10 @@ impl<'a> Emitter<'a> {
             };
             if picks.routes {
                 while let Some(update) = next() {
-                    self.spout.buffer(&update).extend_from_slice(&update);
+                    self.sink.buffer(&update).extend_from_slice(&update);
                 }
             } else {
-                let buffer = self.spout.buffer(&template);
+                let buffer = self.sink.buffer(&template);
                 while let Some(update) = next() {
                     buffer.extend_from_slice(&update);
                 }
@@ -156,11 +152,11 @@ impl<'a> Emitter<'a> {
                     continue;
                 }
                 self.machine.registers[left..left + right].copy_from_slice(&found[..right]);
-                self.machine.run(self.operations, &mut |registers| {
+                self.machine.run(self.operations, &mut |machine| {
                     row.iter_mut()
                         .zip(&self.exit.row)
-                        .for_each(|(word, &at)| *word = registers[at]);
-                    self.spout.push(&row, from, to);
+                        .for_each(|(word, &at)| *word = machine.word(at));
+                    self.sink.push(&row, from, to);
                 });
             }
         }

@@ -1,4 +1,5 @@
-//! Runs a step's operations on its registers. Small integers never leave their words.
+//! Runs a step's operations on its registers. A result enters the dictionary only if it leaves the
+//! step in a row.
 
 use smallvec::SmallVec;
 use tidelog_lang::plan::{Operation, Register};
@@ -6,23 +7,33 @@ use tidelog_lang::{Comparison, Failure, Functor, Numeric, Value};
 
 use super::FUEL;
 use crate::node::{Control, Limit};
-use crate::rows::word::{from_integer, integer};
-use crate::rows::{Dictionary, Word};
+use crate::rows::word::{EMPTY, from_integer};
+use crate::rows::{Dictionary, Number, Word};
 
 pub(super) struct Machine<'a> {
-    pub dictionary: &'a Dictionary,
-    pub control: &'a Control,
+    dictionary: &'a Dictionary,
+    control: &'a Control,
+    /// [`EMPTY`] stands for the value at the same place in `results`.
     pub registers: SmallVec<[Word; 16]>,
+    results: Vec<Value>,
 }
 
-impl Machine<'_> {
-    /// Calls `pass` with the registers each time that all of `operations` succeed.
-    pub(super) fn run(&mut self, operations: &[Operation], pass: &mut dyn FnMut(&[Word])) {
+impl<'a> Machine<'a> {
+    pub(super) fn new(
+        dictionary: &'a Dictionary,
+        control: &'a Control,
+        registers: &[Word],
+    ) -> Self {
+        Self { dictionary, control, registers: registers.into(), results: Vec::new() }
+    }
+
+    /// Calls `pass` each time that all of `operations` succeed.
+    pub(super) fn run(&mut self, operations: &[Operation], pass: &mut dyn FnMut(&mut Self)) {
         for (index, operation) in operations.iter().enumerate() {
             if let Operation::Range(numeric, arguments, result) = operation {
                 let values = numeric.range(&self.values(arguments)).into_iter().flatten();
                 for value in values.enumerate().map_while(within_limits(self.control)) {
-                    self.registers[*result] = self.dictionary.encode(&value);
+                    self.set(*result, value);
                     self.run(&operations[index + 1..], pass);
                 }
                 return;
@@ -31,105 +42,155 @@ impl Machine<'_> {
                 return;
             }
         }
-        pass(&self.registers);
+        pass(self);
+    }
+
+    #[inline(always)]
+    pub(super) fn word(&mut self, at: Register) -> Word {
+        if self.registers[at] == EMPTY {
+            self.registers[at] = self.dictionary.encode(&self.results[at]);
+        }
+        self.registers[at]
+    }
+
+    #[inline(always)]
+    fn set(&mut self, at: Register, value: Value) {
+        let word = if let Value::Int(integer) = value { from_integer(integer) } else { None };
+        self.registers[at] = word.unwrap_or(EMPTY);
+        if word.is_none() {
+            if self.results.is_empty() {
+                self.results.resize(self.registers.len(), Value::Nil);
+            }
+            self.results[at] = value;
+        }
+    }
+
+    fn value(&self, at: Register) -> Value {
+        match self.registers[at] {
+            EMPTY => self.results[at].clone(),
+            word => self.dictionary.decode(word),
+        }
+    }
+
+    #[inline(always)]
+    fn number(&self, at: Register) -> Option<Number> {
+        match self.registers[at] {
+            EMPTY => match self.results[at] {
+                Value::Int(integer) => Some(Number::Integer(integer)),
+                Value::Float(float) => Some(Number::Float(float.get())),
+                _ => None,
+            },
+            word => self.dictionary.number(word),
+        }
     }
 
     fn values(&self, registers: &[Register]) -> SmallVec<[Value; 3]> {
-        registers.iter().map(|&at| self.dictionary.decode(self.registers[at])).collect()
+        registers.iter().map(|&at| self.value(at)).collect()
     }
 
     #[inline]
     fn perform(&mut self, operation: &Operation) -> Option<()> {
-        let (result, word) = match operation {
+        let (result, value) = match operation {
             &Operation::Compare(comparison, left, right) => {
-                return self
-                    .holds(comparison, self.registers[left], self.registers[right])
-                    .then_some(());
+                return self.holds(comparison, left, right).then_some(());
             }
             Operation::Differ(registers) => {
                 let (left, right) = registers.split_at(registers.len() / 2);
-                return left
-                    .iter()
-                    .zip(right)
-                    .any(|(&a, &b)| self.registers[a] != self.registers[b])
-                    .then_some(());
+                return left.iter().zip(right).any(|(&a, &b)| !self.is_same(a, b)).then_some(());
             }
             Operation::InRange(numeric, arguments, value) => {
                 return self.in_range(*numeric, arguments, *value);
             }
             Operation::Unpack(branch, fields, whole) => {
-                let Value::Record(record) = self.dictionary.decode(self.registers[*whole]) else {
-                    return None;
-                };
+                let Value::Record(record) = self.value(*whole) else { return None };
                 let fits =
                     record.branch() == branch.as_deref() && record.fields().len() == fields.len();
                 for (&at, field) in fields.iter().zip(fits.then_some(record.fields())?) {
-                    self.registers[at] = self.dictionary.encode(field);
+                    self.set(at, field.clone());
                 }
                 return Some(());
             }
-            Operation::Call(functor, arguments, result) => (
-                result,
-                self.quickly(functor, arguments).or_else(|| self.call(functor, arguments))?,
-            ),
+            Operation::Call(functor, arguments, result) => match self.quickly(functor, arguments) {
+                Some(number) => {
+                    self.set(*result, number.into());
+                    return Some(());
+                }
+                None => (result, self.call(functor, arguments)?),
+            },
             Operation::Pack(branch, fields, result) => {
                 let record = Value::record(branch.clone(), self.values(fields).into_vec());
                 (result, self.sized(record)?)
             }
             Operation::Fails(operation) => {
                 let (result, Failure(message)) = self.failure(operation)?;
-                (result, self.dictionary.encode_str(&message))
+                (result, Value::string(&message))
             }
             Operation::Range(..) => unreachable!("`run` loops over a range"),
         };
-        self.registers[*result] = word;
+        self.set(*result, value);
         Some(())
     }
 
     #[inline]
-    fn holds(&self, comparison: Comparison, left: Word, right: Word) -> bool {
-        let identity = matches!(comparison, Comparison::Equal | Comparison::Unequal);
-        if identity || (integer(left).is_some() && integer(right).is_some()) {
-            return comparison.accepts(left.cmp(&right));
+    fn is_same(&self, left: Register, right: Register) -> bool {
+        match (self.registers[left], self.registers[right]) {
+            (EMPTY, _) | (_, EMPTY) => self.value(left) == self.value(right),
+            (left, right) => left == right,
         }
-        comparison.holds(&self.dictionary.decode(left), &self.dictionary.decode(right))
     }
 
-    /// The result of plain arithmetic, if it and its operands are small integers.
     #[inline]
-    fn quickly(&self, functor: &Functor, arguments: &[Register]) -> Option<Word> {
-        use Numeric::{Any, Signed};
+    fn holds(&self, comparison: Comparison, left: Register, right: Register) -> bool {
+        if matches!(comparison, Comparison::Equal | Comparison::Unequal) {
+            return self.is_same(left, right) == (comparison == Comparison::Equal);
+        }
+        comparison.accepts(match (self.number(left), self.number(right)) {
+            (Some(Number::Integer(left)), Some(Number::Integer(right))) => left.cmp(&right),
+            (Some(Number::Float(left)), Some(Number::Float(right))) => left.total_cmp(&right),
+            _ => self.value(left).magnitude_cmp(&self.value(right)),
+        })
+    }
+
+    /// The result of plain arithmetic on two numbers of one kind, unless it may fail or wrap.
+    #[inline(always)]
+    fn quickly(&self, functor: &Functor, arguments: &[Register]) -> Option<Number> {
+        use Numeric::{Any, Float, Signed};
         let &[left, right] = arguments else { return None };
-        let (left, right) = (integer(self.registers[left])?, integer(self.registers[right])?);
-        from_integer(match functor {
-            Functor::Add(Signed | Any) => left + right,
-            Functor::Subtract(Signed | Any) => left - right,
-            Functor::Multiply(Signed | Any) => left.checked_mul(right)?,
-            Functor::Divide(Signed | Any) => left.checked_div(right)?,
-            Functor::Remainder(Signed | Any) => left.checked_rem(right)?,
+        Some(match (self.number(left)?, self.number(right)?) {
+            (Number::Integer(left), Number::Integer(right)) => Number::Integer(match functor {
+                Functor::Add(Signed | Any) => left.checked_add(right)?,
+                Functor::Subtract(Signed | Any) => left.checked_sub(right)?,
+                Functor::Multiply(Signed | Any) => left.checked_mul(right)?,
+                Functor::Divide(Signed | Any) => left.checked_div(right)?,
+                Functor::Remainder(Signed | Any) => left.checked_rem(right)?,
+                _ => return None,
+            }),
+            (Number::Float(left), Number::Float(right)) => Number::Float(match functor {
+                Functor::Add(Float | Any) => left + right,
+                Functor::Subtract(Float | Any) => left - right,
+                Functor::Multiply(Float | Any) => left * right,
+                Functor::Divide(Float | Any) if right != 0.0 => left / right,
+                _ => return None,
+            }),
             _ => return None,
         })
     }
 
-    fn call(&self, functor: &Functor, arguments: &[Register]) -> Option<Word> {
+    fn call(&self, functor: &Functor, arguments: &[Register]) -> Option<Value> {
         let value = functor.apply(&self.values(arguments)).ok();
-        match functor {
-            Functor::Concatenate => self.sized(value),
-            _ => Some(self.dictionary.encode(&value?)),
-        }
+        if matches!(functor, Functor::Concatenate) { self.sized(value) } else { value }
     }
 
-    /// The word of a value that is missing only if it is too large, which stops the job.
-    fn sized(&self, value: Option<Value>) -> Option<Word> {
+    /// A value that is missing only if it is too large, which stops the job.
+    fn sized(&self, value: Option<Value>) -> Option<Value> {
         if value.is_none() {
             self.control.stop(Limit::Value);
         }
         // Large values can use up memory long before the operator yields.
-        let value = value.filter(|it| it.bytes() < 1 << 12 || self.control.may_go_on())?;
-        Some(self.dictionary.encode(&value))
+        value.filter(|value| value.bytes() < 1 << 12 || self.control.may_go_on())
     }
 
-    fn failure<'a>(&self, operation: &'a Operation) -> Option<(&'a Register, Failure)> {
+    fn failure<'o>(&self, operation: &'o Operation) -> Option<(&'o Register, Failure)> {
         match operation {
             Operation::Call(functor, arguments, result)
                 if self.quickly(functor, arguments).is_none() =>
@@ -144,8 +205,7 @@ impl Machine<'_> {
     }
 
     fn in_range(&self, numeric: Numeric, arguments: &[Register], value: Register) -> Option<()> {
-        let (value, arguments) =
-            (self.dictionary.decode(self.registers[value]), self.values(arguments));
+        let (value, arguments) = (self.value(value), self.values(arguments));
         let found = match (&value, &arguments[..]) {
             (Value::Int(value), [Value::Int(start), Value::Int(end)]) if start <= end => {
                 (start..end).contains(&value)

@@ -15,7 +15,7 @@ use super::lookup::{Pass, by_sign};
 use super::range::pair_up;
 use super::{Block, Due, FUEL, Operator, Port, seed};
 use crate::arrangement::{NEVER, Round, Slot};
-use crate::node::{Job, Turn, Work};
+use crate::node::{Job, Work, WorkerJob};
 use crate::rows::Word;
 
 /// The most updates of one step that wait to be paired.
@@ -69,9 +69,9 @@ impl Join {
         })
     }
 
-    fn start(&mut self, turn: &Turn) {
-        let job = &turn.job;
-        for shard in turn.shards.clone() {
+    fn start(&mut self, part: &WorkerJob) {
+        let job = &part.job;
+        for shard in part.shards.clone() {
             match &job.work {
                 Work::Derive(seeds) => {
                     self.tasks.extend((0..seeds.len()).map(|index| Task::Seed {
@@ -88,7 +88,7 @@ impl Join {
     }
 
     /// Queues `updates`, of the seed with this index in the plan, for each of its `chains`.
-    fn sow(
+    fn start_chains(
         &mut self,
         job: &Job,
         seed: usize,
@@ -178,7 +178,7 @@ impl Join {
                 if let Some(slot) = rest {
                     self.tasks.push_front(Task::Seed { index, shard, slot });
                 }
-                self.sow(job, *seed, chains.iter().copied(), shard, updates);
+                self.start_chains(job, *seed, chains.iter().copied(), shard, updates);
                 0
             }
             (Task::Fill { shard, slot }, Work::Fill(index)) => {
@@ -186,9 +186,9 @@ impl Join {
                 let (updates, rest) = seed::scan(primary, shard, slot, true);
                 let (width, positions) =
                     (index.columns.len(), primary.positions(index.columns.iter().copied()));
-                let mut spout =
+                let mut sink =
                     self.outbox.open(Port::Arrange(0, 0), width, index.shape.key, &job.router);
-                spout.project(&updates, width, &positions, |_, _| true);
+                sink.project(&updates, width, &positions, |_, _| true);
                 if let Some(slot) = rest {
                     self.tasks.push_front(Task::Fill { shard, slot });
                 }
@@ -209,11 +209,11 @@ impl Join {
 }
 
 impl Operator for Join {
-    fn receive(&mut self, turn: &Turn, _: Round, block: Block, output: &mut Vec<Block>) {
-        let plan = &turn.job.plan;
+    fn receive(&mut self, part: &WorkerJob, _: Round, block: Block, output: &mut Vec<Block>) {
+        let plan = &part.job.plan;
         match block.port {
             Port::Step(step) if plan.plan.steps[step].depth == self.depth => {
-                self.take_updates(&turn.job, step, block.shard, block.words);
+                self.take_updates(&part.job, step, block.shard, block.words);
             }
             Port::Changed(member) => {
                 let Block { shard, mut words, .. } = block;
@@ -224,8 +224,8 @@ impl Operator for Join {
                     } else {
                         words.clone()
                     };
-                    self.sow(
-                        &turn.job,
+                    self.start_chains(
+                        &part.job,
                         seed,
                         0..plan.plan.seeds[seed].chains.len(),
                         shard,
@@ -233,13 +233,13 @@ impl Operator for Join {
                     );
                 }
             }
-            Port::Start if !turn.resumed => self.start(turn),
+            Port::Start if !part.resumed => self.start(part),
             _ => output.push(block),
         }
         self.busy[self.depth].set(!self.tasks.is_empty());
     }
 
-    fn due(&self, _: &Turn, round: Round) -> Due {
+    fn due(&self, _: &WorkerJob, round: Round) -> Due {
         match (self.tasks.is_empty(), self.unpaired.is_empty()) {
             (false, _) => Due::Now,
             (true, false) => Due::After(round),
@@ -247,9 +247,9 @@ impl Operator for Join {
         }
     }
 
-    fn work(&mut self, turn: &Turn, round: Round, output: &mut Vec<Block>) {
+    fn work(&mut self, part: &WorkerJob, round: Round, output: &mut Vec<Block>) {
         if self.tasks.is_empty() {
-            self.queue_pairs(&turn.job);
+            self.queue_pairs(&part.job);
         }
         if self.busy[self.depth + 1..].iter().any(Cell::get) {
             return;
@@ -258,9 +258,9 @@ impl Operator for Join {
         while made < FUEL
             && let Some(task) = self.tasks.pop_front()
         {
-            made += self.perform(&turn.job, round, task);
+            made += self.perform(&part.job, round, task);
         }
-        self.outbox.flush(&turn.job.router, output);
+        self.outbox.flush(&part.job.router, output);
         self.busy[self.depth].set(!self.tasks.is_empty());
         if self.tasks.is_empty() && self.scratch.capacity() > 1 << 10 {
             self.scratch = Vec::new();

@@ -5,7 +5,7 @@ use tidelog_lang::plan::{Lookup, Probe, Register, View};
 use super::FUEL;
 use super::block::{Outbox, extend};
 use super::emit::{Emitter, UNIT};
-use crate::arrangement::{Moment, NEVER, Round, Shape, Sight, specialise};
+use crate::arrangement::{Moment, NEVER, Round, Shape, State, specialise};
 use crate::node::Job;
 use crate::rows::Word;
 use crate::rows::word::{from_integer, same};
@@ -58,15 +58,15 @@ impl Pass<'_> {
         let moment = self.moment(updates[width] > updates[width + 1]);
         let shape = linked.arrangement().shape;
         let shard = linked.arrangement().shards[self.shard].read();
-        let sight = shard.sight(shape, moment);
+        let state = shard.state(shape, moment);
         match probe.lookup {
             Lookup::Join if !probe.whole => {
-                return specialise!(shape, self.join(shape, sight, updates, width));
+                return specialise!(shape, self.join(shape, state, updates, width));
             }
-            Lookup::Size(limit) => self.size(shape, sight, slice, width, limit),
+            Lookup::Size(limit) => self.size(shape, state, slice, width, limit),
             _ => {
                 self.scratch.clear();
-                specialise!(shape, self.test(shape, sight, slice, width, probe));
+                specialise!(shape, self.test(shape, state, slice, width, probe));
                 Emitter::new(job, self.step, 0, [width, 0], self.outbox)
                     .product(self.scratch, UNIT);
             }
@@ -93,7 +93,7 @@ impl Pass<'_> {
     fn join(
         &mut self,
         shape: Shape,
-        sight: Sight,
+        state: State,
         updates: &[Word],
         width: usize,
     ) -> (usize, usize) {
@@ -102,11 +102,11 @@ impl Pass<'_> {
         let (mut start, mut made) = (0, 0);
         while start < updates.len() && made < FUEL {
             if let Some(ahead) = updates.get(start + AHEAD * stride..).filter(|it| !it.is_empty()) {
-                sight.rows.prefetch(shape, ahead);
+                state.rows.prefetch(shape, ahead);
             }
             let key = &updates[start..start + shape.key];
             matches.clear();
-            sight.matches(shape, key, |values, round| extend(matches, values, [round; 2]));
+            state.matches(shape, key, |values, round| extend(matches, values, [round; 2]));
             let count = (matches.len() / (shape.value + 2)).max(1);
             let mut end = start;
             while end < updates.len() && made < FUEL && same(key, &updates[end..]) {
@@ -122,7 +122,7 @@ impl Pass<'_> {
 
     /// Puts in `scratch` the updates that survive a lookup which binds nothing.
     #[inline(always)]
-    fn test(&mut self, shape: Shape, sight: Sight, updates: &[Word], width: usize, probe: &Probe) {
+    fn test(&mut self, shape: Shape, state: State, updates: &[Word], width: usize, probe: &Probe) {
         let levels = self.job.plan.plan.levels;
         // A row holds, from its own round, unless what must be absent is there by the same stage.
         let unless = |row: Round, absent: Round| {
@@ -132,12 +132,12 @@ impl Pass<'_> {
             if let Some(ahead) =
                 updates.get((index + AHEAD) * (width + 2)..).filter(|it| !it.is_empty())
             {
-                sight.rows.prefetch(shape, ahead);
+                state.rows.prefetch(shape, ahead);
             }
             let mut found = NEVER;
             if probe.whole {
-                found = sight.round_of(shape, update);
-            } else if sight.any(shape, update) {
+                found = state.round_of(shape, update);
+            } else if state.any(shape, update) {
                 found = 0;
             }
             let rounds = [update[width], update[width + 1]].map(|round| match probe.lookup {
@@ -154,7 +154,7 @@ impl Pass<'_> {
     fn size(
         &mut self,
         shape: Shape,
-        sight: Sight,
+        state: State,
         updates: &[Word],
         width: usize,
         limit: Register,
@@ -162,7 +162,7 @@ impl Pass<'_> {
         let constants = &self.job.plan.steps[self.step].registers;
         let mut exits = [Vec::new(), Vec::new()];
         for update in updates.chunks_exact(width + 2) {
-            let size = from_integer(sight.bound(shape, update) as i64)
+            let size = from_integer(state.bound(shape, update) as i64)
                 .expect("a group's size is a small integer");
             let limit = if limit < width { update[limit] } else { constants[limit] };
             exits[usize::from(size >= limit)]

@@ -82,8 +82,8 @@ fn presence(present: bool) -> [Round; 2] {
 pub(super) fn facts(job: &Job, outbox: &mut Outbox) {
     for (index, member) in job.plan.members.iter().enumerate().filter(|it| it.1.facts.len > 0) {
         let key = member.table.primary.shape.key;
-        let mut spout = outbox.open(Port::Derive(index), member.facts.width, key, &job.router);
-        member.facts.iter().for_each(|row| spout.push(row, NEVER, 0));
+        let mut sink = outbox.open(Port::Derive(index), member.facts.width, key, &job.router);
+        member.facts.iter().for_each(|row| sink.push(row, NEVER, 0));
     }
 }
 
@@ -91,7 +91,7 @@ pub(super) fn facts(job: &Job, outbox: &mut Outbox) {
 pub(super) fn assignments(job: &Job, outbox: &mut Outbox) -> usize {
     let Some((assignment, range)) = job.take_assignments(FUEL) else { return 0 };
     let (rows, [from, to]) = (&assignment.rows, presence(assignment.present));
-    let mut spout = outbox.open(Port::Assign, rows.width, rows.width.min(1), &job.router);
-    range.clone().for_each(|index| spout.push(rows.get(index), from, to));
+    let mut sink = outbox.open(Port::Assign, rows.width, rows.width.min(1), &job.router);
+    range.clone().for_each(|index| sink.push(rows.get(index), from, to));
     range.len()
 }

@@ -9,6 +9,7 @@ use hashbrown::HashTable;
 use parking_lot::Mutex;
 use tidelog_lang::Value;
 
+use super::numbers::{Number, Numbers};
 use super::word::{self, FIRST_ENTRY};
 use super::{Flat, Word};
 
@@ -20,6 +21,7 @@ const OVERHEAD: usize = 56;
 
 pub(crate) struct Dictionary {
     stripes: Box<[Mutex<Stripe>]>,
+    numbers: Numbers,
     /// Bytes added since the last collection.
     grown: AtomicU64,
     holders: Mutex<Holders>,
@@ -127,7 +129,12 @@ impl Stripe {
 impl Dictionary {
     pub(crate) fn new() -> Arc<Self> {
         let stripes = (0..STRIPES).map(|_| Mutex::default()).collect();
-        Arc::new(Self { stripes, grown: AtomicU64::new(0), holders: Mutex::default() })
+        Arc::new(Self {
+            stripes,
+            numbers: Numbers::new(),
+            grown: AtomicU64::new(0),
+            holders: Mutex::default(),
+        })
     }
 
     #[inline]
@@ -147,8 +154,35 @@ impl Dictionary {
         is: impl Fn(&Value) -> bool,
         make: impl FnOnce() -> Value,
     ) -> Word {
+        self.intern_in(&mut self.stripes[stripe_of(digest)].lock(), digest, is, make)
+    }
+
+    /// Puts the word of each number at its place in `words`. Taking them stripe by stripe spares a
+    /// lock for each, and most of the cache misses.
+    pub(crate) fn encode_numbers(&self, numbers: &[(usize, Number)], words: &mut [Word]) {
+        let mut by_stripe = vec![Vec::new(); STRIPES];
+        for &(at, number) in numbers {
+            let digest = Value::from(number).digest();
+            by_stripe[stripe_of(digest)].push((at, number, digest));
+        }
+        for (stripe, numbers) in self.stripes.iter().zip(by_stripe).filter(|it| !it.1.is_empty()) {
+            let stripe = &mut stripe.lock();
+            for (at, number, digest) in numbers {
+                let value = Value::from(number);
+                words[at] = self.intern_in(stripe, digest, |it| *it == value, || number.into());
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn intern_in(
+        &self,
+        stripe: &mut Stripe,
+        digest: u64,
+        is: impl Fn(&Value) -> bool,
+        make: impl FnOnce() -> Value,
+    ) -> Word {
         let (number, hash) = (stripe_of(digest), digest as u32);
-        let stripe = &mut *self.stripes[number].lock();
         if let Some(position) = stripe.find(hash, is) {
             stripe.entries[position as usize].epoch = stripe.epoch;
             return word_of(number, position);
@@ -157,6 +191,7 @@ impl Dictionary {
         stripe.bytes += weight(&entry.value);
         self.grown.fetch_add(weight(&entry.value) as u64, Relaxed);
         let position = stripe.free.pop().unwrap_or(stripe.entries.len() as u32);
+        self.numbers.set((word_of(number, position) - FIRST_ENTRY) as usize, &entry.value);
         match stripe.entries.get_mut(position as usize) {
             Some(free) => *free = entry,
             None => stripe.entries.push(entry),
@@ -185,7 +220,16 @@ impl Dictionary {
 
     #[inline]
     pub(crate) fn decode(&self, word: Word) -> Value {
-        word::integer(word).map_or_else(|| self.entry(word, |it| it.value.clone()), Value::Int)
+        self.number(word).map_or_else(|| self.entry(word, |it| it.value.clone()), Value::from)
+    }
+
+    /// The value of `word` if it is a float or a signed integer. This takes no lock.
+    #[inline(always)]
+    pub(crate) fn number(&self, word: Word) -> Option<Number> {
+        match word::integer(word) {
+            Some(integer) => Some(Number::Integer(integer)),
+            None => self.numbers.get((word - FIRST_ENTRY) as usize),
+        }
     }
 
     /// The order of two words' values.

@@ -5,12 +5,18 @@ use std::sync::Arc;
 use tidelog_lang::{RelationId, Value};
 
 use super::dictionary::Pin;
-use super::{Dictionary, Flat};
+use super::word::{EMPTY, from_integer};
+use super::{Dictionary, Flat, Number};
+
+/// How many floats and large integers are encoded together.
+const BATCH: usize = 1 << 18;
 
 /// Rows for one base relation, encoded at 4 bytes a cell. Duplicates are fine.
 pub struct Facts {
     pub(crate) relation: RelationId,
     rows: Flat,
+    /// The numbers that have no word yet, each with its place among the cells.
+    waiting: Vec<(usize, Number)>,
     dictionary: Arc<Dictionary>,
     _pin: Pin,
 }
@@ -20,6 +26,7 @@ impl Facts {
         Self {
             relation,
             rows: Flat::new(arity),
+            waiting: Vec::new(),
             dictionary: Arc::clone(dictionary),
             _pin: dictionary.pin(),
         }
@@ -27,6 +34,7 @@ impl Facts {
 
     /// The rows in terms of `dictionary`. Facts may outlive the engine that they were made for.
     pub(crate) fn into_rows(mut self, dictionary: &Arc<Dictionary>) -> Flat {
+        self.encode_waiting();
         if !Arc::ptr_eq(dictionary, &self.dictionary) {
             self.rows
                 .words
@@ -34,6 +42,11 @@ impl Facts {
                 .for_each(|word| *word = dictionary.encode(&self.dictionary.decode(*word)));
         }
         self.rows
+    }
+
+    fn encode_waiting(&mut self) {
+        self.dictionary.encode_numbers(&self.waiting, &mut self.rows.words);
+        self.waiting.clear();
     }
 
     pub fn push(&mut self, row: &[Value]) {
@@ -44,7 +57,19 @@ impl Facts {
     /// Cell by cell, with no allocation: push each of a row's cells, then [`Self::end_row`].
     #[inline]
     pub fn push_value(&mut self, value: &Value) {
-        self.rows.words.push(self.dictionary.encode(value));
+        let number = match *value {
+            Value::Int(integer) => match from_integer(integer) {
+                Some(word) => return self.rows.words.push(word),
+                None => Number::Integer(integer),
+            },
+            Value::Float(float) => Number::Float(float.get()),
+            _ => return self.rows.words.push(self.dictionary.encode(value)),
+        };
+        self.waiting.push((self.rows.words.len(), number));
+        self.rows.words.push(EMPTY);
+        if self.waiting.len() == BATCH {
+            self.encode_waiting();
+        }
     }
 
     #[inline]

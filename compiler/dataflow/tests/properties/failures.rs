@@ -8,7 +8,7 @@
 use std::collections::BTreeSet;
 
 use tidelog_dataflow::Reader;
-use tidelog_lang::{Comparison, Literal, Rule, Term};
+use tidelog_lang::{Comparison, Keep, Literal, Program, Rule, Term};
 
 use crate::case::Prepared;
 
@@ -26,7 +26,7 @@ pub(crate) fn check(
         assert!(failure.count > 0 && !failure.messages.is_empty(), "{failure:?}");
         let mut rules = program.rules.iter().filter(|rule| rule.span == failure.rule);
         assert!(
-            model.failing.contains(&failure.rule) || !rules.all(is_clear_cut),
+            model.failing.contains(&failure.rule) || !rules.all(|rule| is_clear_cut(program, rule)),
             "{} does not fail, but {failure:?}",
             program.sources.text(failure.rule)
         );
@@ -35,7 +35,7 @@ pub(crate) fn check(
 }
 
 /// Whether at most one call can fail, and no positive atom or aggregate can depend on it.
-fn is_clear_cut(rule: &Rule) -> bool {
+fn is_clear_cut(program: &Program, rule: &Rule) -> bool {
     let atoms =
         rule.body.iter().filter_map(|it| if let Literal::Atom(it) = it { Some(it) } else { None });
     let in_atoms: Vec<_> = atoms.flat_map(|atom| &atom.terms).collect();
@@ -43,6 +43,12 @@ fn is_clear_cut(rule: &Rule) -> bool {
     for literal in &rule.body {
         calls += match literal {
             Literal::Atom(atom) => 2 * fallible(&atom.terms),
+            // It is evaluated as a count.
+            Literal::Not(atom)
+                if matches!(program.relations[atom.relation].keep, Keep::Equivalence) =>
+            {
+                2
+            }
             Literal::Not(atom) => fallible(&atom.terms),
             Literal::Compare(comparison, left, right) => {
                 let is_joined = *comparison == Comparison::Equal

@@ -19,6 +19,7 @@ const RULES: &[&str] = &[
     "v(K, U) :- a(K, U, _), clock(N), N - 40 < U, U <= N, b(K, _).",
     "v(K, U) :- b(K, U), clock(N), a(K, N, H), U > H.",
     "v(K) :- a(K, U, _), b(K, X), U > X.",
+    "v(X) :- b(_, X), a(1, Y, _), Y + 1 <= X, clock(N), X < N.",
     "v(K, T, P) :- b(K, T), P = max Q : { a(K, Q, _), Q < T }.",
     "v(T, P) :- b(_, T), P = min Q : { b(_, Q), Q >= T + 2, Q < T + 20 }.",
     "v(K, T, P) :- b(K, T), P = min Q : { a(K, Q, _), Q <= T }.",

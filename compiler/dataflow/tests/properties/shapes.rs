@@ -109,6 +109,82 @@ fn a_join_on_inequalities_is_no_cross_product() {
     assert_eq!(live.count("near"), 2 * 1_499);
 }
 
+/// The rows that `rules` handle to load `facts`, and then to move the row `from` of `moved` to `to`.
+fn work_to_move(
+    rules: &str,
+    facts: &[(&str, Vec<Row>)],
+    moved: &str,
+    [from, to]: [(i64, i64); 2],
+) -> [u64; 2] {
+    let live = Live::new(rules, facts);
+    let (loaded, id) = (live.work(), live.id(moved));
+    let [from, to] = [from, to].map(|(a, b)| vec![a.into(), b.into()]);
+    let changes = vec![Change::Retract(id, from), Change::Insert(id, to)];
+    let tallies = live.engine.edit().write().apply(&live.views, changes).unwrap();
+    assert_eq!((tallies[0].inserted, tallies[0].retracted), (1, 1));
+    [loaded, live.work() - loaded]
+}
+
+#[test]
+fn order_costs_a_few_rows_for_each_that_is_loaded_or_changed() {
+    const BASE: i64 = 1 << 50;
+    let declared = ".decl a, b(k: number, x: number)";
+    let rules = [
+        "v(X, Y) :- a(_, X), a(_, Y), X - 25 < Y, Y < X + 25.",
+        "v(X, X) :- a(_, X), a(_, Y), Y < X.",
+        "v(T, P) :- a(K, T), P = max Q : { a(K, Q), Q < T }.",
+        "v(S, S) :- a(K, S), N = count : { a(K, T), T < S }, N < 3.",
+        "v(K, min(X)) :- a(K, X).",
+        "v(K, X) :- a(K, X). v(_, X) <= v(_, Y) :- Y < X.",
+    ];
+    let facts = [("a", pairs((0..3_000).map(|n| (0, BASE + 10 * n))))];
+    for rule in rules {
+        let text = format!("{declared} .decl v(a: number, b: number) {rule}");
+        let [load, change] = work_to_move(&text, &facts, "a", [(0, BASE), (0, BASE + 15)]);
+        assert!(load < 40 * 3_000 && change < 150, "{rule}: {load} and {change} rows");
+    }
+}
+
+#[test]
+fn a_moving_bound_costs_the_rows_that_cross_it() {
+    let spans = pairs((0..3_000).map(|n| (n, n + 1_000)));
+    for test in ["Now < B", "A <= Now, Now < B", "Now - 500 < A, A <= Now"] {
+        let rule = format!("v(A, B) :- span(A, B), clock(_, Now), {test}.");
+        let facts = [("span", spans.clone()), ("clock", pairs([(0, 1_500)]))];
+        let [_, tick] = work_to_move(&rule, &facts, "clock", [(0, 1_500), (1, 1_505)]);
+        assert!(tick < 50, "{rule}: {tick} rows");
+    }
+}
+
+#[test]
+fn sides_that_never_held_together_are_not_joined() {
+    let rows = |key| pairs((0..1_000).map(move |n| (key, n)));
+    for test in ["K = J", "K <= J, J <= K"] {
+        let rule = format!("v(X, Y) :- a(K, X), b(J, Y), {test}.");
+        let live = Live::new(&rule, &[("a", rows(1)), ("b", rows(2))]);
+        let (before, mut changes) = (live.work(), Vec::new());
+        for (name, from, to) in [("a", 1, 2), ("b", 2, 1)] {
+            changes.extend(rows(from).into_iter().map(|row| Change::Retract(live.id(name), row)));
+            changes.extend(rows(to).into_iter().map(|row| Change::Insert(live.id(name), row)));
+        }
+        live.engine.edit().write().apply(&live.views, changes).unwrap();
+        assert_eq!(live.count("v"), 0);
+        assert!(live.work() - before < 20_000, "{rule}: {}", live.work() - before);
+    }
+}
+
+#[test]
+fn least_labels_and_classes_are_linear_on_a_chain() {
+    let chain = || [("e", pairs((0..2_000).map(|n| (n, n + 1))))];
+    let labels = Live::new("v(A, min(A)) :- e(A, _). v(B, min(L)) :- v(A, L), e(A, B).", &chain());
+    let declared = ".decl e(a: number, b: number) .decl v(a: number, b: number) eqrel";
+    let classes = Live::new(&format!("{declared} v(a, b) :- e(a, b)."), &chain());
+    assert_eq!([labels.count("v"), classes.count("v")], [2_001, 2_001 * 2_001]);
+    assert!(labels.work().max(classes.work()) < 100_000, "{} {}", labels.work(), classes.work());
+    classes.change(false, "e", pairs([(999, 1_000)])).unwrap();
+    assert_eq!(classes.count("v"), 1_000 * 1_000 + 1_001 * 1_001);
+}
+
 #[test]
 fn a_plan_follows_the_data_that_arrives_later() {
     let live = Live::new("r(X, Y, Z) :- a(X), wide(X, Y), narrow(X, Z).", &[]);

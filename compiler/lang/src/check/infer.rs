@@ -243,7 +243,7 @@ impl Inference<'_> {
             Concatenate => (&[SYMBOL], SYMBOL),
             Length | Contains | Match => (&[SYMBOL], NUMBER),
             Substring(_) => (&[SYMBOL, NUMBER, NUMBER], SYMBOL),
-            Ord(_) => (&[ANYTHING], NUMBER),
+            Ord(_) | Digest => (&[ANYTHING], NUMBER),
             _ => return self.alike(operands, INTEGRAL, name),
         };
         for (operand, &kinds) in operands.iter().zip(takes.iter().cycle()) {

@@ -1,8 +1,11 @@
 //! Prints the plans of a program for people to read.
 
+mod dot;
+
 use std::collections::{BTreeSet, HashMap};
 use std::fmt::Write;
 
+pub use self::dot::explain_dot;
 use super::steps::*;
 use super::{Lowered, Policy, Statistics, TableId, TableSpec, Upkeep, lower};
 use crate::{Program, Role};
@@ -35,6 +38,22 @@ impl Statistics for Tables {
 
 /// The plans that `program` gets while nothing is known of its data.
 pub fn explain(program: &Program, upkeep: Upkeep) -> String {
+    let (mut text, mut indexes) = (String::new(), BTreeSet::new());
+    each_plan(program, upkeep, |printer| {
+        printer.component(&mut text);
+        let is_secondary = |index: &&Index| !index.is_primary(&printer.tables.spec(index.table));
+        indexes
+            .extend(printer.plan.indexes().filter(is_secondary).map(|index| printer.index(index)));
+    });
+    if !indexes.is_empty() {
+        text.push_str("indexes, beside each relation's own\n");
+        indexes.iter().for_each(|index| _ = writeln!(text, "  {index}"));
+    }
+    text
+}
+
+/// Calls `print` for each component, lowest first.
+fn each_plan(program: &Program, upkeep: Upkeep, mut print: impl FnMut(&Printer)) {
     let mut tables = Tables::default();
     let mut stored = HashMap::new();
     for (id, relation) in program.relations.iter().enumerate().filter(|it| it.1.role == Role::Base)
@@ -42,8 +61,7 @@ pub fn explain(program: &Program, upkeep: Upkeep) -> String {
         stored.insert(id, tables.0.len() as TableId);
         tables.0.push((relation.name.clone(), TableSpec::new(relation.arity(), Policy::Stored)));
     }
-    let mut visible = HashMap::new();
-    let (mut text, mut indexes, mut number) = (String::new(), BTreeSet::new(), 0);
+    let (mut visible, mut number) = (HashMap::new(), 0);
     for (stratum, rules) in program.strata_with_rules() {
         let mut lowered = lower(program, &stratum, &rules, upkeep, &|id| visible[&id], &|id| {
             stored.get(&id).copied()
@@ -62,17 +80,9 @@ pub fn explain(program: &Program, upkeep: Upkeep) -> String {
         for component in lowered.unit.components() {
             let plan = lowered.unit.plan(&component, first, upkeep, true, &tables);
             number += 1;
-            let printer = Printer { program, lowered: &lowered, tables: &tables, plan: &plan };
-            printer.component(number, &mut text);
-            let secondary = plan.indexes().filter(|it| !it.is_primary(&tables.spec(it.table)));
-            indexes.extend(secondary.map(|index| printer.index(index)));
+            print(&Printer { program, lowered: &lowered, tables: &tables, plan: &plan, number });
         }
     }
-    if !indexes.is_empty() {
-        text.push_str("indexes, beside each relation's own\n");
-        indexes.iter().for_each(|index| _ = writeln!(text, "  {index}"));
-    }
-    text
 }
 
 struct Printer<'a> {
@@ -80,6 +90,8 @@ struct Printer<'a> {
     lowered: &'a Lowered,
     tables: &'a Tables,
     plan: &'a Plan,
+    /// Of the component, from 1.
+    number: usize,
 }
 
 impl Printer<'_> {
@@ -102,7 +114,8 @@ impl Printer<'_> {
         }
     }
 
-    fn component(&self, number: usize, text: &mut String) {
+    fn component(&self, text: &mut String) {
+        let number = self.number;
         let members: Vec<_> = self.plan.members.iter().map(|it| self.name(it.table)).collect();
         let kind = if self.plan.recursive { ", iterated" } else { "" };
         _ = writeln!(text, "component {number}{kind}: {}", members.join(", "));

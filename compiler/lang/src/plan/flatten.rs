@@ -4,12 +4,14 @@
 use super::ranks::Aggregation;
 use super::rule::{Body, Condition, FlatAtom, Mode, Operand, Test, operands};
 use super::{Pick, Policy, TableRef, TableSpec, Unit};
-use crate::{Aggregate, Aggregator, Atom, Literal, RelationId, Term, Value, Variable};
+use crate::{Aggregate, Aggregator, Atom, Comparison, Literal, RelationId, Term, Value, Variable};
 
 pub(super) struct Flattener<'a> {
     pub unit: &'a mut Unit,
     /// The table that a relation's atoms read.
     pub table: &'a dyn Fn(RelationId) -> TableRef,
+    /// Whether that table holds [classes](super::Classes), and not the relation's rows.
+    pub has_classes: &'a dyn Fn(RelationId) -> bool,
     /// Whether a negated atom may keep its wildcards, which rules out maintaining it.
     pub once: bool,
     pub origin: usize,
@@ -56,7 +58,17 @@ impl Flattener<'_> {
                 Literal::Atom(atom) => {
                     let arguments = self.terms(&atom.terms, body);
                     let table = (self.table)(atom.relation);
-                    body.atoms.push(FlatAtom::new(table, Mode::Present, arguments));
+                    let rows = match (self.has_classes)(atom.relation).then(|| self.fresh()) {
+                        Some(label) => {
+                            arguments.into_iter().map(|it| vec![it, label.clone()]).collect()
+                        }
+                        None => vec![arguments],
+                    };
+                    body.atoms
+                        .extend(rows.into_iter().map(|it| FlatAtom::new(table, Mode::Present, it)));
+                }
+                Literal::Not(atom) if (self.has_classes)(atom.relation) => {
+                    aggregates.push(self.count_none(atom, body));
                 }
                 Literal::Not(atom) => self.negation(atom, body),
                 Literal::Compare(comparison, left, right) => {
@@ -67,17 +79,17 @@ impl Flattener<'_> {
                     let result = Operand::Variable(range.result);
                     self.define(result, Test::Range(range.numeric), &range.arguments, body);
                 }
-                Literal::Aggregate(aggregate) => aggregates.push(aggregate),
+                Literal::Aggregate(aggregate) => aggregates.push(aggregate.clone()),
             }
         }
         // Those that are ready together are grouped by the same body, not by each other.
         while !aggregates.is_empty() {
             let (known, bound) = (body.clone().evaluable(), body.bound());
-            let is_ready = |it: &&Aggregate| it.outer.iter().all(|outer| bound.contains(outer));
+            let is_ready = |it: &Aggregate| it.outer.iter().all(|outer| bound.contains(outer));
             let (ready, waiting): (Vec<_>, _) = aggregates.into_iter().partition(is_ready);
             assert!(!ready.is_empty(), "a checked rule's aggregates do not wait for each other");
             for aggregate in ready {
-                let atom = self.aggregate(aggregate, &known);
+                let atom = self.aggregate(&aggregate, &known);
                 body.atoms.push(atom);
             }
             aggregates = waiting;
@@ -103,6 +115,27 @@ impl Flattener<'_> {
         let (inside, outside) = holes.into_iter().unzip();
         let witnessed = self.unit.add_helper(inside, matching, self.origin);
         body.atoms.push(FlatAtom::new(witnessed, Mode::Absent, outside));
+    }
+
+    /// A count of the matches of `atom`, which `body` requires to be zero. Unlike a negation, it reads
+    /// only the matches that `body` asks about.
+    fn count_none(&mut self, atom: &Atom, body: &mut Body) -> Aggregate {
+        let (mut holes, result) = (Vec::new(), self.fresh);
+        let zero = (self.fresh(), Operand::Constant(Value::Int(0)));
+        let mut terms: Vec<_> =
+            atom.terms.iter().map(|it| self.pattern(it, &mut holes, body)).collect();
+        // A member is in its own class, so there is no need to count the others.
+        if let Some(known) = terms.iter().find(|it| !has_wildcard(it)).cloned() {
+            terms.iter_mut().filter(|it| **it == Term::Wildcard).for_each(|it| *it = known.clone());
+        }
+        let outer = holes.iter().filter_map(|(inside, _)| inside.variable()).collect();
+        let equal = |(left, right)| Condition {
+            test: Test::Compare(Comparison::Equal),
+            operands: vec![left, right],
+        };
+        body.conditions.extend(holes.into_iter().chain([zero]).map(equal));
+        let body = vec![Literal::Atom(Atom { terms, ..atom.clone() })];
+        Aggregate { result, function: Aggregator::Count, value: None, body, outer }
     }
 
     /// `term` with a new variable for each part that the enclosing `body` computes.

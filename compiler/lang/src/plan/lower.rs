@@ -1,5 +1,6 @@
 //! Lowers a stratum to a unit: tables for each relation, and flat rules for each rule.
 
+use std::cell::LazyCell;
 use std::collections::HashMap;
 
 use super::flatten::Flattener;
@@ -25,6 +26,18 @@ pub struct Placement {
     pub visible: TableRef,
     /// The rows that the stratum's own rules see.
     pub working: TableRef,
+    /// Set for an `eqrel` that no recursion derives.
+    pub classes: Option<Classes>,
+}
+
+/// The further tables of an `eqrel` that is held as its classes. Its `visible` table has each member
+/// with the label of its class, and its `working` table the [links](Keep::Equivalence).
+#[derive(Clone, Copy, Debug)]
+pub struct Classes {
+    /// Each label with each of its members.
+    pub members: TableRef,
+    /// One row, the number of pairs, unless that is zero.
+    pub total: TableRef,
 }
 
 /// The rule, or else the declaration, that flat rules were made from.
@@ -100,7 +113,7 @@ pub fn lower(
         && let (Some(table), Keep::All) = (stored(id), &program.relations[id].keep)
     {
         let table = TableRef::Shared(table);
-        lowered.placements.push(Placement { visible: table, working: table });
+        lowered.placements.push(Placement { visible: table, working: table, classes: None });
         return lowered;
     }
 
@@ -117,7 +130,7 @@ pub fn lower(
             None => lowered.unit.tables[place.derived].facts = relation.facts.clone(),
         }
         let (visible, working) = (TableRef::Local(place.visible), TableRef::Local(place.working));
-        lowered.placements.push(Placement { visible, working });
+        lowered.placements.push(Placement { visible, working, classes: place.classes });
         places.insert(id, place);
     }
 
@@ -125,8 +138,19 @@ pub fn lower(
         Some(place) => TableRef::Local(place.working),
         None => TableRef::Shared(visible(id)),
     };
-    let mut lowerer =
-        RuleLowerer { lowered: &mut lowered, places: &places, stratum, table: &table, upkeep };
+    let strata = LazyCell::new(|| program.strata());
+    let has_classes = |id: RelationId| {
+        matches!(program.relations[id].keep, Keep::Equivalence)
+            && strata.iter().any(|it| !it.recursive && it.relations == [id])
+    };
+    let mut lowerer = RuleLowerer {
+        lowered: &mut lowered,
+        places: &places,
+        stratum,
+        table: &table,
+        has_classes: &has_classes,
+        upkeep,
+    };
     rules.iter().for_each(|rule| lowerer.derive(rule));
     for &id in &stratum.relations {
         if let Keep::Undominated(rules) = &program.relations[id].keep {
@@ -142,6 +166,7 @@ struct RuleLowerer<'a> {
     places: &'a HashMap<RelationId, Place>,
     stratum: &'a Stratum,
     table: &'a dyn Fn(RelationId) -> TableRef,
+    has_classes: &'a dyn Fn(RelationId) -> bool,
     upkeep: Upkeep,
 }
 
@@ -163,6 +188,7 @@ impl RuleLowerer<'_> {
         let mut flattener = Flattener {
             unit,
             table: self.table,
+            has_classes: self.has_classes,
             once: self.upkeep == Upkeep::Once,
             origin,
             fresh: rule.variables.len(),

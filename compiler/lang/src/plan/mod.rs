@@ -17,8 +17,8 @@ mod split;
 mod steps;
 mod unit;
 
-pub use explain::explain;
-pub use lower::{Lowered, Origin, Placement, lower};
+pub use explain::{explain, explain_dot};
+pub use lower::{Classes, Lowered, Origin, Placement, lower};
 pub use order::Statistics;
 pub use steps::*;
 pub use unit::{Component, Policy, TableId, TableRef, TableSpec, Unit, Upkeep};

@@ -1,9 +1,9 @@
 //! The tables that hold a relation, and the rules among them that carry out its [`Keep`].
 
-use super::rule::{Body, FlatAtom, Mode, Operand, operands};
-use super::{Pick, Policy, TableRef, TableSpec, Unit};
+use super::rule::{Body, Condition, FlatAtom, Mode, Operand, Test, operands};
+use super::{Classes, Pick, Policy, TableRef, TableSpec, Unit};
 use crate::monotone::Ranking;
-use crate::{Aggregator, Keep, Relation, Type, Value};
+use crate::{Aggregator, Functor, Keep, Numeric, Relation, Type, Value};
 
 pub(super) struct Place {
     /// What the relation's rules derive into.
@@ -14,11 +14,12 @@ pub(super) struct Place {
     pub dominated: Vec<(usize, usize)>,
     /// The working rows that others dominate, if those must stop joining.
     pub superseded: Option<usize>,
+    pub classes: Option<Classes>,
 }
 
 impl Place {
     fn new(derived: usize, working: usize, visible: usize) -> Self {
-        Self { derived, working, visible, dominated: Vec::new(), superseded: None }
+        Self { derived, working, visible, dominated: Vec::new(), superseded: None, classes: None }
     }
 }
 
@@ -80,13 +81,52 @@ impl Placer<'_> {
 
     fn equivalence(&mut self) -> Place {
         let [pairs, links] = [(); 2].map(|()| self.add(Policy::All, false));
-        let closure = self.add(Policy::All, true);
         for link in [[0, 1], [1, 0], [0, 0], [1, 1]] {
             self.join(links, &link, &[(pairs, &[0, 1])]);
         }
+        if !self.is_recursive {
+            return self.classes(pairs, links);
+        }
+        let closure = self.add(Policy::All, true);
         self.join(closure, &[0, 1], &[(links, &[0, 1])]);
         self.join(closure, &[0, 2], &[(closure, &[0, 1]), (links, &[1, 2])]);
         Place::new(pairs, closure, closure)
+    }
+
+    /// Labels each class by one of its members. That is the one with the least hash, so that no order
+    /// of the data makes many labels pass through a class.
+    fn classes(&mut self, pairs: usize, links: usize) -> Place {
+        let atom = |table, mode, row: [usize; 2]| {
+            FlatAtom::new(TableRef::Local(table), mode, operands(row))
+        };
+        let condition =
+            |test, variables: &[usize]| Condition { test, operands: operands(variables.to_vec()) };
+        let reached = self.add_keyed(vec![0], Policy::BestFirst { greatest: false }, true);
+        let own = vec![
+            condition(Test::Call(Functor::Digest), &[1, 0]),
+            condition(Test::Record(None), &[2, 1, 0]),
+        ];
+        let body = Body { atoms: vec![atom(links, Mode::Present, [0, 0])], conditions: own };
+        self.unit.add_rule(reached, operands([0, 2]), body, self.origin);
+        self.join(reached, &[1, 2], &[(reached, &[0, 2]), (links, &[0, 1])]);
+        let labels = self.pick(reached, Pick::Nth { rank: 0, descending: false }, 1);
+        let members = self.add(Policy::All, false);
+        self.join(members, &[1, 0], &[(labels, &[0, 1])]);
+
+        let squares = self.add_keyed(Vec::new(), Policy::All, false);
+        let sizes = vec![atom(members, Mode::Reduced(Aggregator::Count, 0), [0, 1])];
+        let square = condition(Test::Call(Functor::Multiply(Numeric::Signed)), &[2, 1, 1]);
+        self.unit.add_rule(
+            squares,
+            operands([2, 0]),
+            Body { atoms: sizes, conditions: vec![square] },
+            self.origin,
+        );
+        let mut sum = atom(squares, Mode::Reduced(Aggregator::Sum(Numeric::Signed), 0), [0, 1]);
+        sum.arguments[1] = None;
+        let total = self.unit.add_helper(operands([0]), Body::of(vec![sum]), self.origin);
+        let classes = Some(Classes { members: TableRef::Local(members), total });
+        Place { classes, ..Place::new(pairs, links, labels) }
     }
 
     /// Keeps the rows that have the best value of their key, with no comparing of pairs.

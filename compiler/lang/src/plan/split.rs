@@ -7,12 +7,14 @@ use std::collections::{HashMap, HashSet};
 
 use super::order::{Estimator, Statistics, is_connected, known_columns};
 use super::rule::{Body, Condition, FlatAtom, FlatRule, Mode, Operand, Test, Variables, operands};
-use super::{Component, Policy, TableId, TableRef, TableSpec, Unit, Upkeep};
+use super::{Component, Pick, Policy, TableId, TableRef, TableSpec, Unit, Upkeep};
 
 /// A rule's plans grow with the square of its atoms, so longer rules are always cut.
 const LONGEST_RULE: usize = 12;
 /// The fewest atoms worth a table of their own in the middle of a rule.
 const SHORTEST_CUT: usize = 3;
+/// The fewest rows of a key that are worth replacing with their least or greatest.
+const CROWDED: u64 = 32;
 /// A join that multiplies rows by no more than this is about as cheap to store as an index.
 const NARROW: f64 = 4.0;
 
@@ -40,6 +42,7 @@ impl Unit {
             if rule.body.atoms.iter().any(FlatAtom::is_grouped) {
                 continue;
             }
+            splitter.keep_extremes(rule, statistics);
             splitter.project_atoms(rule, upkeep, statistics);
             if let Some(component) = loops.iter().find(|it| it.holds(TableRef::Local(rule.head))) {
                 splitter.store_narrow_join(rule, component, first, statistics);
@@ -149,6 +152,49 @@ impl Splitter<'_> {
         });
         rule.body = part.outside;
         rule.body.atoms.push(FlatAtom::new(TableRef::Local(table), Mode::Present, arguments));
+    }
+
+    /// In `later(X) :- a(X), b(Y), Y < X`, only the least `Y` matters. Has such atoms read just that.
+    fn keep_extremes(&mut self, rule: &mut FlatRule, statistics: &dyn Statistics) {
+        for index in (0..rule.body.atoms.len()).rev() {
+            let atom = &rule.body.atoms[index];
+            let TableRef::Shared(table) = atom.table else { continue };
+            if !atom.binds() || statistics.keeps_indexes(table) || rule.body.conditions.is_empty() {
+                continue;
+            }
+            let Part { inside, outside, columns, .. } = Part::of(rule, &[index]);
+            let joined: Variables = outside.atoms.iter().flat_map(FlatAtom::variables).collect();
+            let (key, others): (Vec<_>, Vec<_>) =
+                columns.iter().partition(|&it| joined.contains(it));
+            let [value] = others[..] else { continue };
+            let limits = || outside.conditions.iter().flat_map(Condition::inequalities);
+            let Some((_, comparison, _)) = limits().find(|it| it.0.variable() == Some(value))
+            else {
+                continue;
+            };
+            let is_crowded = || {
+                let known = known_columns(atom, &key.iter().copied().collect()).into_iter();
+                let keys = known
+                    .map(|column| statistics.distinct(table, column))
+                    .fold(1, u64::saturating_mul);
+                statistics.rows(table) / keys.max(1) >= CROWDED
+            };
+            let is_worth_it =
+                if statistics.rows(table) == 0 { key.is_empty() } else { is_crowded() };
+            let uses = outside.variables().chain(rule.head_variables()).filter(|&it| it == value);
+            if !is_worth_it || uses.count() > 1 {
+                continue;
+            }
+            let row = operands([&key[..], &[value]].concat());
+            let spec =
+                TableSpec { arity: row.len(), key: (0..key.len()).collect(), policy: Policy::All };
+            let rows = self.unit.add_table(spec, false);
+            self.unit.add_rule(rows, row.clone(), inside, rule.origin);
+            let pick = Pick::Nth { rank: 0, descending: comparison.is_lower() };
+            let extremes = TableRef::Local(self.unit.add_pick(rows, pick, key.len(), rule.origin));
+            rule.body = outside;
+            rule.body.atoms.push(FlatAtom::new(extremes, Mode::Present, row));
+        }
     }
 
     /// Gives an atom a table of its own if it has columns to ignore, or computes a join's key.

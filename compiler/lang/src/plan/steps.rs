@@ -249,8 +249,12 @@ impl Plan {
     }
 
     pub fn indexes(&self) -> impl Iterator<Item = &Index> {
-        self.steps.iter().flat_map(|step| &step.probe).flat_map(|probe| {
-            [&probe.index].into_iter().chain(probe.range.iter().flat_map(|range| &range.swapped))
-        })
+        self.steps.iter().flat_map(|step| &step.probe).flat_map(Probe::indexes)
+    }
+}
+
+impl Probe {
+    pub(super) fn indexes(&self) -> impl Iterator<Item = &Index> {
+        [&self.index].into_iter().chain(self.range.iter().flat_map(|range| &range.swapped))
     }
 }

@@ -190,10 +190,19 @@ impl<'a> Prover<'a> {
             let first = class.into_iter().find(|(_, since)| *since == stage);
             return Ok(first.map(|(it, _)| Reason::Law(Law::Reflexivity, vec![self.step(id, it)])));
         }
-        let mut middles = Vec::new();
+        // Outside a recursion a pair's stage is its mirror's, so one read gives all that end in `z`.
+        let mirrors = (!self.strata[self.stratum_of[id]].recursive).then(|| {
+            let pairs = self.evidence.working(id, &[(0, z.clone())])?.into_iter();
+            Ok(pairs.map(|(mut pair, since)| (pair.remove(1), since)).collect::<HashMap<_, _>>())
+        });
+        let (mirrors, mut middles) = (mirrors.transpose()?, Vec::new());
         for (left, left_stage) in class.into_iter().filter(|(_, since)| *since < stage) {
             self.evidence.tick()?;
-            let right = self.evidence.working(id, &whole_key(&pair(&left[1], z)))?.pop();
+            let right = pair(&left[1], z);
+            let right = match &mirrors {
+                Some(stages) => stages.get(&left[1]).map(|&since| (right, since)),
+                None => self.evidence.working(id, &whole_key(&right))?.pop(),
+            };
             middles.extend(right.map(|(right, since)| (since.max(left_stage), left, right)));
         }
         middles.sort();

@@ -106,3 +106,19 @@ fn materialised_relations_are_read_as_they_are() {
     let rewritten = magic(&longer, &[id], |it| it < oracle.program.relations.len());
     assert_eq!(rules(&rewritten, |_| true), rules(&longer, |_| true));
 }
+
+#[test]
+fn a_bound_goal_over_least_values_derives_its_own_keys_and_sees_only_the_least() {
+    let ring: String = (0..30)
+        .map(|n| format!("w({n}, {}, 2). w({n}, {}, 9). ", (n + 1) % 30, (n + 2) % 30))
+        .collect();
+    let oracle = Oracle::new(&format!(
+        "{ring} k(A, B, L) :- w(A, B, L). k(A, C, min(D + L)) :- k(A, B, D), w(B, C, L).
+        far(A, B) :- k(A, B, D), D > 8."
+    ));
+    for (goal, most) in [("k(1, X, D)", 70), ("k(1, X, 9)", 70), ("far(1, X)", 100)] {
+        let rows = derived(&oracle, goal, |_| false);
+        assert!(rows < most, "{goal} derives {rows} rows, of 900 pairs");
+    }
+    derived(&oracle, "far(1, X), far(X, Y)", |_| false);
+}

@@ -4,6 +4,17 @@
 //! they arrive, and a row whose count crosses zero is put on the agenda of that round. The trap is a
 //! cycle: its rows support each other, but only at later rounds, so when the first support goes the
 //! row goes, and takes the later support with it before that round is decided.
+//!
+//! Take `reach(Y) :- reach(X), link(X, Y)` from `a`, with the links `a→b`, `b→c` and `c→b`:
+//!
+//! ```text
+//! row   derivations by round     present from
+//! b     2: one (a), 4: one (c)   2
+//! c     3: one (b)               3
+//! ```
+//!
+//! Retracting `a→b` leaves `b` none at round 2, so it goes, and is scheduled for round 4. That takes
+//! the derivation of `c`, which goes in round 3 and takes the other one of `b`. Round 4 finds none.
 
 use std::collections::BTreeMap;
 
@@ -15,7 +26,7 @@ use crate::rows::Word;
 pub(crate) type Agenda = BTreeMap<(Round, usize), Vec<Word>>;
 
 /// One member's shard, with all that deciding its rows needs.
-pub(super) struct Desk<'a> {
+pub(super) struct Counter<'a> {
     pub shape: Shape,
     pub shard: &'a mut Shard,
     pub agenda: &'a mut Agenda,
@@ -41,7 +52,7 @@ fn stage(round: Round, levels: u32) -> u32 {
     if levels == 1 { round } else { round / levels }
 }
 
-impl Desk<'_> {
+impl Counter<'_> {
     pub(super) fn schedule(&mut self, round: Round, row: &[Word]) {
         extend(
             self.agenda.entry((round, self.member)).or_default(),

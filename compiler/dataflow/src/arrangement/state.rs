@@ -20,7 +20,7 @@ pub(crate) enum Moment {
 }
 
 #[derive(Clone, Copy)]
-pub(crate) struct Sight<'a> {
+pub(crate) struct State<'a> {
     pub rows: &'a Groups,
     /// Rows to see with another round than they have, or with [`NEVER`] not at all.
     earlier: Option<&'a Groups>,
@@ -33,26 +33,26 @@ pub(crate) struct Sight<'a> {
 }
 
 impl Shard {
-    pub(crate) fn sight(&self, shape: Shape, moment: Moment) -> Sight<'_> {
+    pub(crate) fn state(&self, shape: Shape, moment: Moment) -> State<'_> {
         let (earlier, overridden) = (None, None);
-        let now = Sight { rows: &self.rows, earlier, overridden, ceiling: NEVER, mask: Round::MAX };
+        let now = State { rows: &self.rows, earlier, overridden, ceiling: NEVER, mask: Round::MAX };
         let (gained, lost) = self.journal.tally();
-        let with_changes_at = |round, differs: bool| Sight {
+        let with_changes_at = |round, differs: bool| State {
             earlier: differs.then(|| self.journal.before(shape)).flatten(),
             overridden: Some(round),
             mask: 0,
             ..now
         };
         match moment {
-            Moment::Lower { before } => Sight {
+            Moment::Lower { before } => State {
                 earlier: before.then(|| self.journal.before(shape)).flatten(),
                 mask: 0,
                 ..now
             },
             Moment::Both => with_changes_at(NEVER, gained > 0),
             Moment::Either => with_changes_at(0, lost > 0),
-            Moment::Until(ceiling) => Sight { ceiling, ..now },
-            Moment::Member { before } => Sight {
+            Moment::Until(ceiling) => State { ceiling, ..now },
+            Moment::Member { before } => State {
                 earlier: before.and_then(|round| self.journal.before_round(shape, round)),
                 ..now
             },
@@ -60,7 +60,7 @@ impl Shard {
     }
 }
 
-impl Sight<'_> {
+impl State<'_> {
     /// The round from which `row` is present.
     #[inline(always)]
     pub(crate) fn round_of(&self, shape: Shape, row: &[Word]) -> Round {
