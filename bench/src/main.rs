@@ -1,7 +1,8 @@
-//! Runs Tidelog and its peers on a folder of workloads, and prints the figures as Markdown.
+//! Runs Tidelog and its peers on a set of workloads, and prints the figures as Markdown.
 
 mod chart;
 mod daemon;
+mod generate;
 mod http;
 mod measure;
 mod peers;
@@ -10,11 +11,11 @@ mod report;
 mod tables;
 mod workload;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
-use clap::Parser;
+use clap::{Parser, ValueEnum};
 
 use crate::measure::Measure;
 use crate::peers::Peers;
@@ -25,9 +26,10 @@ use crate::workload::Workload;
 #[derive(Parser)]
 struct Options {
     /// A folder of workloads, each a folder of program.dl, before/, changes.jsonl and after/
-    folder: PathBuf,
+    /// [default: the standard ones, generated in the cache]
+    folder: Option<PathBuf>,
     /// The tidelog binary, built with --release
-    #[arg(long, value_name = "FILE", required_unless_present = "build_only")]
+    #[arg(long, value_name = "FILE", required_unless_present_any = ["build_only", "generate"])]
     tidelog: Option<PathBuf>,
     /// Only these workloads
     #[arg(long, short, value_name = "NAME", value_delimiter = ',')]
@@ -41,9 +43,15 @@ struct Options {
     /// Show these workloads, but leave them out of the geometric means
     #[arg(long, value_name = "NAME", value_delimiter = ',')]
     not_in_means: Vec<String>,
-    /// A folder of the same workloads at a larger scale
+    /// A folder of the same workloads at a larger scale [default: with no FOLDER, generated at ten
+    /// times the scale]
     #[arg(long, value_name = "FOLDER")]
     scaled: Option<PathBuf>,
+    /// Write the standard workloads to this folder and stop
+    #[arg(long, value_name = "FOLDER", conflicts_with = "folder")]
+    generate: Option<PathBuf>,
+    #[command(flatten)]
+    data: generate::Parameters,
     /// Worker threads for every engine
     #[arg(long, short = 'j', default_value_t = 2)]
     workers: usize,
@@ -62,7 +70,8 @@ struct Options {
     /// Pass an argument on to `tidelog serve`
     #[arg(long, value_name = "ARGUMENT", allow_hyphen_values = true)]
     serve_arg: Vec<String>,
-    /// Where the peers' builds are kept, and the stores while they run [default: bench/target/cache]
+    /// Where the peers' builds and the generated workloads are kept, and the stores while they run
+    /// [default: bench/target/cache]
     #[arg(long, value_name = "FOLDER", env = "TIDELOG_BENCH_CACHE")]
     cache: Option<PathBuf>,
     /// Build the peers again, to time their compilers afresh
@@ -88,6 +97,11 @@ impl Options {
         (self.measures.is_empty() || self.measures.contains(&measure))
             && !self.skips(&measure.name(), workload)
     }
+
+    /// The standard workloads that were asked for.
+    fn standard_workloads(&self) -> Vec<String> {
+        if self.workloads.is_empty() { generate::names(&self.data) } else { self.workloads.clone() }
+    }
 }
 
 /// What every measure is given.
@@ -101,13 +115,20 @@ struct Bench {
 }
 
 fn main() -> Result<ExitCode> {
-    let options = Options::parse();
-    let workloads = Workload::read_all(&options.folder, &options.workloads)?;
+    let mut options = Options::parse();
+    if let Some(folder) = &options.generate {
+        generate::write(folder, &options.standard_workloads(), &options.data)?;
+        return Ok(ExitCode::SUCCESS);
+    }
     let default_cache = || concat!(env!("CARGO_MANIFEST_DIR"), "/target/cache").into();
     let cache = std::path::absolute(options.cache.clone().unwrap_or_else(default_cache))?;
     std::fs::create_dir_all(&cache).with_context(|| cache.display().to_string())?;
 
     let report = Report::new(options.not_in_means.clone());
+    let workloads = match &options.folder {
+        Some(folder) => Workload::read_all(folder, &options.workloads)?,
+        None => generated(&mut options, &cache, &report)?,
+    };
     let peers = Peers::build(&options, &workloads, &cache, &report);
     let Some(tidelog) = options.tidelog.clone().filter(|_| !options.build_only) else {
         return Ok(report.exit_code());
@@ -126,4 +147,31 @@ fn main() -> Result<ExitCode> {
         std::fs::write(path, report.json()).with_context(|| path.display().to_string())?;
     }
     Ok(report.exit_code())
+}
+
+/// Generates the workloads that some wanted measure reads. If `scale` is one, and has no folder,
+/// generates that too and sets `options.scaled`.
+fn generated(options: &mut Options, cache: &Path, report: &Report) -> Result<Vec<Workload>> {
+    let write = |names: &[String], data: &generate::Parameters| {
+        let folder = cache.join(format!("workloads/scale-{}-seed-{}", data.scale, data.seed));
+        generate::write(&folder, names, data).map(|()| folder)
+    };
+    let is_read = |name: &str| {
+        let mut measures = Measure::value_variants().iter();
+        measures.any(|&measure| measure.reads_workloads() && options.wants(measure, name))
+    };
+    if options.workloads.is_empty() && options.data.debian.is_none() && is_read("debian") {
+        report.note("debian is left out: no --debian names its index.".into());
+    }
+    let mut names = options.standard_workloads();
+    names.retain(|name| is_read(name));
+    let folder = write(&names, &options.data)?;
+    let workloads = names.iter().map(|name| Workload::read(&folder.join(name))).collect();
+
+    if options.scaled.is_none() && !options.build_only {
+        // Debian has one size.
+        names.retain(|name| name != "debian" && options.wants(Measure::Scale, name));
+        options.scaled = Some(write(&names, &options.data.ten_times())?);
+    }
+    workloads
 }

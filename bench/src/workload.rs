@@ -1,6 +1,9 @@
 //! A workload read from its folder: the program, and the change log as transactions.
 
 use std::collections::HashSet;
+use std::fmt::Display;
+use std::fs::File;
+use std::io::{BufWriter, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
@@ -23,6 +26,13 @@ pub(crate) struct Change {
 }
 
 impl Change {
+    /// `line` is a line of `relation`'s fact file.
+    pub(crate) fn from_line(insert: bool, relation: &Relation, line: &str) -> Self {
+        let cells = line.split('\t').zip(&relation.columns);
+        let row = cells.map(|(cell, &kind)| value(cell, kind)).collect();
+        Self { insert, relation: relation.name.clone(), row }
+    }
+
     pub(crate) fn inverse(&self) -> Self {
         Self { insert: !self.insert, ..self.clone() }
     }
@@ -101,13 +111,20 @@ impl Workload {
         lines.truncate(lines.len().div_ceil(20).min(100_000));
         let mut seen = HashSet::new();
         lines.retain(|line| seen.insert(*line));
-        let change = |line: &str| {
-            let cells = line.split('\t').zip(&relation.columns);
-            let row = cells.map(|(cell, &kind)| value(cell, kind)).collect();
-            Change { insert: false, relation: relation.name.clone(), row }
-        };
-        Ok(lines.into_iter().map(change).collect())
+        Ok(lines.into_iter().map(|line| Change::from_line(false, relation, line)).collect())
     }
+}
+
+/// Writes `relation`'s fact file in `folder`, which is made if it is missing.
+pub(crate) fn write_facts(
+    folder: &Path,
+    relation: &str,
+    mut lines: impl Iterator<Item = impl Display>,
+) -> Result<()> {
+    std::fs::create_dir_all(folder).with_context(|| folder.display().to_string())?;
+    let mut file = BufWriter::new(File::create(folder.join(format!("{relation}.facts")))?);
+    lines.try_for_each(|line| writeln!(file, "{line}"))?;
+    Ok(file.flush()?)
 }
 
 fn read(path: &Path) -> Result<String> {

@@ -46,6 +46,10 @@ impl Measure {
     pub(crate) fn name(self) -> String {
         self.to_possible_value().expect("no variant is skipped").get_name().to_owned()
     }
+
+    pub(crate) fn reads_workloads(self) -> bool {
+        OF_NO_WORKLOAD.iter().all(|(measure, _)| *measure != self)
+    }
 }
 
 type OfWorkload = fn(&Bench, &Workload) -> Result<()>;
