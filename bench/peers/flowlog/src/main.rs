@@ -1,5 +1,4 @@
-//! Loads a workload into FlowLog, then applies the transactions on standard input: lines of `+` or
-//! `-`, a relation and its cells, separated by tabs, with an empty line after each transaction.
+//! Loads a workload into FlowLog, then applies the transactions on standard input.
 
 use std::time::Instant;
 
@@ -32,11 +31,10 @@ fn main() {
     report_digests("before", &digests);
 
     let mut times = Vec::new();
-    for transaction in changes.split_terminator("\n\n") {
+    for transaction in harness::transactions(&changes) {
         engine.begin();
-        for line in transaction.lines() {
-            let (relation, cells) = line[2..].split_once('\t').expect("a relation and its cells");
-            stage(&mut engine, relation, line.starts_with('+'), cells);
+        for change in transaction {
+            stage(&mut engine, change.relation, change.insert, change.cells);
         }
         let start = Instant::now();
         let results = engine.commit();

@@ -13,7 +13,7 @@ pub const SETTLE: Duration = Duration::from_secs(1);
 
 pub fn arguments() -> (PathBuf, usize) {
     match &std::env::args().collect::<Vec<_>>()[..] {
-        [_, folder, workers] => (folder.into(), workers.parse().expect("a number of workers")),
+        [_, folder, workers, ..] => (folder.into(), workers.parse().expect("a number of workers")),
         _ => panic!("usage: PEER FACTS-FOLDER WORKERS"),
     }
 }
@@ -21,6 +21,22 @@ pub fn arguments() -> (PathBuf, usize) {
 pub fn facts(folder: &Path, relation: &str) -> String {
     let path = folder.join(format!("{relation}.facts"));
     std::fs::read_to_string(&path).unwrap_or_else(|error| panic!("{}: {error}", path.display()))
+}
+
+pub struct Change<'a> {
+    pub insert: bool,
+    pub relation: &'a str,
+    pub cells: &'a str,
+}
+
+/// Reads a peer's standard input: lines of `+` or `-`, a relation and its cells, separated by tabs,
+/// with an empty line after each transaction.
+pub fn transactions(text: &str) -> impl Iterator<Item = Vec<Change<'_>>> {
+    fn change(line: &str) -> Change<'_> {
+        let (relation, cells) = line[2..].split_once('\t').expect("a relation and its cells");
+        Change { insert: line.starts_with('+'), relation, cells }
+    }
+    text.split_terminator("\n\n").map(|lines| lines.lines().map(change).collect())
 }
 
 pub fn rows<T>(lines: &str, mut row: impl FnMut(&mut Cells) -> T) -> Vec<T> {
