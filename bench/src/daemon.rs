@@ -6,7 +6,8 @@ use std::io::{BufRead, BufReader};
 use std::net::SocketAddr;
 use std::path::Path;
 use std::process::{Child, Command, Stdio};
-use std::time::Instant;
+use std::sync::mpsc;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use serde_json::Value;
@@ -46,18 +47,20 @@ impl Daemon {
         facts: Option<&Path>,
         workers: usize,
     ) -> Result<Self> {
-        Self::start_with(bench, program, workers, |command| {
+        Self::start_with(bench, program, workers, Duration::MAX, |command| {
             if let Some(facts) = facts {
                 command.arg("-F").arg(facts);
             }
         })
     }
 
-    /// `extend` adds arguments for the first start. A restart has none of them.
+    /// Fails if it is not ready within `patience`. `extend` adds arguments for the first start. A
+    /// restart has none of them.
     pub(crate) fn start_with(
         bench: &Bench,
         program: &str,
         workers: usize,
+        patience: Duration,
         extend: impl FnOnce(&mut Command),
     ) -> Result<Self> {
         let folder = tempfile::tempdir_in(&bench.scratch)?;
@@ -72,7 +75,7 @@ impl Daemon {
         };
         let (mut first, command) = (serve(), serve());
         extend(first.arg(file));
-        let (process, address, ready_seconds) = launch(&mut first, folder.path())?;
+        let (process, address, ready_seconds) = launch(&mut first, folder.path(), patience)?;
         Ok(Self { process, command, folder, address, ready_seconds })
     }
 
@@ -80,7 +83,7 @@ impl Daemon {
     pub(crate) fn restart(&mut self) -> Result<()> {
         self.process.stop();
         (self.process, self.address, self.ready_seconds) =
-            launch(&mut self.command, self.folder.path())?;
+            launch(&mut self.command, self.folder.path(), Duration::MAX)?;
         Ok(())
     }
 
@@ -138,16 +141,29 @@ impl Daemon {
     }
 }
 
-fn launch(command: &mut Command, folder: &Path) -> Result<(Process, SocketAddr, f64)> {
+fn launch(
+    command: &mut Command,
+    folder: &Path,
+    patience: Duration,
+) -> Result<(Process, SocketAddr, f64)> {
     let log = folder.join("log");
     command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(File::create(&log)?);
     let start = Instant::now();
     let child = command.spawn().with_context(|| command.get_program().display().to_string())?;
     let mut process = Process(child);
-    let mut line = String::new();
-    BufReader::new(process.0.stdout.as_mut().expect("piped above")).read_line(&mut line)?;
-    let seconds = start.elapsed().as_secs_f64();
-    match line.trim_end().strip_prefix("listening on http://") {
+    let stdout = BufReader::new(process.0.stdout.take().expect("piped above"));
+    // A pipe has no read timeout. The thread ends with the process.
+    let (sender, receiver) = mpsc::channel();
+    std::thread::spawn(move || {
+        for line in stdout.lines().map_while(Result::ok) {
+            let _ = sender.send((line, start.elapsed().as_secs_f64()));
+        }
+    });
+    let (line, seconds) = match receiver.recv_timeout(patience) {
+        Err(mpsc::RecvTimeoutError::Timeout) => bail!("it was not ready in {patience:?}"),
+        first => first.unwrap_or_default(),
+    };
+    match line.strip_prefix("listening on http://") {
         Some(address) => Ok((process, address.parse()?, seconds)),
         None => {
             bail!("it did not start:\n{}", crate::process::tail(&std::fs::read_to_string(log)?))

@@ -40,6 +40,10 @@ impl Request {
         Self::with_body("POST", "/v1/transactions", "application/json", &body.to_string())
     }
 
+    pub(crate) fn query(body: &Value) -> Self {
+        Self::with_body("POST", "/v1/query", "application/json", &body.to_string())
+    }
+
     /// The transactions as one streamed change log.
     pub(crate) fn change_log(transactions: &[Vec<Change>]) -> Self {
         let mut log = String::new();
@@ -79,6 +83,12 @@ impl Connection {
         self.send(request)?;
         self.receive()?;
         Ok(start.elapsed().as_secs_f64())
+    }
+
+    /// Fails if the daemon is silent for `patience`, which then applies to later calls too.
+    pub(crate) fn call_within(&mut self, request: &Request, patience: Duration) -> Result<f64> {
+        self.socket().set_read_timeout(Some(patience))?;
+        self.call(request)
     }
 
     pub(crate) fn json(&self) -> Result<Value> {

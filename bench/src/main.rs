@@ -8,6 +8,7 @@ mod measure;
 mod peers;
 mod process;
 mod report;
+mod shapes;
 mod tables;
 mod workload;
 
@@ -20,9 +21,10 @@ use clap::{Parser, ValueEnum};
 use crate::measure::Measure;
 use crate::peers::Peers;
 use crate::report::Report;
+use crate::shapes::{SHAPES, Shape};
 use crate::workload::Workload;
 
-/// Runs Tidelog beside FlowLog, Ascent and (if it is on PATH) Soufflé.
+/// Runs Tidelog beside FlowLog, Ascent, differential dataflow and (if it is on PATH) Soufflé.
 #[derive(Parser)]
 struct Options {
     /// A folder of workloads, each a folder of program.dl, before/, changes.jsonl and after/
@@ -37,7 +39,12 @@ struct Options {
     /// Only these measures
     #[arg(long, short, value_name = "NAME", value_delimiter = ',')]
     measures: Vec<Measure>,
-    /// Leave out a measure, a peer (flowlog, ascent, souffle), or one on one workload (flowlog:NAME)
+    /// Only these shapes
+    #[arg(long, value_name = "NAME", value_delimiter = ',')]
+    #[arg(value_parser = SHAPES.map(|shape| shape.name))]
+    shapes: Vec<String>,
+    /// Leave out a measure, a peer (flowlog, ascent, souffle, differential), or one on one workload
+    /// or shape (flowlog:NAME)
     #[arg(long, value_name = "WHAT", value_delimiter = ',')]
     skip: Vec<String>,
     /// Show these workloads, but leave them out of the geometric means
@@ -55,12 +62,16 @@ struct Options {
     /// Worker threads for every engine
     #[arg(long, short = 'j', default_value_t = 2)]
     workers: usize,
-    /// Runs of `load`, `update` and `run`, of which the median is shown
+    /// Runs of `load`, `update`, `run`, `rules` and `shapes`, of which the median is shown
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u16).range(1..))]
     repeats: u16,
     /// Transactions in the soak
     #[arg(long, value_name = "N", default_value_t = 2_000_000)]
     soak_transactions: usize,
+    /// Give up a shape whose start, or whose requests together, take longer than this
+    #[arg(long, value_name = "SECONDS", default_value_t = 40)]
+    #[arg(value_parser = clap::value_parser!(u32).range(1..))]
+    shape_time: u32,
     /// Stop a peer that holds more memory than this
     #[arg(long, value_name = "MB", default_value_t = 4000)]
     peer_memory: u64,
@@ -96,6 +107,11 @@ impl Options {
     fn wants(&self, measure: Measure, workload: &str) -> bool {
         (self.measures.is_empty() || self.measures.contains(&measure))
             && !self.skips(&measure.name(), workload)
+    }
+
+    fn wants_shape(&self, shape: &Shape) -> bool {
+        (self.shapes.is_empty() || self.shapes.iter().any(|name| name == shape.name))
+            && self.wants(Measure::Shapes, shape.name)
     }
 
     /// The standard workloads that were asked for.

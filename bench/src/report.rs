@@ -5,13 +5,15 @@ use std::collections::BTreeMap;
 use std::process::ExitCode;
 
 use crate::peers::Peer;
-use crate::tables::{Column, TABLES, Table, Unit};
+use crate::tables::{self, Column, TABLES, Table, Unit};
 
 #[derive(Default)]
 pub(crate) struct Report {
     not_in_means: Vec<String>,
     /// By series, then by row. A row is a workload's name, and after a space may say more.
     figures: RefCell<BTreeMap<String, BTreeMap<String, Vec<f64>>>>,
+    /// By series and row, what a table shows in place of the figure.
+    words: RefCell<BTreeMap<(String, String), String>>,
     /// By what was asked, each engine's answer.
     answers: RefCell<BTreeMap<String, BTreeMap<String, String>>>,
     notes: RefCell<Vec<String>>,
@@ -26,6 +28,13 @@ pub(crate) fn percentile(samples: &[f64], fraction: f64) -> f64 {
     sorted.get(rank.saturating_sub(1)).copied().unwrap_or(f64::NAN)
 }
 
+/// The mean of the two middle values, where there are two: a shape's requests may be of two kinds,
+/// half of each, and the nearest rank would see only the cheaper.
+pub(crate) fn median(samples: &[f64]) -> f64 {
+    let negated: Vec<f64> = samples.iter().map(|sample| -sample).collect();
+    (percentile(samples, 0.5) - percentile(&negated, 0.5)) / 2.0
+}
+
 impl Report {
     pub(crate) fn new(not_in_means: Vec<String>) -> Self {
         Self { not_in_means, ..Self::default() }
@@ -35,6 +44,11 @@ impl Report {
     pub(crate) fn record(&self, series: &str, row: &str, value: f64) {
         let mut figures = self.figures.borrow_mut();
         figures.entry(series.into()).or_default().entry(row.into()).or_default().push(value);
+    }
+
+    pub(crate) fn record_worded(&self, series: &str, row: &str, value: f64, words: String) {
+        self.record(series, row, value);
+        self.words.borrow_mut().insert((series.into(), row.into()), words);
     }
 
     /// Records `SERIES.p50` and `SERIES.p99`.
@@ -114,7 +128,7 @@ impl Report {
             text += &format!(" The geometric means leave out {}.", self.not_in_means.join(", "));
         }
         text += "\n";
-        TABLES.iter().for_each(|table| text += &self.table(table));
+        TABLES.iter().chain(tables::shapes::TABLES).for_each(|table| text += &self.table(table));
 
         let questions = self.answers.borrow();
         let compared = questions.values().filter(|answers| answers.len() > 1).count();
@@ -150,7 +164,9 @@ impl Report {
         text += &line("---", &|_| "---:".into());
         for row in &rows {
             text += &line(row, &|column| {
-                self.cell(column, row).map_or("-".into(), |it| column.unit.show(it))
+                let words = self.words.borrow().get(&(column.series.into(), row.clone())).cloned();
+                let figure = self.cell(column, row).map(|figure| column.unit.show(figure));
+                words.or(figure).unwrap_or("-".into())
             });
         }
         if table.by_workload && rows.len() > 1 {
@@ -179,6 +195,11 @@ mod tests {
     fn percentiles_are_by_nearest_rank() {
         let samples: Vec<f64> = (1..=200).rev().map(f64::from).collect();
         assert_eq!([0.5, 0.99, 1.0].map(|at| percentile(&samples, at)), [100.0, 198.0, 200.0]);
+    }
+
+    #[test]
+    fn a_median_lies_between_two_middle_values() {
+        assert_eq!([median(&[9.0, 1.0, 1.0, 9.0]), median(&[9.0, 1.0, 2.0])], [5.0, 2.0]);
     }
 
     #[test]

@@ -18,7 +18,7 @@ pub(crate) struct Workload {
     pub transactions: Vec<Vec<Change>>,
 }
 
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub(crate) struct Change {
     pub insert: bool,
     pub relation: String,
@@ -41,12 +41,12 @@ impl Change {
         let op = if self.insert { "insert" } else { "retract" };
         json!({"op": op, "relation": self.relation, "row": self.row})
     }
+}
 
-    /// The row as a line of a fact file.
-    pub(crate) fn cells(&self) -> String {
-        let cell = |value: &Value| value.as_str().map_or_else(|| value.to_string(), str::to_owned);
-        self.row.iter().map(cell).collect::<Vec<_>>().join("\t")
-    }
+/// A row as a line of a fact file.
+pub(crate) fn cells(row: &[Value]) -> String {
+    let cell = |value: &Value| value.as_str().map_or_else(|| value.to_string(), str::to_owned);
+    row.iter().map(cell).collect::<Vec<_>>().join("\t")
 }
 
 /// The transaction that takes `changes` back.

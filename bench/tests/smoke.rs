@@ -1,5 +1,7 @@
 //! Every measure of Tidelog alone, on a tiny workload, so that the driver keeps up with the product.
 
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
 use std::process::Command;
 
 use serde_json::{Value, json};
@@ -12,6 +14,24 @@ const PROGRAM: &str = "
 path(x, y) :- link(x, y).
 path(x, z) :- path(x, y), link(y, z).
 ";
+
+/// Runs the benchmark in `folder`, with no peer. Gives its tables and its figures.
+fn bench(folder: &Path, tidelog: &str, arguments: &str) -> (String, Value) {
+    let output = Command::new(env!("CARGO_BIN_EXE_tidelog-bench"))
+        .current_dir(folder)
+        .args(["--cache", "cache", "--repeats", "1", "--json", "figures.json"])
+        .args(["--skip", "flowlog,ascent,souffle,differential", "--tidelog", tidelog])
+        .args(arguments.split(' '))
+        .output()
+        .unwrap();
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    let figures = std::fs::read(folder.join("figures.json")).unwrap();
+    (String::from_utf8(output.stdout).unwrap(), serde_json::from_slice(&figures).unwrap())
+}
+
+fn tidelog() -> String {
+    std::env::var("TIDELOG_BIN").unwrap()
+}
 
 #[test]
 #[ignore = "needs a tidelog binary, named by TIDELOG_BIN"]
@@ -35,17 +55,8 @@ fn every_measure_gives_its_figures() {
     write("changes.jsonl", (0..32).map(retraction).collect());
     write("after/link.facts", links(32));
 
-    let output = Command::new(env!("CARGO_BIN_EXE_tidelog-bench"))
-        .current_dir(&folder)
-        .args(["workloads", "--scaled", "workloads", "--cache", "cache", "--repeats", "1"])
-        .args(["--skip", "flowlog,ascent,souffle,postgres", "--soak-transactions", "400"])
-        .args(["--json", "figures.json", "--tidelog", &std::env::var("TIDELOG_BIN").unwrap()])
-        .output()
-        .unwrap();
-    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
-
-    let figures = std::fs::read(folder.path().join("figures.json")).unwrap();
-    let figures: Value = serde_json::from_slice(&figures).unwrap();
+    let arguments = "workloads --scaled workloads --skip postgres,shapes --soak-transactions 400";
+    let (_, figures) = bench(folder.path(), &tidelog(), arguments);
     let series = "load first peak settled engine.p50 http.p99 run one.load scaled.load shuffled.load \
         clients bulk streamed stalled.after restart install.join why.p50 query.p50 adhoc rules soak.end";
     for name in series.split(' ') {
@@ -53,4 +64,29 @@ fn every_measure_gives_its_figures() {
     }
     assert_eq!(figures["facts"]["chain"], json!([40.0]));
     assert_eq!(figures["subscribers"]["chain"], json!([40.0]));
+}
+
+#[test]
+#[ignore = "needs a tidelog binary, named by TIDELOG_BIN"]
+fn workloads_and_shapes_are_generated_at_both_sizes() {
+    let folder = tempfile::tempdir().unwrap();
+    let arguments = "--scale 0.0005 -w triangles -m scale,shapes --shapes expiry,time_range";
+    let (tables, figures) = bench(folder.path(), &tidelog(), arguments);
+    assert_eq!(figures["facts"]["triangles"], json!([13.0]));
+    assert_eq!(figures["scaled.facts"]["triangles"], json!([148.0]));
+    for shape in ["expiry", "time_range"] {
+        assert!(figures["shapes.large.request"][shape].is_array(), "{tables}");
+    }
+}
+
+#[test]
+fn a_shape_that_never_starts_is_reported_in_the_table() {
+    let folder = tempfile::tempdir().unwrap();
+    let stuck = folder.path().join("stuck");
+    std::fs::write(&stuck, "#!/bin/sh\nexec sleep 60\n").unwrap();
+    std::fs::set_permissions(&stuck, PermissionsExt::from_mode(0o755)).unwrap();
+    let arguments = "--scale 0.001 -m shapes --shapes least --shape-time 1";
+    let (tables, _) = bench(folder.path(), "./stuck", arguments);
+    assert!(tables.contains("| least | 100 | no: at 100, it was not ready in 1s |"), "{tables}");
+    assert!(tables.contains("0 of 1 shapes hold; short: least."), "{tables}");
 }

@@ -157,7 +157,7 @@ impl Parameters {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::workload::Workload;
+    use crate::workload::{Workload, cells};
 
     fn generated(seed: u64) -> (tempfile::TempDir, Vec<Workload>) {
         let (folder, parameters) = (tempfile::tempdir().unwrap(), Parameters::small(seed));
@@ -176,7 +176,7 @@ mod tests {
                 let mut rows: HashSet<String> = before.lines().map(str::to_owned).collect();
                 let changes = workload.transactions.iter().flatten();
                 for change in changes.filter(|change| change.relation == input.name) {
-                    let row = change.cells();
+                    let row = cells(&change.row);
                     assert!(if change.insert { rows.insert(row) } else { rows.remove(&row) });
                 }
                 let after = workload.folder.join(format!("after/{}.facts", input.name));

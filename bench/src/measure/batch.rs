@@ -16,7 +16,7 @@ pub(super) fn measure(bench: &Bench, workload: &Workload) -> Result<()> {
     let (report, name) = (&bench.report, &workload.name);
     let program = bench.scratch.path().join("printsize.dl");
     std::fs::write(&program, workload.program.to_souffle(".printsize"))?;
-    let souffle = bench.peers.get(Peer::Souffle, workload);
+    let souffle = bench.peers.get(Peer::Souffle, &workload.name);
     let mut compiled = souffle;
     for _ in 0..bench.options.repeats {
         let mut run = Command::new(&bench.tidelog);
@@ -36,7 +36,7 @@ pub(super) fn measure(bench: &Bench, workload: &Workload) -> Result<()> {
         }
     }
     if let Some(Err(error)) =
-        bench.peers.get(Peer::Ascent, workload).map(|it| ascent(bench, workload, it))
+        bench.peers.get(Peer::Ascent, &workload.name).map(|it| ascent(bench, workload, it))
     {
         report.left_out(Peer::Ascent, name, &error);
     }

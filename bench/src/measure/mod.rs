@@ -8,6 +8,7 @@ mod postgres;
 mod reads;
 mod rules;
 mod serve;
+mod shapes;
 mod soak;
 mod subscribers;
 mod writes;
@@ -38,6 +39,7 @@ pub(crate) enum Measure {
     Restart,
     Adhoc,
     Rules,
+    Shapes,
     Soak,
     Postgres,
 }
@@ -79,6 +81,7 @@ const OF_DAEMON: &[(Measure, OfDaemon)] = &[
 
 const OF_NO_WORKLOAD: &[(Measure, OfNoWorkload)] = &[
     (Measure::Rules, rules::measure),
+    (Measure::Shapes, shapes::measure),
     (Measure::Soak, soak::measure),
     (Measure::Postgres, postgres::measure),
 ];

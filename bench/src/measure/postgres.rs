@@ -54,9 +54,10 @@ fn run(bench: &Bench) -> Result<()> {
         format!("[sources.shop]\n{source}\nrelations.manager.table = 'staff'"),
     )?;
     let start = Instant::now();
-    let daemon = Daemon::start_with(bench, PROGRAM, bench.options.workers, |command| {
-        command.arg("--config").arg(&config);
-    })?;
+    let daemon =
+        Daemon::start_with(bench, PROGRAM, bench.options.workers, Duration::MAX, |command| {
+            command.arg("--config").arg(&config);
+        })?;
     while daemon.sizes()?["second"] != ROWS - 9 {
         ensure!(start.elapsed() < PATIENCE, "no copy came: {}", daemon.status()?["sources"]);
         std::thread::sleep(Duration::from_millis(10));

@@ -15,7 +15,7 @@ use crate::workload::{Change, Workload};
 pub(super) fn measure(bench: &Bench, workload: &Workload, with_updates: bool) -> Result<()> {
     let (report, name, repeats) = (&bench.report, &workload.name, bench.options.repeats);
     let wants = |measure| bench.options.wants(measure, name);
-    let mut flowlog = bench.peers.get(Peer::FlowLog, workload);
+    let mut flowlog = bench.peers.get(Peer::FlowLog, &workload.name);
     flowlog.take_if(|_| !wants(Measure::Load) && !wants(Measure::Update));
     for repeat in 1..=repeats {
         let daemon = load(bench, workload, &workload.text, bench.options.workers, "")?;

@@ -90,7 +90,7 @@ pub(super) fn bulk(bench: &Bench, Loaded { workload, daemon, .. }: &mut Loaded) 
         connection.acknowledged(log.len())?;
         report.record(series, name, changes(log) / seconds);
     }
-    let flowlog = bench.peers.get(Peer::FlowLog, workload);
+    let flowlog = bench.peers.get(Peer::FlowLog, &workload.name);
     match flowlog.map(|built| built.run(&workload.before(), bench.options.workers, &large)) {
         Some(Ok(reported)) => {
             let seconds: f64 = reported.numbers("update").iter().sum();

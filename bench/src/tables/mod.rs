@@ -1,5 +1,7 @@
 //! The tables that are printed: which series stands in which column, and how a figure is written.
 
+pub(crate) mod shapes;
+
 use Unit::{Bytes, Count, RatioTo, Seconds};
 
 pub(crate) struct Table {
