@@ -8,6 +8,7 @@ mod postgres;
 mod reads;
 mod rules;
 mod serve;
+mod shapes;
 mod soak;
 mod subscribers;
 mod writes;
@@ -38,6 +39,7 @@ pub(crate) enum Measure {
     Restart,
     Adhoc,
     Rules,
+    Shapes,
     Soak,
     Postgres,
 }
@@ -45,6 +47,10 @@ pub(crate) enum Measure {
 impl Measure {
     pub(crate) fn name(self) -> String {
         self.to_possible_value().expect("no variant is skipped").get_name().to_owned()
+    }
+
+    pub(crate) fn reads_workloads(self) -> bool {
+        OF_NO_WORKLOAD.iter().all(|(measure, _)| *measure != self)
     }
 }
 
@@ -75,6 +81,7 @@ const OF_DAEMON: &[(Measure, OfDaemon)] = &[
 
 const OF_NO_WORKLOAD: &[(Measure, OfNoWorkload)] = &[
     (Measure::Rules, rules::measure),
+    (Measure::Shapes, shapes::measure),
     (Measure::Soak, soak::measure),
     (Measure::Postgres, postgres::measure),
 ];
