@@ -136,3 +136,14 @@ impl Meter {
         self.rows.fetch_add(rows as u64, Relaxed);
     }
 }
+
+/// Appends an update. Most rows are too short for a call to `memcpy` to pay.
+#[inline(always)]
+pub(crate) fn extend(buffer: &mut Vec<Word>, row: &[Word], [from, to]: [Round; 2]) {
+    match *row {
+        [a] => buffer.extend_from_slice(&[a, from, to]),
+        [a, b] => buffer.extend_from_slice(&[a, b, from, to]),
+        [a, b, c] => buffer.extend_from_slice(&[a, b, c, from, to]),
+        _ => buffer.extend(row.iter().chain(&[from, to])),
+    }
+}

@@ -18,7 +18,7 @@ use parking_lot::{Mutex, MutexGuard, RwLock};
 use tidelog_lang::plan::{Index, Order};
 use tidelog_lang::{Program, RelationId};
 
-use crate::node::Control;
+use crate::job::Control;
 use crate::{Cancel, Config, Error, Facts, Limits, Upkeep};
 use catalog::Catalog;
 pub use catalog::FEWEST_INDEXED;

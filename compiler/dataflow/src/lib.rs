@@ -1,15 +1,21 @@
 //! Tidelog's engine: plans run as timely dataflows over shared arrangements.
 //!
 //! The [`Engine`] decides what to run, and each process's node runs it. Nothing here is generic, so
-//! a change in a crate above does not rebuild the operators.
+//! a change in a crate above does not rebuild the operators. Imports run one way:
+//!
+//! ```text
+//! engine ─► cluster ─► node ─► render ─► operators ─► job ─► reduce ─► arrangement ─► rows
+//! ```
 
 mod arrangement;
 mod cluster;
 mod config;
 mod engine;
 mod evidence;
+mod job;
 mod node;
 mod operators;
+mod reduce;
 mod render;
 mod rows;
 

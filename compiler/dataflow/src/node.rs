@@ -1,12 +1,8 @@
 //! One process of an engine: its shards of every table, its dictionary, and its workers.
 
 mod command;
-mod control;
-mod job;
 mod lanes;
-mod link;
 mod read;
-mod table;
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
@@ -19,16 +15,14 @@ use timely::communication::Hooks;
 use timely::communication::allocator::{Allocator, ProcessBuilder};
 
 use crate::Error;
+use crate::job::{
+    Assignment, Control, Handover, Job, Linked, LinkedMember, Router, Table, Work, WorkerJob,
+};
 use crate::operators::store_directly;
 use crate::rows::Dictionary;
 pub(crate) use command::*;
-pub(crate) use control::{Control, Limit, Stop};
-use job::Handover;
-pub(crate) use job::{Assignment, Job, Router, Work, WorkerJob};
 use lanes::Pool;
 pub(crate) use lanes::{Connect, Fault};
-pub(crate) use link::Linked;
-pub(crate) use table::Table;
 
 /// The dictionary's growth below which it is never collected. Small tests must collect too.
 const LEAST_GARBAGE: u64 = if cfg!(debug_assertions) { 1 } else { 1 << 19 };
@@ -158,7 +152,7 @@ impl Node {
         if let (Work::Fill(index), None) = (&job.work, control.stopped()) {
             job.plan.members[0].table.indexes.write().push(Arc::clone(index));
         }
-        let size = |member: &link::LinkedMember| {
+        let size = |member: &LinkedMember| {
             member.table.primary.shards.iter().map(|it| it.read()).fold(
                 Size::default(),
                 |size, shard| {

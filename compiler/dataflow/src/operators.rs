@@ -10,32 +10,23 @@
 //! raises both to the round of its match, and drops the update if they meet: a change that a later
 //! premise hides costs nothing downstream.
 
-mod aggregate;
 mod arrange;
-mod best;
 mod block;
-mod choice;
-mod counting;
 mod distinct;
 mod emit;
 mod evaluate;
 mod join;
 mod lookup;
-mod pick;
 mod range;
 mod seed;
 
-pub(crate) use aggregate::Totals;
 pub(crate) use arrange::Arrange;
 pub(crate) use block::{Block, Port};
-pub(crate) use choice::Rivals;
-pub(crate) use counting::Agenda;
 pub(crate) use distinct::Distinct;
 pub(crate) use join::Join;
-pub(crate) use pick::Picker;
 
 use crate::arrangement::Round;
-use crate::node::WorkerJob;
+use crate::job::WorkerJob;
 
 /// The rows that an operator makes before it yields, so that they are consumed while in the cache.
 const FUEL: usize = 1 << 14;

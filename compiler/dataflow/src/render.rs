@@ -24,7 +24,7 @@ use timely::progress::{Stamp, Timestamp};
 use timely::worker::Worker;
 
 use crate::arrangement::Round;
-use crate::node::{Linked, WorkerJob};
+use crate::job::{Linked, WorkerJob};
 use crate::operators::{Arrange, Block, Distinct, Due, Join, Operator, Port};
 
 /// A plan's dataflow on one worker.

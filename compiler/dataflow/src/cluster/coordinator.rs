@@ -10,7 +10,8 @@ use parking_lot::Mutex;
 use super::handshake::{PATIENCE, Purpose, Terms, receive, send};
 use super::session::Session;
 use super::{Reply, Request};
-use crate::node::{Control, Node};
+use crate::job::Control;
+use crate::node::Node;
 use crate::{Cluster, Error, Limits};
 
 /// How often each process is asked whether it is there, and told if a run must stop.

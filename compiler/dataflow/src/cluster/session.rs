@@ -12,7 +12,8 @@ use timely::communication::allocator::zero_copy::stream::Stream;
 use timely::communication::allocator::{Allocator, ProcessBuilder};
 
 use super::handshake::{Call, Purpose, Terms, dial, keep_watch};
-use crate::node::{Connect, Control, Fault, Limit, Node, Router};
+use crate::job::{Control, Limit, Router};
+use crate::node::{Connect, Fault, Node};
 use crate::rows::Dictionary;
 use crate::{Cluster, Error, STACK_BYTES};
 

@@ -10,7 +10,8 @@ use parking_lot::Mutex;
 use super::handshake::{PATIENCE, Purpose, answer, receive, send};
 use super::session::Session;
 use super::{Reply, Request};
-use crate::node::{Control, Node, Packed};
+use crate::job::Control;
+use crate::node::{Node, Packed};
 use crate::rows::pack;
 use crate::{Cluster, Error, Limits};
 

@@ -10,7 +10,8 @@ use tidelog_lang::{Program, Value};
 
 use super::nodes::Nodes;
 use super::views::{TableInfo, Tables};
-use crate::node::{Control, Edit, Limit, Part, Run, Stop, Task};
+use crate::job::{Control, Limit, Stop};
+use crate::node::{Edit, Part, Run, Task};
 use crate::{Error, Limits, Upkeep};
 
 /// Fewer rows than this are scanned, and get no index for a reader's sake.

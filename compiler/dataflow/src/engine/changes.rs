@@ -7,7 +7,8 @@ use tidelog_lang::{RelationId, Row, Value};
 use super::nodes::Nodes;
 use super::views::{TableInfo, Views};
 use crate::arrangement::{Groups, Shape, TIMED};
-use crate::node::{Assignment, Part};
+use crate::job::Assignment;
+use crate::node::Part;
 use crate::rows::{Dictionary, Flat, Word};
 use crate::{Error, Facts};
 

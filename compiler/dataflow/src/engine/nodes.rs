@@ -5,9 +5,8 @@ use std::sync::Arc;
 use tidelog_lang::plan::TableId;
 
 use crate::cluster::{Reply, Request, Workers};
-use crate::node::{
-    Assignment, Control, Edit, Limit, Node, Outcome, Packed, Part, Read, Run, Usage,
-};
+use crate::job::{Assignment, Control, Limit};
+use crate::node::{Edit, Node, Outcome, Packed, Part, Read, Run, Usage};
 use crate::rows::word::integer;
 use crate::rows::{Dictionary, Flat, unpack};
 use crate::{Cluster, Error, Limits, Rows};

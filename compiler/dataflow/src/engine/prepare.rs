@@ -11,7 +11,8 @@ use tidelog_lang::{Program, RelationId, Role, Stratum};
 use super::catalog::{Catalog, Installed, Running};
 use super::classes::Classes;
 use super::views::{Placed, PlacedRelation, PlacedUnit, SweepOnDrop, Tables, Views};
-use crate::node::{Assignment, Control, Edit, Run, Task};
+use crate::job::{Assignment, Control};
+use crate::node::{Edit, Run, Task};
 use crate::{Error, Facts, Upkeep};
 
 impl Catalog {
@@ -198,7 +199,10 @@ impl Catalog {
             Source::Changes(_) | Source::Round(_) => 0,
         });
         if has_facts || !seeds.is_empty() {
-            let rows = running.inputs.iter().map(|it| it.size().rows).fold(rows, u64::max);
+            let inputs = running.inputs.iter().map(|it| it.size().rows).max().unwrap_or(0);
+            // A goal that only looks a few rows up is not worth waking the workers for.
+            let is_goal = self.spare_indexes.get().0 > 0;
+            let rows = rows.max(if is_goal { inputs.min(running.plan.first_cost) } else { inputs });
             let run =
                 Run { plan: running.members[0].id, task: Task::Derive(seeds), first: true, rows };
             self.derive(unit, &running, &run, control)?;

@@ -7,7 +7,8 @@ use tidelog_lang::plan::{Chain, Plan, Source, View};
 use super::catalog::{Catalog, Installed, Running};
 use super::views::TableInfo;
 use crate::Error;
-use crate::node::{Assignment, Control, Edit, Run, Size, Task};
+use crate::job::{Assignment, Control};
+use crate::node::{Edit, Run, Size, Task};
 
 /// A plan is made again once one of its tables has grown or shrunk by this factor.
 const DRIFT: u64 = 8;

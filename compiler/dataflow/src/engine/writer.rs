@@ -13,7 +13,8 @@ use super::propagate::Touched;
 use super::reader::{Reader, RuleFailure};
 use super::views::{PlacedRelation, TableInfo, Views};
 use crate::arrangement::{BARE, Groups, Shape};
-use crate::node::{Assignment, Control, Part};
+use crate::job::{Assignment, Control};
+use crate::node::Part;
 use crate::rows::Flat;
 use crate::{Error, Limits, Rows};
 

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 use tidelog_lang::Value;
 use tidelog_lang::plan::{Index, Plan, TableId, TableSpec, Upkeep};
 
-use super::Stop;
+use crate::job::Stop;
 use crate::rows::Flat;
 
 /// A plan is named after its first member.
@@ -44,7 +44,7 @@ pub(crate) struct Run {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum Task {
-    /// See [`Work::Derive`](super::Work::Derive).
+    /// See [`Work::Derive`](crate::job::Work::Derive).
     Derive(Vec<(usize, Vec<usize>)>),
     /// The rows enter at process 0.
     Assign,

@@ -16,8 +16,8 @@ use parking_lot::RwLock;
 use timely::communication::allocator::{Allocator, Thread};
 use timely::worker::{Config, Worker};
 
-use super::{Linked, WorkerJob};
 use crate::STACK_BYTES;
+use crate::job::{Linked, WorkerJob};
 use crate::render::Dataflow;
 
 /// A parked worker looks this often whether a peer has failed.

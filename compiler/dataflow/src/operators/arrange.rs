@@ -7,7 +7,7 @@ use std::time::Instant;
 
 use super::{Block, Due, Operator, Port};
 use crate::arrangement::{BARE, NEVER, Round, Shape, Shard, Sorting, specialise};
-use crate::node::{Job, WorkerJob};
+use crate::job::{Job, WorkerJob};
 use crate::rows::Word;
 
 #[derive(Default)]

@@ -4,8 +4,8 @@ use hashbrown::HashMap;
 use serde::{Deserialize, Serialize};
 use tidelog_lang::Value;
 
-use crate::arrangement::Round;
-use crate::node::Router;
+use crate::arrangement::{Round, extend};
+use crate::job::Router;
 use crate::rows::{Word, pack, unpack};
 
 /// What a block's updates are for.
@@ -110,16 +110,5 @@ impl Sink<'_> {
             row.iter_mut().zip(positions).for_each(|(word, &at)| *word = update[at]);
             self.push(&row, update[width], update[width + 1]);
         }
-    }
-}
-
-/// Appends an update. Most rows are too short for a call to `memcpy` to pay.
-#[inline(always)]
-pub(super) fn extend(buffer: &mut Vec<Word>, row: &[Word], [from, to]: [Round; 2]) {
-    match *row {
-        [a] => buffer.extend_from_slice(&[a, from, to]),
-        [a, b] => buffer.extend_from_slice(&[a, b, from, to]),
-        [a, b, c] => buffer.extend_from_slice(&[a, b, c, from, to]),
-        _ => buffer.extend(row.iter().chain(&[from, to])),
     }
 }

@@ -5,10 +5,10 @@ use std::time::Instant;
 use tidelog_lang::plan::Policy;
 
 use super::block::Outbox;
-use super::counting::Counter;
-use super::{Block, Due, Operator, Port, best};
+use super::{Block, Due, Operator, Port};
 use crate::arrangement::{BARE, NEVER, Round, specialise};
-use crate::node::{Job, Limit, WorkerJob};
+use crate::job::{Job, Limit, WorkerJob};
+use crate::reduce::{Counter, best};
 use crate::rows::Word;
 
 #[derive(Default)]
@@ -136,9 +136,13 @@ impl Operator for Distinct {
                         Policy::Best { greatest } | Policy::BestFirst { greatest } => {
                             best::decide(counter, round, &due, *greatest, dictionary)
                         }
-                        Policy::Choice(_) => table.rivals[shard]
-                            .lock()
-                            .decide(counter, round, &due, table, dictionary),
+                        Policy::Choice(_) => table.rivals[shard].lock().decide(
+                            counter,
+                            round,
+                            &due,
+                            &table.primary,
+                            dictionary,
+                        ),
                         _ => counter.decide(round, &due),
                     });
             }

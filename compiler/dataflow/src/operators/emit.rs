@@ -7,7 +7,7 @@ use tidelog_lang::plan::{Exit, Operation, Target};
 
 use super::block::{Outbox, Port, Sink};
 use super::evaluate::Machine;
-use crate::node::Job;
+use crate::job::Job;
 use crate::rows::Word;
 
 /// The one match of a step that looks nothing up: no columns, present from round zero.

@@ -6,16 +6,17 @@ use tidelog_lang::plan::{Operation, Register};
 use tidelog_lang::{Comparison, Failure, Functor, Numeric, Value};
 
 use super::FUEL;
-use crate::node::{Control, Limit};
+use crate::job::{Control, Limit};
 use crate::rows::word::{EMPTY, from_integer};
 use crate::rows::{Dictionary, Number, Word};
 
 pub(super) struct Machine<'a> {
     dictionary: &'a Dictionary,
     control: &'a Control,
-    /// [`EMPTY`] stands for the value at the same place in `results`.
-    pub registers: SmallVec<[Word; 16]>,
-    results: Vec<Value>,
+    /// [`EMPTY`] stands for the result at the same place in `numbers` or, failing that, in `values`.
+    pub registers: Vec<Word>,
+    numbers: Vec<Option<Number>>,
+    values: Vec<Value>,
 }
 
 impl<'a> Machine<'a> {
@@ -24,7 +25,8 @@ impl<'a> Machine<'a> {
         control: &'a Control,
         registers: &[Word],
     ) -> Self {
-        Self { dictionary, control, registers: registers.into(), results: Vec::new() }
+        let (numbers, values) = Default::default();
+        Self { dictionary, control, registers: registers.into(), numbers, values }
     }
 
     /// Calls `pass` each time that all of `operations` succeed.
@@ -48,26 +50,35 @@ impl<'a> Machine<'a> {
     #[inline(always)]
     pub(super) fn word(&mut self, at: Register) -> Word {
         if self.registers[at] == EMPTY {
-            self.registers[at] = self.dictionary.encode(&self.results[at]);
+            self.registers[at] = self.dictionary.encode(&self.value(at));
         }
         self.registers[at]
     }
 
     #[inline(always)]
-    fn set(&mut self, at: Register, value: Value) {
-        let word = if let Value::Int(integer) = value { from_integer(integer) } else { None };
+    fn set_number(&mut self, at: Register, number: Option<Number>) {
+        let word = if let Some(Number::Integer(it)) = number { from_integer(it) } else { None };
         self.registers[at] = word.unwrap_or(EMPTY);
         if word.is_none() {
-            if self.results.is_empty() {
-                self.results.resize(self.registers.len(), Value::Nil);
+            if self.numbers.is_empty() {
+                self.numbers = vec![None; self.registers.len()];
             }
-            self.results[at] = value;
+            self.numbers[at] = number;
+        }
+    }
+
+    fn set(&mut self, at: Register, value: Value) {
+        let number = Number::of(&value);
+        self.set_number(at, number);
+        if number.is_none() {
+            self.values.resize(self.registers.len(), Value::Nil);
+            self.values[at] = value;
         }
     }
 
     fn value(&self, at: Register) -> Value {
         match self.registers[at] {
-            EMPTY => self.results[at].clone(),
+            EMPTY => self.numbers[at].map_or_else(|| self.values[at].clone(), Value::from),
             word => self.dictionary.decode(word),
         }
     }
@@ -75,11 +86,7 @@ impl<'a> Machine<'a> {
     #[inline(always)]
     fn number(&self, at: Register) -> Option<Number> {
         match self.registers[at] {
-            EMPTY => match self.results[at] {
-                Value::Int(integer) => Some(Number::Integer(integer)),
-                Value::Float(float) => Some(Number::Float(float.get())),
-                _ => None,
-            },
+            EMPTY => self.numbers[at],
             word => self.dictionary.number(word),
         }
     }
@@ -88,12 +95,25 @@ impl<'a> Machine<'a> {
         registers.iter().map(|&at| self.value(at)).collect()
     }
 
-    #[inline]
+    #[inline(always)]
     fn perform(&mut self, operation: &Operation) -> Option<()> {
-        let (result, value) = match operation {
+        match operation {
             &Operation::Compare(comparison, left, right) => {
-                return self.holds(comparison, left, right).then_some(());
+                self.holds(comparison, left, right).then_some(())
             }
+            Operation::Call(functor, arguments, result)
+                if let number @ Some(_) = self.quickly(functor, arguments) =>
+            {
+                self.set_number(*result, number);
+                Some(())
+            }
+            _ => self.perform_on_values(operation),
+        }
+    }
+
+    #[inline(never)]
+    fn perform_on_values(&mut self, operation: &Operation) -> Option<()> {
+        let (result, value) = match operation {
             Operation::Differ(registers) => {
                 let (left, right) = registers.split_at(registers.len() / 2);
                 return left.iter().zip(right).any(|(&a, &b)| !self.is_same(a, b)).then_some(());
@@ -110,13 +130,7 @@ impl<'a> Machine<'a> {
                 }
                 return Some(());
             }
-            Operation::Call(functor, arguments, result) => match self.quickly(functor, arguments) {
-                Some(number) => {
-                    self.set(*result, number.into());
-                    return Some(());
-                }
-                None => (result, self.call(functor, arguments)?),
-            },
+            Operation::Call(functor, arguments, result) => (result, self.call(functor, arguments)?),
             Operation::Pack(branch, fields, result) => {
                 let record = Value::record(branch.clone(), self.values(fields).into_vec());
                 (result, self.sized(record)?)
@@ -125,7 +139,7 @@ impl<'a> Machine<'a> {
                 let (result, Failure(message)) = self.failure(operation)?;
                 (result, Value::string(&message))
             }
-            Operation::Range(..) => unreachable!("`run` loops over a range"),
+            Operation::Range(..) | Operation::Compare(..) => unreachable!("the callers do these"),
         };
         self.set(*result, value);
         Some(())
@@ -139,7 +153,7 @@ impl<'a> Machine<'a> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn holds(&self, comparison: Comparison, left: Register, right: Register) -> bool {
         if matches!(comparison, Comparison::Equal | Comparison::Unequal) {
             return self.is_same(left, right) == (comparison == Comparison::Equal);
@@ -165,7 +179,7 @@ impl<'a> Machine<'a> {
                 Functor::Remainder(Signed | Any) => left.checked_rem(right)?,
                 _ => return None,
             }),
-            (Number::Float(left), Number::Float(right)) => Number::Float(match functor {
+            (Number::Float(left), Number::Float(right)) => Number::float(match functor {
                 Functor::Add(Float | Any) => left + right,
                 Functor::Subtract(Float | Any) => left - right,
                 Functor::Multiply(Float | Any) => left * right,

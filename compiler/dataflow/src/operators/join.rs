@@ -15,7 +15,7 @@ use super::lookup::{Pass, by_sign};
 use super::range::pair_up;
 use super::{Block, Due, FUEL, Operator, Port, seed};
 use crate::arrangement::{NEVER, Round, Slot};
-use crate::node::{Job, Work, WorkerJob};
+use crate::job::{Job, Work, WorkerJob};
 use crate::rows::Word;
 
 /// The most updates of one step that wait to be paired.

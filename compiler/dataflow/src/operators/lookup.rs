@@ -3,10 +3,10 @@
 use tidelog_lang::plan::{Lookup, Probe, Register, View};
 
 use super::FUEL;
-use super::block::{Outbox, extend};
+use super::block::Outbox;
 use super::emit::{Emitter, UNIT};
-use crate::arrangement::{Moment, NEVER, Round, Shape, State, specialise};
-use crate::node::Job;
+use crate::arrangement::{Moment, NEVER, Round, Shape, State, extend, specialise};
+use crate::job::Job;
 use crate::rows::Word;
 use crate::rows::word::{from_integer, same};
 

@@ -8,10 +8,9 @@ use smallvec::SmallVec;
 use tidelog_lang::plan::Range;
 
 use super::FUEL;
-use super::block::extend;
 use super::emit::Emitter;
 use super::lookup::Pass;
-use crate::arrangement::Limit;
+use crate::arrangement::{Limit, extend};
 use crate::rows::{Ordinal, Word};
 
 type Limits = SmallVec<[Limit; 8]>;

@@ -4,9 +4,9 @@ use parking_lot::Mutex;
 use tidelog_lang::plan::Seed;
 
 use super::FUEL;
-use super::block::{Outbox, Port, extend};
-use crate::arrangement::{Arrangement, NEVER, Round, Slot, round_in, specialise};
-use crate::node::{Job, Table};
+use super::block::{Outbox, Port};
+use crate::arrangement::{Arrangement, NEVER, Round, Slot, extend, round_in, specialise};
+use crate::job::{Job, Table};
 use crate::rows::{Dictionary, Word};
 
 /// Insertions of a shard's rows, whole groups from `slot` on, and the slot to go on from. With

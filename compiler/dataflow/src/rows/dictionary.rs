@@ -10,10 +10,9 @@ use parking_lot::Mutex;
 use tidelog_lang::Value;
 
 use super::numbers::{Number, Numbers};
-use super::word::{self, FIRST_ENTRY};
+use super::word::{self, FIRST_ENTRY, STRIPES};
 use super::{Flat, Word};
 
-const STRIPES: usize = 64;
 /// The epoch of an entry that is on the free list.
 const FREE: u32 = u32::MAX;
 /// What an entry costs beside its value's own bytes.
@@ -154,23 +153,36 @@ impl Dictionary {
         is: impl Fn(&Value) -> bool,
         make: impl FnOnce() -> Value,
     ) -> Word {
-        self.intern_in(&mut self.stripes[stripe_of(digest)].lock(), digest, is, make)
+        self.grow(stripe_of(digest), |stripe| self.intern_in(stripe, digest, is, make))
+    }
+
+    /// Lets `add` add entries to a stripe, and counts their bytes.
+    #[inline(always)]
+    fn grow<T>(&self, stripe: usize, add: impl FnOnce(&mut Stripe) -> T) -> T {
+        let stripe = &mut *self.stripes[stripe].lock();
+        let (before, result) = (stripe.bytes, add(stripe));
+        if stripe.bytes > before {
+            self.grown.fetch_add((stripe.bytes - before) as u64, Relaxed);
+        }
+        result
     }
 
     /// Puts the word of each number at its place in `words`. Taking them stripe by stripe spares a
     /// lock for each, and most of the cache misses.
     pub(crate) fn encode_numbers(&self, numbers: &[(usize, Number)], words: &mut [Word]) {
-        let mut by_stripe = vec![Vec::new(); STRIPES];
+        let mut by_stripe: [_; STRIPES] =
+            std::array::from_fn(|_| Vec::with_capacity(numbers.len() / (STRIPES - 8)));
         for &(at, number) in numbers {
             let digest = Value::from(number).digest();
             by_stripe[stripe_of(digest)].push((at, number, digest));
         }
-        for (stripe, numbers) in self.stripes.iter().zip(by_stripe).filter(|it| !it.1.is_empty()) {
-            let stripe = &mut stripe.lock();
-            for (at, number, digest) in numbers {
-                let value = Value::from(number);
-                words[at] = self.intern_in(stripe, digest, |it| *it == value, || number.into());
-            }
+        for (stripe, numbers) in by_stripe.into_iter().enumerate().filter(|it| !it.1.is_empty()) {
+            self.grow(stripe, |stripe| {
+                for (at, number, digest) in numbers {
+                    let value = Value::from(number);
+                    words[at] = self.intern_in(stripe, digest, |it| *it == value, || number.into());
+                }
+            });
         }
     }
 
@@ -189,7 +201,6 @@ impl Dictionary {
         }
         let entry = Entry { value: make(), hash, epoch: stripe.epoch };
         stripe.bytes += weight(&entry.value);
-        self.grown.fetch_add(weight(&entry.value) as u64, Relaxed);
         let position = stripe.free.pop().unwrap_or(stripe.entries.len() as u32);
         self.numbers.set((word_of(number, position) - FIRST_ENTRY) as usize, &entry.value);
         match stripe.entries.get_mut(position as usize) {

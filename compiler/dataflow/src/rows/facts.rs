@@ -57,13 +57,10 @@ impl Facts {
     /// Cell by cell, with no allocation: push each of a row's cells, then [`Self::end_row`].
     #[inline]
     pub fn push_value(&mut self, value: &Value) {
-        let number = match *value {
-            Value::Int(integer) => match from_integer(integer) {
-                Some(word) => return self.rows.words.push(word),
-                None => Number::Integer(integer),
-            },
-            Value::Float(float) => Number::Float(float.get()),
-            _ => return self.rows.words.push(self.dictionary.encode(value)),
+        let number = Number::of(value)
+            .filter(|it| !matches!(it, &Number::Integer(it) if from_integer(it).is_some()));
+        let Some(number) = number else {
+            return self.rows.words.push(self.dictionary.encode(value));
         };
         self.waiting.push((self.rows.words.len(), number));
         self.rows.words.push(EMPTY);

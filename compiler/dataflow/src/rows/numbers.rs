@@ -3,9 +3,9 @@
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
-use tidelog_lang::Value;
+use tidelog_lang::{Float, Value};
 
-use super::word::FIRST_ENTRY;
+use super::word::{FIRST_ENTRY, STRIPES};
 
 /// The entries that are allocated together.
 const CHUNK: usize = 1 << 16;
@@ -20,6 +20,12 @@ type Cell = [AtomicU32; 3];
 /// its cell was set, so no access needs an ordering of its own.
 pub(super) struct Numbers(Box<[OnceLock<Box<[Cell]>>]>);
 
+/// Where an entry is in its chunk. Those of one stripe are written together, and so lie together.
+#[inline(always)]
+fn place(index: usize) -> usize {
+    index % STRIPES * (CHUNK / STRIPES) + index % CHUNK / STRIPES
+}
+
 impl Numbers {
     pub(super) fn new() -> Self {
         let entries = FIRST_ENTRY.wrapping_neg() as usize;
@@ -28,16 +34,16 @@ impl Numbers {
 
     /// Call it whenever an entry gets a value, of any kind.
     pub(super) fn set(&self, index: usize, value: &Value) {
-        let (kind, bits) = match value {
-            Value::Int(integer) => (INTEGER, *integer as u64),
-            Value::Float(float) => (FLOAT, float.get().to_bits()),
-            _ => (OTHER, 0),
+        let (kind, bits) = match Number::of(value) {
+            Some(Number::Integer(integer)) => (INTEGER, integer as u64),
+            Some(Number::Float(float)) => (FLOAT, float.to_bits()),
+            None => (OTHER, 0),
         };
         let chunk = &self.0[index / CHUNK];
         if kind != OTHER || chunk.get().is_some() {
             let cells = chunk.get_or_init(|| (0..CHUNK).map(|_| Cell::default()).collect());
             let parts = [kind, (bits >> 32) as u32, bits as u32];
-            cells[index % CHUNK]
+            cells[place(index)]
                 .iter()
                 .zip(parts)
                 .for_each(|(word, part)| word.store(part, Relaxed));
@@ -46,7 +52,7 @@ impl Numbers {
 
     #[inline(always)]
     pub(super) fn get(&self, index: usize) -> Option<Number> {
-        let [kind, high, low] = &self.0[index / CHUNK].get()?[index % CHUNK];
+        let [kind, high, low] = &self.0[index / CHUNK].get()?[place(index)];
         let bits = u64::from(high.load(Relaxed)) << 32 | u64::from(low.load(Relaxed));
         match kind.load(Relaxed) {
             INTEGER => Some(Number::Integer(bits as i64)),
@@ -61,6 +67,23 @@ impl Numbers {
 pub(crate) enum Number {
     Integer(i64),
     Float(f64),
+}
+
+impl Number {
+    #[inline(always)]
+    pub(crate) fn of(value: &Value) -> Option<Self> {
+        match value {
+            Value::Int(integer) => Some(Self::Integer(*integer)),
+            Value::Float(float) => Some(Self::Float(float.get())),
+            _ => None,
+        }
+    }
+
+    /// With the one zero and the one NaN that values have.
+    #[inline(always)]
+    pub(crate) fn float(float: f64) -> Self {
+        Self::Float(Float::new(float).get())
+    }
 }
 
 impl From<Number> for Value {

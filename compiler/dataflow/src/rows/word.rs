@@ -9,6 +9,8 @@ pub(crate) const EMPTY: Word = 0;
 /// Words from here on index the dictionary. Below it lie the integers from -2^29 to about 2.7e9,
 /// which takes in Unix times.
 pub(crate) const FIRST_ENTRY: Word = 3 << 30;
+/// The parts of the dictionary that have a lock each. An index names its stripe in its lowest bits.
+pub(super) const STRIPES: usize = 64;
 const ZERO: i64 = (1 << 29) + 1;
 
 #[inline(always)]

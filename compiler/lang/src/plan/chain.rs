@@ -56,7 +56,8 @@ impl Unit {
                 }
             }
             if initial && !(0..atoms.len()).any(|it| planner.own[it] && atoms[it].binds()) {
-                let start = planner.cheapest_start();
+                let (start, cost) = planner.cheapest_start();
+                planner.plan.first_cost = planner.plan.first_cost.saturating_add(cost as u64);
                 planner.add_chain(start);
             }
         }

@@ -21,6 +21,8 @@ pub struct Plan {
     /// The rounds in a stage.
     pub levels: u32,
     pub recursive: bool,
+    /// About how many rows a first evaluation handles, before any recursion.
+    pub first_cost: u64,
     pub seeds: Vec<Seed>,
     /// Each step leads only to steps before it.
     pub steps: Vec<Step>,

@@ -25,7 +25,8 @@ impl Access<'_> {
 }
 
 impl<'a> Planner<'a> {
-    pub(super) fn cheapest_start(&mut self) -> Start {
+    /// With its cost.
+    pub(super) fn cheapest_start(&mut self) -> (Start, f64) {
         let atoms = &self.rule.body.atoms;
         let mut scans: Vec<_> = (0..atoms.len()).filter(|&it| atoms[it].binds()).collect();
         scans.sort_by(|&a, &b| self.estimator.rows(a).total_cmp(&self.estimator.rows(b)));
@@ -44,7 +45,8 @@ impl<'a> Planner<'a> {
             }
         };
         let costs: Vec<_> = starts.iter().map(&mut cost).collect();
-        Start::First(starts[cheapest(&costs)])
+        let best = cheapest(&costs);
+        (Start::First(starts[best]), costs[best])
     }
 
     /// Takes the next condition to evaluate before another atom is looked up.

@@ -1,15 +1,21 @@
 //! One run of one plan, as all workers of a process share it.
 
+mod control;
+mod link;
+mod table;
+
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 
 use parking_lot::Mutex;
 
-use super::{Control, Linked};
 use crate::arrangement::{Arrangement, BARE, Journal, NEVER, Round, Shape};
-use crate::operators::Agenda;
+use crate::reduce::Agenda;
 use crate::rows::{Dictionary, Flat, Word};
+pub(crate) use control::{Control, Limit, Stop};
+pub(crate) use link::{Linked, LinkedMember};
+pub(crate) use table::Table;
 
 /// The rounds over which workers judge whether a recursion is still worth sharing.
 const WINDOW: Round = 64;

@@ -10,7 +10,6 @@ use tidelog_lang::plan::{Policy, TableSpec, layout};
 
 use super::counting::Counter;
 use crate::arrangement::{Arrangement, BARE, Groups, NEVER, Round, Shape};
-use crate::node::Table;
 use crate::rows::{Dictionary, Word};
 
 /// A shard's rows by each of the relation's keys.
@@ -62,16 +61,16 @@ impl Rivals {
         Self(keys.iter().map(domain).collect())
     }
 
-    pub(super) fn decide(
+    pub(crate) fn decide(
         &mut self,
         counter: &mut Counter,
         round: Round,
         due: &[Word],
-        table: &Table,
+        primary: &Arrangement,
         dictionary: &Dictionary,
     ) {
         let arity = counter.shape.arity();
-        let in_order = table.primary.positions(0..arity);
+        let in_order = primary.positions(0..arity);
         let values = |row: &[Word]| -> Row {
             in_order.iter().map(|&at| dictionary.decode(row[at])).collect()
         };

@@ -49,7 +49,7 @@ impl LinkedStep {
 }
 
 impl Linked {
-    pub(super) fn new(
+    pub(crate) fn new(
         mut plan: Plan,
         table: impl Fn(TableId) -> Arc<Table>,
         dictionary: &Dictionary,
@@ -102,7 +102,7 @@ impl Linked {
         }
     }
 
-    pub(super) fn mark(&self, marks: &mut Marks) {
+    pub(crate) fn mark(&self, marks: &mut Marks) {
         self.members.iter().for_each(|member| marks.mark(&member.facts.words));
         self.steps.iter().for_each(|step| marks.mark(&step.registers));
     }

@@ -7,7 +7,7 @@ use parking_lot::{Mutex, RwLock};
 use tidelog_lang::plan::{Index, Policy, TableId, TableSpec, Upkeep};
 
 use crate::arrangement::{Arrangement, BARE, COUNTED, Meter, TIMED};
-use crate::operators::{Picker, Rivals, Totals};
+use crate::reduce::{Picker, Rivals, Totals};
 use crate::rows::Dictionary;
 
 pub(crate) struct Table {
@@ -26,7 +26,7 @@ pub(crate) struct Table {
 }
 
 impl Table {
-    pub(super) fn new(
+    pub(crate) fn new(
         id: TableId,
         spec: TableSpec,
         upkeep: Upkeep,
@@ -53,13 +53,13 @@ impl Table {
         }
     }
 
-    pub(super) fn new_index(&self, index: &Index) -> Arc<Arrangement> {
+    pub(crate) fn new_index(&self, index: &Index) -> Arc<Arrangement> {
         let meta = if index.rounds { TIMED } else { BARE };
         Arc::new(Arrangement::new(index, self.spec.arity, meta, self.primary.shards.len()))
     }
 
     /// The primary arrangement if it has this key, else the secondary one that is exactly `index`.
-    pub(super) fn arrangement(&self, index: &Index) -> Arc<Arrangement> {
+    pub(crate) fn arrangement(&self, index: &Index) -> Arc<Arrangement> {
         if index.is_primary(&self.spec) {
             return Arc::clone(&self.primary);
         }
@@ -69,12 +69,12 @@ impl Table {
         )
     }
 
-    pub(super) fn drop_index(&self, index: &Index) {
+    pub(crate) fn drop_index(&self, index: &Index) {
         self.indexes.write().retain(|it| !is(it, index));
     }
 
     /// Forgets the transaction.
-    pub(super) fn settle(&self, dictionary: &Dictionary) {
+    pub(crate) fn settle(&self, dictionary: &Dictionary) {
         for arrangement in self.indexes.read().iter().chain([&self.primary]) {
             arrangement.settle(dictionary);
         }

@@ -8,8 +8,7 @@ use smallvec::{SmallVec, smallvec};
 use tidelog_lang::Value;
 use tidelog_lang::plan::Pick;
 
-use super::block::extend;
-use crate::arrangement::{Arrangement, NEVER, Round, Sorting, Tree};
+use crate::arrangement::{Arrangement, NEVER, Round, Sorting, Tree, extend};
 use crate::rows::{Dictionary, Word};
 
 type Row = SmallVec<[Word; 8]>;
@@ -20,7 +19,7 @@ pub(crate) struct Picker(Tree);
 
 impl Picker {
     /// The updates that follow from `updates` to `table`: each a key, and what `pick` gives.
-    pub(super) fn update(
+    pub(crate) fn update(
         &mut self,
         table: &Arrangement,
         (pick, column): (Pick, usize),

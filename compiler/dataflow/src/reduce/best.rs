@@ -23,7 +23,7 @@ const SIZES: Range<i64> = -20..64;
 const BAND_ROUNDS: Round = 1 << 15;
 
 /// The first round in which a row with this value may be present, in a component of `levels`.
-pub(super) fn first_round(value: &Value, greatest: bool, levels: u32) -> Round {
+pub(crate) fn first_round(value: &Value, greatest: bool, levels: u32) -> Round {
     let leading = match value {
         Value::Record(record) => record.fields().first().unwrap_or(value),
         _ => value,
@@ -42,7 +42,7 @@ pub(super) fn first_round(value: &Value, greatest: bool, levels: u32) -> Round {
 }
 
 /// Decides the keys of `due`. The table's one other column is the value.
-pub(super) fn decide(
+pub(crate) fn decide(
     counter: &mut Counter,
     round: Round,
     due: &[Word],

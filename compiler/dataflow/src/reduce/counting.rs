@@ -18,15 +18,14 @@
 
 use std::collections::BTreeMap;
 
-use super::block::extend;
-use crate::arrangement::{BARE, COUNTED, NEVER, Round, Shape, Shard, Support};
+use crate::arrangement::{BARE, COUNTED, NEVER, Round, Shape, Shard, Support, extend};
 use crate::rows::Word;
 
 /// For each round and member, updates whose rows must be decided then.
 pub(crate) type Agenda = BTreeMap<(Round, usize), Vec<Word>>;
 
 /// One member's shard, with all that deciding its rows needs.
-pub(super) struct Counter<'a> {
+pub(crate) struct Counter<'a> {
     pub shape: Shape,
     pub shard: &'a mut Shard,
     pub agenda: &'a mut Agenda,
@@ -53,7 +52,7 @@ fn stage(round: Round, levels: u32) -> u32 {
 }
 
 impl Counter<'_> {
-    pub(super) fn schedule(&mut self, round: Round, row: &[Word]) {
+    pub(crate) fn schedule(&mut self, round: Round, row: &[Word]) {
         extend(
             self.agenda.entry((round, self.member)).or_default(),
             &row[..self.shape.arity()],
@@ -62,17 +61,17 @@ impl Counter<'_> {
     }
 
     /// The round from which a row with these meta words is present, and that of its first derivation.
-    pub(super) fn rounds_in(&self, meta: &[Word]) -> (Round, Round) {
+    pub(crate) fn rounds_in(&self, meta: &[Word]) -> (Round, Round) {
         let first = self.shard.support.first(&meta[1..]);
         (meta[0], first.map_or(NEVER, |stage| stage * self.levels + self.level))
     }
 
-    pub(super) fn rounds(&self, row: &[Word]) -> Option<(Round, Round)> {
+    pub(crate) fn rounds(&self, row: &[Word]) -> Option<(Round, Round)> {
         self.shard.rows.get(self.shape, row).map(|meta| self.rounds_in(meta))
     }
 
     /// Makes `row` present from `to`.
-    pub(super) fn shift(&mut self, row: &[Word], to: Round) {
+    pub(crate) fn shift(&mut self, row: &[Word], to: Round) {
         if let Some(meta) = self.shard.rows.get_mut(self.shape, row) {
             let from = std::mem::replace(&mut meta[0], to);
             self.shard.present =
@@ -82,7 +81,7 @@ impl Counter<'_> {
     }
 
     /// Removes `row` if it is neither present nor derived, and says so.
-    pub(super) fn forget(&mut self, row: &[Word]) -> bool {
+    pub(crate) fn forget(&mut self, row: &[Word]) -> bool {
         let idle = |meta: &[Word]| meta[0] == NEVER && Support::is_empty(&meta[1..]);
         self.shard.rows.get(self.shape, row).is_some_and(idle)
             && self.shard.rows.remove(self.shape, row)
@@ -90,7 +89,7 @@ impl Counter<'_> {
 
     /// Admits rows as they arrive. At a first evaluation none is taken back, and rounds come in order.
     #[inline(always)]
-    pub(super) fn admit(&mut self, shape: Shape, updates: &[Word], announce: bool) {
+    pub(crate) fn admit(&mut self, shape: Shape, updates: &[Word], announce: bool) {
         let round = next_round(updates[shape.arity() + 1], self.level, self.levels);
         let stage = stage(round, self.levels);
         let mut announced = self.agenda.remove(&(round, self.member)).unwrap_or_default();
@@ -124,7 +123,7 @@ impl Counter<'_> {
     /// Counts derivations, and schedules the rows that they may move. With `rivalled`, a row's
     /// derivations also bear on other rows. None counts before its row's `earliest` round.
     #[inline(always)]
-    pub(super) fn count(
+    pub(crate) fn count(
         &mut self,
         shape: Shape,
         updates: &[Word],
@@ -172,7 +171,7 @@ impl Counter<'_> {
 
     /// Inserts and retracts stored facts.
     #[inline(always)]
-    pub(super) fn assign(&mut self, shape: Shape, updates: &[Word], announce: bool) {
+    pub(crate) fn assign(&mut self, shape: Shape, updates: &[Word], announce: bool) {
         let Shard { rows, present, .. } = &mut *self.shard;
         rows.sweep(
             shape,
@@ -194,7 +193,7 @@ impl Counter<'_> {
     }
 
     /// Decides the rows of `due`, which have no rivals.
-    pub(super) fn decide(&mut self, round: Round, due: &[Word]) {
+    pub(crate) fn decide(&mut self, round: Round, due: &[Word]) {
         for row in due.chunks_exact(self.shape.arity() + 2) {
             let Some((present, first)) = self.rounds(row) else { continue };
             if first == round && present > round {

@@ -53,7 +53,7 @@ impl Group {
 
 impl Totals {
     /// The updates, a key and its aggregate each, that follow from `updates` to `table`.
-    pub(super) fn update(
+    pub(crate) fn update(
         &mut self,
         table: &Arrangement,
         reduce: (Aggregator, usize),
