@@ -8,6 +8,7 @@ mod prepare;
 mod profile;
 mod propagate;
 mod reader;
+mod statistics;
 mod views;
 mod writer;
 

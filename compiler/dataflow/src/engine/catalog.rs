@@ -11,7 +11,7 @@ use tidelog_lang::{Program, Value};
 use super::nodes::Nodes;
 use super::views::{TableInfo, Tables};
 use crate::job::{Control, Limit, Stop};
-use crate::node::{Edit, Part, Run, Task};
+use crate::node::{Edit, Run, Task};
 use crate::{Error, Limits, Upkeep};
 
 /// Fewer rows than this are scanned, and get no index for a reader's sake.
@@ -32,10 +32,18 @@ pub(super) struct Catalog {
     pinned: RefCell<HashSet<Index>>,
     /// While a goal is evaluated, its first table, and how many more indexes of earlier ones may be kept.
     pub spare_indexes: Cell<(TableId, usize)>,
-    /// For a table, its rows when it was last sampled, and each column's distinct values then.
-    samples: RefCell<HashMap<TableId, (u64, Vec<u64>)>>,
+    pub samples: RefCell<HashMap<TableId, Sample>>,
     /// Set when tables or indexes may have fallen out of use.
     pub needs_sweep: Arc<AtomicBool>,
+}
+
+/// What is known of a table's values. It is forgotten when the table doubles or halves.
+#[derive(Default)]
+pub(super) struct Sample {
+    pub rows: u64,
+    /// By column.
+    pub distinct: Vec<u64>,
+    pub crowding: HashMap<usize, f64>,
 }
 
 pub(super) struct Installed {
@@ -232,53 +240,5 @@ impl Catalog {
         edits.extend((!dead.is_empty()).then_some(Edit::Collect));
         edits.push(Edit::Release);
         self.nodes.edit(edits)
-    }
-}
-
-impl Statistics for Catalog {
-    fn spec(&self, table: TableId) -> TableSpec {
-        self.tables[&table].spec.clone()
-    }
-
-    fn rows(&self, table: TableId) -> u64 {
-        self.tables.get(&table).map_or(0, |table| table.size().rows)
-    }
-
-    fn distinct(&self, table: TableId, column: usize) -> u64 {
-        let (rows, mut samples) = (self.rows(table), self.samples.borrow_mut());
-        let (sampled, distinct) = samples.entry(table).or_default();
-        if rows > 2 * *sampled || 2 * rows < *sampled {
-            (*sampled, *distinct) = (rows, self.nodes.local.distinct(table, rows));
-        }
-        distinct[column]
-    }
-
-    fn crowding(&self, table: TableId, column: usize) -> f64 {
-        let rows = self.nodes.local.read(&self.tables[&table].whole(Part::Rows));
-        let mut counts: HashMap<_, f64> = HashMap::new();
-        rows.iter().for_each(|row| *counts.entry(row[column]).or_default() += 1.0);
-        counts.values().map(|count| count * count).sum::<f64>() / rows.len as f64
-    }
-
-    fn has_index(&self, index: &Index) -> bool {
-        self.tables[&index.table].indexes.read().iter().any(|it| it.serves_as(index))
-    }
-
-    fn keeps_indexes(&self, table: TableId) -> bool {
-        let (first, spare) = self.spare_indexes.get();
-        table < first && spare > 0 && self.rows(table) >= FEWEST_INDEXED
-    }
-
-    fn keys(&self, table: TableId) -> Vec<Vec<usize>> {
-        let table = &self.tables[&table];
-        table
-            .indexes
-            .read()
-            .iter()
-            .filter(|index| index.order.is_none())
-            .map(|index| &index.key)
-            .chain([&table.spec.key])
-            .cloned()
-            .collect()
     }
 }

@@ -146,6 +146,14 @@ fn order_costs_a_few_rows_for_each_that_is_loaded_or_changed() {
 }
 
 #[test]
+fn one_crowded_key_among_many_is_searched_in_order() {
+    let facts = [("a", pairs((0..9_000).map(|n| (if n < 3_000 { 0 } else { n }, n))))];
+    let rule = "v(K, S) :- a(K, S), N = count : { a(K, T), T < S }, N < 3.";
+    let [_, change] = work_to_move(rule, &facts, "a", [(0, 0), (0, -1)]);
+    assert!(change < 150, "{change} rows");
+}
+
+#[test]
 fn a_moving_bound_costs_the_rows_that_cross_it() {
     let spans = pairs((0..3_000).map(|n| (n, n + 1_000)));
     for test in ["Now < B", "A <= Now, Now < B", "Now - 500 < A, A <= Now"] {

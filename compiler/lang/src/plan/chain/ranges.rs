@@ -62,10 +62,18 @@ impl<'a> Planner<'a> {
         });
         let is_worth_it = is_narrow
             || hashed.key.is_empty()
-            || !has_rival && (hashed.matches >= FEWEST_SORTED || self.is_moving(atom));
+            || !has_rival && (self.is_moving(atom) || self.is_crowded(hashed));
         let matches = if is_narrow { hashed.matches.sqrt() } else { hashed.matches * ONE_SIDED };
         let order = Some(second.map_or(Order::Column(first), |second| Order::Pair(first, second)));
         is_worth_it.then(|| Access { order, bounds, matches, cost: matches, ..hashed.clone() })
+    }
+
+    /// Whether a lookup meets many rows on average or, if it follows changes, at a hub.
+    fn is_crowded(&self, access: &Access) -> bool {
+        let table = self.table(access.atom);
+        let has_hub = |&column: &usize| self.statistics.crowding(table, column) >= FEWEST_SORTED;
+        access.matches >= FEWEST_SORTED
+            || !self.once && self.statistics.rows(table) > 0 && access.key.iter().all(has_hub)
     }
 
     /// Whether the chain starts from a table that may be a clock or a threshold for `atom`.
