@@ -9,6 +9,7 @@ mod journal;
 mod probing;
 mod shape;
 mod sorted;
+mod sorting;
 mod state;
 mod support;
 mod tree;
@@ -24,9 +25,10 @@ pub(crate) use groups::{Groups, Slot};
 pub(crate) use journal::Journal;
 pub(crate) use shape::{Shape, specialise};
 use sorted::Sorted;
+pub(crate) use sorting::{Limit, Sorting};
 pub(crate) use state::{Moment, State};
 pub(crate) use support::Support;
-pub(crate) use tree::{Limit, Sorting, Tree};
+pub(crate) use tree::Tree;
 
 /// An iteration of a component. Lower tables' rows are present from round zero.
 pub(crate) type Round = u32;

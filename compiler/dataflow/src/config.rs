@@ -4,6 +4,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
+pub(crate) const DEFAULT_ROUNDS: u32 = 1_000_000;
+
 #[derive(Clone, Debug, Default)]
 pub struct Config {
     /// Worker threads in this process; 0 means one for each core.
@@ -32,7 +34,7 @@ impl Default for Limits {
     /// A million rounds, 70% of the machine's or the container's memory, and ten minutes.
     fn default() -> Self {
         let memory = available_memory().map(|bytes| bytes / 10 * 7);
-        Self { rounds: Some(1_000_000), memory, time: Some(Duration::from_secs(600)) }
+        Self { rounds: Some(DEFAULT_ROUNDS), memory, time: Some(Duration::from_secs(600)) }
     }
 }
 

@@ -11,6 +11,7 @@ use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 use parking_lot::Mutex;
 
 use crate::arrangement::{Arrangement, BARE, Journal, NEVER, Round, Shape};
+use crate::config::DEFAULT_ROUNDS;
 use crate::reduce::Agenda;
 use crate::rows::{Dictionary, Flat, Word};
 pub(crate) use control::{Control, Limit, Stop};
@@ -79,8 +80,15 @@ pub(crate) struct Job {
     last_round: AtomicU32,
     /// The last round that was counted, and the rounds and the rows since the window began.
     window: Mutex<(Round, Round, usize)>,
-    /// The last stage that was decided, and how many have been.
-    stages: Mutex<(u32, u32)>,
+    stages: Mutex<Stages>,
+}
+
+/// The last stage that was decided, how many came in a row up to it, and how many in all.
+#[derive(Default)]
+struct Stages {
+    last: u32,
+    run: u32,
+    total: u32,
 }
 
 impl Job {
@@ -146,17 +154,21 @@ impl Job {
         }
     }
 
-    /// Notes that `round` is being decided, and gives the number of its stage. Where values wait for
-    /// their stages, those in which nothing happens do not count.
-    pub(crate) fn count_stage(&self, round: Round) -> u32 {
-        let stage = round / self.plan.plan.levels;
+    /// Notes that `round` is being decided, and says whether that is past the limit on stages.
+    ///
+    /// Where values wait for their stages, a recursion takes more of them, in runs with gaps between.
+    /// The limit is then on one run, and the default limit on all together.
+    pub(crate) fn is_past_limit(&self, round: Round) -> bool {
+        let (stage, most) = (round / self.plan.plan.levels, self.control.stages);
         if !self.plan.skips_stages {
-            return stage;
+            return stage > most;
         }
-        let (last, count) = &mut *self.stages.lock();
-        *count += u32::from(stage > *last);
-        *last = stage.max(*last);
-        *count
+        let Stages { last, run, total } = &mut *self.stages.lock();
+        if stage > *last {
+            (*run, *total) = (if stage == *last + 1 { *run + 1 } else { 1 }, *total + 1);
+            *last = stage;
+        }
+        *run > most || *total > most.max(DEFAULT_ROUNDS)
     }
 
     /// Whether the job stopped between rounds to change lanes. If so, it is ready to go on.

@@ -4,8 +4,7 @@
 //! it, the state after it, and what both have in common are each a few whole trees, and a search in
 //! one state never passes over the rows of another.
 
-use super::tree::{Limit, Sorting, Tree};
-use super::{Moment, NEVER, Round};
+use super::{Limit, Moment, NEVER, Round, Sorting, Tree};
 use crate::rows::Word;
 
 #[derive(Default)]

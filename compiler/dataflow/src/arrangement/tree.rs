@@ -6,85 +6,11 @@
 
 use std::cmp::Ordering;
 
-use smallvec::SmallVec;
-use tidelog_lang::Comparison;
-
-use super::Round;
-use crate::rows::{Dictionary, Ordinal, Word};
+use super::{Limit, Round, Sorting};
+use crate::rows::{Ordinal, Word};
 
 /// The most entries of a node. Small tests must split nodes too.
 const CAPACITY: usize = if cfg!(test) { 5 } else { 64 };
-
-/// A row, its round, and the prefixes of the one or two columns after its key.
-type Entry = SmallVec<[Word; 16]>;
-
-/// How a tree's rows are laid out and compared. Every call on one tree takes the same.
-#[derive(Clone, Copy)]
-pub(crate) struct Sorting<'a> {
-    pub key: usize,
-    /// How many columns after the key compare by value: at least one. The rest compare as words.
-    pub sorted: usize,
-    pub arity: usize,
-    /// Whether a search may limit the second column after the key.
-    pub has_second: bool,
-    pub dictionary: &'a Dictionary,
-}
-
-/// A test of the first column after the key, or the second, which stands on the left.
-#[derive(Clone, Copy)]
-pub(crate) struct Limit {
-    pub on_second: bool,
-    pub comparison: Comparison,
-    pub value: Ordinal,
-}
-
-impl Limit {
-    #[inline]
-    fn passes(self, value: Ordinal, dictionary: &Dictionary) -> bool {
-        self.comparison.accepts(value.magnitude_cmp(self.value, dictionary))
-    }
-}
-
-impl Sorting<'_> {
-    fn stride(self) -> usize {
-        self.arity + if self.has_second { 5 } else { 3 }
-    }
-
-    fn entry(self, row: &[Word], round: Round) -> Entry {
-        let mut entry = Entry::from_slice(&row[..self.arity]);
-        entry.push(round);
-        for &word in &row[self.key..][..1 + usize::from(self.has_second)] {
-            let prefix = Ordinal::new(word, self.dictionary).prefix;
-            entry.extend([(prefix >> 32) as Word, prefix as Word]);
-        }
-        entry
-    }
-
-    /// The first column after the key, or the second.
-    #[inline]
-    fn column(self, entry: &[Word], second: bool) -> Ordinal {
-        let at = self.arity + 1 + 2 * usize::from(second);
-        let prefix = u64::from(entry[at]) << 32 | u64::from(entry[at + 1]);
-        Ordinal { prefix, word: entry[self.key + usize::from(second)] }
-    }
-
-    #[inline]
-    fn cmp(self, a: &[Word], b: &[Word]) -> Ordering {
-        let (key, rest) = (self.key, self.key + self.sorted);
-        let by_value = |at: usize| self.dictionary.cmp(a[at], b[at]);
-        (a[..key].cmp(&b[..key]))
-            .then_with(|| self.column(a, false).cmp(self.column(b, false), self.dictionary))
-            .then_with(|| {
-                (key + 1..rest).fold(Ordering::Equal, |so, at| so.then_with(|| by_value(at)))
-            })
-            .then_with(|| a[rest..self.arity].cmp(&b[rest..self.arity]))
-    }
-
-    fn union(self, [a, b]: [Ordinal; 2], [c, d]: [Ordinal; 2]) -> [Ordinal; 2] {
-        let is_less = |left: Ordinal, right| left.cmp(right, self.dictionary).is_lt();
-        [if is_less(c, a) { c } else { a }, if is_less(b, d) { d } else { b }]
-    }
-}
 
 /// A tree, or one node of it.
 #[derive(Default)]
@@ -374,9 +300,10 @@ impl Tree {
 mod tests {
     use std::collections::BTreeMap;
 
-    use tidelog_lang::Value;
+    use tidelog_lang::{Comparison, Value};
 
     use super::*;
+    use crate::rows::Dictionary;
 
     #[test]
     fn behaves_as_a_sorted_map() {

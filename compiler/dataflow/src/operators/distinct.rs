@@ -113,7 +113,7 @@ impl Operator for Distinct {
 
     fn work(&mut self, part: &WorkerJob, complete: Round, output: &mut Vec<Block>) {
         let (job, round) = (&*part.job, complete + 1);
-        if job.count_stage(round) > job.control.stages || round > NEVER / 2 {
+        if job.is_past_limit(round) || round > NEVER / 2 {
             return job.control.stop(Limit::Rounds);
         }
         let mut decided = 0;

@@ -9,7 +9,7 @@ use tidelog_lang::Value;
 use tidelog_lang::plan::Pick;
 
 use crate::arrangement::{Arrangement, NEVER, Round, Sorting, Tree, extend};
-use crate::rows::{Dictionary, Word};
+use crate::rows::{Dictionary, Flat, Word};
 
 type Row = SmallVec<[Word; 8]>;
 
@@ -28,24 +28,31 @@ impl Picker {
     ) -> Vec<Word> {
         let (key, arity) = (table.shape.key, table.shape.arity());
         let first = table.positions([column])[0];
-        let mut changes: Vec<(Row, bool)> = Vec::new();
+        let others: Vec<_> = (key..arity).filter(|&at| at != first).collect();
+        // Each is a row as the tree has it, and 1 if it is gained.
+        let mut changes = Flat::new(arity + 2);
         for update in updates.chunks_exact(arity + 2) {
-            for (round, is_gain) in [(update[arity], false), (update[arity + 1], true)] {
+            for (round, is_gain) in [(update[arity], 0), (update[arity + 1], 1)] {
                 if round != NEVER {
-                    let others = (key..arity).filter(|&at| at != first).map(|at| update[at]);
                     let start = update[..key].iter().copied().chain([round, update[first]]);
-                    changes.push((start.chain(others).collect(), is_gain));
+                    changes.push(start.chain(others.iter().map(|&at| update[at])).chain([is_gain]));
                 }
             }
         }
-        changes.sort_by(|a, b| a.0[..=key].cmp(&b.0[..=key]));
+        let group_of = |at: u32| &changes.get(at as usize)[..=key];
+        let mut order: Vec<_> = (0..changes.len as u32).collect();
+        order.sort_by_key(|&at| group_of(at));
 
         let sorted = if pick == Pick::FirstRow { arity - key } else { 1 };
         let sorting =
             Sorting { key: key + 1, sorted, arity: arity + 1, has_second: false, dictionary };
         let mut output = Vec::new();
-        for run in changes.chunk_by(|a, b| a.0[..=key] == b.0[..=key]) {
-            let group = &run[0].0[..=key];
+        for run in order.chunk_by(|&a, &b| group_of(a) == group_of(b)) {
+            let group = group_of(run[0]);
+            let run = run
+                .iter()
+                .map(|&at| changes.get(at as usize))
+                .map(|it| (&it[..=arity], it[arity + 1] == 1));
             let mut emit = |picked: &[Word], is_gain: bool| {
                 let rounds: [Round; 2] =
                     if is_gain { [NEVER, group[key]] } else { [group[key], NEVER] };
@@ -57,7 +64,7 @@ impl Picker {
                 continue;
             }
             let old = self.pick(sorting, group, pick);
-            run.iter().for_each(|(row, is_gain)| self.apply(sorting, row, *is_gain));
+            run.for_each(|(row, is_gain)| self.apply(sorting, row, is_gain));
             let new = self.pick(sorting, group, pick);
             if old != new {
                 old.inspect(|picked| emit(picked, false));
@@ -91,19 +98,19 @@ impl Picker {
     }
 
     /// Applies one group's changes, and emits what they do to its pairs of neighbours.
-    fn relink(
+    fn relink<'a>(
         &mut self,
         sorting: Sorting,
-        changes: &[(Row, bool)],
+        changes: impl Iterator<Item = (&'a [Word], bool)>,
         descending: bool,
         mut emit: impl FnMut(&[Word], bool),
     ) {
         let mut net: HashMap<[Word; 2], i32> = HashMap::new();
         for (row, is_gain) in changes {
-            let (value, sign) = (row[sorting.key], if *is_gain { 1 } else { -1 });
+            let (value, sign) = (row[sorting.key], if is_gain { 1 } else { -1 });
             let [previous, next] =
                 [descending, !descending].map(|after| self.0.neighbour(sorting, row, after));
-            self.apply(sorting, row, *is_gain);
+            self.apply(sorting, row, is_gain);
             let mut add = |pair, change| {
                 let count = net.entry(pair).or_default();
                 *count += change;

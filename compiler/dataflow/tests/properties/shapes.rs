@@ -246,6 +246,17 @@ fn a_program_that_is_stopped_leaves_the_engine_as_it_was() {
 }
 
 #[test]
+fn values_that_wait_do_not_use_up_the_rounds_but_a_negative_cycle_does() {
+    let rules = "far(0, 0). far(B, min(D + L)) :- far(A, D), e(A, B), length(B, L).";
+    let facts =
+        [("e", pairs((1..500).map(|n| (0, n)))), ("length", pairs((1..500).map(|n| (n, n))))];
+    let live = Live::limited(rules, &facts, Limits { rounds: Some(20), ..Limits::default() });
+    assert_eq!(live.count("far"), 500);
+    live.change(true, "length", pairs([(0, -1_000_000_000)])).unwrap();
+    assert!(matches!(live.change(true, "e", pairs([(1, 0)])), Err(Error::Limit(_))));
+}
+
+#[test]
 fn a_transaction_that_is_stopped_breaks_the_engine() {
     let limits = Limits { rounds: Some(100), ..Limits::default() };
     let live = Live::limited("n(X) :- start(X). n(X + 1) :- n(X).", &[], limits);
