@@ -75,7 +75,8 @@ impl Pass<'_> {
             };
             let own = limits(update);
             for &layer in moment(update).layers() {
-                let Some(partner) = partner.filter(|it| moment(it).layers().contains(&layer))
+                let Some(partner) =
+                    partner.filter(|it| range.may_move && moment(it).layers().contains(&layer))
                 else {
                     scan(layer, own.clone(), false);
                     continue;

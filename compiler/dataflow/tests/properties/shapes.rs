@@ -165,6 +165,28 @@ fn a_moving_bound_costs_the_rows_that_cross_it() {
 }
 
 #[test]
+fn a_bound_may_move_while_a_later_atom_changes() {
+    for body in [
+        "clock(_, Now), grant(G, Until), owner(G, O)",
+        "owner(G, O), grant(G, Until), clock(_, Now)",
+    ] {
+        let rows = || pairs((0..200).map(|n| (n, n)));
+        let facts = [("grant", rows()), ("owner", rows()), ("clock", pairs([(0, 9)]))];
+        let live = Live::new(&format!("v(O) :- {body}, Now < Until."), &facts);
+        let mut changes = Vec::new();
+        for (name, [from, to]) in [("clock", [(0, 9), (0, 19)]), ("owner", [(50, 50), (60, -1)])] {
+            changes
+                .extend(pairs([from]).into_iter().map(|row| Change::Retract(live.id(name), row)));
+            changes.extend(pairs([to]).into_iter().map(|row| Change::Insert(live.id(name), row)));
+        }
+        live.engine.edit().write().apply(&live.views, changes).unwrap();
+        let rows = live.engine.read().rows(&live.views, live.id("v"), &Filter::default()).unwrap();
+        let expected = [-1].into_iter().chain(20..200).filter(|&n| n != 50);
+        assert!(rows.sorted().iter().eq(expected.map(|n| vec![Value::Int(n)])), "{body}");
+    }
+}
+
+#[test]
 fn sides_that_never_held_together_are_not_joined() {
     let rows = |key| pairs((0..1_000).map(move |n| (key, n)));
     for test in ["K = J", "K <= J, J <= K"] {

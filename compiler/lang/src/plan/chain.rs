@@ -37,7 +37,7 @@ impl Unit {
         };
         let mut keys = HashMap::new();
         for rule in component.rules.iter().map(|&index| &self.rules[index]) {
-            let atoms = &rule.body.atoms;
+            let (atoms, first_step) = (&rule.body.atoms, plan.steps.len());
             let mut planner = Planner {
                 plan: &mut plan,
                 keys: &mut keys,
@@ -60,6 +60,7 @@ impl Unit {
                 planner.plan.first_cost = planner.plan.first_cost.saturating_add(cost as u64);
                 planner.add_chain(start);
             }
+            ranges::keep_pairs_alike(&mut plan.steps, first_step);
         }
         for index in (0..plan.steps.len()).rev() {
             let (before, [step, ..]) = plan.steps.split_at_mut(index) else { continue };

@@ -124,7 +124,8 @@ pub struct Probe {
 pub struct Range {
     /// For each limit, whether it is on the second of an [`Order::Pair`], and how the column compares.
     pub bounds: Vec<(bool, Comparison)>,
-    /// Whether a transaction can change a limit and nothing else that the chain goes on with.
+    /// Whether a transaction can change a limit and nothing else that the chain goes on with. No later
+    /// step then has [`Probe::losses_first`].
     pub may_move: bool,
     /// The index with the pair exchanged, for the rows that a moving limit on the second crosses.
     pub swapped: Option<Index>,

@@ -4,7 +4,7 @@ use super::{Access, Planner, Rest, Start};
 use crate::Comparison;
 use crate::plan::order::is_connected;
 use crate::plan::rule::{Condition, Operand};
-use crate::plan::steps::{Index, Order, Range};
+use crate::plan::steps::{Index, Order, Range, Step, Target};
 
 /// The share of a key's rows assumed to pass a limit on one side.
 const ONE_SIDED: f64 = 1.0 / 3.0;
@@ -25,6 +25,28 @@ pub(super) struct Bound<'a> {
 fn is_two_sided(bounds: &[Bound], column: usize) -> bool {
     let sides = || bounds.iter().filter(|it| it.column == column).map(|it| it.comparison);
     sides().any(Comparison::is_lower) && !sides().all(Comparison::is_lower)
+}
+
+/// Call it with the steps of a rule, which start at `first`. The matches that a moving limit's old and new
+/// value share are left out, so a later lookup must treat a loss as it treats a gain. All chains of a
+/// rule must agree on that.
+pub(super) fn keep_pairs_alike(steps: &mut [Step], first: usize) {
+    // Steps lead only to earlier ones.
+    let mut parts_signs = Vec::new();
+    let mut is_needed = false;
+    for step in &steps[first..] {
+        let parts_later = step
+            .exits
+            .iter()
+            .any(|exit| matches!(exit.target, Target::Step(next) if parts_signs[next - first]));
+        let probe = step.probe.as_ref();
+        is_needed |=
+            parts_later && probe.and_then(|it| it.range.as_ref()).is_some_and(|it| it.may_move);
+        parts_signs.push(parts_later || probe.is_some_and(|it| it.losses_first));
+    }
+    for probe in steps[first..].iter_mut().flat_map(|step| &mut step.probe) {
+        probe.losses_first &= !is_needed;
+    }
 }
 
 impl<'a> Planner<'a> {
