@@ -23,12 +23,12 @@ use crate::job::Control;
 use crate::{Cancel, Config, Error, Facts, Limits, Upkeep};
 use catalog::Catalog;
 pub use catalog::FEWEST_INDEXED;
-pub use changes::{Change, Filter};
+pub use changes::{Change, Delta, Filter};
 use nodes::Nodes;
 pub use profile::{IndexProfile, Profile, RuleProfile};
 pub use reader::{Reader, RuleFailure};
 pub use views::Views;
-pub use writer::{Delta, Tally, Writer};
+pub use writer::{Tally, Writer};
 
 /// Below this many rows, waking the workers and keeping them in step costs more than they save.
 const PARALLEL_FROM: usize = 2048;

@@ -5,6 +5,7 @@ mod facts;
 mod numbers;
 mod ordinal;
 mod packed;
+mod pairs;
 mod snapshot;
 pub(crate) mod word;
 
@@ -13,6 +14,7 @@ pub use facts::Facts;
 pub(crate) use numbers::Number;
 pub(crate) use ordinal::Ordinal;
 pub(crate) use packed::{pack, unpack};
+pub(crate) use pairs::Pairs;
 pub use snapshot::Rows;
 pub(crate) use word::Word;
 

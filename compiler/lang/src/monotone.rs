@@ -81,6 +81,17 @@ impl Program {
         rules.iter().all(|rule| self.keeps_order(stratum, rule, greatest))
     }
 
+    /// Whether each recursive rule for a least or greatest value takes that from one of its atoms.
+    pub(crate) fn copies_values(&self, stratum: &Stratum, rules: &[&Rule]) -> bool {
+        rules.iter().all(|rule| {
+            let (atoms, column) = (stratum.atoms_of(rule), self.best_column(&rule.head));
+            let is_copied = |column: usize| {
+                atoms.iter().any(|it| it.1.terms.contains(&rule.head.terms[column]))
+            };
+            atoms.is_empty() || column.is_none_or(is_copied)
+        })
+    }
+
     fn best_column(&self, atom: &Atom) -> Option<usize> {
         match self.relations[atom.relation].keep {
             Keep::Best { column, .. } => Some(column),

@@ -10,7 +10,7 @@ use crate::arrangement::{Groups, Shape, TIMED};
 use crate::job::Assignment;
 use crate::node::Part;
 use crate::rows::{Dictionary, Flat, Word};
-use crate::{Error, Facts};
+use crate::{Error, Facts, Rows};
 
 /// A change to a base relation, checked by the caller for arity and types.
 pub enum Change {
@@ -20,6 +20,12 @@ pub enum Change {
     RetractAll(Facts),
     /// Retracts the stored facts that match, those inserted earlier in the transaction included.
     RetractMatching(RelationId, Filter),
+}
+
+/// The rows one relation gained and lost, net.
+pub struct Delta {
+    pub inserted: Rows,
+    pub retracted: Rows,
 }
 
 /// The rows with these values in these columns, and equal values in these pairs of columns.

@@ -7,11 +7,11 @@ use std::sync::Arc;
 use hashbrown::{HashMap, HashSet};
 use tidelog_lang::{Row, Value};
 
-use super::changes::Filter;
+use super::changes::{Delta, Filter};
 use super::nodes::Nodes;
 use super::views::TableInfo;
 use crate::node::Part;
-use crate::rows::{Flat, Word};
+use crate::rows::{Flat, Pairs, Word};
 use crate::{Error, Rows};
 
 /// See [`tidelog_lang::plan::Classes`].
@@ -22,35 +22,34 @@ pub(super) struct Classes {
     pub total: Arc<TableInfo>,
 }
 
-/// For each class that a transaction touched, its members by the class that they have at the
-/// transaction's other end, if they have one.
-type Parts = HashMap<Word, HashMap<Option<Word>, Vec<Word>>>;
+/// For each member of the classes that differ between two states, its label in the later state and
+/// in the earlier.
+type Labels = HashMap<Word, [Option<Word>; 2]>;
 
-/// The pairs that hold at one end of a transaction and not at the other.
-pub(super) struct Difference(Parts);
-
-impl Difference {
-    pub(super) fn count(&self) -> u64 {
-        let square = |members: usize| (members as u64).pow(2);
-        let of_class = |parts: &HashMap<Option<Word>, Vec<Word>>| {
-            let together = parts.iter().filter(|(other, _)| other.is_some());
-            square(parts.values().map(Vec::len).sum())
-                - together.map(|it| square(it.1.len())).sum::<u64>()
+/// The pairs that hold in the later state and not in the earlier, and the reverse.
+fn delta(nodes: &Nodes, labels: &Labels) -> Delta {
+    let [inserted, retracted] = [0, 1].map(|state| {
+        let place = |(&member, labels): (&Word, &[Option<Word>; 2])| {
+            Some((labels[state]?, labels[1 - state], member))
         };
-        self.0.values().map(of_class).sum()
-    }
-
-    pub(super) fn rows(&self, nodes: &Nodes) -> Rows {
-        let mut pairs = Flat::new(2);
-        for parts in self.0.values() {
-            for (other, left) in parts {
-                for (_, right) in parts.iter().filter(|it| other.is_none() || it.0 != other) {
-                    left.iter().for_each(|&a| right.iter().for_each(|&b| pairs.push([a, b])));
+        let mut members: Vec<_> = labels.iter().filter_map(place).collect();
+        members.sort_unstable();
+        let (mut pairs, mut start) = (Pairs::default(), 0);
+        for class in members.chunk_by(|a, b| a.0 == b.0) {
+            let whole = start..start + class.len();
+            // A part is a class, or some of one, in the other state too, unless its members are new.
+            for part in class.chunk_by(|a, b| a.1 == b.1) {
+                let end = start + part.len();
+                for member in start..end {
+                    pairs.push(member, whole.start..if part[0].1.is_some() { start } else { end });
+                    pairs.push(member, end..whole.end);
                 }
+                start = end;
             }
         }
-        Rows::new(pairs, nodes.dictionary())
-    }
+        Rows::of_pairs(members.into_iter().map(|it| it.2).collect(), pairs, nodes.dictionary())
+    });
+    Delta { inserted, retracted }
 }
 
 /// The second column of the rows of `table` that start with `first`.
@@ -66,8 +65,8 @@ impl Classes {
         Ok(total.iter().find_map(|row| row[0].as_integer()).unwrap_or(0) as u64)
     }
 
-    /// The pairs that match. Without a bound column, only the first `most` in order.
-    pub(super) fn rows(&self, nodes: &Nodes, filter: &Filter, most: usize) -> Result<Rows, Error> {
+    /// The pairs that match.
+    pub(super) fn rows(&self, nodes: &Nodes, filter: &Filter) -> Result<Rows, Error> {
         let (dictionary, mut pairs) = (nodes.dictionary(), Flat::new(2));
         let _pin = dictionary.pin();
         if let Some((column, member)) = filter.bound.first() {
@@ -77,28 +76,44 @@ impl Classes {
                     pairs.push(if *column == 0 { [word, other] } else { [other, word] });
                 }
             }
+        } else if filter.equal.iter().any(|(left, right)| left != right) {
+            nodes
+                .read(&self.labels.whole(Part::Rows))?
+                .iter()
+                .for_each(|row| pairs.push([row[0]; 2]));
         } else {
-            let labels = nodes.rows(&self.labels.whole(Part::Rows))?.sorted();
-            let mut classes: HashMap<Word, Vec<Word>> = HashMap::new();
-            labels.flat().iter().for_each(|row| classes.entry(row[1]).or_default().push(row[0]));
-            let is_diagonal = filter.equal.iter().any(|(left, right)| left != right);
-            for row in labels.flat().iter() {
-                let class = if is_diagonal { &row[..1] } else { &classes[&row[1]] };
-                class.iter().take(most - pairs.len).for_each(|&other| pairs.push([row[0], other]));
-            }
+            return self.all_pairs(nodes);
         }
         let mut matching = Flat::new(2);
-        if filter.bound.len() < 2 && filter.equal.is_empty() {
-            matching = pairs;
-        } else {
-            filter.select(&pairs, dictionary).for_each(|pair| matching.push(pair.iter().copied()));
-        }
+        filter.select(&pairs, dictionary).for_each(|pair| matching.push(pair.iter().copied()));
         Ok(Rows::new(matching, dictionary))
+    }
+
+    fn all_pairs(&self, nodes: &Nodes) -> Result<Rows, Error> {
+        let labels = nodes.rows(&self.labels.whole(Part::Rows))?.sorted();
+        let labels = labels.flat();
+        let mut by_class: Vec<_> = (0..labels.len).collect();
+        by_class.sort_by_key(|&at| labels.get(at)[1]);
+        // For each member in order, its position among the classes, and that of its class.
+        let (mut places, mut start) = (vec![(0, 0..0); labels.len], 0);
+        for class in by_class.chunk_by(|&a, &b| labels.get(a)[1] == labels.get(b)[1]) {
+            let whole = start..start + class.len();
+            class
+                .iter()
+                .zip(whole.clone())
+                .for_each(|(&at, own)| places[at] = (own, whole.clone()));
+            start = whole.end;
+        }
+        let mut pairs = Pairs::default();
+        places.into_iter().for_each(|(own, class)| pairs.push(own, class));
+        pairs.is_sorted = true;
+        let members = by_class.into_iter().map(|at| labels.get(at)[0]).collect();
+        Ok(Rows::of_pairs(members, pairs, nodes.dictionary()))
     }
 
     /// The pairs that match, each with the fewest links between its members, and at least one.
     pub(super) fn staged(&self, nodes: &Nodes, filter: &Filter) -> Result<Vec<(Row, u32)>, Error> {
-        let (pairs, dictionary) = (self.rows(nodes, filter, usize::MAX)?, nodes.dictionary());
+        let (pairs, dictionary) = (self.rows(nodes, filter)?, nodes.dictionary());
         let _pin = dictionary.pin();
         let side = filter.bound.first().map_or(0, |(column, _)| *column);
         let (mut staged, mut distances) = (Vec::new(), HashMap::new());
@@ -119,35 +134,42 @@ impl Classes {
         Ok(staged)
     }
 
-    /// The pairs that the last transaction added, and those that it removed. Only the writer may ask.
-    pub(super) fn changes(&self, nodes: &Nodes) -> Result<[Difference; 2], Error> {
-        let mut moved: HashMap<Word, [Option<Word>; 2]> = HashMap::new();
+    /// The members whose label the last transaction changed.
+    fn moved(&self, nodes: &Nodes) -> Result<Labels, Error> {
+        let mut moved = Labels::new();
         if self.labels.size().changes() > 0 {
-            for (end, part) in [Part::Gained, Part::Lost].into_iter().enumerate() {
+            for (state, part) in [Part::Gained, Part::Lost].into_iter().enumerate() {
                 for row in nodes.read(&self.labels.whole(part))?.iter() {
-                    moved.entry(row[0]).or_default()[end] = Some(row[1]);
+                    moved.entry(row[0]).or_default()[state] = Some(row[1]);
                 }
             }
         }
-        let touched: HashSet<_> = moved.values().flatten().flatten().copied().collect();
+        Ok(moved)
+    }
+
+    /// What the last transaction did to the pairs. Only the writer may ask.
+    pub(super) fn changes(&self, nodes: &Nodes) -> Result<Delta, Error> {
+        let mut labels = self.moved(nodes)?;
+        let touched: HashSet<_> = labels.values().flatten().flatten().copied().collect();
         for label in touched {
             for member in after(nodes, &self.members, nodes.dictionary().decode(label))? {
-                moved.entry(member).or_insert([Some(label); 2]);
+                labels.entry(member).or_insert([Some(label); 2]);
             }
         }
-        Ok([0, 1].map(|end| {
-            let mut parts = Parts::new();
-            for (&member, labels) in &moved {
-                if let Some(label) = labels[end] {
-                    parts
-                        .entry(label)
-                        .or_default()
-                        .entry(labels[1 - end])
-                        .or_default()
-                        .push(member);
-                }
+        Ok(delta(nodes, &labels))
+    }
+
+    /// From these classes before the last transaction to `new` now. Only the writer may ask.
+    pub(super) fn difference(&self, nodes: &Nodes, new: &Self) -> Result<Delta, Error> {
+        let mut labels = Labels::new();
+        for (state, classes) in [new, self].into_iter().enumerate() {
+            for row in nodes.read(&classes.labels.whole(Part::Rows))?.iter() {
+                labels.entry(row[0]).or_default()[state] = Some(row[1]);
             }
-            Difference(parts)
-        }))
+        }
+        for (member, [_, earlier]) in self.moved(nodes)? {
+            labels.entry(member).or_default()[1] = earlier;
+        }
+        Ok(delta(nodes, &labels))
     }
 }

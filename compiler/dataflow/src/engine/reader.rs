@@ -114,7 +114,7 @@ impl<'a> Reader<'a> {
     ) -> Result<Rows, Error> {
         let placed = views.relation(relation);
         match &placed.classes {
-            Some(classes) => classes.rows(self.nodes, filter, usize::MAX),
+            Some(classes) => classes.rows(self.nodes, filter),
             None => placed.visible.with_read(filter, Part::Rows, |read| self.nodes.rows(read)),
         }
     }
@@ -128,7 +128,7 @@ impl<'a> Reader<'a> {
     ) -> Result<Rows, Error> {
         let placed = views.relation(relation);
         match &placed.classes {
-            Some(classes) => classes.rows(self.nodes, &Filter::default(), most),
+            Some(classes) => classes.rows(self.nodes, &Filter::default()),
             None => self.nodes.rows(&Read { most, ..placed.visible.whole(Part::Rows) }),
         }
     }
@@ -144,10 +144,8 @@ impl<'a> Reader<'a> {
     ) -> Result<Option<(Rows, u64)>, Error> {
         if let Some(classes) = &views.relation(relation).classes {
             let filter = Filter { bound: bound.to_vec(), equal: Vec::new() };
-            let rows = classes.rows(self.nodes, &filter, most)?;
-            let total =
-                if bound.is_empty() { classes.count(self.nodes)? } else { rows.len() as u64 };
-            return Ok(Some((rows.sorted(), total)));
+            let rows = classes.rows(self.nodes, &filter)?.sorted();
+            return Ok(Some((rows.clone(), rows.len() as u64)));
         }
         let table = &views.relation(relation).visible;
         let columns: Vec<_> = bound.iter().map(|it| it.0).collect();

@@ -7,7 +7,7 @@ use parking_lot::RwLockWriteGuard;
 use tidelog_lang::RelationId;
 
 use super::catalog::{Catalog, FEWEST_INDEXED};
-use super::changes::{Change, Filter, resolve};
+use super::changes::{Change, Delta, Filter, resolve};
 use super::nodes::Nodes;
 use super::propagate::Touched;
 use super::reader::{Reader, RuleFailure};
@@ -35,12 +35,6 @@ impl Tally {
             retracted: size.lost,
         })
     }
-}
-
-/// The rows one relation gained and lost, net.
-pub struct Delta {
-    pub inserted: Rows,
-    pub retracted: Rows,
 }
 
 /// Dereferences to a [`Reader`] that sees the changes made so far.
@@ -172,7 +166,10 @@ impl<'a> Writer<'a> {
                 (
                     Arc::clone(table),
                     sides
-                        .map(|(rows, present)| Assignment { rows: rows.flat().clone(), present })
+                        .map(|(rows, present)| Assignment {
+                            rows: rows.flat().into_owned(),
+                            present,
+                        })
                         .into(),
                 )
             };
@@ -209,7 +206,8 @@ impl<'a> Writer<'a> {
                 return Tally::of(relation, &placed.visible);
             };
             // A failure breaks the engine, and the next call reports that.
-            let [inserted, retracted] = classes.changes(self.nodes).ok()?.map(|it| it.count());
+            let Delta { inserted, retracted } = classes.changes(self.nodes).ok()?;
+            let [inserted, retracted] = [inserted, retracted].map(|rows| rows.len() as u64);
             (inserted + retracted > 0).then_some(Tally { relation, inserted, retracted })
         };
         views.0.relations.iter().enumerate().filter_map(tally).collect()
@@ -222,9 +220,10 @@ impl<'a> Writer<'a> {
 
     pub fn delta(&self, views: &Views, relation: RelationId) -> Result<Delta, Error> {
         let placed = views.relation(relation);
-        let Some(classes) = &placed.classes else { return self.journal(&placed.visible) };
-        let [inserted, retracted] = classes.changes(self.nodes)?.map(|it| it.rows(self.nodes));
-        Ok(Delta { inserted, retracted })
+        match &placed.classes {
+            Some(classes) => classes.changes(self.nodes),
+            None => self.journal(&placed.visible),
+        }
     }
 
     /// From `old` before this writer's last `apply`, if any, to `new` now. The arities are equal.
@@ -237,6 +236,11 @@ impl<'a> Writer<'a> {
         let changed = self.delta(old.0, old.1)?;
         if tables[0].id == tables[1].id {
             return Ok(changed);
+        }
+        if let [Some(old), Some(new)] =
+            [old, new].map(|(views, relation)| &views.relation(relation).classes)
+        {
+            return old.difference(self.nodes, new);
         }
         let rows = |(views, relation)| self.rows(views, relation, &Filter::default());
         let (arity, key) = (tables[0].spec.arity, tables[0].spec.arity.min(1));

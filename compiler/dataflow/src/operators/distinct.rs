@@ -90,11 +90,11 @@ impl Operator for Distinct {
                 Policy::Best { .. } | Policy::Choice(_) => {
                     counter.count(shape, updates, true, |_| 0)
                 }
-                &Policy::BestFirst { greatest } => {
+                &Policy::BestFirst { greatest, is_label } => {
                     let (dictionary, levels) = (&job.router.dictionary, counter.levels);
                     let value = |row: &[Word]| dictionary.decode(row[shape.key]);
                     counter.count(shape, updates, true, |row| {
-                        best::first_round(&value(row), greatest, levels)
+                        best::first_round(&value(row), greatest, is_label, levels)
                     })
                 }
             }
@@ -133,7 +133,7 @@ impl Operator for Distinct {
                         .policy
                     {
                         Policy::All if job.first => counter.moves = due,
-                        Policy::Best { greatest } | Policy::BestFirst { greatest } => {
+                        Policy::Best { greatest } | Policy::BestFirst { greatest, .. } => {
                             best::decide(counter, round, &due, *greatest, dictionary)
                         }
                         Policy::Choice(_) => table.rivals[shard].lock().decide(

@@ -22,8 +22,13 @@ const SIZES: Range<i64> = -20..64;
 /// The rounds from one band to the next.
 const BAND_ROUNDS: Round = 1 << 15;
 
+const WAVES: u32 = 6;
+
 /// The first round in which a row with this value may be present, in a component of `levels`.
-pub(crate) fn first_round(value: &Value, greatest: bool, levels: u32) -> Round {
+///
+/// Labels, which are copied and not computed, may all fall into one band. A few of them, by their
+/// hash, then go first, so that no order of the data makes each label pass through every row.
+pub(crate) fn first_round(value: &Value, greatest: bool, is_label: bool, levels: u32) -> Round {
     let leading = match value {
         Value::Record(record) => record.fields().first().unwrap_or(value),
         _ => value,
@@ -38,7 +43,11 @@ pub(crate) fn first_round(value: &Value, greatest: bool, levels: u32) -> Round {
     let exponent = (number.abs().to_bits() >> (52 - BAND_BITS)) as i64;
     let size = (exponent - ((1023 + SIZES.start) << BAND_BITS)).clamp(0, most);
     let band = if (number < 0.0) == greatest { most + size } else { most - size };
-    band as Round * (BAND_ROUNDS / levels) * levels
+    // Each wave has eight times the labels of the one before.
+    let wave =
+        if is_label { (WAVES - 1).saturating_sub(value.digest().leading_zeros() / 3) } else { 0 };
+    let stages = BAND_ROUNDS / levels;
+    (band as Round * stages + wave * (stages / WAVES)) * levels
 }
 
 /// Decides the keys of `due`. The table's one other column is the value.

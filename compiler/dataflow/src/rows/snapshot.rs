@@ -1,35 +1,45 @@
 //! Rows that were read, held as words until someone wants their values.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
 use hashbrown::HashMap;
 use tidelog_lang::Row;
 
 use super::word::FIRST_ENTRY;
-use super::{Dictionary, Flat, Word};
+use super::{Dictionary, Flat, Pairs, Word};
 
 /// A snapshot of rows, in no order, at 4 bytes a cell. Clones are cheap, and outlive the engine.
 #[derive(Clone)]
 pub struct Rows {
     rows: Arc<Flat>,
+    /// If set, these are the rows, and `rows` lists their members.
+    pairs: Option<Arc<Pairs>>,
     dictionary: Arc<Dictionary>,
 }
 
 impl Rows {
     pub(crate) fn new(rows: Flat, dictionary: &Arc<Dictionary>) -> Self {
-        Self { rows: dictionary.hold(rows), dictionary: Arc::clone(dictionary) }
+        Self { rows: dictionary.hold(rows), pairs: None, dictionary: Arc::clone(dictionary) }
     }
 
-    pub(crate) fn flat(&self) -> &Flat {
-        &self.rows
+    pub(crate) fn of_pairs(members: Vec<Word>, pairs: Pairs, dictionary: &Arc<Dictionary>) -> Self {
+        let members = Flat { width: 1, len: members.len(), words: members };
+        Self { pairs: Some(Arc::new(pairs)), ..Self::new(members, dictionary) }
+    }
+
+    pub(crate) fn flat(&self) -> Cow<'_, Flat> {
+        let Some(pairs) = &self.pairs else { return Cow::Borrowed(&self.rows) };
+        let words = (0..pairs.len()).flat_map(|index| pairs.get(&self.rows.words, index));
+        Cow::Owned(Flat { width: 2, len: pairs.len(), words: words.collect() })
     }
 
     pub fn len(&self) -> usize {
-        self.rows.len
+        self.pairs.as_ref().map_or(self.rows.len, |pairs| pairs.len())
     }
 
     pub fn is_empty(&self) -> bool {
-        self.rows.len == 0
+        self.len() == 0
     }
 
     pub fn get(&self, index: usize) -> Row {
@@ -41,7 +51,9 @@ impl Rows {
     /// As [`Self::get`], into a reused row.
     pub fn read_into(&self, index: usize, row: &mut Row) {
         row.clear();
-        row.extend(self.rows.get(index).iter().map(|&word| self.dictionary.decode(word)));
+        let pair = self.pairs.as_ref().map(|pairs| pairs.get(&self.rows.words, index));
+        let words: &[Word] = if let Some(pair) = &pair { pair } else { self.rows.get(index) };
+        row.extend(words.iter().map(|&word| self.dictionary.decode(word)));
     }
 
     pub fn iter(&self) -> impl Iterator<Item = Row> + '_ {
@@ -50,10 +62,10 @@ impl Rows {
 
     /// The same rows in the order of their values.
     pub fn sorted(&self) -> Rows {
-        if self.len() < 2 {
+        if self.len() < 2 || self.pairs.as_ref().is_some_and(|pairs| pairs.is_sorted) {
             return self.clone();
         }
-        let mut rows = Flat::clone(&self.rows);
+        let mut rows = self.flat().into_owned();
         if rows.words.iter().all(|&word| word < FIRST_ENTRY) {
             sort(&mut rows);
             return Self::new(rows, &self.dictionary);

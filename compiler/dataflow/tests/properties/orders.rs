@@ -19,6 +19,7 @@ const RULES: &[&str] = &[
     "v(K, U) :- a(K, U, _), clock(N), N - 40 < U, U <= N, b(K, _).",
     "v(K, U) :- b(K, U), clock(N), a(K, N, H), U > H.",
     "v(X, H) :- b(K, X), a(K, U, H), clock(N), N < U, U < N + 30, !b(K, H).",
+    "v(X, U) :- a(1, U, _), b(_, X), clock(W), X <= U + W, U + W < X + 2.",
     "v(K) :- a(K, U, _), b(K, X), U > X.",
     "v(X) :- b(_, X), a(1, Y, _), Y + 1 <= X, clock(N), X < N.",
     "v(K, T, P) :- b(K, T), P = max Q : { a(K, Q, _), Q < T }.",

@@ -156,9 +156,15 @@ fn one_crowded_key_among_many_is_searched_in_order() {
 #[test]
 fn a_moving_bound_costs_the_rows_that_cross_it() {
     let spans = pairs((0..3_000).map(|n| (n, n + 1_000)));
-    for test in ["Now < B", "A <= Now, Now < B", "Now - 500 < A, A <= Now"] {
+    for test in [
+        "Now < B",
+        "A <= Now, Now < B",
+        "Now - 500 < A, A <= Now",
+        "width(_, W), Now - W < A, A <= Now",
+    ] {
         let rule = format!("v(A, B) :- span(A, B), clock(_, Now), {test}.");
-        let facts = [("span", spans.clone()), ("clock", pairs([(0, 1_500)]))];
+        let mut facts = vec![("span", spans.clone()), ("clock", pairs([(0, 1_500)]))];
+        facts.extend(test.contains("width").then(|| ("width", pairs([(0, 500)]))));
         let [_, tick] = work_to_move(&rule, &facts, "clock", [(0, 1_500), (1, 1_505)]);
         assert!(tick < 50, "{rule}: {tick} rows");
     }
@@ -206,12 +212,17 @@ fn sides_that_never_held_together_are_not_joined() {
 #[test]
 fn least_labels_and_classes_are_linear_on_a_chain() {
     let chain = || [("e", pairs((0..2_000).map(|n| (n, n + 1))))];
-    let labels = Live::new("v(A, min(A)) :- e(A, _). v(B, min(L)) :- v(A, L), e(A, B).", &chain());
+    // These labels all fall into one band.
+    let rules = "v(A, min(A + 1000000000)) :- e(A, _). v(B, min(L)) :- v(A, L), e(A, B).";
+    let labels = Live::new(rules, &chain());
     let declared = ".decl e(a: number, b: number) .decl v(a: number, b: number) eqrel";
     let classes = Live::new(&format!("{declared} v(a, b) :- e(a, b)."), &chain());
     assert_eq!([labels.count("v"), classes.count("v")], [2_001, 2_001 * 2_001]);
     assert!(labels.work().max(classes.work()) < 100_000, "{} {}", labels.work(), classes.work());
     classes.change(false, "e", pairs([(999, 1_000)])).unwrap();
+    let all =
+        classes.engine.read().rows(&classes.views, classes.id("v"), &Filter::default()).unwrap();
+    assert_eq!(all.sorted().get(1_000 * 1_000 + 1), [1_000.into(), 1_001.into()]);
     assert_eq!(classes.count("v"), 1_000 * 1_000 + 1_001 * 1_001);
 }
 

@@ -118,12 +118,14 @@ pub fn lower(
     }
 
     let (mut places, is_monotone) = (HashMap::new(), program.is_monotone(stratum, rules));
+    let copies_values = is_monotone && program.copies_values(stratum, rules);
     for &id in &stratum.relations {
         let relation = &program.relations[id];
         let origin = lowered.origins.len();
         lowered.origins.push(Origin { relation: id, span: relation.span });
         let (unit, is_recursive) = (&mut lowered.unit, stratum.recursive);
-        let mut placer = Placer { unit, relation, origin, is_recursive, is_monotone };
+        let mut placer =
+            Placer { unit, relation, origin, is_recursive, is_monotone, copies_values };
         let place = placer.place();
         match stored(id) {
             Some(facts) => placer.copy(place.derived, &[(TableRef::Shared(facts), Mode::Present)]),

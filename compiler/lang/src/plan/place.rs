@@ -31,6 +31,7 @@ pub(super) struct Placer<'a> {
     /// Of its stratum.
     pub is_recursive: bool,
     pub is_monotone: bool,
+    pub copies_values: bool,
 }
 
 impl Placer<'_> {
@@ -46,7 +47,7 @@ impl Placer<'_> {
                 let policy = match (self.is_recursive, self.is_monotone) {
                     (false, _) => Policy::All,
                     (true, false) => Policy::Best { greatest },
-                    (true, true) => Policy::BestFirst { greatest },
+                    (true, true) => Policy::BestFirst { greatest, is_label: self.copies_values },
                 };
                 let key = (0..arity).filter(|&it| it != column).collect();
                 let derived = self.add_keyed(key, policy, true);
@@ -101,7 +102,8 @@ impl Placer<'_> {
         };
         let condition =
             |test, variables: &[usize]| Condition { test, operands: operands(variables.to_vec()) };
-        let reached = self.add_keyed(vec![0], Policy::BestFirst { greatest: false }, true);
+        let reached =
+            self.add_keyed(vec![0], Policy::BestFirst { greatest: false, is_label: false }, true);
         let own = vec![
             condition(Test::Call(Functor::Digest), &[1, 0]),
             condition(Test::Record(None), &[2, 1, 0]),

@@ -15,6 +15,8 @@ const LONGEST_RULE: usize = 12;
 const SHORTEST_CUT: usize = 3;
 /// The fewest rows of a key that are worth replacing with their least or greatest.
 const CROWDED: u64 = 32;
+/// The most rows of a table that is taken to hold a setting.
+const SETTING: u64 = 16;
 /// A join that multiplies rows by no more than this is about as cheap to store as an index.
 const NARROW: f64 = 4.0;
 
@@ -42,6 +44,7 @@ impl Unit {
             if rule.body.atoms.iter().any(FlatAtom::is_grouped) {
                 continue;
             }
+            splitter.store_limits(rule, statistics);
             splitter.keep_extremes(rule, statistics);
             splitter.project_atoms(rule, upkeep, statistics);
             if let Some(component) = loops.iter().find(|it| it.holds(TableRef::Local(rule.head))) {
@@ -152,6 +155,46 @@ impl Splitter<'_> {
         });
         rule.body = part.outside;
         rule.body.atoms.push(FlatAtom::new(TableRef::Local(table), Mode::Present, arguments));
+    }
+
+    /// In `a(X), b(Y), width(W), X < Y + W`, the limit can be searched or moved only once it is stored.
+    /// Stores an atom's join with the settings, such as `width`, that its limits are computed with.
+    fn store_limits(&mut self, rule: &mut FlatRule, statistics: &dyn Statistics) {
+        let atoms = &rule.body.atoms;
+        let is_setting = |&index: &usize| {
+            let mut others =
+                atoms.iter().enumerate().filter(|it| it.0 != index).flat_map(|it| it.1.variables());
+            matches!(atoms[index].table, TableRef::Shared(table) if statistics.rows(table) <= SETTING)
+                && !others.any(|other| atoms[index].variables().any(|own| own == other))
+        };
+        let is_large = |index: usize| matches!(atoms[index].table, TableRef::Shared(table) if statistics.keeps_indexes(table));
+        let all = positive(rule);
+        if all.len() < 3
+            || rule.body.conditions.iter().flat_map(Condition::inequalities).next().is_none()
+        {
+            return;
+        }
+        let computed = |chosen: &[usize]| Part::of(rule, chosen).inside.conditions;
+        let computes_together = |pair: &[usize; 2]| {
+            let alone = [computed(&pair[..1]), computed(&pair[1..])].concat();
+            let part = Part::of(rule, pair);
+            let new = part
+                .inside
+                .conditions
+                .iter()
+                .filter(|it| matches!(it.test, Test::Call(_)) && !alone.contains(it));
+            let mut limits = part.outside.conditions.iter().flat_map(Condition::inequalities);
+            limits.any(|(limit, ..)| new.clone().any(|it| it.operands[0] == *limit))
+        };
+        let settings = all.iter().copied().filter(is_setting);
+        let pairs = settings.flat_map(|setting| all.iter().map(move |&other| [setting, other]));
+        let pair = pairs
+            .filter(|&[setting, other]| setting != other && !is_large(other))
+            .find(computes_together);
+        if let Some(pair) = pair {
+            self.extract(rule, Part::of(rule, &pair));
+            self.store_limits(rule, statistics);
+        }
     }
 
     /// In `later(X) :- a(X), b(Y), Y < X`, only the least `Y` matters. Has such atoms read just that.

@@ -50,8 +50,9 @@ pub enum Policy {
     /// See [`Keep::Best`](crate::Keep::Best). The key is every other column.
     Best { greatest: bool },
     /// As `Best`, in a [monotone](crate::Program::is_monotone) recursion. Worse values wait for later
-    /// stages, so that most are overtaken before they join.
-    BestFirst { greatest: bool },
+    /// stages, so that most are overtaken before they join. A label is a value that the
+    /// recursion only copies.
+    BestFirst { greatest: bool, is_label: bool },
     /// See [`Keep::Choice`](crate::Keep::Choice).
     Choice(Vec<Vec<usize>>),
 }
