@@ -79,7 +79,7 @@ impl Generator {
                 0 if top > 1 => next.relations.retain(|it| it.layer < top),
                 0 | 1 => next.add_layer(),
                 _ if next.relations[at].layer == 0 => continue,
-                2 if next.relations[at].rules.len() > 1 => drop(next.relations[at].rules.pop()),
+                2 if next.relations[at].can_lose_rule() => drop(next.relations[at].rules.pop()),
                 _ => next.add_rule(at, false),
             }
             if next.is_affordable() {

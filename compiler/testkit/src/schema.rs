@@ -94,6 +94,12 @@ impl Relation {
         self.columns.iter().map(|kind| kind.value(rng)).collect()
     }
 
+    /// Whether it is still a view without its last rule. A subsumption alone does not make it one.
+    pub(crate) fn can_lose_rule(&self) -> bool {
+        let others = self.rules.iter().rev().skip(1);
+        others.flat_map(|rules| rules.lines()).any(|rule| !rule.contains(") <= v"))
+    }
+
     pub(crate) fn declaration(&self) -> String {
         let column = |(at, kind): (usize, &Kind)| format!("c{at}: {}", kind.name());
         let columns: Vec<_> = self.columns.iter().enumerate().map(column).collect();
