@@ -43,7 +43,7 @@ impl Pipeline {
             "name=test topic.prefix=test connector.class=io.debezium.connector.postgresql.PostgresConnector
             database.hostname=127.0.0.1 database.port={port} database.dbname=postgres
             database.user=postgres database.password=test plugin.name=pgoutput
-            publication.autocreate.mode=disabled skipped.operations=none
+            publication.autocreate.mode=disabled skipped.operations=none snapshot.locking.mode=shared
             provide.transaction.metadata=true poll.interval.ms=10
             offset.storage.file.filename=offsets offset.flush.interval.ms=0"
         );
