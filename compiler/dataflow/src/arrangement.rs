@@ -149,3 +149,8 @@ pub(crate) fn extend(buffer: &mut Vec<Word>, row: &[Word], [from, to]: [Round; 2
         _ => buffer.extend(row.iter().chain(&[from, to])),
     }
 }
+
+/// Whether an update brings its row forward to an earlier round, as an insertion does.
+pub(crate) fn is_gain(update: &[Word]) -> bool {
+    matches!(update, [.., from, to] if from > to)
+}

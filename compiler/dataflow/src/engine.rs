@@ -16,7 +16,6 @@ use std::num::NonZero;
 use std::sync::Arc;
 
 use parking_lot::{Mutex, MutexGuard, RwLock};
-use tidelog_lang::plan::{Index, Order};
 use tidelog_lang::{Program, RelationId};
 
 use crate::job::Control;
@@ -54,7 +53,7 @@ impl Engine {
         Ok(Self { catalog, gate: RwLock::new(0), nodes, limits: config.limits })
     }
 
-    /// Why the engine is broken, if it is. Cheap; parts to `Some` within seconds of losing a process.
+    /// Why the engine is broken, if it is. Cheap; turns to `Some` within seconds of losing a process.
     pub fn fault(&self) -> Option<Error> {
         self.nodes.check().err()
     }
@@ -126,11 +125,10 @@ impl Editor<'_> {
         relation: RelationId,
         columns: &[usize],
     ) -> Result<(), Error> {
-        let control = Arc::new(Control::new(&self.engine.limits, None));
         let table = &views.relation(relation).visible;
-        let index = Index { order: Some(Order::Rows), ..table.index(columns) };
+        let index = table.page_index(columns);
         assert!(index.key.len() < table.spec.arity, "a page needs a column to sort by");
-        self.engine.nodes.guard(|| self.catalog.pin(index, &control))
+        self.engine.nodes.guard(|| self.catalog.pin(index))
     }
 
     /// Builds and keeps an index, so that [`Reader::rows`] with these columns bound is a lookup.
@@ -140,7 +138,6 @@ impl Editor<'_> {
         relation: RelationId,
         columns: &[usize],
     ) -> Result<(), Error> {
-        let control = Arc::new(Control::new(&self.engine.limits, None));
         let placed = views.relation(relation);
         if placed.classes.is_some() {
             return Ok(());
@@ -150,7 +147,7 @@ impl Editor<'_> {
             .iter()
             .map(|table| table.index(columns))
             .filter(|it| it.key.len() < placed.visible.spec.arity);
-        self.engine.nodes.guard(|| indexes.try_for_each(|index| self.catalog.pin(index, &control)))
+        self.engine.nodes.guard(|| indexes.try_for_each(|index| self.catalog.pin(index)))
     }
 
     /// Frees what dropped [`Views`] held. `prepare` and `write` do so too.

@@ -53,17 +53,17 @@ impl Ranking {
 }
 
 impl Stratum {
-    pub(crate) fn holds(&self, atom: &Atom) -> bool {
+    fn holds(&self, atom: &Atom) -> bool {
         self.relations.binary_search(&atom.relation).is_ok()
     }
 
-    /// The positive atoms of `rule` over this stratum, with their positions in its body.
-    pub(crate) fn atoms_of<'a>(&self, rule: &'a Rule) -> Vec<(usize, &'a Atom)> {
-        let own = |(position, literal): (usize, &'a Literal)| match literal {
-            Literal::Atom(atom) if self.holds(atom) => Some((position, atom)),
+    /// The positive atoms of `rule` over this stratum.
+    pub(crate) fn atoms_of<'a>(&self, rule: &'a Rule) -> Vec<&'a Atom> {
+        let own = |literal: &'a Literal| match literal {
+            Literal::Atom(atom) if self.holds(atom) => Some(atom),
             _ => None,
         };
-        rule.body.iter().enumerate().filter_map(own).collect()
+        rule.body.iter().filter_map(own).collect()
     }
 }
 
@@ -85,9 +85,8 @@ impl Program {
     pub(crate) fn copies_values(&self, stratum: &Stratum, rules: &[&Rule]) -> bool {
         rules.iter().all(|rule| {
             let (atoms, column) = (stratum.atoms_of(rule), self.best_column(&rule.head));
-            let is_copied = |column: usize| {
-                atoms.iter().any(|it| it.1.terms.contains(&rule.head.terms[column]))
-            };
+            let is_copied =
+                |column: usize| atoms.iter().any(|it| it.terms.contains(&rule.head.terms[column]));
             atoms.is_empty() || column.is_none_or(is_copied)
         })
     }

@@ -159,8 +159,8 @@ impl Catalog {
         Ok(index)
     }
 
-    pub(super) fn pin(&mut self, index: Index, control: &Arc<Control>) -> Result<(), Error> {
-        let built = self.build_index(index, control)?;
+    pub(super) fn pin(&mut self, index: Index) -> Result<(), Error> {
+        let built = self.build_index(index, &Arc::new(Control::new(&self.limits, None)))?;
         self.pinned.get_mut().insert(built);
         Ok(())
     }

@@ -1,7 +1,7 @@
 //! Reads rows straight from the arrangements.
 
 use parking_lot::RwLockReadGuard;
-use tidelog_lang::plan::{Index, Order};
+use tidelog_lang::plan::Index;
 use tidelog_lang::{RelationId, Row, Span, Value};
 
 use super::changes::Filter;
@@ -149,7 +149,7 @@ impl<'a> Reader<'a> {
         }
         let table = &views.relation(relation).visible;
         let columns: Vec<_> = bound.iter().map(|it| it.0).collect();
-        let index = Index { order: Some(Order::Rows), ..table.index(&columns) };
+        let index = table.page_index(&columns);
         let indexes = table.indexes.read();
         if !indexes.contains(&index) {
             return Ok(None);

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use parking_lot::{Mutex, RwLock};
-use tidelog_lang::plan::{Index, Origin, TableId, TableSpec};
+use tidelog_lang::plan::{Index, Order, Origin, TableId, TableSpec};
 use tidelog_lang::{Program, RelationId};
 
 use super::classes::Classes;
@@ -38,6 +38,11 @@ impl TableInfo {
     /// The hashed index by those of `columns` that it has.
     pub(super) fn index(&self, columns: &[usize]) -> Index {
         Index::hashed(self.id, (0..self.spec.arity).filter(|it| columns.contains(it)).collect())
+    }
+
+    /// The index that sorts the rows with these columns bound.
+    pub(super) fn page_index(&self, columns: &[usize]) -> Index {
+        Index { order: Some(Order::Rows), ..self.index(columns) }
     }
 
     /// Reads all of one part of the primary arrangement.

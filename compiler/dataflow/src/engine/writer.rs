@@ -114,8 +114,7 @@ impl<'a> Writer<'a> {
                 return Ok(false);
             }
             self.catalog.settle(&mut self.touched)?;
-            let control = Arc::new(Control::new(&self.catalog.limits, None));
-            self.catalog.pin(table.index(&filter.columns()), &control).map(|()| true)
+            self.catalog.pin(table.index(&filter.columns())).map(|()| true)
         })
     }
 

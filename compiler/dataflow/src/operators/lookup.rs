@@ -5,7 +5,7 @@ use tidelog_lang::plan::{Lookup, Probe, Register, View};
 use super::FUEL;
 use super::block::Outbox;
 use super::emit::{Emitter, UNIT};
-use crate::arrangement::{Moment, NEVER, Round, Shape, State, extend, specialise};
+use crate::arrangement::{Moment, NEVER, Round, Shape, State, extend, is_gain, specialise};
 use crate::job::Job;
 use crate::rows::Word;
 use crate::rows::word::{from_integer, same};
@@ -34,7 +34,6 @@ pub(super) fn by_sign(job: &Job, step: usize, shard: usize, updates: Vec<Word>) 
     }
     let (width, key) = (planned.width, job.plan.steps[step].arrangement().shape.key);
     let mut rows: Vec<_> = updates.chunks_exact(width + 2).collect();
-    let is_gain = |update: &[Word]| update[width] > update[width + 1];
     rows.sort_by_key(|&update| (is_gain(update), &update[..key]));
     let (losses, gains) = rows.split_at(rows.partition_point(|update| !is_gain(update)));
     [losses.concat(), gains.concat()]
@@ -55,7 +54,7 @@ impl Pass<'_> {
         if let Some(range) = &probe.range {
             return self.join_range(range, updates);
         }
-        let moment = self.moment(updates[width] > updates[width + 1]);
+        let moment = self.moment(is_gain(&updates[..width + 2]));
         let shape = linked.arrangement().shape;
         let shard = linked.arrangement().shards[self.shard].read();
         let state = shard.state(shape, moment);

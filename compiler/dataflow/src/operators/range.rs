@@ -10,7 +10,7 @@ use tidelog_lang::plan::Range;
 use super::FUEL;
 use super::emit::Emitter;
 use super::lookup::Pass;
-use crate::arrangement::{Limit, extend};
+use crate::arrangement::{Limit, extend, is_gain};
 use crate::rows::{Ordinal, Word};
 
 type Limits = SmallVec<[Limit; 8]>;
@@ -22,12 +22,11 @@ pub(super) fn pair_up(updates: &[Word], width: usize, carried: usize) -> Vec<Wor
         let (from, to) = (update[width], update[width + 1]);
         (from.min(to), from.max(to))
     };
-    let is_loss = |update: &[Word]| update[width] < update[width + 1];
     let mut rows: Vec<_> = updates.chunks_exact(width + 2).collect();
-    rows.sort_unstable_by_key(|&it| (&it[..carried], rounds(it), is_loss(it), it));
+    rows.sort_unstable_by_key(|&it| (&it[..carried], rounds(it), !is_gain(it), it));
     let mut paired = Vec::with_capacity(updates.len());
     for run in rows.chunk_by(|a, b| a[..carried] == b[..carried] && rounds(a) == rounds(b)) {
-        let (gains, losses) = run.split_at(run.partition_point(|it| !is_loss(it)));
+        let (gains, losses) = run.split_at(run.partition_point(|it| is_gain(it)));
         for at in 0..gains.len().max(losses.len()) {
             paired.extend(gains.get(at).into_iter().chain(losses.get(at)).copied().flatten());
         }
@@ -56,7 +55,7 @@ impl Pass<'_> {
             bounds.map(limit).collect()
         };
         let moments = [false, true].map(|is_gain| self.moment(is_gain));
-        let moment = |update: &[Word]| moments[usize::from(update[width] > update[width + 1])];
+        let moment = |update: &[Word]| moments[usize::from(is_gain(update))];
 
         let search = |update: &[Word], partner: Option<&[Word]>, matches: &mut Vec<Word>| {
             let mut scan = |layer, mut limits: Limits, by_second: bool| {

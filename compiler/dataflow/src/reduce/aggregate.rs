@@ -1,4 +1,4 @@
-//! Keeps a count, sum or mean for each key of a table, and parts the table's updates into the aggregates'.
+//! Keeps a count, sum or mean for each key of a table, and turns the table's updates into the aggregates'.
 //!
 //! In a recursive component, all rows of a key are present from one round, except while they move
 //! to another. So rows are totalled by key and round, and a half-moved total is taken back before

@@ -1,4 +1,4 @@
-//! Keeps each key's rows of a table in order, and parts the table's updates into those of what is
+//! Keeps each key's rows of a table in order, and turns the table's updates into those of what is
 //! picked from them: the least, the n-th, or each value with the next.
 //!
 //! As in `aggregate`, the rows of a key are grouped by the round from which they are present.

@@ -198,14 +198,3 @@ pub(super) fn equate(left: Expression, right: Expression, body: &mut Vec<Literal
     body.push(Literal::Compare(Comparison::Equal, [left, right]));
     true
 }
-
-pub(super) fn opposite(comparison: Comparison) -> Comparison {
-    match comparison {
-        Comparison::Equal => Comparison::Unequal,
-        Comparison::Unequal => Comparison::Equal,
-        Comparison::Less => Comparison::GreaterOrEqual,
-        Comparison::LessOrEqual => Comparison::Greater,
-        Comparison::Greater => Comparison::LessOrEqual,
-        Comparison::GreaterOrEqual => Comparison::Less,
-    }
-}

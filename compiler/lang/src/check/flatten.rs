@@ -1,6 +1,6 @@
 //! A rule becomes a clause for each head and each alternative of its body.
 
-use super::clause::{self, Aggregate, Clause, Literal, Use, Variables, opposite, wildcard};
+use super::clause::{self, Aggregate, Clause, Literal, Use, Variables, wildcard};
 use super::{Checked, Checker};
 use crate::diagnostic::Fault;
 use crate::limits::ALTERNATIVES;
@@ -179,7 +179,7 @@ impl Checker<'_> {
         for &(part, negated) in parts {
             let (comparison, sides) = match part {
                 Formula::Compare(comparison, sides) => {
-                    (if negated { opposite(*comparison) } else { *comparison }, (**sides).clone())
+                    (if negated { comparison.negated() } else { *comparison }, (**sides).clone())
                 }
                 Formula::Atom(atom) if let Some(functor) = self.test_functor(atom) => {
                     let test = Expression::new(Node::Call(functor), atom.terms.clone(), atom.span);

@@ -7,8 +7,7 @@
 use std::collections::{HashMap, HashSet};
 
 use super::clause::{
-    self, Aggregate, Clause, Literal, Use, Variables, all_variables, equate, opposite, variables,
-    wildcard,
+    self, Aggregate, Clause, Literal, Use, Variables, all_variables, equate, variables, wildcard,
 };
 use super::flatten::too_many_alternatives;
 use super::{Checked, Checker, binding};
@@ -232,7 +231,7 @@ impl Checker<'_> {
             Literal::Atom(atom) => Some(Literal::Not(atom)),
             Literal::Not(atom) => Some(Literal::Atom(atom)),
             Literal::Compare(comparison, sides) if wildcard(&sides).is_none() => {
-                Some(Literal::Compare(opposite(comparison), sides))
+                Some(Literal::Compare(comparison.negated(), sides))
             }
             _ => None,
         };

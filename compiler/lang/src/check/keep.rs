@@ -113,7 +113,7 @@ impl Checker<'_> {
             let joins = rules.iter().map(|rule| stratum.atoms_of(rule)).filter(|it| it.len() > 1);
             if !self.program.is_monotone(&stratum, &rules) {
                 restored
-                    .extend(joins.flatten().filter_map(|it| replaced.remove_entry(&it.1.relation)));
+                    .extend(joins.flatten().filter_map(|it| replaced.remove_entry(&it.relation)));
             }
         }
         restored.into_iter().for_each(|(id, keep)| self.program.relations[id].keep = keep);

@@ -140,7 +140,7 @@ impl Unit {
         for rule in &self.rules {
             for atom in rule.body.atoms.iter().filter(|it| it.table == TableRef::Local(totals)) {
                 let count = atom.arguments.last()?.as_ref()?;
-                let limits = rule.body.conditions.iter().flat_map(Condition::inequalities);
+                let limits = rule.body.inequalities();
                 let limits = limits.filter(|it| it.0 == count && !it.1.is_lower());
                 let limits = limits.map(|it| (it.2, it.1 == Comparison::LessOrEqual));
                 let useless = limits.chain([(count, true)]).filter_map(|limit| match limit {

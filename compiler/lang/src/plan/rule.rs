@@ -136,6 +136,11 @@ impl Body {
         in_atoms.chain(self.conditions.iter().flat_map(Condition::variables))
     }
 
+    /// See [`Condition::inequalities`].
+    pub(super) fn inequalities(&self) -> impl Iterator<Item = (&Operand, Comparison, &Operand)> {
+        self.conditions.iter().flat_map(Condition::inequalities)
+    }
+
     /// The variables that the body binds by itself.
     pub(super) fn bound(&self) -> Variables {
         let atoms = self.atoms.iter().filter(|it| it.binds());

@@ -103,7 +103,7 @@ impl Part {
     /// could not look it up.
     fn computes_join_key(&self) -> bool {
         let stored: Variables = self.inside.atoms.iter().flat_map(FlatAtom::variables).collect();
-        let limits = self.outside.conditions.iter().flat_map(Condition::inequalities);
+        let limits = self.outside.inequalities();
         let joined = self.outside.atoms.iter().flat_map(FlatAtom::variables);
         let mut joined = joined.chain(limits.filter_map(|(limit, ..)| limit.variable()));
         joined.any(|it| self.columns.contains(&it) && !stored.contains(&it))
@@ -176,7 +176,7 @@ impl Splitter<'_> {
                     && atom.arguments.len() == atom.variables().count()
             };
             let is_limited = |atom: &FlatAtom| {
-                let mut limits = rule.body.conditions.iter().flat_map(Condition::inequalities);
+                let mut limits = rule.body.inequalities();
                 limits.any(|(own, _, limit)| {
                     limit.variable().is_none() && atom.arguments.contains(&Some(own.clone()))
                 })

@@ -2,7 +2,7 @@
 
 use super::{Part, Splitter, positive};
 use crate::plan::order::{Statistics, known_columns};
-use crate::plan::rule::{Condition, FlatAtom, FlatRule, Mode, Test, Variables, operands};
+use crate::plan::rule::{FlatAtom, FlatRule, Mode, Test, Variables, operands};
 use crate::plan::{Pick, Policy, TableRef, TableSpec};
 
 /// The fewest rows of a key that are worth replacing with their least or greatest.
@@ -23,9 +23,7 @@ impl Splitter<'_> {
         };
         let is_large = |index: usize| matches!(atoms[index].table, TableRef::Shared(table) if statistics.keeps_indexes(table));
         let all = positive(rule);
-        if all.len() < 3
-            || rule.body.conditions.iter().flat_map(Condition::inequalities).next().is_none()
-        {
+        if all.len() < 3 || rule.body.inequalities().next().is_none() {
             return;
         }
         let computed = |chosen: &[usize]| Part::of(rule, chosen).inside.conditions;
@@ -37,7 +35,7 @@ impl Splitter<'_> {
                 .conditions
                 .iter()
                 .filter(|it| matches!(it.test, Test::Call(_)) && !alone.contains(it));
-            let mut limits = part.outside.conditions.iter().flat_map(Condition::inequalities);
+            let mut limits = part.outside.inequalities();
             limits.any(|(limit, ..)| new.clone().any(|it| it.operands[0] == *limit))
         };
         let settings = all.iter().copied().filter(is_setting);
@@ -64,7 +62,7 @@ impl Splitter<'_> {
             let (key, others): (Vec<_>, Vec<_>) =
                 columns.iter().partition(|&it| joined.contains(it));
             let [value] = others[..] else { continue };
-            let limits = || outside.conditions.iter().flat_map(Condition::inequalities);
+            let limits = || outside.inequalities();
             let Some((_, comparison, _)) = limits().find(|it| it.0.variable() == Some(value))
             else {
                 continue;
