@@ -4,6 +4,7 @@
 //! the round from which the row is present, and a journal of the transaction under way. A key's rows
 //! are a hash table or, in a sorted arrangement, a run of a tree.
 
+mod changes;
 mod groups;
 mod journal;
 mod probing;
@@ -14,6 +15,7 @@ mod state;
 mod support;
 mod tree;
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Instant;
 
@@ -21,6 +23,7 @@ use parking_lot::RwLock;
 use tidelog_lang::plan::{Index, Order};
 
 use crate::rows::{Dictionary, Marks, Word};
+pub(crate) use changes::{Changes, presence};
 pub(crate) use groups::{Groups, Slot};
 pub(crate) use journal::Journal;
 pub(crate) use shape::{Shape, specialise};
@@ -34,6 +37,9 @@ pub(crate) use tree::Tree;
 pub(crate) type Round = u32;
 /// The round from which an absent row is present.
 pub(crate) const NEVER: Round = Round::MAX;
+
+/// Rows, each followed by the round from which it was present and the round from which it now is.
+pub(crate) type Updates = Arc<Vec<Word>>;
 
 /// Meta words for a row that is simply present.
 pub(crate) const BARE: usize = 0;

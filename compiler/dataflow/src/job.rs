@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 
 use parking_lot::Mutex;
 
-use crate::arrangement::{Arrangement, BARE, Journal, NEVER, Round, Shape};
+use crate::arrangement::{Arrangement, BARE, Journal, NEVER, Round, Shape, Updates};
 use crate::config::DEFAULT_ROUNDS;
 use crate::reduce::Agenda;
 use crate::rows::{Dictionary, Flat, Word};
@@ -20,6 +20,10 @@ pub(crate) use table::Table;
 
 /// The rounds over which workers judge whether a recursion is still worth sharing.
 const WINDOW: Round = 64;
+
+/// The time of a dataflow's input: a version in the high half, and in the low half a count of the runs
+/// within it. A dry run, its undoing and a recursion that changes lanes all run a dataflow again.
+pub(crate) type Epoch = u128;
 
 /// Says which shard a key belongs to.
 pub(crate) struct Router {
@@ -138,19 +142,14 @@ impl Job {
         journal: &mut Journal,
         shape: Shape,
         round: Round,
-        updates: &[Word],
+        updates: &Updates,
     ) {
         if self.first {
             return;
         }
-        for update in updates.chunks_exact(shape.arity() + 2) {
-            let (row, &[from, to]) = update.split_at(shape.arity()) else { continue };
-            if from == NEVER || to == NEVER {
-                journal.record(shape, row, from == NEVER);
-            }
-            if self.plan.rewinds_members && shape.meta != BARE {
-                journal.record_move(round, row, from);
-            }
+        journal.record(shape, updates);
+        if self.plan.rewinds_members && shape.meta != BARE {
+            journal.record_moves(round, updates);
         }
     }
 
@@ -196,6 +195,7 @@ pub(crate) enum Handover {
 pub(crate) struct WorkerJob {
     pub job: Arc<Job>,
     pub shards: Range<usize>,
+    pub epoch: Epoch,
     /// Whether the job has started already, in the other lane.
     pub resumed: bool,
     pub handover: Handover,

@@ -9,16 +9,17 @@ use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use hashbrown::HashMap;
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 use tidelog_lang::plan::{Plan, TableId};
 use timely::communication::Hooks;
 use timely::communication::allocator::{Allocator, ProcessBuilder};
 
 use crate::Error;
+use crate::arrangement::Changes;
 use crate::job::{
-    Assignment, Control, Handover, Job, Linked, LinkedMember, Router, Table, Work, WorkerJob,
+    Assignment, Control, Epoch, Handover, Job, Linked, LinkedMember, Router, Table, Work, WorkerJob,
 };
-use crate::operators::store_directly;
+use crate::operators::{Block, Port};
 use crate::rows::Dictionary;
 pub(crate) use command::*;
 use lanes::Pool;
@@ -44,6 +45,8 @@ pub(crate) struct Node {
     plans: RwLock<HashMap<PlanId, Arc<Linked>>>,
     pool: Option<Pool>,
     parallel_from: usize,
+    /// That of the last run. The processes of a cluster count alike.
+    epoch: Mutex<Epoch>,
     /// The dictionary's growth at which to think about collecting it.
     next_collection: AtomicU64,
     /// Whether much memory may have been freed since it was last handed back.
@@ -77,6 +80,7 @@ impl Node {
             tables: RwLock::default(),
             plans: RwLock::default(),
             parallel_from,
+            epoch: Mutex::default(),
             next_collection: LEAST_GARBAGE.into(),
             churned: false.into(),
         })
@@ -146,54 +150,65 @@ impl Node {
         // Only a first evaluation can make something of nothing.
         if run.rows > 0 || matches!(run.task, Task::Derive(_)) {
             let started = Instant::now();
-            self.drive(&job, run.rows >= self.parallel_from as u64);
+            let output = self.run_to_end(&job, run);
+            self.keep_changes(&job.plan, output);
             self.churned.fetch_or(started.elapsed() >= LONG_JOB, Relaxed);
         }
         if let (Work::Fill(index), None) = (&job.work, control.stopped()) {
             job.plan.members[0].table.indexes.write().push(Arc::clone(index));
         }
-        let size = |member: &LinkedMember| {
-            member.table.primary.shards.iter().map(|it| it.read()).fold(
-                Size::default(),
-                |size, shard| {
-                    let (gained, lost) = shard.journal.tally();
-                    Size {
-                        rows: size.rows + shard.present,
-                        gained: size.gained + gained,
-                        lost: size.lost + lost,
-                    }
-                },
-            )
+        let size = |LinkedMember { table, .. }: &LinkedMember| {
+            let mut size = Size::default();
+            for shard in self.router.local.clone() {
+                size.rows += table.primary.shards[shard].read().present;
+                if let Some(Changes { gained, lost, .. }) = table.changes(shard) {
+                    (size.gained, size.lost) = (size.gained + gained, size.lost + lost);
+                }
+            }
+            size
         };
         Outcome { sizes: job.plan.members.iter().map(size).collect(), stop: control.stopped() }
     }
 
-    /// Runs a job to its end, moving a recursion between the lanes as its rounds grow and shrink.
-    fn drive(&self, job: &Arc<Job>, mut parallel: bool) {
-        let mut part = WorkerJob {
-            job: Arc::clone(job),
-            shards: self.router.local.clone(),
-            resumed: false,
-            handover: Handover::Never,
-        };
+    fn next_epoch(&self, version: u64) -> Epoch {
+        let mut epoch = self.epoch.lock();
+        *epoch = (Epoch::from(version) << 64).max(*epoch + 1);
+        *epoch
+    }
+
+    /// Moves a recursion between the lanes as its rounds grow and shrink. Gives the job's output.
+    fn run_to_end(&self, job: &Arc<Job>, run: &Run) -> Vec<Block> {
+        let mut parallel = run.rows >= self.parallel_from as u64;
+        let (mut output, mut resumed) = (Vec::new(), false);
         loop {
-            match &self.pool {
-                Some(pool) if self.router.is_cluster() => pool.run(&part),
-                _ if !parallel && matches!(job.work, Work::Assign(_)) => store_directly(&part),
-                Some(pool) if parallel => pool.run(&WorkerJob {
-                    handover: Handover::Below(self.parallel_from / 16),
-                    ..part.clone()
-                }),
-                Some(_) => lanes::run_here(
-                    WorkerJob { handover: Handover::Above(self.parallel_from), ..part.clone() },
-                    &self.fault,
-                ),
-                None => lanes::run_here(part.clone(), &self.fault),
-            }
+            let part = |handover| WorkerJob {
+                job: Arc::clone(job),
+                shards: self.router.local.clone(),
+                epoch: self.next_epoch(run.version),
+                resumed,
+                handover,
+            };
+            output.extend(match &self.pool {
+                Some(pool) if self.router.is_cluster() => pool.run(&part(Handover::Never)),
+                Some(pool) if parallel => pool.run(&part(Handover::Below(self.parallel_from / 16))),
+                Some(_) => lanes::run_here(part(Handover::Above(self.parallel_from)), &self.fault),
+                None => lanes::run_here(part(Handover::Never), &self.fault),
+            });
             if !job.resume() || self.fault.get().is_some() {
-                return;
+                return output;
             }
-            (parallel, part.resumed) = (!parallel, true);
+            (parallel, resumed) = (!parallel, true);
+        }
+    }
+
+    /// Keeps a dataflow's output until the version is over, as one batch for each member and shard.
+    fn keep_changes(&self, plan: &Linked, mut output: Vec<Block>) {
+        output.sort_by_key(|block| (block.port, block.shard));
+        for blocks in output.chunk_by(|a, b| (a.port, a.shard) == (b.port, b.shard)) {
+            let Port::Output(member) = blocks[0].port else { unreachable!("only output leaves") };
+            let (table, batches) = (&plan.members[member].table, blocks.iter().map(|it| &it.words));
+            let changes = Changes::consolidate(table.primary.shape, batches, plan.plan.recursive);
+            table.set_changes(blocks[0].shard, changes);
         }
     }
 

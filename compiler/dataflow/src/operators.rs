@@ -1,8 +1,8 @@
 //! The operators of a component's dataflow, which know nothing of timely.
 //!
 //! ```text
-//! ┌─► join 0 ─► join 1 ─► … ─► distinct ─► arrange ─┐
-//! └─────────────────── if recursive ────────────────┘
+//! input ─┬─► join 0 ─► join 1 ─► … ─► distinct ─► arrange ─┬─► output
+//!        └────────────────── if recursive ─────────────────┘
 //! ```
 //!
 //! An update is a row and two rounds, `from` and `to`: the row was present from the first, and is
@@ -15,15 +15,18 @@ mod block;
 mod distinct;
 mod emit;
 mod evaluate;
+mod fuse;
+mod input;
 mod join;
 mod lookup;
 mod range;
-mod seed;
 
 pub(crate) use arrange::Arrange;
 pub(crate) use block::{Block, Port};
 pub(crate) use distinct::Distinct;
-pub(crate) use join::Join;
+pub(crate) use fuse::Fused;
+pub(crate) use input::read_input;
+pub(crate) use join::{Backlog, Join};
 
 use crate::arrangement::Round;
 use crate::job::WorkerJob;
@@ -31,13 +34,13 @@ use crate::job::WorkerJob;
 /// The rows that an operator makes before it yields, so that they are consumed while in the cache.
 const FUEL: usize = 1 << 14;
 
-/// When an operator can next work.
-#[derive(Clone, Copy, PartialEq, Eq)]
+/// When an operator can next work, soonest first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Due {
-    Never,
     Now,
     /// Once every worker has received all of its input up to this round.
     After(Round),
+    Never,
 }
 
 pub(crate) trait Operator: 'static {
@@ -47,21 +50,4 @@ pub(crate) trait Operator: 'static {
     fn work(&mut self, part: &WorkerJob, round: Round, output: &mut Vec<Block>);
     /// Drops the work in hand, because the job was stopped.
     fn abandon(&mut self) {}
-}
-
-/// Stores a few facts, for a worker that owns every shard. With no rule to run, there is no round to
-/// wait for, and tracking progress would cost more than the work.
-pub(crate) fn store_directly(part: &WorkerJob) {
-    let mut join = Join::series(1).next().expect("a series of one");
-    let operators: [&mut dyn Operator; 3] =
-        [&mut join, &mut Distinct::default(), &mut Arrange::default()];
-    let mut blocks = vec![Block::new(Port::Start, 0, 0, Vec::new())];
-    for operator in operators {
-        for block in std::mem::take(&mut blocks) {
-            operator.receive(part, 0, block, &mut blocks);
-        }
-        while operator.due(part, 0) != Due::Never {
-            operator.work(part, 0, &mut blocks);
-        }
-    }
 }

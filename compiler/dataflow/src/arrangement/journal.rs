@@ -1,19 +1,19 @@
-//! What the current transaction, and its current round, did to a shard.
+//! The batches that the current version has applied to a shard. An earlier state of the shard is its
+//! present state less some of them.
 
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
 
-use super::{Groups, NEVER, Round, Shape};
-use crate::rows::{Flat, Word};
+use super::{Groups, NEVER, Round, Shape, Updates};
 
 #[derive(Default)]
 pub(crate) struct Journal {
-    gained: Flat,
-    /// A table, because a row that is lost in one round may come back in a later one.
-    lost: Groups,
-    lost_rows: usize,
+    /// Those in which rows came or went.
+    batches: Vec<Updates>,
+    has_gains: bool,
+    has_losses: bool,
     before: OnceLock<Groups>,
-    /// The rows that moved in round `round`, each followed by the round it moved from.
-    moves: Vec<Word>,
+    /// Those of round `round`.
+    moves: Vec<Updates>,
     round: Round,
     before_round: OnceLock<Groups>,
 }
@@ -24,76 +24,57 @@ pub(super) fn with_round(shape: Shape) -> Shape {
     Shape { meta: 1, ..shape }
 }
 
-fn bare(shape: Shape) -> Shape {
-    Shape { meta: 0, ..shape }
-}
-
 impl Journal {
-    /// Notes that `row` appeared or disappeared. It is never lost after it is gained.
-    #[inline]
-    pub(crate) fn record(&mut self, shape: Shape, row: &[Word], present: bool) {
-        if !present {
-            self.lost.insert(bare(shape), row);
-            self.lost_rows += 1;
-        } else if self.lost_rows > 0 && self.lost.remove(bare(shape), row) {
-            self.lost_rows -= 1;
-        } else {
-            self.gained.width = row.len();
-            self.gained.push(row.iter().copied());
+    /// Notes a batch for the lookups of the components above.
+    pub(crate) fn record(&mut self, shape: Shape, updates: &Updates) {
+        let has = |side: usize| {
+            updates.chunks_exact(shape.arity() + 2).any(|it| it[shape.arity() + side] == NEVER)
+        };
+        let (gains, losses) = (has(0), has(1));
+        if gains || losses {
+            self.batches.push(Arc::clone(updates));
+            self.has_gains |= gains;
+            self.has_losses |= losses;
         }
     }
 
-    /// Notes that in `round`, `row` stopped being present from the round `from`.
-    pub(crate) fn record_move(&mut self, round: Round, row: &[Word], from: Round) {
+    /// Notes a batch of `round` for the lookups of the shard's own component.
+    pub(crate) fn record_moves(&mut self, round: Round, updates: &Updates) {
         if self.round != round {
             (self.round, self.before_round) = (round, OnceLock::new());
             self.moves.clear();
         }
-        self.moves.extend_from_slice(row);
-        self.moves.push(from);
+        self.moves.push(Arc::clone(updates));
     }
 
-    /// The rows gained and lost, net.
-    pub(crate) fn tally(&self) -> (u64, u64) {
-        (self.gained.len as u64, self.lost_rows as u64)
+    /// Whether rows may have been gained, and whether some may have been lost.
+    pub(crate) fn has_changes(&self) -> (bool, bool) {
+        (self.has_gains, self.has_losses)
     }
 
-    /// Calls `visit` with the key and the other columns of each row gained, or else lost.
-    pub(crate) fn visit(
-        &self,
-        shape: Shape,
-        gained: bool,
-        mut visit: impl FnMut(&[Word], &[Word]),
-    ) {
-        if gained {
-            self.gained.iter().for_each(|row| visit(&row[..shape.key], &row[shape.key..]));
-        } else {
-            self.lost.visit_all(bare(shape), |key, values, _| visit(key, values));
-        }
-    }
-
-    /// The rows that the transaction changed: from round zero if they were present before it.
+    /// The rows that the version changed: from round zero if they were present before it.
     pub(super) fn before(&self, shape: Shape) -> Option<&Groups> {
         let build = || {
-            let (mut before, mut row) = (Groups::default(), Vec::new());
-            for (gained, round) in [(true, NEVER), (false, 0)] {
-                self.visit(shape, gained, |key, values| {
-                    row.clear();
-                    row.extend(key.iter().chain(values));
-                    before.insert(with_round(shape), &row).0[0] = round;
-                });
+            let (mut before, arity) = (Groups::default(), shape.arity());
+            let updates = self.batches.iter().flat_map(|batch| batch.chunks_exact(arity + 2));
+            for update in updates.filter(|it| it[arity..].contains(&NEVER)) {
+                match before.insert(with_round(shape), update) {
+                    (meta, true) => meta[0] = if update[arity] == NEVER { NEVER } else { 0 },
+                    // It went in one round, and came back in a later one.
+                    (_, false) => _ = before.remove(with_round(shape), update),
+                }
             }
             before
         };
-        (self.tally() != (0, 0)).then(|| self.before.get_or_init(build))
+        (!self.batches.is_empty()).then(|| self.before.get_or_init(build))
     }
 
     /// The rows that `round` moved, with the rounds they moved from.
     pub(super) fn before_round(&self, shape: Shape, round: Round) -> Option<&Groups> {
         let build = || {
-            let mut before = Groups::default();
-            for row in self.moves.chunks_exact(shape.arity() + 1) {
-                before.insert(with_round(shape), row).0[0] = row[shape.arity()];
+            let (mut before, arity) = (Groups::default(), shape.arity());
+            for update in self.moves.iter().flat_map(|batch| batch.chunks_exact(arity + 2)) {
+                before.insert(with_round(shape), update).0[0] = update[arity];
             }
             before
         };

@@ -36,7 +36,7 @@ impl Shard {
     pub(crate) fn state(&self, shape: Shape, moment: Moment) -> State<'_> {
         let (earlier, overridden) = (None, None);
         let now = State { rows: &self.rows, earlier, overridden, ceiling: NEVER, mask: Round::MAX };
-        let (gained, lost) = self.journal.tally();
+        let (gained, lost) = self.journal.has_changes();
         let with_changes_at = |round, differs: bool| State {
             earlier: differs.then(|| self.journal.before(shape)).flatten(),
             overridden: Some(round),
@@ -49,8 +49,8 @@ impl Shard {
                 mask: 0,
                 ..now
             },
-            Moment::Both => with_changes_at(NEVER, gained > 0),
-            Moment::Either => with_changes_at(0, lost > 0),
+            Moment::Both => with_changes_at(NEVER, gained),
+            Moment::Either => with_changes_at(0, lost),
             Moment::Until(ceiling) => State { ceiling, ..now },
             Moment::Member { before } => State {
                 earlier: before.and_then(|round| self.journal.before_round(shape, round)),

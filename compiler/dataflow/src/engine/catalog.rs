@@ -20,6 +20,8 @@ pub const FEWEST_INDEXED: u64 = 1024;
 pub(super) struct Catalog {
     pub nodes: Arc<Nodes>,
     pub limits: Limits,
+    /// The number that the next transaction is to get.
+    pub version: u64,
     pub next_table: TableId,
     pub tables: HashMap<TableId, Arc<TableInfo>>,
     /// The tables of stored facts, by name and arity.
@@ -78,6 +80,7 @@ impl Catalog {
         Self {
             nodes,
             limits,
+            version: 1,
             next_table: 0,
             tables,
             bases,
@@ -145,6 +148,7 @@ impl Catalog {
             plan: table.id,
             task: Task::Fill(index.clone()),
             first: true,
+            version: self.version,
             rows: table.size().rows,
         };
         if let Some(stop) = self.nodes.run(&run, Vec::new(), control)?.stop {

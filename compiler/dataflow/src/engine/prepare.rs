@@ -203,8 +203,13 @@ impl Catalog {
             // A goal that only looks a few rows up is not worth waking the workers for.
             let is_goal = self.spare_indexes.get().0 > 0;
             let rows = rows.max(if is_goal { inputs.min(running.plan.first_cost) } else { inputs });
-            let run =
-                Run { plan: running.members[0].id, task: Task::Derive(seeds), first: true, rows };
+            let run = Run {
+                plan: running.members[0].id,
+                task: Task::Derive(seeds),
+                first: true,
+                version: self.version,
+                rows,
+            };
             self.derive(unit, &running, &run, control)?;
         }
         if upkeep == Upkeep::Once {

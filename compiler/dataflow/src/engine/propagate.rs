@@ -41,7 +41,7 @@ impl Catalog {
     ) -> Result<(), Error> {
         let rows = assignments.iter().map(|it| it.rows.len as u64).sum();
         let outcome = self.nodes.run(
-            &Run { plan: table.id, task: Task::Assign, first, rows },
+            &Run { plan: table.id, task: Task::Assign, first, version: self.version, rows },
             assignments,
             control,
         )?;
@@ -109,6 +109,7 @@ impl Catalog {
                         plan: running.members[0].id,
                         task: Task::Derive(seeds),
                         first: false,
+                        version: self.version,
                         rows,
                     };
                     self.derive(unit, running, &run, control)?;

@@ -157,7 +157,7 @@ impl<'a> Writer<'a> {
             // Settling may collect the dictionary, and the rows that were lost are in no table.
             let mut inverses = Vec::new();
             for table in std::mem::take(&mut self.assigned) {
-                inverses.push((self.journal(&table)?, table));
+                inverses.push((self.changes(&table)?, table));
             }
             self.catalog.settle(&mut self.touched)?;
             let inverse = |(delta, table): &(Delta, Arc<TableInfo>)| {
@@ -181,7 +181,7 @@ impl<'a> Writer<'a> {
         })
     }
 
-    fn journal(&self, table: &TableInfo) -> Result<Delta, Error> {
+    fn changes(&self, table: &TableInfo) -> Result<Delta, Error> {
         let size = table.size();
         let part = |part, rows| match rows {
             0 => Ok(Rows::new(Flat::new(table.spec.arity), self.nodes.dictionary())),
@@ -195,7 +195,7 @@ impl<'a> Writer<'a> {
 
     /// What the last `apply` did to a base relation's stored facts: this is what to persist.
     pub fn stored_delta(&self, views: &Views, relation: RelationId) -> Result<Delta, Error> {
-        self.journal(views.stored(relation))
+        self.changes(views.stored(relation))
     }
 
     /// The relations of `views`, of any role, whose rows the last `apply` changed.
@@ -221,7 +221,7 @@ impl<'a> Writer<'a> {
         let placed = views.relation(relation);
         match &placed.classes {
             Some(classes) => classes.changes(self.nodes),
-            None => self.journal(&placed.visible),
+            None => self.changes(&placed.visible),
         }
     }
 
@@ -262,6 +262,7 @@ impl<'a> Writer<'a> {
     /// Sets what [`Reader::version`] gives from now on.
     pub fn set_version(&mut self, version: u64) {
         self.reader.version = version;
+        self.catalog.version = version.saturating_add(1);
     }
 }
 

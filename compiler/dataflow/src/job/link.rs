@@ -90,7 +90,7 @@ impl Linked {
         };
         Self {
             sources: plan.seeds.iter().map(|seed| seed.source.table().map(&table)).collect(),
-            depths: plan.steps.iter().map(|step| step.depth + 1).max().unwrap_or(1),
+            depths: plan.steps.iter().map(|step| step.depth + 1).max().unwrap_or(0),
             reads_members: on_members().next().is_some(),
             rewinds_members: on_members().any(|probe| probe.view == View::Before),
             skips_stages: members

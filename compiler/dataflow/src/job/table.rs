@@ -4,17 +4,19 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
-use tidelog_lang::plan::{Index, Policy, TableId, TableSpec, Upkeep};
+use tidelog_lang::plan::{Index, Policy, Seed, TableId, TableSpec, Upkeep};
 
-use crate::arrangement::{Arrangement, BARE, COUNTED, Meter, TIMED};
+use crate::arrangement::{Arrangement, BARE, COUNTED, Changes, Meter, TIMED, Updates};
 use crate::reduce::{Picker, Rivals, Totals};
 use crate::rows::Dictionary;
 
 pub(crate) struct Table {
     pub spec: TableSpec,
-    pub maintained: bool,
+    maintained: bool,
     pub primary: Arc<Arrangement>,
     pub indexes: RwLock<Vec<Arc<Arrangement>>>,
+    /// For each shard, what the current version did to it.
+    changes: Box<[RwLock<Option<Changes>>]>,
     /// For each shard, the aggregates over this table.
     pub totals: Box<[Mutex<Totals>]>,
     /// For each shard, the rows in order, if something is picked from them.
@@ -44,6 +46,7 @@ impl Table {
         Self {
             maintained: upkeep == Upkeep::Maintained,
             indexes: RwLock::default(),
+            changes: (0..shards).map(|_| RwLock::default()).collect(),
             totals: (0..shards).map(|_| Mutex::default()).collect(),
             pickers: (0..shards).map(|_| Mutex::default()).collect(),
             rivals: (0..shards).map(|_| Mutex::new(Rivals::new(&spec, &primary))).collect(),
@@ -73,8 +76,45 @@ impl Table {
         self.indexes.write().retain(|it| !is(it, index));
     }
 
+    pub(crate) fn changes(&self, shard: usize) -> Option<Changes> {
+        self.changes[shard].read().clone()
+    }
+
+    pub(crate) fn set_changes(&self, shard: usize, changes: Changes) {
+        *self.changes[shard].write() = Some(changes);
+    }
+
+    /// The updates that start the chains of `seed`, given those of this table. At a first evaluation,
+    /// `updates` hold all the rows of each key that they mention.
+    pub(crate) fn reduce(
+        &self,
+        seed: &Seed,
+        shard: usize,
+        updates: Updates,
+        dictionary: &Dictionary,
+    ) -> Updates {
+        fn with<S: Default, T>(
+            state: &Mutex<S>,
+            is_kept: bool,
+            work: impl FnOnce(&mut S) -> T,
+        ) -> T {
+            if is_kept { work(&mut state.lock()) } else { work(&mut S::default()) }
+        }
+        let (rows, is_kept) = (&*self.primary, self.maintained);
+        Arc::new(match (seed.reduce, seed.pick) {
+            (Some(reduce), _) => with(&self.totals[shard], is_kept, |it| {
+                it.update(rows, reduce, &updates, dictionary)
+            }),
+            (_, Some(pick)) => with(&self.pickers[shard], is_kept, |it| {
+                it.update(rows, pick, &updates, dictionary)
+            }),
+            _ => return updates,
+        })
+    }
+
     /// Forgets the transaction.
     pub(crate) fn settle(&self, dictionary: &Dictionary) {
+        self.changes.iter().for_each(|changes| *changes.write() = None);
         for arrangement in self.indexes.read().iter().chain([&self.primary]) {
             arrangement.settle(dictionary);
         }

@@ -38,6 +38,8 @@ pub(crate) struct Run {
     pub plan: PlanId,
     pub task: Task,
     pub first: bool,
+    /// The version that is being made.
+    pub version: u64,
     /// About how many rows it starts from.
     pub rows: u64,
 }

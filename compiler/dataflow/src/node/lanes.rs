@@ -18,6 +18,7 @@ use timely::worker::{Config, Worker};
 
 use crate::STACK_BYTES;
 use crate::job::{Linked, WorkerJob};
+use crate::operators::Block;
 use crate::render::Dataflow;
 
 /// A parked worker looks this often whether a peer has failed.
@@ -64,7 +65,7 @@ impl Lane {
         Self { worker, dataflows: HashMap::new(), swept: 0 }
     }
 
-    fn run(&mut self, part: WorkerJob, fault: &Fault) {
+    fn run(&mut self, part: WorkerJob, fault: &Fault) -> Vec<Block> {
         let plan = &part.job.plan;
         let address = Arc::as_ptr(plan) as usize;
         if !self.dataflows.contains_key(&address) && self.dataflows.len() >= 2 * self.swept {
@@ -75,24 +76,32 @@ impl Lane {
         }
         let render = || (Arc::downgrade(plan), Dataflow::new(&mut self.worker, plan));
         let (_, dataflow) = self.dataflows.entry(address).or_insert_with(render);
-        dataflow.start(part);
-        while fault.get().is_none() && !dataflow.is_done() {
-            self.worker.step_or_park(Some(FAULT_INTERVAL));
-        }
+        dataflow.run(part, |may_wait| {
+            let is_sound = fault.get().is_none();
+            if is_sound {
+                self.worker.step_or_park(Some(if may_wait {
+                    FAULT_INTERVAL
+                } else {
+                    Duration::ZERO
+                }));
+            }
+            is_sound
+        })
     }
 }
 
-/// Runs a job on this thread.
-pub(super) fn run_here(part: WorkerJob, fault: &Fault) {
+/// Runs a job on this thread, and gives its output.
+pub(super) fn run_here(part: WorkerJob, fault: &Fault) -> Vec<Block> {
     thread_local!(static LANE: Cell<Option<Lane>> = const { Cell::new(None) });
     let alone =
         || Lane::new(Worker::new(Config::default(), Allocator::Thread(Thread::default()), None));
     let mut lane = LANE.take().unwrap_or_else(alone);
-    lane.run(part, fault);
+    let output = lane.run(part, fault);
     // A lane that was interrupted still holds part of the job.
     if fault.get().is_none() {
         LANE.set(Some(lane));
     }
+    output
 }
 
 /// Makes a worker's channels, on its own thread.
@@ -100,8 +109,8 @@ pub(crate) type Connect = Box<dyn FnOnce() -> Allocator + Send>;
 
 /// The worker threads. They sleep between jobs.
 pub(super) struct Pool {
-    /// Each gets a part, and a sender to drop when it is done.
-    inboxes: Vec<Sender<(WorkerJob, Sender<()>)>>,
+    /// Each gets a part, and a sender for its output.
+    inboxes: Vec<Sender<(WorkerJob, Sender<Vec<Block>>)>>,
     threads: Vec<JoinHandle<()>>,
 }
 
@@ -121,31 +130,31 @@ impl Pool {
         Ok(pool)
     }
 
-    /// Gives each worker one of the part's shards, and waits for all.
-    pub(super) fn run(&self, part: &WorkerJob) {
-        let (working, all_done) = channel();
+    /// Gives each worker one of the part's shards, and waits for their output.
+    pub(super) fn run(&self, part: &WorkerJob) -> Vec<Block> {
+        let (working, outputs) = channel();
         for (inbox, shard) in self.inboxes.iter().zip(part.shards.clone()) {
             _ = inbox
                 .send((WorkerJob { shards: shard..shard + 1, ..part.clone() }, working.clone()));
         }
         drop(working);
-        _ = all_done.recv();
+        outputs.into_iter().flatten().collect()
     }
 }
 
 /// Each worker holds `stepping` for reading while it may run an operator.
 fn serve(
     allocator: Allocator,
-    parts: &Receiver<(WorkerJob, Sender<()>)>,
+    parts: &Receiver<(WorkerJob, Sender<Vec<Block>>)>,
     fault: &Fault,
     stepping: &RwLock<()>,
 ) {
     let mut lane =
         Lane::new(Worker::new(Config::default().idle_spin(SPIN), allocator, Some(Instant::now())));
-    for (part, _working) in parts {
+    for (part, output) in parts {
         let _stepping = stepping.read();
         // The fault must be set before the caller wakes.
-        fault.guard(|| lane.run(part, fault));
+        _ = output.send(fault.guard(|| lane.run(part, fault)).unwrap_or_default());
         if fault.get().is_some() {
             break;
         }

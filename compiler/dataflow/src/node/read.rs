@@ -16,7 +16,8 @@ const SAMPLE: usize = 4096;
 impl Node {
     /// The matching rows of this process, their columns in order.
     pub(crate) fn read(&self, read: &Read) -> Flat {
-        let arrangement = self.table(read.index.table).arrangement(&read.index);
+        let table = self.table(read.index.table);
+        let arrangement = table.arrangement(&read.index);
         let (shape, dictionary) = (arrangement.shape, &self.router.dictionary);
         let positions = arrangement.positions(0..shape.arity());
         let mut found = Flat::new(match read.part {
@@ -62,9 +63,9 @@ impl Node {
                     .sorted
                     .first_rows(sorting, key, read.most, |row| take(&mut found, row, &[], 0));
             } else if matches!(read.part, Part::Gained | Part::Lost) {
-                shard.journal.visit(shape, read.part == Part::Gained, |key, values| {
-                    take(&mut found, key, values, 0)
-                });
+                let (changes, gained) = (table.changes(number), read.part == Part::Gained);
+                let rows = changes.iter().flat_map(|it| it.rows(shape.arity(), gained));
+                rows.for_each(|row| take(&mut found, row, &[], 0));
             } else if prefix.len() == shape.arity() {
                 let (key, values) = prefix.split_at(shape.key);
                 take(&mut found, key, values, rows.get(shape, &prefix).map_or(NEVER, round_in));

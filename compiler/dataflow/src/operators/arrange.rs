@@ -55,8 +55,10 @@ fn apply_sorted(job: &Job, sorting: Sorting, shard: &mut Shard, round: Round, up
 impl Operator for Arrange {
     fn receive(&mut self, part: &WorkerJob, round: Round, block: Block, output: &mut Vec<Block>) {
         let job = &part.job;
-        let Port::Arrange(member, position) = block.port else {
-            return if job.plan.reads_members { self.held.push(block) } else { output.push(block) };
+        let (member, position) = match block.port {
+            Port::Arrange(member, position) => (member, position),
+            Port::Changed(_) if job.plan.reads_members => return self.held.push(block),
+            _ => return output.push(block),
         };
         let (since, index) = (Instant::now(), &job.indexes[member][position]);
         let (shape, mut shard) = (index.shape, index.shards[block.shard].write());

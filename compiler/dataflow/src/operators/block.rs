@@ -1,18 +1,22 @@
 //! Blocks, the messages between operators, and the buffers that sort updates into them.
 
+use std::sync::Arc;
+
 use hashbrown::HashMap;
 use serde::{Deserialize, Serialize};
 use tidelog_lang::Value;
 
-use crate::arrangement::{Round, extend};
+use crate::arrangement::{Round, Updates, extend};
 use crate::job::Router;
 use crate::rows::{Word, pack, unpack};
 
 /// What a block's updates are for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub(crate) enum Port {
-    /// No updates: the job begins, or resumes.
-    Start,
+    /// No updates: the job goes on from the other lane.
+    Resume,
+    /// Input, for the job's seed with this index.
+    Seed(usize),
     Step(usize),
     /// Derivations of a member's rows.
     Derive(usize),
@@ -22,6 +26,8 @@ pub(crate) enum Port {
     Arrange(usize, usize),
     /// A member's changes, for the chains that they start.
     Changed(usize),
+    /// A member's changes, for the dataflow's output.
+    Output(usize),
 }
 
 /// Updates for one port and one shard.
@@ -31,20 +37,23 @@ pub(crate) struct Block {
     pub shard: usize,
     /// The columns of a row. In `words`, each row is followed by its two rounds.
     pub width: usize,
-    pub words: Vec<Word>,
+    pub words: Updates,
     /// On its way to another process, the values that its words stand for.
     values: Vec<Value>,
 }
 
 impl Block {
-    pub(crate) fn new(port: Port, shard: usize, width: usize, words: Vec<Word>) -> Self {
+    pub(crate) fn new(port: Port, shard: usize, width: usize, words: Updates) -> Self {
         Self { port, shard, width, words, values: Vec::new() }
     }
 
     /// Puts a block that has reached its shard's process in terms of that process's dictionary.
     pub(crate) fn arrive(&mut self, router: &Router) {
         let values = std::mem::take(&mut self.values);
-        unpack(&mut self.words, self.width, self.width + 2, &values, &router.dictionary);
+        if !values.is_empty() {
+            let words = Arc::make_mut(&mut self.words);
+            unpack(words, self.width, self.width + 2, &values, &router.dictionary);
+        }
     }
 }
 
@@ -68,12 +77,13 @@ impl Outbox {
 
     pub(super) fn flush(&mut self, router: &Router, output: &mut Vec<Block>) {
         for (port, (width, buffers)) in self.0.drain() {
-            for (shard, words) in buffers.into_iter().enumerate().filter(|it| !it.1.is_empty()) {
-                let mut block = Block::new(port, shard, width, words);
-                if !router.local.contains(&shard) {
-                    block.values = pack(&mut block.words, width, width + 2, &router.dictionary);
-                }
-                output.push(block);
+            for (shard, mut words) in buffers.into_iter().enumerate().filter(|it| !it.1.is_empty())
+            {
+                let values = match router.local.contains(&shard) {
+                    true => Vec::new(),
+                    false => pack(&mut words, width, width + 2, &router.dictionary),
+                };
+                output.push(Block { port, shard, width, words: Arc::new(words), values });
             }
         }
     }

@@ -1,5 +1,6 @@
 //! Turns derivations into changes of a component's members, one round after another.
 
+use std::sync::Arc;
 use std::time::Instant;
 
 use tidelog_lang::plan::Policy;
@@ -38,10 +39,11 @@ impl Distinct {
             moves: Vec::new(),
         };
         act(&mut counter);
-        let (moves, arity) = (counter.moves, primary.shape.arity());
-        job.record(&mut counter.shard.journal, primary.shape, round, &moves);
-        let count = moves.len() / (arity + 2);
+        let arity = primary.shape.arity();
+        let count = counter.moves.len() / (arity + 2);
         if count > 0 {
+            let moves = Arc::new(counter.moves);
+            job.record(&mut counter.shard.journal, primary.shape, round, &moves);
             for (position, index) in job.indexes[member].iter().enumerate() {
                 let positions = primary.positions(index.columns.iter().copied());
                 let mut sink = self.outbox.open(
@@ -55,9 +57,10 @@ impl Distinct {
                 });
             }
             self.outbox.flush(&job.router, output);
-            if !job.plan.members[member].seeds.is_empty() {
-                output.push(Block::new(Port::Changed(member), shard, arity, moves));
-            }
+            let changed =
+                (!job.plan.members[member].seeds.is_empty()).then_some(Port::Changed(member));
+            let ports = changed.into_iter().chain((!job.first).then_some(Port::Output(member)));
+            output.extend(ports.map(|port| Block::new(port, shard, arity, Arc::clone(&moves))));
         }
         primary.meter.add(since, 0);
         count
@@ -70,7 +73,7 @@ impl Operator for Distinct {
         let member = match block.port {
             Port::Derive(member) => member,
             Port::Assign => 0,
-            Port::Start => return,
+            Port::Resume => return,
             _ => return output.push(block),
         };
         let policy = &job.plan.members[member].table.spec.policy;

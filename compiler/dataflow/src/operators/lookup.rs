@@ -1,11 +1,13 @@
 //! The first half of a step: finds the matches of incoming updates in an arrangement.
 
-use tidelog_lang::plan::{Lookup, Probe, Register, View};
+use tidelog_lang::plan::{Lookup, Register, View};
 
 use super::FUEL;
 use super::block::Outbox;
 use super::emit::{Emitter, UNIT};
-use crate::arrangement::{Moment, NEVER, Round, Shape, State, extend, is_gain, specialise};
+use crate::arrangement::{
+    Moment, NEVER, Round, Shape, State, Updates, extend, is_gain, specialise,
+};
 use crate::job::Job;
 use crate::rows::Word;
 use crate::rows::word::{from_integer, same};
@@ -25,18 +27,31 @@ pub(super) struct Pass<'a> {
 
 /// Parts the updates of a step into gains and losses, if those see different states of its table.
 /// Each part is sorted, so that the changed rows of a key are passed over once.
-pub(super) fn by_sign(job: &Job, step: usize, shard: usize, updates: Vec<Word>) -> [Vec<Word>; 2] {
+pub(super) fn by_sign(
+    job: &Job,
+    step: usize,
+    shard: usize,
+    updates: Updates,
+) -> [Option<Updates>; 2] {
     let planned = &job.plan.plan.steps[step];
-    let has_changed =
-        || job.plan.steps[step].arrangement().shards[shard].read().journal.tally() != (0, 0);
+    let has_changed = || {
+        job.plan.steps[step].arrangement().shards[shard].read().journal.has_changes()
+            != (false, false)
+    };
     if !planned.probe.as_ref().is_some_and(|probe| probe.losses_first && has_changed()) {
-        return [updates, Vec::new()];
+        return [Some(updates), None];
     }
     let (width, key) = (planned.width, job.plan.steps[step].arrangement().shape.key);
     let mut rows: Vec<_> = updates.chunks_exact(width + 2).collect();
     rows.sort_by_key(|&update| (is_gain(update), &update[..key]));
     let (losses, gains) = rows.split_at(rows.partition_point(|update| !is_gain(update)));
-    [losses.concat(), gains.concat()]
+    [losses, gains].map(|part| (!part.is_empty()).then(|| part.concat().into()))
+}
+
+/// A row holds from its own round, unless what must be absent is there by the same stage.
+#[inline(always)]
+fn antijoin(row: Round, absent: Round, levels: u32) -> Round {
+    if absent == NEVER || row / levels < absent / levels { row } else { NEVER }
 }
 
 impl Pass<'_> {
@@ -65,7 +80,21 @@ impl Pass<'_> {
             Lookup::Size(limit) => self.size(shape, state, slice, width, limit),
             _ => {
                 self.scratch.clear();
-                specialise!(shape, self.test(shape, state, slice, width, probe));
+                let (whole, levels) = (probe.whole, job.plan.plan.levels);
+                specialise!(
+                    shape,
+                    match probe.lookup {
+                        Lookup::Absent =>
+                            self.test(shape, state, (slice, width, whole), |row, found| {
+                                antijoin(row, found, levels)
+                            }),
+                        Lookup::Bars =>
+                            self.test(shape, state, (slice, width, whole), |row, found| {
+                                antijoin(found, row, levels)
+                            }),
+                        _ => self.test(shape, state, (slice, width, whole), Round::max),
+                    }
+                );
                 Emitter::new(job, self.step, 0, [width, 0], self.outbox)
                     .product(self.scratch, UNIT);
             }
@@ -119,14 +148,16 @@ impl Pass<'_> {
         (start, made)
     }
 
-    /// Puts in `scratch` the updates that survive a lookup which binds nothing.
+    /// Puts in `scratch` the updates that survive a lookup which binds nothing. `holds_from` takes an
+    /// update's round and that of its match.
     #[inline(always)]
-    fn test(&mut self, shape: Shape, state: State, updates: &[Word], width: usize, probe: &Probe) {
-        let levels = self.job.plan.plan.levels;
-        // A row holds, from its own round, unless what must be absent is there by the same stage.
-        let unless = |row: Round, absent: Round| {
-            if absent == NEVER || row / levels < absent / levels { row } else { NEVER }
-        };
+    fn test(
+        &mut self,
+        shape: Shape,
+        state: State,
+        (updates, width, whole): (&[Word], usize, bool),
+        holds_from: impl Fn(Round, Round) -> Round,
+    ) {
         for (index, update) in updates.chunks_exact(width + 2).enumerate() {
             if let Some(ahead) =
                 updates.get((index + AHEAD) * (width + 2)..).filter(|it| !it.is_empty())
@@ -134,16 +165,12 @@ impl Pass<'_> {
                 state.rows.prefetch(shape, ahead);
             }
             let mut found = NEVER;
-            if probe.whole {
+            if whole {
                 found = state.round_of(shape, update);
             } else if state.any(shape, update) {
                 found = 0;
             }
-            let rounds = [update[width], update[width + 1]].map(|round| match probe.lookup {
-                Lookup::Absent => unless(round, found),
-                Lookup::Bars => unless(found, round),
-                _ => round.max(found),
-            });
+            let rounds = [update[width], update[width + 1]].map(|round| holds_from(round, found));
             if rounds[0] != rounds[1] {
                 extend(self.scratch, &update[..width], rounds);
             }

@@ -1,0 +1,155 @@
+//! The updates that enter a dataflow: the changes of the tables that it reads or, at its first
+//! evaluation, their rows. For a table of stored facts they are a transaction's own.
+
+use std::sync::Arc;
+
+use tidelog_lang::plan::Source;
+
+use super::FUEL;
+use super::block::{Block, Outbox, Port};
+use crate::arrangement::{Arrangement, NEVER, Slot, extend, presence, round_in, specialise};
+use crate::job::{Job, Work, WorkerJob};
+use crate::rows::Word;
+
+/// Calls `send` with one worker's part of a job's input, some blocks at a time, for as long as it says
+/// to go on. Gives the last blocks. One of a table's rows holds all the rows of each key that it mentions.
+pub(crate) fn read_input(
+    part: &WorkerJob,
+    send: impl FnMut(&mut Vec<Block>) -> bool,
+) -> Vec<Block> {
+    if part.resumed {
+        return vec![Block::new(Port::Resume, part.shards.start, 0, Arc::default())];
+    }
+    let job = &*part.job;
+    let mut input = Input { job, outbox: Outbox::default(), blocks: Vec::new(), rows: 0, send };
+    _ = match &job.work {
+        Work::Derive(seeds) => part.shards.clone().try_for_each(|shard| input.seeds(seeds, shard)),
+        Work::Fill(index) => part.shards.clone().try_for_each(|shard| input.fill(index, shard)),
+        Work::Assign(_) => input.assignments(),
+    };
+    input.outbox.flush(&job.router, &mut input.blocks);
+    input.blocks
+}
+
+/// Its methods give `None` once it is told to stop.
+struct Input<'a, F> {
+    job: &'a Job,
+    outbox: Outbox,
+    blocks: Vec<Block>,
+    /// In `outbox` and `blocks`.
+    rows: usize,
+    send: F,
+}
+
+impl<F: FnMut(&mut Vec<Block>) -> bool> Input<'_, F> {
+    /// Counts rows that were added, and sends all if there are enough.
+    fn added(&mut self, rows: usize) -> Option<()> {
+        self.rows += rows;
+        if self.rows < FUEL {
+            return Some(());
+        }
+        self.rows = 0;
+        self.outbox.flush(&self.job.router, &mut self.blocks);
+        (self.send)(&mut self.blocks).then_some(())
+    }
+
+    fn push(&mut self, block: Block) -> Option<()> {
+        let rows = block.words.len() / (block.width + 2);
+        self.blocks.extend((rows > 0).then_some(block));
+        self.added(rows)
+    }
+
+    fn seeds(&mut self, seeds: &[(usize, Vec<usize>)], shard: usize) -> Option<()> {
+        let plan = &self.job.plan;
+        for (index, &(seed, _)) in seeds.iter().enumerate() {
+            let block = |width, updates| Block::new(Port::Seed(index), shard, width, updates);
+            match (plan.plan.seeds[seed].source, &plan.sources[seed]) {
+                (Source::Changes(_), Some(table)) => {
+                    if let Some(changes) = table.changes(shard) {
+                        self.push(block(table.spec.arity, changes.updates))?;
+                    }
+                }
+                (_, Some(table)) => scan(&table.primary, shard, false, |updates| {
+                    self.push(block(table.spec.arity, Arc::new(updates)))
+                })?,
+                (_, None) if shard == 0 => self.push(block(0, Arc::new(presence(true).into())))?,
+                (_, None) => {}
+            }
+        }
+        // The rows that members hold without a rule.
+        let members = plan.members.iter().enumerate().filter(|_| shard == 0 && self.job.first);
+        for (index, member) in members.filter(|it| it.1.facts.len > 0) {
+            let (width, key) = (member.facts.width, member.table.primary.shape.key);
+            let mut sink = self.outbox.open(Port::Derive(index), width, key, &self.job.router);
+            member.facts.iter().for_each(|row| sink.push(row, NEVER, 0));
+        }
+        Some(())
+    }
+
+    /// The one member's rows, for the arrangement that the job fills.
+    fn fill(&mut self, index: &Arrangement, shard: usize) -> Option<()> {
+        let (job, width) = (self.job, index.columns.len());
+        let primary = &job.plan.members[0].table.primary;
+        let positions = primary.positions(index.columns.iter().copied());
+        scan(primary, shard, true, |updates| {
+            let mut sink =
+                self.outbox.open(Port::Arrange(0, 0), width, index.shape.key, &job.router);
+            sink.project(&updates, width, &positions, |_, _| true);
+            self.added(updates.len() / (width + 2))
+        })
+    }
+
+    fn assignments(&mut self) -> Option<()> {
+        let job = self.job;
+        while let Some((assignment, range)) = job.take_assignments(FUEL) {
+            let (rows, [from, to]) = (&assignment.rows, presence(assignment.present));
+            let mut sink =
+                self.outbox.open(Port::Assign, rows.width, rows.width.min(1), &job.router);
+            range.clone().for_each(|index| sink.push(rows.get(index), from, to));
+            self.added(range.len())?;
+        }
+        Some(())
+    }
+}
+
+/// Calls `take` with insertions of a shard's rows, whole groups at a time and with no lock held. With
+/// `timed` the rows keep their rounds.
+fn scan(
+    arrangement: &Arrangement,
+    shard: usize,
+    timed: bool,
+    mut take: impl FnMut(Vec<Word>) -> Option<()>,
+) -> Option<()> {
+    let mut next = Some(0);
+    while let Some(slot) = next {
+        let mut updates = Vec::new();
+        next = scan_from(arrangement, (shard, slot), timed, &mut updates);
+        take(updates)?;
+    }
+    Some(())
+}
+
+/// Gives the slot to go on from.
+fn scan_from(
+    arrangement: &Arrangement,
+    (shard, slot): (usize, Slot),
+    timed: bool,
+    updates: &mut Vec<Word>,
+) -> Option<Slot> {
+    let (rows, shape) = (&arrangement.shards[shard].read().rows, arrangement.shape);
+    specialise!(
+        shape,
+        for slot in rows.slots_from(shape, slot) {
+            if updates.len() >= FUEL * (shape.arity() + 2) {
+                return Some(slot);
+            }
+            rows.visit(shape, slot, |values, meta| {
+                if round_in(meta) != NEVER {
+                    updates.extend_from_slice(rows.key(shape, slot));
+                    extend(updates, values, [NEVER, if timed { round_in(meta) } else { 0 }]);
+                }
+            });
+        }
+    );
+    None
+}
