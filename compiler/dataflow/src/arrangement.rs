@@ -1,8 +1,7 @@
 //! Arrangements: a table's rows, indexed by some columns and partitioned by them into shards.
 //!
-//! An arrangement holds one version. Where a trace would keep a row's history of updates, it keeps
-//! the round from which the row is present, and a journal of the transaction under way. A key's rows
-//! are a hash table or, in a sorted arrangement, a run of a tree.
+//! A hashed arrangement holds one version: for each row the round from which it is present, and a
+//! journal of the transaction under way. A sorted arrangement is a [trace](crate::trace).
 
 mod changes;
 mod groups;
@@ -10,10 +9,8 @@ mod journal;
 mod probing;
 mod shape;
 mod sorted;
-mod sorting;
 mod state;
 mod support;
-mod tree;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -23,15 +20,14 @@ use parking_lot::RwLock;
 use tidelog_lang::plan::{Index, Order};
 
 use crate::rows::{Dictionary, Marks, Word};
+use crate::trace::Sorting;
 pub(crate) use changes::{Changes, presence};
 pub(crate) use groups::{Groups, Slot};
 pub(crate) use journal::Journal;
 pub(crate) use shape::{Shape, specialise};
-use sorted::Sorted;
-pub(crate) use sorting::{Limit, Sorting};
+pub(crate) use sorted::Sorted;
 pub(crate) use state::{Moment, State};
 pub(crate) use support::Support;
-pub(crate) use tree::Tree;
 
 /// An iteration of a component. Lower tables' rows are present from round zero.
 pub(crate) type Round = u32;
@@ -64,12 +60,29 @@ pub(crate) struct Arrangement {
 }
 
 impl Arrangement {
-    pub(crate) fn new(index: &Index, arity: usize, meta: usize, shards: usize) -> Self {
+    pub(crate) fn new(
+        index: &Index,
+        (arity, meta): (usize, usize),
+        shards: usize,
+        dictionary: &Arc<Dictionary>,
+    ) -> Self {
+        let shape = Shape { key: index.key.len(), value: arity - index.key.len(), meta };
+        let sorting = index.order.map(|order| {
+            Arc::new(Sorting {
+                key: shape.key,
+                sorted: if order == Order::Rows { shape.value } else { 1 },
+                arity: arity + usize::from(meta != BARE),
+                has_second: matches!(order, Order::Pair(..)),
+                dictionary: Arc::clone(dictionary),
+            })
+        });
+        let sorted = || sorting.as_ref().map(|it| Box::new(Sorted::new(it, meta != BARE)));
+        let shard = |_| RwLock::new(Shard { sorted: sorted(), ..Shard::default() });
         Self {
             columns: index.layout(arity),
-            shape: Shape { key: index.key.len(), value: arity - index.key.len(), meta },
+            shape,
             order: index.order,
-            shards: (0..shards).map(|_| RwLock::default()).collect(),
+            shards: (0..shards).map(shard).collect(),
             meter: Meter::default(),
         }
     }
@@ -78,35 +91,22 @@ impl Arrangement {
         &self.columns[..self.shape.key]
     }
 
-    /// How the trees compare rows, if it is sorted.
-    pub(crate) fn sorting<'a>(&self, dictionary: &'a Dictionary) -> Option<Sorting<'a>> {
-        self.order.map(|order| Sorting {
-            key: self.shape.key,
-            sorted: if order == Order::Rows { self.shape.value } else { 1 },
-            arity: self.shape.arity(),
-            has_second: matches!(order, Order::Pair(..)),
-            dictionary,
-        })
-    }
-
     /// Marks the words of every row as in use.
-    pub(crate) fn mark(&self, marks: &mut Marks, dictionary: &Dictionary) {
+    pub(crate) fn mark(&self, marks: &mut Marks) {
         for shard in self.shards.iter().map(RwLock::read) {
             shard.rows.visit_all(self.shape, |key, values, _| {
                 marks.mark(key);
                 marks.mark(values);
             });
-            if let Some(sorting) = self.sorting(dictionary) {
-                shard.sorted.first_rows(sorting, &[], usize::MAX, |row| marks.mark(row));
-            }
+            shard.sorted.iter().for_each(|sorted| sorted.mark(marks));
         }
     }
 
     /// Forgets the transaction.
-    pub(crate) fn settle(&self, dictionary: &Dictionary) {
+    pub(crate) fn settle(&self) {
         for mut shard in self.shards.iter().map(RwLock::write) {
-            match self.sorting(dictionary) {
-                Some(sorting) => shard.sorted.settle(sorting),
+            match &mut shard.sorted {
+                Some(sorted) => sorted.seal(),
                 None => shard.journal = Journal::default(),
             }
         }
@@ -128,7 +128,7 @@ pub(crate) struct Shard {
     pub support: Support,
     pub journal: Journal,
     /// In a sorted arrangement, in place of `rows` and `journal`.
-    pub sorted: Sorted,
+    pub sorted: Option<Box<Sorted>>,
 }
 
 /// The work that a rule or an index has cost.

@@ -4,7 +4,7 @@
 //! a change in a crate above does not rebuild the operators. Imports run one way:
 //!
 //! ```text
-//! engine ─► cluster ─► node ─► render ─► operators ─► job ─► reduce ─► arrangement ─► rows
+//! engine ─► cluster ─► node ─► render ─► operators ─► job ─► reduce ─► arrangement ─► trace ─► rows
 //! ```
 
 mod arrangement;
@@ -18,6 +18,7 @@ mod operators;
 mod reduce;
 mod render;
 mod rows;
+mod trace;
 
 pub use cluster::serve_worker;
 pub use config::{Cancel, Cluster, Config, Error, Limits};

@@ -97,7 +97,7 @@ impl Node {
     pub(crate) fn edit(&self, edit: Edit) {
         match edit {
             Edit::AddTable { table, spec, upkeep, recursive } => {
-                let added = Table::new(table, spec, upkeep, recursive, self.router.shards);
+                let added = Table::new(table, spec, upkeep, recursive, &self.router);
                 self.tables.write().insert(table, Arc::new(added));
             }
             Edit::SetPlan(plan) => {
@@ -112,7 +112,7 @@ impl Node {
                 self.next_collection.store(0, Relaxed);
             }
             Edit::DropIndex(index) => self.table(index.table).drop_index(&index),
-            Edit::Settle(table) => self.table(table).settle(&self.router.dictionary),
+            Edit::Settle(table) => self.table(table).settle(),
             Edit::Collect => self.collect(),
             Edit::Release => {
                 if let (true, Some(release)) = (self.churned.swap(false, Relaxed), RELEASE.get()) {
@@ -136,7 +136,7 @@ impl Node {
             Task::Assign => (Arc::clone(&self.plans.read()[&run.plan]), Work::Assign(assignments)),
             Task::Fill(index) => (
                 self.link(Plan::of_table(run.plan)),
-                Work::Fill(self.table(run.plan).new_index(index)),
+                Work::Fill(self.table(run.plan).new_index(index, &self.router)),
             ),
         };
         control.absolve();
@@ -228,13 +228,7 @@ impl Node {
         }
         dictionary.collect(|marks| {
             self.plans.read().values().for_each(|plan| plan.mark(marks));
-            for table in &tables {
-                table.primary.mark(marks, dictionary);
-                // A row's copy in an index can lie in another process than the row.
-                if self.router.is_cluster() {
-                    table.indexes.read().iter().for_each(|index| index.mark(marks, dictionary));
-                }
-            }
+            tables.iter().for_each(|table| table.mark(marks, &self.router));
         });
     }
 }

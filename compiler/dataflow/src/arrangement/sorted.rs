@@ -1,151 +1,132 @@
-//! One shard of a sorted arrangement, with what the current transaction did to it.
+//! One shard of a sorted arrangement: a trace, and the updates that have not joined it yet.
 //!
-//! The rows that a transaction adds wait in a tree of their own until it is over. So the state before
-//! it, the state after it, and what both have in common are each a few whole trees, and a search in
-//! one state never passes over the rows of another.
+//! Those are the current version's or, if the rows keep their rounds, the latest round's. The state
+//! before them, the state after them, and what both have in common are thus each some whole batches.
 
-use super::{Limit, Moment, NEVER, Round, Sorting, Tree};
-use crate::rows::Word;
+use std::sync::{Arc, OnceLock};
 
-#[derive(Default)]
+use super::{Moment, NEVER, Round, Updates};
+use crate::rows::{Marks, Word};
+use crate::trace::{Batch, Batcher, Cursor, Limit, Sorting, Trace};
+
 pub(crate) struct Sorted {
-    kept: Tree,
-    gained: Tree,
-    lost: Tree,
-    /// The rows that moved in round `round`, each with the round that it moved from.
-    moved: Tree,
+    sorting: Arc<Sorting>,
+    /// Whether each row in the trace ends in the round from which it is present.
+    is_timed: bool,
+    trace: Trace,
+    pending: Vec<Updates>,
     round: Round,
+    /// The retractions and the insertions of `pending`, net.
+    batches: OnceLock<[Option<Batch>; 2]>,
 }
 
-/// One of a shard's trees.
+/// The rows that `pending` leaves alone, adds, or takes away.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Layer {
     Kept,
     Gained,
     Lost,
-    Moved,
-}
-
-impl Moment {
-    /// The trees that make up this state.
-    pub(crate) fn layers(self) -> &'static [Layer] {
-        match self {
-            Self::Both | Self::Until(_) => &[Layer::Kept],
-            Self::Lower { before: true } => &[Layer::Kept, Layer::Lost],
-            Self::Lower { before: false } | Self::Member { before: None } => {
-                &[Layer::Kept, Layer::Gained]
-            }
-            Self::Either => &[Layer::Kept, Layer::Gained, Layer::Lost],
-            Self::Member { before: Some(_) } => &[Layer::Kept, Layer::Gained, Layer::Moved],
-        }
-    }
 }
 
 impl Sorted {
-    pub(crate) fn len(&self) -> usize {
-        self.kept.len() + self.gained.len()
+    pub(super) fn new(sorting: &Arc<Sorting>, is_timed: bool) -> Self {
+        let (trace, pending, round, batches) = Default::default();
+        Self { sorting: Arc::clone(sorting), is_timed, trace, pending, round, batches }
+    }
+
+    /// The columns of a row.
+    fn arity(&self) -> usize {
+        self.sorting.arity - usize::from(self.is_timed)
     }
 
     pub(crate) fn bytes(&self) -> usize {
-        [&self.kept, &self.gained, &self.lost, &self.moved].map(Tree::bytes).iter().sum()
+        self.trace.bytes()
     }
 
-    /// Adds a row outside any transaction.
-    pub(crate) fn fill(&mut self, sorting: Sorting, row: &[Word], round: Round) {
-        match round {
-            NEVER => self.kept.remove(sorting, row),
-            _ => self.kept.insert(sorting, row, round),
-        };
+    /// Takes the updates that `round` made.
+    pub(crate) fn update(&mut self, round: Round, updates: Updates) {
+        if self.is_timed && std::mem::replace(&mut self.round, round) != round {
+            self.seal();
+        }
+        self.batches.take();
+        self.pending.push(updates);
     }
 
-    /// Makes `row`, which was present from the round `from`, present from `to`.
-    pub(crate) fn update(&mut self, sorting: Sorting, row: &[Word], [from, to]: [Round; 2]) {
-        if to == NEVER {
-            if !self.gained.remove(sorting, row) && self.kept.remove(sorting, row) {
-                self.lost.insert(sorting, row, 0);
+    fn batches(&self) -> &[Option<Batch>; 2] {
+        self.batches.get_or_init(|| {
+            let (arity, words) =
+                (self.arity(), self.pending.iter().map(|it| it.len()).sum::<usize>());
+            let (mut batcher, mut row) =
+                (Batcher::new(&self.sorting, words / (arity + 2)), Vec::new());
+            for update in self.pending.iter().flat_map(|it| it.chunks_exact(arity + 2)) {
+                for (round, is_gain) in [(update[arity], false), (update[arity + 1], true)] {
+                    if round != NEVER {
+                        row.clear();
+                        row.extend(update[..arity].iter().chain([&round]));
+                        batcher.push(&row, is_gain);
+                    }
+                }
             }
-            return;
+            batcher.finish().map_or([None, None], Batch::by_sign)
+        })
+    }
+
+    /// Moves the pending updates into the trace.
+    pub(crate) fn seal(&mut self) {
+        if !self.pending.is_empty() {
+            self.batches();
+            self.pending.clear();
+            self.batches
+                .take()
+                .into_iter()
+                .flatten()
+                .flatten()
+                .for_each(|it| self.trace.insert(it));
         }
-        let is_old = match from {
-            NEVER => self.lost.remove(sorting, row),
-            _ => !self.gained.contains(sorting, row),
-        };
-        if is_old { &mut self.kept } else { &mut self.gained }.insert(sorting, row, to);
     }
 
-    /// Notes that in `round`, `row` stopped being present from the round `from`.
-    pub(crate) fn record_move(
-        &mut self,
-        sorting: Sorting,
-        round: Round,
-        row: &[Word],
-        from: Round,
-    ) {
-        if std::mem::replace(&mut self.round, round) != round {
-            self.moved = Tree::default();
+    /// The layers that make up a state.
+    pub(crate) fn layers(&self, moment: Moment) -> &'static [Layer] {
+        match moment {
+            _ if self.pending.is_empty() => &[Layer::Kept],
+            Moment::Both => &[Layer::Kept],
+            Moment::Either => &[Layer::Kept, Layer::Gained, Layer::Lost],
+            Moment::Lower { before: true } => &[Layer::Kept, Layer::Lost],
+            Moment::Member { before } if before == Some(self.round) => &[Layer::Kept, Layer::Lost],
+            _ => &[Layer::Kept, Layer::Gained],
         }
-        self.moved.insert(sorting, row, from);
     }
 
-    /// Forgets the transaction.
-    pub(crate) fn settle(&mut self, sorting: Sorting) {
-        let Self { kept, gained, .. } = std::mem::take(self);
-        let (larger, smaller) =
-            if kept.len() < gained.len() { (gained, kept) } else { (kept, gained) };
-        self.kept = larger;
-        smaller.scan(sorting, (&[], &[]), false, |row, round| {
-            self.kept.insert(sorting, row, round);
-            true
-        });
-    }
-
-    /// Calls `visit` with the rows of one layer that `moment` shows, in order, and with their rounds,
-    /// for as long as it says to go on.
+    /// Calls `visit` with the rows of one layer that `moment` shows, and with their rounds.
     pub(crate) fn scan(
         &self,
-        sorting: Sorting,
         (moment, layer): (Moment, Layer),
-        range: (&[Word], &[Limit]),
-        mut visit: impl FnMut(&[Word], Round) -> bool,
+        (key, limits): (&[Word], &[Limit]),
+        mut visit: impl FnMut(&[Word], Round),
     ) {
-        let rewinds = matches!(moment, Moment::Member { before } if before == Some(self.round));
-        let tree = match layer {
-            Layer::Kept => &self.kept,
-            Layer::Gained => &self.gained,
-            Layer::Lost => &self.lost,
-            Layer::Moved if rewinds => &self.moved,
-            Layer::Moved => return,
+        let [lost, gained] = self.batches();
+        let cursor = match layer {
+            Layer::Kept => Cursor::new(self.trace.batches().iter().chain(lost), key, limits),
+            Layer::Gained => Cursor::new(gained, key, limits),
+            Layer::Lost => Cursor::new(lost, key, limits),
         };
-        let (ceiling, mask) = match moment {
-            Moment::Until(ceiling) => (ceiling, Round::MAX),
-            Moment::Member { .. } => (NEVER, Round::MAX),
-            _ => (NEVER, 0),
-        };
-        tree.scan(sorting, range, false, |row, round| {
-            let has_moved = rewinds && layer != Layer::Moved && self.moved.contains(sorting, row);
-            round >= ceiling || has_moved || visit(row, round & mask)
-        });
-    }
-
-    /// Calls `visit` with the first `most` rows of `key` of each layer that is present.
-    pub(crate) fn first_rows(
-        &self,
-        sorting: Sorting,
-        key: &[Word],
-        most: usize,
-        mut visit: impl FnMut(&[Word]),
-    ) {
-        for tree in [&self.kept, &self.gained].into_iter().filter(|_| most > 0) {
-            let mut left = most;
-            tree.scan(sorting, (key, &[]), false, |row, _| {
-                visit(row);
-                left -= 1;
-                left > 0
-            });
+        let ceiling = if let Moment::Until(ceiling) = moment { ceiling } else { NEVER };
+        for entry in cursor {
+            let round = if self.is_timed { entry[self.arity()] } else { 0 };
+            if round < ceiling {
+                visit(&entry[..self.arity()], round);
+            }
         }
     }
 
-    pub(crate) fn count(&self, sorting: Sorting, key: &[Word]) -> usize {
-        self.kept.count(sorting, key) + self.gained.count(sorting, key)
+    /// The rows that start with `key` now, in order. Each is followed by further words.
+    pub(crate) fn rows(&self, key: &[Word]) -> Cursor<'_> {
+        Cursor::new(self.trace.batches().iter().chain(self.batches().iter().flatten()), key, &[])
+    }
+
+    pub(super) fn mark(&self, marks: &mut Marks) {
+        self.trace.mark(marks);
+        let updates = self.pending.iter().flat_map(|it| it.chunks_exact(self.arity() + 2));
+        updates.for_each(|update| marks.mark(&update[..self.arity()]));
     }
 }

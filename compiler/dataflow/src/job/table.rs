@@ -4,11 +4,12 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
-use tidelog_lang::plan::{Index, Policy, Seed, TableId, TableSpec, Upkeep};
+use tidelog_lang::plan::{Index, Policy, Seed, Source, TableId, TableSpec, Upkeep};
 
+use super::Router;
 use crate::arrangement::{Arrangement, BARE, COUNTED, Changes, Meter, TIMED, Updates};
 use crate::reduce::{Picker, Rivals, Totals};
-use crate::rows::Dictionary;
+use crate::rows::{Dictionary, Marks};
 
 pub(crate) struct Table {
     pub spec: TableSpec,
@@ -33,7 +34,7 @@ impl Table {
         spec: TableSpec,
         upkeep: Upkeep,
         recursive: bool,
-        shards: usize,
+        router: &Router,
     ) -> Self {
         let meta = match (&spec.policy, upkeep) {
             (Policy::Stored, _) => BARE,
@@ -41,8 +42,9 @@ impl Table {
             (Policy::All, Upkeep::Once) => BARE,
             _ => COUNTED,
         };
-        let index = Index::hashed(id, spec.key.clone());
-        let primary = Arc::new(Arrangement::new(&index, spec.arity, meta, shards));
+        let (index, shards) = (Index::hashed(id, spec.key.clone()), router.shards);
+        let primary =
+            Arc::new(Arrangement::new(&index, (spec.arity, meta), shards, &router.dictionary));
         Self {
             maintained: upkeep == Upkeep::Maintained,
             indexes: RwLock::default(),
@@ -56,9 +58,14 @@ impl Table {
         }
     }
 
-    pub(crate) fn new_index(&self, index: &Index) -> Arc<Arrangement> {
+    pub(crate) fn new_index(&self, index: &Index, router: &Router) -> Arc<Arrangement> {
         let meta = if index.rounds { TIMED } else { BARE };
-        Arc::new(Arrangement::new(index, self.spec.arity, meta, self.primary.shards.len()))
+        Arc::new(Arrangement::new(
+            index,
+            (self.spec.arity, meta),
+            router.shards,
+            &router.dictionary,
+        ))
     }
 
     /// The primary arrangement if it has this key, else the secondary one that is exactly `index`.
@@ -91,7 +98,7 @@ impl Table {
         seed: &Seed,
         shard: usize,
         updates: Updates,
-        dictionary: &Dictionary,
+        dictionary: &Arc<Dictionary>,
     ) -> Updates {
         fn with<S: Default, T>(
             state: &Mutex<S>,
@@ -101,22 +108,33 @@ impl Table {
             if is_kept { work(&mut state.lock()) } else { work(&mut S::default()) }
         }
         let (rows, is_kept) = (&*self.primary, self.maintained);
+        let is_new = matches!(seed.source, Source::Rows(_));
         Arc::new(match (seed.reduce, seed.pick) {
             (Some(reduce), _) => with(&self.totals[shard], is_kept, |it| {
                 it.update(rows, reduce, &updates, dictionary)
             }),
             (_, Some(pick)) => with(&self.pickers[shard], is_kept, |it| {
-                it.update(rows, pick, &updates, dictionary)
+                it.update(rows, pick, (&updates, is_new), dictionary)
             }),
             _ => return updates,
         })
     }
 
+    /// Marks the words that it holds. Traces still hold rows that have gone, and in a cluster a row's
+    /// copy in an index can lie in another process than the row.
+    pub(crate) fn mark(&self, marks: &mut Marks, router: &Router) {
+        self.primary.mark(marks);
+        self.pickers.iter().for_each(|picker| picker.lock().mark(marks));
+        let indexes = self.indexes.read();
+        let holding = indexes.iter().filter(|it| it.order.is_some() || router.is_cluster());
+        holding.for_each(|index| index.mark(marks));
+    }
+
     /// Forgets the transaction.
-    pub(crate) fn settle(&self, dictionary: &Dictionary) {
+    pub(crate) fn settle(&self) {
         self.changes.iter().for_each(|changes| *changes.write() = None);
         for arrangement in self.indexes.read().iter().chain([&self.primary]) {
-            arrangement.settle(dictionary);
+            arrangement.settle();
         }
     }
 }

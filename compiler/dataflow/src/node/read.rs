@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use hashbrown::HashMap;
-use tidelog_lang::plan::TableId;
+use tidelog_lang::plan::{Order, TableId};
 
 use super::{Cost, Node, Part, Read, Usage};
 use crate::arrangement::{Arrangement, Meter, NEVER, round_in};
@@ -50,18 +50,15 @@ impl Node {
         {
             let shard = arrangement.shards[number].read();
             let rows = &shard.rows;
-            let sorting = arrangement.sorting(dictionary);
+            let sorted = shard.sorted.as_ref().map(|sorted| sorted.rows(&prefix[..shape.key]));
             if read.part == Part::Count {
-                let count = match sorting {
-                    Some(sorting) => shard.sorted.count(sorting, &prefix[..shape.key]),
+                let count = match sorted {
+                    Some(sorted) => sorted.remaining(),
                     None => rows.find(shape, &prefix).map_or(0, |slot| rows.len(slot)),
                 };
                 found.push(from_integer(count as i64));
-            } else if let Some(sorting) = sorting {
-                let key = &prefix[..shape.key];
-                shard
-                    .sorted
-                    .first_rows(sorting, key, read.most, |row| take(&mut found, row, &[], 0));
+            } else if let Some(sorted) = sorted {
+                sorted.take(read.most).for_each(|row| take(&mut found, row, &[], 0));
             } else if matches!(read.part, Part::Gained | Part::Lost) {
                 let (changes, gained) = (table.changes(number), read.part == Part::Gained);
                 let rows = changes.iter().flat_map(|it| it.rows(shape.arity(), gained));
@@ -132,7 +129,11 @@ impl Node {
             primary.bytes += table.pickers.iter().map(|it| it.lock().bytes() as u64).sum::<u64>();
             usage.arrangements.push(((id, table.spec.key.clone()), primary));
             for index in table.indexes.read().iter() {
-                let sorted = index.sorting(&self.router.dictionary).map_or(0, |it| it.sorted);
+                let sorted = match index.order {
+                    None => 0,
+                    Some(Order::Rows) => index.shape.value,
+                    Some(_) => 1,
+                };
                 let columns = index.columns[..index.shape.key + sorted].to_vec();
                 usage.arrangements.push(((id, columns), cost(index)));
             }
@@ -151,11 +152,9 @@ fn work(meter: &Meter) -> Cost {
 pub(super) fn cost(arrangement: &Arrangement) -> Cost {
     let mut cost = work(&arrangement.meter);
     for shard in arrangement.shards.iter().map(|it| it.read()) {
-        cost += Cost {
-            nanos: 0,
-            rows: shard.present,
-            bytes: (shard.rows.bytes() + shard.support.bytes() + shard.sorted.bytes()) as u64,
-        };
+        let sorted = shard.sorted.as_ref().map_or(0, |sorted| sorted.bytes());
+        let bytes = (shard.rows.bytes() + shard.support.bytes() + sorted) as u64;
+        cost += Cost { nanos: 0, rows: shard.present, bytes };
     }
     cost
 }

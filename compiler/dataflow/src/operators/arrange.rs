@@ -3,16 +3,19 @@
 //! If the component looks its own members up, a round's changes go back into the joins only once
 //! every worker has applied them all.
 
+use std::sync::Arc;
 use std::time::Instant;
 
 use super::{Block, Due, Operator, Port};
-use crate::arrangement::{BARE, NEVER, Round, Shape, Shard, Sorting, specialise};
-use crate::job::{Job, WorkerJob};
+use crate::arrangement::{Arrangement, BARE, NEVER, Round, Shape, Shard, specialise};
+use crate::job::WorkerJob;
 use crate::rows::Word;
 
 #[derive(Default)]
 pub(crate) struct Arrange {
     held: Vec<Block>,
+    /// At a first evaluation, the shards of sorted arrangements that this round has added to.
+    unsealed: Vec<(Arc<Arrangement>, usize)>,
 }
 
 #[inline(always)]
@@ -37,21 +40,6 @@ fn apply(shape: Shape, shard: &mut Shard, updates: &[Word]) {
     );
 }
 
-fn apply_sorted(job: &Job, sorting: Sorting, shard: &mut Shard, round: Round, updates: &[Word]) {
-    for update in updates.chunks_exact(sorting.arity + 2) {
-        let (row, &[from, to]) = update.split_at(sorting.arity) else { continue };
-        if job.first {
-            shard.sorted.fill(sorting, row, to);
-            continue;
-        }
-        shard.sorted.update(sorting, row, [from, to]);
-        if job.plan.rewinds_members {
-            shard.sorted.record_move(sorting, round, row, from);
-        }
-    }
-    shard.present = shard.sorted.len() as u64;
-}
-
 impl Operator for Arrange {
     fn receive(&mut self, part: &WorkerJob, round: Round, block: Block, output: &mut Vec<Block>) {
         let job = &part.job;
@@ -62,8 +50,13 @@ impl Operator for Arrange {
         };
         let (since, index) = (Instant::now(), &job.indexes[member][position]);
         let (shape, mut shard) = (index.shape, index.shards[block.shard].write());
-        if let Some(sorting) = index.sorting(&job.router.dictionary) {
-            apply_sorted(job, sorting, &mut shard, round + 1, &block.words);
+        if let Shard { sorted: Some(sorted), present, .. } = &mut *shard {
+            for update in block.words.chunks_exact(shape.arity() + 2) {
+                let [from, to] = [0, 1].map(|side| update[shape.arity() + side] == NEVER);
+                *present = *present + u64::from(from) - u64::from(to);
+            }
+            sorted.update(round + 1, block.words);
+            self.unsealed.extend(job.first.then(|| (Arc::clone(index), block.shard)));
         } else {
             specialise!(shape, apply(shape, &mut shard, &block.words));
             job.record(&mut shard.journal, shape, round + 1, &block.words);
@@ -72,14 +65,24 @@ impl Operator for Arrange {
     }
 
     fn due(&self, _: &WorkerJob, round: Round) -> Due {
-        if self.held.is_empty() { Due::Never } else { Due::After(round) }
+        if self.held.is_empty() && self.unsealed.is_empty() {
+            Due::Never
+        } else {
+            Due::After(round)
+        }
     }
 
     fn work(&mut self, _: &WorkerJob, _: Round, output: &mut Vec<Block>) {
+        for (index, shard) in self.unsealed.drain(..) {
+            let since = Instant::now();
+            index.shards[shard].write().sorted.iter_mut().for_each(|sorted| sorted.seal());
+            index.meter.add(since, 0);
+        }
         output.append(&mut self.held);
     }
 
     fn abandon(&mut self) {
         self.held.clear();
+        self.unsealed.clear();
     }
 }

@@ -10,8 +10,9 @@ use tidelog_lang::plan::Range;
 use super::FUEL;
 use super::emit::Emitter;
 use super::lookup::Pass;
-use crate::arrangement::{Limit, extend, is_gain};
+use crate::arrangement::{extend, is_gain};
 use crate::rows::{Ordinal, Word};
+use crate::trace::Limit;
 
 type Limits = SmallVec<[Limit; 8]>;
 
@@ -41,10 +42,10 @@ impl Pass<'_> {
         let (linked, dictionary) = (&job.plan.steps[self.step], &*job.router.dictionary);
         let (stride, carried) = (width + 2, width - range.bounds.len());
         let shape = linked.arrangement().shape;
-        let [index, swapped] = [Some(linked.arrangement()), linked.swapped.as_deref()].map(|it| {
-            it.and_then(|it| Some((it.sorting(dictionary)?, it.shards[self.shard].read())))
-        });
-        let Some(index) = index else { unreachable!("a range is looked up in a sorted index") };
+        let shards = [Some(linked.arrangement()), linked.swapped.as_deref()]
+            .map(|it| it.map(|it| it.shards[self.shard].read()));
+        let [index, swapped] = shards.each_ref().map(|it| it.as_ref()?.sorted.as_deref());
+        let index = index.expect("a range is looked up in a sorted index");
         let limits = |update: &[Word]| -> Limits {
             let bounds = range.bounds.iter().zip(&update[carried..]);
             let limit = |(&(on_second, comparison), &word)| Limit {
@@ -59,23 +60,21 @@ impl Pass<'_> {
 
         let search = |update: &[Word], partner: Option<&[Word]>, matches: &mut Vec<Word>| {
             let mut scan = |layer, mut limits: Limits, by_second: bool| {
-                let other = swapped.as_ref().filter(|_| by_second);
-                let (sorting, shard) = other.unwrap_or(&index);
+                let other = swapped.filter(|_| by_second);
                 limits.iter_mut().for_each(|limit| limit.on_second ^= other.is_some());
                 let range = (&update[..shape.key], &limits[..]);
-                shard.sorted.scan(*sorting, (moment(update), layer), range, |row, round| {
+                other.unwrap_or(index).scan((moment(update), layer), range, |row, round| {
                     let start = matches.len();
                     extend(matches, &row[shape.key..], [round; 2]);
                     if other.is_some() {
                         matches.swap(start, start + 1);
                     }
-                    true
                 });
             };
             let own = limits(update);
-            for &layer in moment(update).layers() {
-                let Some(partner) =
-                    partner.filter(|it| range.may_move && moment(it).layers().contains(&layer))
+            for &layer in index.layers(moment(update)) {
+                let Some(partner) = partner
+                    .filter(|it| range.may_move && index.layers(moment(it)).contains(&layer))
                 else {
                     scan(layer, own.clone(), false);
                     continue;

@@ -3,131 +3,150 @@
 //!
 //! As in `aggregate`, the rows of a key are grouped by the round from which they are present.
 
-use hashbrown::HashMap;
+use std::ops::Range;
+use std::sync::Arc;
+
+use differential_dataflow::trace::implementations::spine_fueled::SpineBatch;
 use smallvec::{SmallVec, smallvec};
 use tidelog_lang::Value;
 use tidelog_lang::plan::Pick;
 
-use crate::arrangement::{Arrangement, NEVER, Round, Sorting, Tree, extend};
-use crate::rows::{Dictionary, Flat, Word};
-
-type Row = SmallVec<[Word; 8]>;
+use crate::arrangement::{Arrangement, NEVER, extend};
+use crate::rows::word::same;
+use crate::rows::{Dictionary, Marks, Word};
+use crate::trace::{Batch, Batcher, Cursor, Sorting, Trace};
 
 /// Rows laid out as their key, their round, the column to pick from, and their other columns.
 #[derive(Default)]
-pub(crate) struct Picker(Tree);
+pub(crate) struct Picker(Trace);
+
+/// The rows of one key and round, some of which have changed.
+struct Group<'a> {
+    /// The rows before the changes, and after.
+    states: [Cursor<'a>; 2],
+    batch: &'a Batch,
+    changes: Range<usize>,
+    /// Where the column to pick from stands.
+    column: usize,
+}
 
 impl Picker {
-    /// The updates that follow from `updates` to `table`: each a key, and what `pick` gives.
+    /// The updates that follow from `updates` to `table`: each a key, and what `pick` gives. With
+    /// `is_new`, the keys that they mention had no rows.
     pub(crate) fn update(
         &mut self,
         table: &Arrangement,
         (pick, column): (Pick, usize),
-        updates: &[Word],
-        dictionary: &Dictionary,
+        (updates, is_new): (&[Word], bool),
+        dictionary: &Arc<Dictionary>,
     ) -> Vec<Word> {
         let (key, arity) = (table.shape.key, table.shape.arity());
+        let sorted = if pick == Pick::FirstRow { arity - key } else { 1 };
+        let sorting = Arc::new(Sorting {
+            key: key + 1,
+            sorted,
+            arity: arity + 1,
+            has_second: false,
+            dictionary: Arc::clone(dictionary),
+        });
+        let (mut batcher, mut row) =
+            (Batcher::new(&sorting, updates.len() / (arity + 2)), Vec::new());
         let first = table.positions([column])[0];
-        let others: Vec<_> = (key..arity).filter(|&at| at != first).collect();
-        // Each is a row as the tree has it, and 1 if it is gained.
-        let mut changes = Flat::new(arity + 2);
         for update in updates.chunks_exact(arity + 2) {
-            for (round, is_gain) in [(update[arity], 0), (update[arity + 1], 1)] {
+            for (round, is_gain) in [(update[arity], false), (update[arity + 1], true)] {
                 if round != NEVER {
-                    let start = update[..key].iter().copied().chain([round, update[first]]);
-                    changes.push(start.chain(others.iter().map(|&at| update[at])).chain([is_gain]));
+                    row.clear();
+                    row.extend(update[..key].iter().chain([&round, &update[first]]));
+                    row.extend(update[key..first].iter().chain(&update[first + 1..arity]));
+                    batcher.push(&row, is_gain);
                 }
             }
         }
-        let group_of = |at: u32| &changes.get(at as usize)[..=key];
-        let mut order: Vec<_> = (0..changes.len as u32).collect();
-        order.sort_by_key(|&at| group_of(at));
+        let Some(batch) = batcher.finish() else { return Vec::new() };
 
-        let sorted = if pick == Pick::FirstRow { arity - key } else { 1 };
-        let sorting =
-            Sorting { key: key + 1, sorted, arity: arity + 1, has_second: false, dictionary };
-        let mut output = Vec::new();
-        for run in order.chunk_by(|&a, &b| group_of(a) == group_of(b)) {
-            let group = group_of(run[0]);
-            let run = run
-                .iter()
-                .map(|&at| changes.get(at as usize))
-                .map(|it| (&it[..=arity], it[arity + 1] == 1));
-            let mut emit = |picked: &[Word], is_gain: bool| {
-                let rounds: [Round; 2] =
-                    if is_gain { [NEVER, group[key]] } else { [group[key], NEVER] };
-                output.extend_from_slice(&group[..key]);
+        let (mut output, mut start) = (Vec::new(), 0);
+        while start < batch.len() {
+            let name = &batch.entry(start)[..=key];
+            let changes = start..batch.gallop(start..batch.len(), |entry| same(name, entry));
+            start = changes.end;
+            let old = Cursor::new(self.0.batches().iter().filter(|_| !is_new), name, &[]);
+            let mut new = old.clone();
+            new.add(&batch, changes.clone());
+            let group = Group { states: [old, new], batch: &batch, changes, column: key + 1 };
+            let emit = |picked: &[Word], state: usize| {
+                let rounds = if state == 1 { [NEVER, name[key]] } else { [name[key], NEVER] };
+                output.extend_from_slice(&name[..key]);
                 extend(&mut output, picked, rounds);
             };
-            if let Pick::Neighbours { descending } = pick {
-                self.relink(sorting, run, descending, emit);
-                continue;
-            }
-            let old = self.pick(sorting, group, pick);
-            run.for_each(|(row, is_gain)| self.apply(sorting, row, is_gain));
-            let new = self.pick(sorting, group, pick);
-            if old != new {
-                old.inspect(|picked| emit(picked, false));
-                new.inspect(|picked| emit(picked, true));
+            match pick {
+                Pick::Neighbours { descending } => group.neighbours(descending, emit),
+                Pick::Nth { rank, descending } => group.nth(rank, descending, &sorting, emit),
+                Pick::FirstRow => group.nth(0, false, &sorting, emit),
             }
         }
+        self.0.insert(batch);
         output
-    }
-
-    fn apply(&mut self, sorting: Sorting, row: &[Word], is_gain: bool) {
-        match is_gain {
-            true => self.0.insert(sorting, row, 0),
-            false => self.0.remove(sorting, row),
-        };
-    }
-
-    fn pick(&self, sorting: Sorting, group: &[Word], pick: Pick) -> Option<Row> {
-        let (rank, descending) = match pick {
-            Pick::Nth { rank, descending } => (rank, descending),
-            _ => (0, false),
-        };
-        let (mut passed, mut found) = (0, None);
-        self.0.scan(sorting, (group, &[]), descending, |row, _| {
-            if passed == rank {
-                found = Some(Row::from_slice(&row[sorting.key..][..sorting.sorted]));
-            }
-            passed += 1;
-            found.is_none()
-        });
-        found.or_else(|| (passed > 0).then(|| smallvec![sorting.dictionary.encode(&Value::Nil)]))
-    }
-
-    /// Applies one group's changes, and emits what they do to its pairs of neighbours.
-    fn relink<'a>(
-        &mut self,
-        sorting: Sorting,
-        changes: impl Iterator<Item = (&'a [Word], bool)>,
-        descending: bool,
-        mut emit: impl FnMut(&[Word], bool),
-    ) {
-        let mut net: HashMap<[Word; 2], i32> = HashMap::new();
-        for (row, is_gain) in changes {
-            let (value, sign) = (row[sorting.key], if is_gain { 1 } else { -1 });
-            let [previous, next] =
-                [descending, !descending].map(|after| self.0.neighbour(sorting, row, after));
-            self.apply(sorting, row, is_gain);
-            let mut add = |pair, change| {
-                let count = net.entry(pair).or_default();
-                *count += change;
-                if *count == 0 {
-                    net.remove(&pair);
-                }
-            };
-            add([value, next.unwrap_or(value)], sign);
-            if let Some(previous) = previous {
-                add([previous, value], sign);
-                add([previous, next.unwrap_or(previous)], -sign);
-            }
-        }
-        net.into_iter().for_each(|(pair, count)| emit(&pair, count > 0));
     }
 
     pub(crate) fn bytes(&self) -> usize {
         self.0.bytes()
+    }
+
+    pub(crate) fn mark(&self, marks: &mut Marks) {
+        self.0.mark(marks);
+    }
+}
+
+/// Its methods call `emit` with what was picked and no longer is, in state 0, and with what is new, in 1.
+impl Group<'_> {
+    fn nth(
+        self,
+        rank: usize,
+        descending: bool,
+        sorting: &Sorting,
+        mut emit: impl FnMut(&[Word], usize),
+    ) {
+        let [old, new] = self.states.map(|rows| {
+            let picked = |entry: &[Word]| entry[self.column..][..sorting.sorted].into();
+            let nil = || smallvec![sorting.dictionary.encode(&Value::Nil)];
+            let has_rows = rows.remaining() > 0;
+            let found: Option<SmallVec<[Word; 4]>> =
+                rows.descending(descending).nth(rank).map(picked);
+            found.or_else(|| has_rows.then(nil))
+        });
+        if old != new {
+            old.inspect(|picked| emit(picked, 0));
+            new.inspect(|picked| emit(picked, 1));
+        }
+    }
+
+    /// A pair holds in only one state if it has a changed value, or lies around one.
+    fn neighbours(self, descending: bool, mut emit: impl FnMut(&[Word], usize)) {
+        let value = |entry: &[Word]| entry[self.column];
+        let [old, new] = &self.states;
+        if old.remaining() == 0 || new.remaining() == 0 {
+            for (state, rows) in self.states.iter().enumerate() {
+                let mut values = rows.clone().descending(descending).map(value).peekable();
+                while let Some(own) = values.next() {
+                    emit(&[own, values.peek().copied().unwrap_or(own)], state);
+                }
+            }
+            return;
+        }
+        for (state, rows) in self.states.iter().enumerate() {
+            let mut pairs = Vec::new();
+            for at in self.changes.clone() {
+                let (entry, is_gain) = (self.batch.entry(at), self.batch.sum(at..at + 1) > 0);
+                let [previous, next] = [!descending, descending].map(|descending| {
+                    rows.clone().descending(descending).after(entry).next().map(value)
+                });
+                let own = (is_gain == (state == 1)).then(|| value(entry));
+                pairs.extend(own.map(|own| [own, next.unwrap_or(own)]));
+                pairs.extend(previous.map(|previous| [previous, own.or(next).unwrap_or(previous)]));
+            }
+            pairs.sort_unstable();
+            pairs.dedup();
+            pairs.iter().for_each(|pair| emit(pair, state));
+        }
     }
 }

@@ -181,7 +181,9 @@ impl Index {
     }
 
     pub fn serves_as(&self, other: &Self) -> bool {
-        (&self.key, self.order) == (&other.key, other.order) && self.rounds >= other.rounds
+        // A trace with rounds knows the state before a round, and not that before a version.
+        let has_rounds = self.rounds == other.rounds || self.rounds && self.order.is_none();
+        (&self.key, self.order) == (&other.key, other.order) && has_rounds
     }
 }
 
