@@ -1,7 +1,7 @@
 //! Flattens one checked rule: nested terms become conditions, and aggregates and negations with
 //! wildcards become helper tables.
 
-use super::ranks::Aggregation;
+use super::groups::Aggregation;
 use super::rule::{Body, Condition, FlatAtom, Mode, Operand, Test, operands};
 use super::{Pick, Policy, TableRef, TableSpec, Unit};
 use crate::{Aggregate, Aggregator, Atom, Comparison, Literal, RelationId, Term, Value, Variable};
@@ -164,8 +164,7 @@ impl Flattener<'_> {
         let group = operands(aggregate.outer.iter().copied());
         let mut groups = Body::default();
         if !group.is_empty() {
-            let table = self.unit.add_helper(group.clone(), known.clone(), self.origin);
-            groups.atoms.push(FlatAtom::new(table, Mode::Present, group.clone()));
+            groups.atoms.push(self.unit.project(&group, known, self.origin));
         }
 
         let mut body = groups.clone();
@@ -188,7 +187,9 @@ impl Flattener<'_> {
         let spec =
             TableSpec { arity: row.len(), key: (0..group.len()).collect(), policy: Policy::All };
         let bindings = self.unit.add_table(spec, false);
-        if matches!(aggregate.function, Aggregator::Count | Aggregator::Sum(_)) {
+        let has_zero = matches!(aggregate.function, Aggregator::Count | Aggregator::Sum(_));
+        let placeholder = has_zero.then_some(self.unit.rules.len());
+        if has_zero {
             // `nil` is left out of the total, but keeps an empty group alive.
             let mut placeholder = group.clone();
             placeholder.resize(row.len(), Operand::Constant(Value::Nil));
@@ -197,7 +198,7 @@ impl Flattener<'_> {
         let arity = row.len();
         self.unit.add_rule(bindings, row, body, self.origin);
 
-        let result = [group, vec![Operand::Variable(aggregate.result)]].concat();
+        let result = [group.clone(), vec![Operand::Variable(aggregate.result)]].concat();
         let columns = operands(0..result.len());
         let pick = |descending| Mode::Picked(Pick::Nth { rank: 0, descending }, result.len() - 1);
         let mode = match aggregate.function {
@@ -208,8 +209,10 @@ impl Flattener<'_> {
         let mut reduced = FlatAtom::new(TableRef::Local(bindings), mode, columns.clone());
         reduced.arguments.resize(arity, None);
         let totals = self.unit.add_helper(columns, Body::of(vec![reduced]), self.origin);
-        if let (key @ 1.., reduction) = (result.len() - 1, self.unit.rules.len() - 1) {
-            self.aggregations.push(Aggregation { rule: reduction - 1, reduction, key });
+        if !group.is_empty() {
+            let (known, reduction) = (known.clone(), self.unit.rules.len() - 1);
+            let rule = reduction - 1;
+            self.aggregations.push(Aggregation { known, group, placeholder, rule, reduction });
         }
         FlatAtom::new(totals, Mode::Present, result)
     }

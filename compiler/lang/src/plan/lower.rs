@@ -186,7 +186,7 @@ impl RuleLowerer<'_> {
         flatten: impl FnOnce(&mut Flattener, &mut Body) -> (usize, Vec<Operand>),
     ) {
         let (unit, mut body) = (&mut self.lowered.unit, Body::default());
-        let first = unit.rules.len();
+        let (first_table, first) = (unit.tables.len(), unit.rules.len());
         let mut flattener = Flattener {
             unit,
             table: self.table,
@@ -202,7 +202,10 @@ impl RuleLowerer<'_> {
         if reports_failures {
             self.lowered.failures.extend(unit.add_failures(first).map(|table| (origin, table)));
         }
-        aggregations.iter().for_each(|aggregation| unit.rank(aggregation));
+        if !aggregations.is_empty() {
+            let needless: Vec<_> = aggregations.iter().filter_map(|it| unit.narrow(it)).collect();
+            unit.prune((first_table, first), &needless);
+        }
     }
 
     fn derive(&mut self, rule: &Rule) {

@@ -8,6 +8,7 @@ mod chain;
 mod explain;
 mod failures;
 mod flatten;
+mod groups;
 mod lower;
 mod order;
 mod place;

@@ -6,19 +6,10 @@
 //! N = count : { score(L, _, T), T > S }, N < 3  counts only where S is among the best few
 //! ```
 
+use super::groups::Aggregation;
 use super::rule::{Body, Condition, FlatAtom, FlatRule, Mode, Operand, Test, operands};
 use super::{Pick, Policy, TableRef, TableSpec, Unit};
 use crate::{Comparison, Value, Variable};
-
-/// The tables of one aggregate, as [`Flattener`](super::flatten::Flattener) makes them.
-pub(super) struct Aggregation {
-    /// The rule that derives its rows, whose first atom is its groups.
-    pub rule: usize,
-    /// The rule that reduces them.
-    pub reduction: usize,
-    /// How many columns name a group.
-    pub key: usize,
-}
 
 /// An aggregate's body, parted into the rows that it reads and their limits.
 struct Limited {
@@ -73,41 +64,62 @@ fn unused_variable(rule: &FlatRule) -> Operand {
 
 impl Unit {
     /// Call it once the rules that read the aggregate, and those for their failures, are all there.
-    pub(super) fn rank(&mut self, aggregation: &Aggregation) {
-        let Some(limited) = Limited::of(&self.rules[aggregation.rule]) else { return };
+    /// Gives a rule that is no longer needed.
+    pub(super) fn narrow(&mut self, aggregation: &Aggregation) -> Option<usize> {
+        let Some(limited) = Limited::of(&self.rules[aggregation.rule]) else {
+            return self.ungroup(aggregation);
+        };
         match self.rules[aggregation.reduction].body.atoms[0].mode {
             Mode::Picked(Pick::Nth { descending, .. }, _) => {
-                self.find_neighbour(aggregation, &limited, descending);
+                return self.find_neighbour(aggregation, &limited, descending);
             }
             Mode::Reduced(crate::Aggregator::Count, _) => self.count_best(aggregation, &limited),
             _ => {}
         }
+        None
     }
 
     /// A table of the aggregate's rows, whatever their limits: the shared variables, then `columns`.
-    /// Gives it with the atom of the shared variables' values.
-    fn add_rows(&mut self, limited: &Limited, columns: &[Operand], origin: usize) -> (usize, Body) {
-        let Limited { groups, shared, rows, .. } = limited;
-        let keys = self.add_helper(shared.clone(), groups.clone(), origin);
-        let keys = Body::of(vec![FlatAtom::new(keys, Mode::Present, shared.clone())]);
+    /// With `keeps_keys`, a key that may have no rows has one of `nil`.
+    fn add_rows(
+        &mut self,
+        aggregation: &Aggregation,
+        Limited { groups, shared, rows, .. }: &Limited,
+        columns: &[Operand],
+        keeps_keys: bool,
+    ) -> usize {
+        let FlatRule { arguments, origin, .. } = &self.rules[aggregation.rule];
+        let (overlap, origin) = (aggregation.overlap(rows, arguments, shared), *origin);
+        let keys = Body::of(vec![self.project(shared, groups, origin)]);
         let row = [shared, columns].concat();
         let spec =
             TableSpec { arity: row.len(), key: (0..shared.len()).collect(), policy: Policy::All };
         let (table, mut body) = (self.add_table(spec, false), rows.clone());
-        body.atoms.extend(keys.atoms.clone());
+        body.atoms.extend(keys.atoms.iter().filter(|_| !overlap.has_all_rows).cloned());
         self.add_rule(table, row, body, origin);
-        (table, keys)
+        if keeps_keys && !overlap.fills_all_groups {
+            let nils = vec![Operand::Constant(Value::Nil); columns.len()];
+            self.add_rule(table, [shared.clone(), nils].concat(), keys, origin);
+        }
+        table
     }
 
-    /// Narrows the rows of a `min` or `max` to the one that can be it.
-    fn find_neighbour(&mut self, aggregation: &Aggregation, limited: &Limited, greatest: bool) {
-        let rule = self.rules[aggregation.rule].clone();
+    /// Narrows the rows of a `min` or `max` to the one that can be it, which then needs no reducing.
+    fn find_neighbour(
+        &mut self,
+        aggregation: &Aggregation,
+        limited: &Limited,
+        greatest: bool,
+    ) -> Option<usize> {
+        let mut rule = self.rules[aggregation.rule].clone();
         let Limited { groups, shared, variable, limits, .. } = limited;
         let facing: Vec<_> = limits.iter().filter(|it| it.0.is_lower() != greatest).collect();
-        if rule.arguments[aggregation.key] != *variable || facing.len() > 1 {
-            return;
+        if rule.arguments[aggregation.group.len()] != *variable || facing.len() > 1 {
+            return None;
         }
-        let (rows, _) = self.add_rows(limited, std::slice::from_ref(variable), rule.origin);
+        rule.head = self.rules[aggregation.reduction].head;
+        self.rules[aggregation.rule].head = rule.head;
+        let rows = self.add_rows(aggregation, limited, std::slice::from_ref(variable), false);
         let with = |picked: TableRef, columns: &[&Operand]| {
             let mut body = groups.clone();
             let row = shared.iter().chain(columns.iter().copied()).cloned().collect();
@@ -118,7 +130,8 @@ impl Unit {
         let Some((comparison, limit)) = facing.first() else {
             let pick = Pick::Nth { rank: 0, descending: greatest };
             let best = self.add_pick(rows, pick, shared.len(), rule.origin);
-            return self.rules[aggregation.rule].body = with(TableRef::Local(best), &[variable]);
+            self.rules[aggregation.rule].body = with(TableRef::Local(best), &[variable]);
+            return Some(aggregation.reduction);
         };
         let pick = Pick::Neighbours { descending: !greatest };
         let pairs = TableRef::Local(self.add_pick(rows, pick, shared.len(), rule.origin));
@@ -132,6 +145,7 @@ impl Unit {
             FlatAtom::new(pairs, Mode::Present, [&last[..], &last[shared.len()..]].concat());
         let last = self.add_helper(last, Body::of(vec![alone]), rule.origin);
         self.add_rule(rule.head, rule.arguments, with(last, &[variable]), rule.origin);
+        Some(aggregation.reduction)
     }
 
     /// The count from which no rule has a use for a row of `totals`, if there is one.
@@ -162,16 +176,15 @@ impl Unit {
         let useless = self.useless_from(self.rules[aggregation.reduction].head);
         let ([(comparison, limit)], Some(rank)) = (&limits[..], useless) else { return };
         // A group that the body tests, or for which a limit fails, has a count all the same.
-        if !groups.conditions.is_empty() || groups.bound().len() < aggregation.key {
+        if !groups.conditions.is_empty() || groups.bound().len() < aggregation.group.len() {
             return;
         }
         let (origin, nil) = (rule.origin, Operand::Constant(Value::Nil));
-        let others = rule.arguments[aggregation.key + 1..].iter().filter(|it| *it != variable);
+        let others =
+            rule.arguments[aggregation.group.len() + 1..].iter().filter(|it| *it != variable);
         let columns: Vec<_> = [variable].into_iter().chain(others).cloned().collect();
-        let (rows, keys) = self.add_rows(limited, &columns, origin);
-        // This row keeps a key without rows alive. Even with it, `rank` rows are as good as the cut.
-        let placeholder = [shared.clone(), vec![nil.clone(); columns.len()]].concat();
-        self.add_rule(rows, placeholder, keys, origin);
+        // Even with a row of `nil`, `rank` rows are as good as the cut.
+        let rows = self.add_rows(aggregation, limited, &columns, true);
         let pick = Pick::Nth { rank, descending: comparison.is_lower() };
         let cuts = TableRef::Local(self.add_pick(rows, pick, shared.len(), origin));
 

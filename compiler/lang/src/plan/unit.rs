@@ -1,12 +1,12 @@
 //! A stratum as tables and flat rules, and its division into components.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 
 use serde::{Deserialize, Serialize};
 
 use super::rule::{Body, FlatRule, Operand};
-use crate::Row;
 use crate::strata::components;
+use crate::{Row, Stratum};
 
 /// A table's name within an engine.
 pub type TableId = u64;
@@ -88,7 +88,7 @@ pub struct Unit {
     pub(super) rules: Vec<FlatRule>,
 }
 
-/// Tables of a unit that depend on each other.
+/// Tables of a unit that depend on each other, or else that are equally far above its inputs.
 ///
 /// A stage is `levels` rounds long. Staged tables change in its first round, and each helper table
 /// in the round after the last of those it reads.
@@ -172,8 +172,13 @@ impl Unit {
             position[single.relations[0]] = index;
         }
 
-        let strata = components(self.tables.len(), &edges).into_iter();
-        let component = |stratum: crate::Stratum| {
+        let mut cycles = components(self.tables.len(), &edges);
+        cycles.retain(|it| {
+            let (table, rules) = (&self.tables[it.relations[0]], &rules[it.relations[0]]);
+            table.staged || !table.facts.is_empty() || !rules.is_empty()
+        });
+        let strata = side_by_side(cycles, &reads).into_iter();
+        let component = |stratum: Stratum| {
             let mut in_order = stratum.relations.clone();
             in_order.sort_by_key(|&table| position[table]);
             let mut levels: HashMap<usize, u32> = HashMap::new();
@@ -198,4 +203,25 @@ impl Unit {
         };
         strata.map(component).collect()
     }
+}
+
+/// Joins the tables outside any cycle that have equally long chains of the unit's tables below them.
+/// None of those reads another, so one dataflow can derive them all.
+fn side_by_side(cycles: Vec<Stratum>, reads: &[Vec<TableRef>]) -> Vec<Stratum> {
+    let (mut heights, mut joined) = (vec![0; reads.len()], BTreeMap::new());
+    for Stratum { relations: tables, recursive } in cycles {
+        let below = tables.iter().flat_map(|&table| &reads[table]).map(|read| match read {
+            TableRef::Local(read) => heights[*read],
+            TableRef::Shared(_) => 0,
+        });
+        let height = below.max().unwrap_or(0) + 1;
+        tables.iter().for_each(|&table| heights[table] = height);
+        let name = (height, recursive.then(|| tables[0]));
+        joined.entry(name).or_insert_with(Vec::new).extend(tables);
+    }
+    let stratum = |((_, cycle), mut relations): ((usize, Option<usize>), Vec<usize>)| {
+        relations.sort_unstable();
+        Stratum { relations, recursive: cycle.is_some() }
+    };
+    joined.into_iter().map(stratum).collect()
 }
