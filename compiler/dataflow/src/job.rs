@@ -21,9 +21,10 @@ pub(crate) use table::Table;
 /// The rounds over which workers judge whether a recursion is still worth sharing.
 const WINDOW: Round = 64;
 
-/// The time of a dataflow's input: a version in the high half, and in the low half a count of the runs
-/// within it. A dry run, its undoing and a recursion that changes lanes all run a dataflow again.
-pub(crate) type Epoch = u128;
+/// The time of a dataflow's input: a version, and below it [`RUN_BITS`] that count the runs within it.
+/// A dry run, its undoing and a recursion that changes lanes all run a dataflow again.
+pub(crate) type Epoch = u64;
+pub(crate) const RUN_BITS: u32 = 16;
 
 /// Says which shard a key belongs to.
 pub(crate) struct Router {

@@ -17,7 +17,8 @@ use timely::communication::allocator::{Allocator, ProcessBuilder};
 use crate::Error;
 use crate::arrangement::Changes;
 use crate::job::{
-    Assignment, Control, Epoch, Handover, Job, Linked, LinkedMember, Router, Table, Work, WorkerJob,
+    Assignment, Control, Epoch, Handover, Job, Linked, LinkedMember, RUN_BITS, Router, Table, Work,
+    WorkerJob,
 };
 use crate::operators::{Block, Port};
 use crate::rows::Dictionary;
@@ -172,7 +173,7 @@ impl Node {
 
     fn next_epoch(&self, version: u64) -> Epoch {
         let mut epoch = self.epoch.lock();
-        *epoch = (Epoch::from(version) << 64).max(*epoch + 1);
+        *epoch = (version.min(Epoch::MAX >> (RUN_BITS + 1)) << RUN_BITS).max(*epoch + 1);
         *epoch
     }
 

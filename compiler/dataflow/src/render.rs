@@ -13,8 +13,9 @@ use std::rc::Rc;
 use differential_dataflow::operators::iterate::Variable;
 use differential_dataflow::{AsCollection, Collection};
 use timely::container::CapacityContainerBuilder;
+use timely::dataflow::channels::pact::Pipeline;
 use timely::dataflow::operators::core::{Input, input};
-use timely::dataflow::operators::probe;
+use timely::dataflow::operators::generic::Operator as _;
 use timely::order::Product;
 use timely::worker::Worker;
 
@@ -28,18 +29,25 @@ use driver::{Context, Time, drive};
 pub(crate) struct Dataflow {
     pub id: usize,
     input: input::Handle<Epoch, CapacityContainerBuilder<Batch>>,
-    output: Rc<RefCell<Vec<Block>>>,
-    probe: probe::Handle<Epoch>,
+    output: Rc<RefCell<Output>>,
     context: Context,
     backlog: Backlog,
+}
+
+/// What has left a dataflow.
+#[derive(Default)]
+struct Output {
+    blocks: Vec<Block>,
+    /// All earlier epochs are complete.
+    frontier: Epoch,
 }
 
 impl Dataflow {
     pub(crate) fn new(worker: &mut Worker, plan: &Linked) -> Self {
         let (id, context) = (worker.next_dataflow_index(), Context::default());
-        let (output, backlog) = (Rc::new(RefCell::new(Vec::new())), Backlog::new(plan.depths));
+        let (output, backlog) = (Rc::<RefCell<Output>>::default(), Backlog::new(plan.depths));
         let captured = Rc::clone(&output);
-        let (input, probe) = worker.dataflow::<Epoch, _, _>(|outer| {
+        let input = worker.dataflow::<Epoch, _, _>(|outer| {
             let (input, updates) = outer.new_input::<Batch>();
             let updates = updates.as_collection();
             let changes = if plan.plan.recursive {
@@ -54,14 +62,14 @@ impl Dataflow {
                 let [changes] = pipeline(updates, &backlog, &context);
                 changes
             };
-            let changes = changes.inspect_core(move |event| {
-                if let Ok((_, batch)) = event {
-                    captured.borrow_mut().extend_from_slice(&batch.0);
-                }
+            changes.inner.sink(Pipeline, "Output", move |(input, frontier)| {
+                let output = &mut *captured.borrow_mut();
+                input.for_each(|_, batch| output.blocks.append(&mut batch.0));
+                output.frontier = frontier.frontier().first().copied().unwrap_or(Epoch::MAX);
             });
-            (input, changes.probe().0)
+            input
         });
-        Self { id, input, output, probe, context, backlog }
+        Self { id, input, output, context, backlog }
     }
 
     /// Passes a job's input through, and gives the members' changes in the worker's shards. `step`
@@ -85,9 +93,9 @@ impl Dataflow {
         });
         self.input.send_batch(&mut Batch(last));
         self.input.advance_to(part.epoch + 1);
-        while self.probe.less_equal(&part.epoch) && step(true) {}
+        while self.output.borrow().frontier <= part.epoch && step(true) {}
         self.context.take();
-        self.output.take()
+        std::mem::take(&mut self.output.borrow_mut().blocks)
     }
 }
 

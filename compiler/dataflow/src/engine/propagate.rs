@@ -104,7 +104,6 @@ impl Catalog {
                     _ => 0,
                 });
                 if !seeds.is_empty() {
-                    touched.tables.extend(running.members.iter().cloned());
                     let run = Run {
                         plan: running.members[0].id,
                         task: Task::Derive(seeds),
@@ -112,7 +111,14 @@ impl Catalog {
                         version: self.version,
                         rows,
                     };
-                    self.derive(unit, running, &run, control)?;
+                    let result = self.derive(unit, running, &run, control);
+                    // In a recursion, rows may have changed their rounds alone.
+                    let moved = running
+                        .members
+                        .iter()
+                        .filter(|it| running.plan.recursive || changes(it) > 0);
+                    touched.tables.extend(moved.cloned());
+                    result?;
                 }
                 if running.is_outgrown() && !touched.outgrown.contains(&(position, index)) {
                     touched.outgrown.push((position, index));

@@ -13,8 +13,8 @@ use crate::rows::{Word, pack, unpack};
 /// What a block's updates are for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub(crate) enum Port {
-    /// No updates: the job goes on from the other lane.
-    Resume,
+    /// No updates: the worker's input is complete.
+    End,
     /// Input, for the job's seed with this index.
     Seed(usize),
     Step(usize),

@@ -73,7 +73,7 @@ impl Operator for Distinct {
         let member = match block.port {
             Port::Derive(member) => member,
             Port::Assign => 0,
-            Port::Resume => return,
+            Port::End => return,
             _ => return output.push(block),
         };
         let policy = &job.plan.members[member].table.spec.policy;

@@ -17,17 +17,16 @@ pub(crate) fn read_input(
     part: &WorkerJob,
     send: impl FnMut(&mut Vec<Block>) -> bool,
 ) -> Vec<Block> {
-    if part.resumed {
-        return vec![Block::new(Port::Resume, part.shards.start, 0, Arc::default())];
-    }
     let job = &*part.job;
     let mut input = Input { job, outbox: Outbox::default(), blocks: Vec::new(), rows: 0, send };
     _ = match &job.work {
+        _ if part.resumed => None,
         Work::Derive(seeds) => part.shards.clone().try_for_each(|shard| input.seeds(seeds, shard)),
         Work::Fill(index) => part.shards.clone().try_for_each(|shard| input.fill(index, shard)),
         Work::Assign(_) => input.assignments(),
     };
     input.outbox.flush(&job.router, &mut input.blocks);
+    input.blocks.push(Block::new(Port::End, part.shards.start, 0, Arc::default()));
     input.blocks
 }
 

@@ -68,7 +68,7 @@ impl Sorting {
     pub(super) fn cmp(&self, a: &[Word], b: &[Word]) -> Ordering {
         let (key, rest) = (self.key, self.key + self.sorted);
         let by_value = |at: usize| self.dictionary.cmp(a[at], b[at]);
-        (a[..key].cmp(&b[..key]))
+        (a[..key].iter().cmp(&b[..key]))
             .then_with(|| self.column(a, false).cmp(self.column(b, false), &self.dictionary))
             .then_with(|| {
                 (key + 1..rest).fold(Ordering::Equal, |so, at| so.then_with(|| by_value(at)))
