@@ -22,7 +22,6 @@ pub(crate) struct Table {
     pub totals: Box<[Mutex<Totals>]>,
     /// For each shard, the rows in order, if something is picked from them.
     pub pickers: Box<[Mutex<Picker>]>,
-    /// For each shard, if the table is a choice.
     pub rivals: Box<[Mutex<Rivals>]>,
     /// By origin, the work of the component that this table is the first member of.
     pub meters: Mutex<BTreeMap<usize, Arc<Meter>>>,
@@ -45,13 +44,16 @@ impl Table {
         let (index, shards) = (Index::hashed(id, spec.key.clone()), router.shards);
         let primary =
             Arc::new(Arrangement::new(&index, (spec.arity, meta), shards, &router.dictionary));
+        let maintained = upkeep == Upkeep::Maintained;
         Self {
-            maintained: upkeep == Upkeep::Maintained,
+            maintained,
             indexes: RwLock::default(),
             changes: (0..shards).map(|_| RwLock::default()).collect(),
             totals: (0..shards).map(|_| Mutex::default()).collect(),
             pickers: (0..shards).map(|_| Mutex::default()).collect(),
-            rivals: (0..shards).map(|_| Mutex::new(Rivals::new(&spec, &primary))).collect(),
+            rivals: (0..shards)
+                .map(|_| Mutex::new(Rivals::new(&spec.policy, &primary, maintained)))
+                .collect(),
             meters: Mutex::default(),
             primary,
             spec,

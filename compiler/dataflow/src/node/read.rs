@@ -127,6 +127,7 @@ impl Node {
             let mut primary = cost(&table.primary);
             primary.bytes += table.totals.iter().map(|it| it.lock().bytes() as u64).sum::<u64>();
             primary.bytes += table.pickers.iter().map(|it| it.lock().bytes() as u64).sum::<u64>();
+            primary.bytes += table.rivals.iter().map(|it| it.lock().bytes() as u64).sum::<u64>();
             usage.arrangements.push(((id, table.spec.key.clone()), primary));
             for index in table.indexes.read().iter() {
                 let sorted = match index.order {

@@ -9,7 +9,7 @@ use super::block::Outbox;
 use super::{Block, Due, Operator, Port};
 use crate::arrangement::{BARE, NEVER, Round, specialise};
 use crate::job::{Job, Limit, WorkerJob};
-use crate::reduce::{Counter, best};
+use crate::reduce::{Counter, first_round};
 use crate::rows::Word;
 
 #[derive(Default)]
@@ -97,7 +97,7 @@ impl Operator for Distinct {
                     let (dictionary, levels) = (&job.router.dictionary, counter.levels);
                     let value = |row: &[Word]| dictionary.decode(row[shape.key]);
                     counter.count(shape, updates, true, |row| {
-                        best::first_round(&value(row), greatest, is_label, levels)
+                        first_round(&value(row), greatest, is_label, levels)
                     })
                 }
             }
@@ -130,24 +130,13 @@ impl Operator for Distinct {
             };
             while let Some(((_, member), due)) = take() {
                 let (table, dictionary) = (&job.plan.members[member].table, &job.router.dictionary);
-                decided +=
-                    self.with_counter(job, (member, shard), round, output, |counter| match &table
-                        .spec
-                        .policy
-                    {
+                decided += self.with_counter(job, (member, shard), round, output, |counter| {
+                    match table.spec.policy {
                         Policy::All if job.first => counter.moves = due,
-                        Policy::Best { greatest } | Policy::BestFirst { greatest, .. } => {
-                            best::decide(counter, round, &due, *greatest, dictionary)
-                        }
-                        Policy::Choice(_) => table.rivals[shard].lock().decide(
-                            counter,
-                            round,
-                            &due,
-                            &table.primary,
-                            dictionary,
-                        ),
-                        _ => counter.decide(round, &due),
-                    });
+                        Policy::All => counter.decide(round, &due),
+                        _ => table.rivals[shard].lock().decide(counter, round, &due, dictionary),
+                    }
+                });
             }
         }
         part.note_decided(round, decided);

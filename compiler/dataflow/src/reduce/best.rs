@@ -3,95 +3,214 @@
 //! Rows that are overtaken stay, so each row still has one round and is maintained like any other.
 //! A component above picks the best of each key.
 //!
-//! In a monotone recursion a row waits for a stage that grows with its value, as in Dijkstra's
-//! algorithm. The stage depends on the value alone, so a row's round is still a function of the facts.
+//! A key is decided in each round in which one of its derivations came or went. It is then scheduled for
+//! the next round that the outcome bears on: that of a row which is no longer better, or now is.
 
 use std::cmp::Ordering;
-use std::ops::Range;
+use std::collections::BTreeMap;
 
+use hashbrown::HashMap;
 use tidelog_lang::Value;
 
 use super::counting::Counter;
+use super::queue::{CROWDED, Queue};
 use crate::arrangement::{BARE, Groups, NEVER, Round, Shape};
 use crate::rows::{Dictionary, Word};
 
-/// Values within a factor of two fall into this many bands, as a power of two.
-const BAND_BITS: u32 = 7;
-/// The powers of two between which sizes are told apart.
-const SIZES: Range<i64> = -20..64;
-/// The rounds from one band to the next.
-const BAND_ROUNDS: Round = 1 << 15;
-
-const WAVES: u32 = 6;
-
-/// The first round in which a row with this value may be present, in a component of `levels`.
-///
-/// Labels, which are copied and not computed, may all fall into one band. A few of them, by their
-/// hash, then go first, so that no order of the data makes each label pass through every row.
-pub(crate) fn first_round(value: &Value, greatest: bool, is_label: bool, levels: u32) -> Round {
-    let leading = match value {
-        Value::Record(record) => record.fields().first().unwrap_or(value),
-        _ => value,
-    };
-    let number = match leading {
-        Value::Int(integer) => *integer as f64,
-        Value::Big(integer) => *integer as f64,
-        Value::Float(float) => float.get(),
-        _ => f64::INFINITY,
-    };
-    let most = (SIZES.end - SIZES.start) << BAND_BITS;
-    let exponent = (number.abs().to_bits() >> (52 - BAND_BITS)) as i64;
-    let size = (exponent - ((1023 + SIZES.start) << BAND_BITS)).clamp(0, most);
-    let band = if (number < 0.0) == greatest { most + size } else { most - size };
-    // Each wave has eight times the labels of the one before.
-    let wave =
-        if is_label { (WAVES - 1).saturating_sub(value.digest().leading_zeros() / 3) } else { 0 };
-    let stages = BAND_ROUNDS / levels;
-    (band as Round * stages + wave * (stages / WAVES)) * levels
+/// One shard's state. The table's one column outside the key is the value.
+pub(crate) struct Best {
+    greatest: bool,
+    crowded: HashMap<Vec<Word>, Crowd>,
 }
 
-/// Decides the keys of `due`. The table's one other column is the value.
-pub(crate) fn decide(
-    counter: &mut Counter,
-    round: Round,
-    due: &[Word],
+struct Crowd {
+    queue: Queue<Ranked>,
+    /// By the round from which each is present.
+    admitted: BTreeMap<Round, Word>,
+}
+
+/// A value, which is less than those that it is better than.
+#[derive(Clone, PartialEq, Eq)]
+struct Ranked {
+    value: Value,
+    word: Word,
     greatest: bool,
-    dictionary: &Dictionary,
-) {
-    let shape = counter.shape;
-    let order = |&left: &Word, &right: &Word| -> Ordering {
-        let order = dictionary.cmp(left, right);
-        if greatest { order.reverse() } else { order }
-    };
-    let (mut seen, keys) = (Groups::default(), Shape { value: 0, meta: BARE, ..shape });
-    let (mut rivals, mut row) = (Vec::new(), vec![0; shape.arity()]);
-    for update in due.chunks_exact(shape.arity() + 2).filter(|it| seen.insert(keys, it).1) {
-        let Some(slot) = counter.shard.rows.find(shape, update) else { continue };
+}
+
+impl Ord for Ranked {
+    fn cmp(&self, other: &Self) -> Ordering {
+        if self.greatest { other.value.cmp(&self.value) } else { self.value.cmp(&other.value) }
+    }
+}
+
+impl PartialOrd for Ranked {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+/// A value, the round from which it is present, and that of its first derivation.
+type Rival = (Word, (Round, Round));
+
+/// One key in one round.
+struct Decision<'a, 'b> {
+    counter: &'a mut Counter<'b>,
+    round: Round,
+    /// The key, and room for a value.
+    row: Vec<Word>,
+    greatest: bool,
+    dictionary: &'a Dictionary,
+}
+
+impl Best {
+    pub(crate) fn new(greatest: bool) -> Self {
+        Self { greatest, crowded: HashMap::new() }
+    }
+
+    /// Decides the keys of `due`.
+    pub(crate) fn decide(
+        &mut self,
+        counter: &mut Counter,
+        round: Round,
+        due: &[Word],
+        dictionary: &Dictionary,
+    ) {
+        let (shape, greatest) = (counter.shape, self.greatest);
+        let row = vec![0; shape.arity()];
+        let mut decision = Decision { counter, round, row, greatest, dictionary };
+        let due = due.chunks_exact(shape.arity() + 2);
+        for update in due.clone() {
+            if let Some(crowd) = self.crowded.get_mut(&update[..shape.key]) {
+                let first = decision.counter.rounds(update).map_or(NEVER, |it| it.1);
+                crowd.queue.set(decision.rank(update[shape.key]), first);
+                decision.counter.forget(update);
+            }
+        }
+
+        let (mut seen, keys) = (Groups::default(), Shape { value: 0, meta: BARE, ..shape });
+        let mut rivals = Vec::new();
+        for update in due.filter(|it| seen.insert(keys, it).1) {
+            let key = &update[..shape.key];
+            decision.row[..shape.key].copy_from_slice(key);
+            let next = match self.crowded.get_mut(key) {
+                Some(crowd) if !crowd.queue.is_short() => decision.among_many(crowd),
+                crowd => {
+                    let was_crowded = crowd.is_some();
+                    decision.list(&mut rivals);
+                    let next = decision.among_few(&mut rivals);
+                    if rivals.len() > CROWDED {
+                        self.crowded.insert(key.to_vec(), decision.crowd(&rivals));
+                    } else if was_crowded {
+                        self.crowded.remove(key);
+                    }
+                    next
+                }
+            };
+            if next != NEVER {
+                decision.counter.schedule(next, update);
+            }
+        }
+    }
+
+    pub(crate) fn bytes(&self) -> usize {
+        self.crowded.values().map(|crowd| crowd.queue.bytes()).sum()
+    }
+}
+
+impl Decision<'_, '_> {
+    fn rank(&self, word: Word) -> Ranked {
+        Ranked { value: self.dictionary.decode(word), word, greatest: self.greatest }
+    }
+
+    fn order(&self, left: Word, right: Word) -> Ordering {
+        let order = self.dictionary.cmp(left, right);
+        if self.greatest { order.reverse() } else { order }
+    }
+
+    fn beats(&self, value: Word, best: Option<Word>) -> bool {
+        best.is_none_or(|best| self.order(value, best).is_lt())
+    }
+
+    /// Makes `value` present from `round`, and gives the round that it was present from.
+    fn shift(&mut self, value: Word, round: Round) -> Round {
+        self.row[self.counter.shape.key] = value;
+        let from = self.counter.rounds(&self.row).map_or(NEVER, |it| it.0);
+        if from != round {
+            self.counter.shift(&self.row, round);
+        }
+        if round == NEVER {
+            self.counter.forget(&self.row);
+        }
+        from
+    }
+
+    fn list(&self, rivals: &mut Vec<Rival>) {
+        let (rows, shape) = (&self.counter.shard.rows, self.counter.shape);
         rivals.clear();
-        counter
-            .shard
-            .rows
-            .visit(shape, slot, |values, meta| rivals.push((values[0], counter.rounds_in(meta))));
+        if let Some(slot) = rows.find(shape, &self.row) {
+            rows.visit(shape, slot, |values, meta| {
+                rivals.push((values[0], self.counter.rounds_in(meta)))
+            });
+        }
+    }
+
+    fn crowd(&self, rivals: &[Rival]) -> Crowd {
+        let admitted = rivals.iter().map(|&(value, (present, _))| (present, value));
+        Crowd {
+            queue: Queue::new(rivals.iter().map(|&(value, (_, first))| (self.rank(value), first))),
+            admitted: admitted.filter(|it| it.0 != NEVER).collect(),
+        }
+    }
+
+    /// Gives the next round to decide in.
+    fn among_few(&mut self, rivals: &mut [Rival]) -> Round {
+        let round = self.round;
         let contenders =
             rivals.iter().filter(|(_, (present, first))| *present < round || *first == round);
-        let best = contenders.map(|it| it.0).min_by(order);
+        let best = contenders.map(|it| it.0).min_by(|&a, &b| self.order(a, b));
+        for (value, (present, first)) in rivals.iter_mut() {
+            let wins = Some(*value) == best && *first == round;
+            if wins != (*present == round) || (*present, *first) == (NEVER, NEVER) {
+                *present = if wins { round } else { NEVER };
+                self.shift(*value, *present);
+            }
+        }
+        let admitted = rivals.iter().map(|&(value, (present, _))| (present, value));
+        let following = admitted.filter(|it| (round + 1..NEVER).contains(&it.0)).min();
+        let between = round + 1..following.map_or(NEVER, |it| it.0);
+        let better = rivals.iter().filter(|it| between.contains(&it.1.1) && self.beats(it.0, best));
+        better.map(|it| it.1.1).min().unwrap_or_else(|| self.if_beaten(following, best))
+    }
 
-        row.copy_from_slice(&update[..shape.arity()]);
-        let mut next = NEVER;
-        for &(value, (mut present, first)) in &rivals {
-            row[shape.key] = value;
-            let wins = Some(value) == best && first == round;
-            if wins != (present == round) {
-                present = if wins { round } else { NEVER };
-                counter.shift(&row, present);
-            }
-            if present == NEVER && first == NEVER {
-                counter.forget(&row);
-            }
-            next = [present, first].into_iter().filter(|&it| it > round).fold(next, Round::min);
+    /// As [`Self::among_few`].
+    fn among_many(&mut self, Crowd { queue, admitted }: &mut Crowd) -> Round {
+        let round = self.round;
+        let earlier = admitted.range(..round).next_back().map(|it| *it.1);
+        let contender = queue.next(round, None).filter(|it| it.0 == round).map(|it| it.1.word);
+        let winner = contender.filter(|&it| self.beats(it, earlier));
+        if let Some(loser) = admitted.remove(&round).filter(|&it| Some(it) != winner) {
+            self.shift(loser, NEVER);
         }
-        if next != NEVER {
-            counter.schedule(next, update);
+        if let Some(winner) = winner {
+            admitted.remove(&self.shift(winner, round));
+            admitted.insert(round, winner);
         }
+        let (best, mut passed) = (winner.or(earlier), round);
+        let following = admitted.range(round + 1..).next().map(|(&round, &value)| (round, value));
+        if queue.least().is_some_and(|least| self.beats(least.word, best)) {
+            let end = following.map_or(NEVER, |it| it.0);
+            while let Some((round, rival)) = queue.next(passed + 1, None).filter(|it| it.0 < end) {
+                if self.beats(rival.word, best) {
+                    return round;
+                }
+                passed = round;
+            }
+        }
+        self.if_beaten(following, best)
+    }
+
+    /// The round of an admitted row, unless it is still better than `best`.
+    fn if_beaten(&self, admitted: Option<(Round, Word)>, best: Option<Word>) -> Round {
+        admitted.filter(|it| !self.beats(it.1, best)).map_or(NEVER, |it| it.0)
     }
 }

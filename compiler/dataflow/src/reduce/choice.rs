@@ -1,20 +1,28 @@
 //! Admits the rows of a `choice-domain` relation: by stage, then by value, unless a key is taken.
 //!
-//! The choice depends on the rows alone, never on their history. When a row comes or goes, the
-//! rivals that come after it in that order are decided again.
+//! The choice depends on the rows alone, never on their history. A row that takes a key has its later
+//! holder decided again. A row that gives one up offers it to the next rival, which takes it or, if
+//! another of its keys is taken, offers it on.
 
 use std::collections::BTreeMap;
 
+use hashbrown::{HashMap, HashSet};
 use tidelog_lang::Row;
-use tidelog_lang::plan::{Policy, TableSpec, layout};
+use tidelog_lang::plan::layout;
 
 use super::counting::Counter;
+use super::queue::{CROWDED, Queue};
 use crate::arrangement::{Arrangement, BARE, Groups, NEVER, Round, Shape};
 use crate::rows::{Dictionary, Word};
 
 /// A shard's rows by each of the relation's keys.
-#[derive(Default)]
-pub(crate) struct Rivals(Vec<Domain>);
+pub(crate) struct Choice {
+    domains: Vec<Domain>,
+    /// Where each column stands in the table's rows.
+    positions: Vec<usize>,
+    /// Whether a row may ever give a key up. If not, no candidate is kept.
+    is_maintained: bool,
+}
 
 struct Domain {
     /// Where each of this domain's columns stands in the table's rows.
@@ -22,6 +30,31 @@ struct Domain {
     shape: Shape,
     candidates: Groups,
     admitted: Groups,
+    /// The candidates of crowded keys.
+    queues: HashMap<Vec<Word>, Queue<Row>>,
+    /// The rows to which a key has been offered.
+    offers: HashSet<Vec<Word>>,
+}
+
+/// Turns a table's rows into their values, by which they are ordered, and back.
+struct Values<'a> {
+    positions: &'a [usize],
+    dictionary: &'a Dictionary,
+}
+
+impl Values<'_> {
+    fn of(&self, row: &[Word]) -> Row {
+        self.positions.iter().map(|&at| self.dictionary.decode(row[at])).collect()
+    }
+
+    fn words(&self, values: &Row) -> Vec<Word> {
+        let mut row = vec![0; values.len()];
+        self.positions
+            .iter()
+            .zip(values)
+            .for_each(|(&at, value)| row[at] = self.dictionary.encode(value));
+        row
+    }
 }
 
 impl Domain {
@@ -29,36 +62,85 @@ impl Domain {
         self.positions.iter().map(|&at| row[at]).collect()
     }
 
-    /// The other rows of `among` that have `row`'s key.
-    fn rivals(&self, among: &Groups, row: &[Word]) -> Vec<Vec<Word>> {
+    /// The rows of `among` that have `row`'s key, each with the round from which it is present and
+    /// that of its first derivation.
+    fn rivals(
+        &self,
+        among: &Groups,
+        row: &[Word],
+        counter: &Counter,
+    ) -> Vec<(Vec<Word>, (Round, Round))> {
         let mut rivals = Vec::new();
         if let Some(slot) = among.find(self.shape, &self.arrange(row)) {
             among.visit(self.shape, slot, |values, _| {
                 let mut rival = row.to_vec();
-                self.positions[self.shape.key..]
-                    .iter()
-                    .zip(values)
-                    .for_each(|(&at, &word)| rival[at] = word);
-                rivals.extend((rival != row).then_some(rival));
+                let positions = &self.positions[self.shape.key..];
+                positions.iter().zip(values).for_each(|(&at, &word)| rival[at] = word);
+                rivals.extend(counter.rounds(&rival).map(|rounds| (rival, rounds)));
             });
         }
         rivals
     }
+
+    /// Notes the round of a candidate's first derivation, or with [`NEVER`] that it has none.
+    fn set_candidate(&mut self, row: &[Word], first: Round, counter: &Counter, values: &Values) {
+        let arranged = self.arrange(row);
+        let key = &arranged[..self.shape.key];
+        match first {
+            NEVER => _ = self.candidates.remove(self.shape, &arranged),
+            _ => _ = self.candidates.insert(self.shape, &arranged),
+        }
+        if let Some(queue) = self.queues.get_mut(key) {
+            queue.set(values.of(row), first);
+            if queue.is_short() {
+                self.queues.remove(key);
+            }
+        } else if self
+            .candidates
+            .find(self.shape, key)
+            .is_some_and(|it| self.candidates.len(it) > CROWDED)
+        {
+            let rivals = self.rivals(&self.candidates, row, counter).into_iter();
+            let queue = Queue::new(rivals.map(|(rival, (_, first))| (values.of(&rival), first)));
+            self.queues.insert(key.to_vec(), queue);
+        }
+    }
+
+    /// The candidate for `row`'s key that comes next after `row` in `round`.
+    fn next(
+        &self,
+        row: &[Word],
+        round: Round,
+        counter: &Counter,
+        values: &Values,
+    ) -> Option<(Round, Row)> {
+        let own = (round, values.of(row));
+        if let Some(queue) = self.queues.get(&self.arrange(row)[..self.shape.key]) {
+            return queue.next(round, Some(own.1)).map(|(round, rival)| (round, rival.clone()));
+        }
+        let rivals = self.rivals(&self.candidates, row, counter).into_iter();
+        let rivals = rivals.map(|(rival, (_, first))| (first, values.of(&rival)));
+        rivals.filter(|it| *it > own && it.0 != NEVER).min()
+    }
 }
 
-impl Rivals {
-    pub(crate) fn new(table: &TableSpec, primary: &Arrangement) -> Self {
-        let Policy::Choice(keys) = &table.policy else { return Self::default() };
+impl Choice {
+    pub(crate) fn new(keys: &[Vec<usize>], primary: &Arrangement, is_maintained: bool) -> Self {
+        let arity = primary.shape.arity();
         let domain = |key: &Vec<usize>| {
-            let key: Vec<_> = (0..table.arity).filter(|column| key.contains(column)).collect();
+            let key: Vec<_> = (0..arity).filter(|column| key.contains(column)).collect();
+            let (candidates, admitted, queues, offers) = Default::default();
             Domain {
-                positions: primary.positions(layout(&key, table.arity)),
-                shape: Shape { key: key.len(), value: table.arity - key.len(), meta: BARE },
-                candidates: Groups::default(),
-                admitted: Groups::default(),
+                positions: primary.positions(layout(&key, arity)),
+                shape: Shape { key: key.len(), value: arity - key.len(), meta: BARE },
+                candidates,
+                admitted,
+                queues,
+                offers,
             }
         };
-        Self(keys.iter().map(domain).collect())
+        let domains = keys.iter().map(domain).collect();
+        Self { domains, positions: primary.positions(0..arity), is_maintained }
     }
 
     pub(crate) fn decide(
@@ -66,55 +148,67 @@ impl Rivals {
         counter: &mut Counter,
         round: Round,
         due: &[Word],
-        primary: &Arrangement,
         dictionary: &Dictionary,
     ) {
-        let arity = counter.shape.arity();
-        let in_order = primary.positions(0..arity);
-        let values = |row: &[Word]| -> Row {
-            in_order.iter().map(|&at| dictionary.decode(row[at])).collect()
-        };
+        let (arity, values) =
+            (counter.shape.arity(), Values { positions: &self.positions, dictionary });
         let mut waiting: BTreeMap<_, _> =
-            due.chunks_exact(arity + 2).map(|it| (values(it), it[..arity].to_vec())).collect();
+            due.chunks_exact(arity + 2).map(|it| (values.of(it), it[..arity].to_vec())).collect();
 
         while let Some((order, row)) = waiting.pop_first() {
-            let Some((mut present, first)) = counter.rounds(&row) else { continue };
-            self.0.iter_mut().for_each(|it| _ = it.candidates.insert(it.shape, &it.arrange(&row)));
-            let comes_first = |rival: Vec<Word>| {
-                counter.rounds(&rival).is_some_and(|(since, _)| {
-                    since < round || (since == round && values(&rival) < order)
-                })
+            let (present, first) = counter.rounds(&row).unwrap_or((NEVER, NEVER));
+            let comes_first = |(rival, (since, _)): &(Vec<Word>, (Round, Round))| {
+                *since < round || (*since == round && values.of(rival) < order)
             };
-            let wins = first == round
-                && !self.0.iter().flat_map(|it| it.rivals(&it.admitted, &row)).any(comes_first);
-            if wins != (present == round) {
-                present = if wins { round } else { NEVER };
-                counter.shift(&row, present);
-                for domain in &mut self.0 {
-                    let arranged = domain.arrange(&row);
-                    if wins {
-                        domain.admitted.insert(domain.shape, &arranged);
-                    } else {
-                        domain.admitted.remove(domain.shape, &arranged);
-                    }
-                    for rival in domain.rivals(&domain.candidates, &row) {
-                        let Some((_, derived)) = counter.rounds(&rival) else { continue };
-                        if derived == round && values(&rival) > order {
-                            waiting.insert(values(&rival), rival);
-                        } else if derived > round && derived != NEVER {
-                            counter.schedule(derived, &rival);
-                        }
-                    }
+            let holders: Vec<_> =
+                self.domains.iter().map(|it| it.rivals(&it.admitted, &row, counter)).collect();
+            let is_taken: Vec<_> = holders.iter().map(|it| it.iter().any(comes_first)).collect();
+            let wins = first == round && !is_taken.contains(&true);
+            let has_moved = wins != (present == round);
+            if has_moved {
+                counter.shift(&row, if wins { round } else { NEVER });
+            }
+
+            // Rows to decide again, each with its round.
+            let mut later = Vec::new();
+            later.extend(
+                [present, first].into_iter().filter(|&it| it > round).map(|it| (it, row.clone())),
+            );
+            for ((domain, holders), is_taken) in self.domains.iter_mut().zip(holders).zip(is_taken)
+            {
+                if self.is_maintained {
+                    domain.set_candidate(&row, first, counter, &values);
+                }
+                let was_offered = domain.offers.remove(&row);
+                if has_moved && wins {
+                    domain.admitted.insert(domain.shape, &domain.arrange(&row));
+                    let holders = holders.into_iter().filter(|it| it.0 != row);
+                    later.extend(holders.map(|(holder, (since, _))| (since, holder)));
+                } else if has_moved {
+                    domain.admitted.remove(domain.shape, &domain.arrange(&row));
+                }
+                if !wins
+                    && !is_taken
+                    && (has_moved || was_offered)
+                    && let Some((round, next)) = domain.next(&row, round, counter, &values)
+                {
+                    domain.offers.insert(values.words(&next));
+                    later.push((round, values.words(&next)));
                 }
             }
-            for later in [present, first].into_iter().filter(|&it| it > round && it != NEVER) {
-                counter.schedule(later, &row);
+            for (when, rival) in later.into_iter().filter(|it| it.0 != NEVER) {
+                match when == round {
+                    true => _ = waiting.insert(values.of(&rival), rival),
+                    false => counter.schedule(when, &rival),
+                }
             }
-            if counter.forget(&row) {
-                self.0
-                    .iter_mut()
-                    .for_each(|it| _ = it.candidates.remove(it.shape, &it.arrange(&row)));
-            }
+            counter.forget(&row);
         }
+    }
+
+    pub(crate) fn bytes(&self) -> usize {
+        let queues = self.domains.iter().flat_map(|it| it.queues.values()).map(Queue::bytes);
+        let rows = self.domains.iter().map(|it| it.candidates.bytes() + it.admitted.bytes());
+        queues.chain(rows).sum()
     }
 }

@@ -31,7 +31,33 @@ const RULES: &[&str] = &[
     "v(K, max(T)) :- a(K, T, _). v(K, max(T)) :- b(K, T).",
     "v(X) :- clock(X). v(Y) :- v(X), b(_, Y), X < Y, Y < X + 5.",
     "v(K, min(T)) :- b(K, T). v(J, min(T)) :- v(K, T), a(K, _, _), a(J, L, H), K = 1, L < H.",
+    "v(0, min(T)) :- b(0, T). v(1, min(max(T, H))) :- v(_, T), a(_, L, H), T < L.",
+    "v(K, max(X)) :- clock(X), b(K, _). v(K, max(Y)) :- v(K, X), b(K, Y), Y != X.",
+    "v(K, N) :- b(K, _), N = count : b(K, _).",
+    "v(K, X, S) :- b(K, X), S = sum H : { b(K, H), a(K, X, _) }.",
+    "v(K, N, M) :- a(K, L, L), N = count : a(K, _, _), M = max X : { a(K, X, X), K = 1 }.",
+    "v(K, T, P) :- b(K, T), P = max Q : { b(K, Q), Q < T }.",
+    "v(K, S) :- b(K, S), N = count : { b(K, T), T > S }, N < 3.",
 ];
+
+/// Over the same relations, declared with numbers.
+const DECLARED: &[&str] = &[
+    ".decl v(k: number, x: number) choice-domain k, x  v(k, x) :- b(k, x). v(x % 9, k) :- b(k, x).",
+    ".decl v(k: number, l: number, h: number) choice-domain l, (k, h)  v(k, l % 20, h % 9) :- a(k, l, h).",
+    ".decl v(to: number, from: number) choice-domain to  v(x % 12, 0) :- clock(x).
+     v(h % 12, l % 12) :- v(l % 12, _), a(_, l, h).",
+    ".decl v(to: number, from: number) choice-domain to, from  v(x % 20, -k) :- clock(x), b(k, _).
+     v((l + k * h) % 20, l % 20) :- v(l % 20, _), a(k, l, h).",
+    ".decl v(k: number, x: number, y: number)  v(k, l, h) :- a(k, l, h).
+     v(k, x, _) <= v(k, y, _) :- x < y.",
+    ".decl v(at: number, far: number, by: number)  v(x % 9, 0, 0) :- clock(x).
+     v(h % 9, d + l, k) :- v(l % 9, d, _), a(k, l, h).  v(p, d, _) <= v(p, e, _) :- e < d.",
+    ".decl v(a: number, b: number) eqrel  v(l, h) :- a(0, l, h), l % 3 = 0. v(x, x + k) :- b(k, x).",
+];
+
+const CASES: usize = RULES.len() + DECLARED.len();
+const DECLARATIONS: &str =
+    ".decl a(k: number, l: number, h: number) .decl b(k: number, x: number) .decl clock(x: number)";
 
 /// A value that grows with `n`, of one kind or, with the last `kind`, of any.
 fn value(kind: u8, n: i64, rng: &mut Rng) -> Value {
@@ -76,7 +102,12 @@ fn transaction(oracle: &Oracle, kind: u8, rng: &mut Rng) -> Vec<Edit> {
 
 fn play(seed: u64, config: Config) {
     let (mut rng, mut transcript) = (Rng::with_seed(seed), Transcript::new(seed));
-    let (text, kind) = (RULES[seed as usize % RULES.len()], rng.u8(..5));
+    let position = seed as usize % CASES;
+    let (text, kind) = match position.checked_sub(RULES.len()) {
+        None => (RULES[position].to_owned(), rng.u8(..5)),
+        Some(position) => (format!("{DECLARATIONS} {}", DECLARED[position]), 0),
+    };
+    let text = &*text;
     transcript.note(text);
     let engine = Engine::start(config).unwrap();
     let mut editor = engine.edit();
@@ -104,12 +135,12 @@ fn play(seed: u64, config: Config) {
 
 #[test]
 fn one_worker_keeps_order() {
-    on_large_stack(|| seeds(RULES.len() as u64).for_each(|seed| play(seed, config(1, None))));
+    on_large_stack(|| seeds(CASES as u64).for_each(|seed| play(seed, config(1, None))));
 }
 
 #[test]
 fn three_workers_keep_order() {
-    let cases = RULES.len() as u64;
+    let cases = CASES as u64;
     on_large_stack(move || {
         seeds(cases).for_each(|seed| play(seed + 7 * cases, config(3, Some(0))))
     });
