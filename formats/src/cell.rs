@@ -89,16 +89,38 @@ impl Schema<'_> {
     }
 }
 
-/// The common case of an integer: only digits, and too few of them to overflow.
+/// The common case of an integer: only digits, which are read eight at a time.
 #[inline]
 fn plain_digits(cell: &str) -> Option<i64> {
-    let next =
-        |number: i64, byte: u8| byte.is_ascii_digit().then(|| number * 10 + i64::from(byte - b'0'));
-    if (1..=18).contains(&cell.len()) { cell.bytes().try_fold(0, next) } else { None }
+    let (first, groups) = cell.as_bytes().as_rchunks();
+    if !(1..=19).contains(&cell.len()) {
+        return None;
+    }
+    let digit = |number: u64, byte: &u8| {
+        byte.is_ascii_digit().then(|| number * 10 + u64::from(byte - b'0'))
+    };
+    let group = |number: u64, group: &[u8; 8]| Some(number * 100_000_000 + eight_digits(*group)?);
+    groups.iter().try_fold(first.iter().try_fold(0, digit)?, group)?.try_into().ok()
+}
+
+/// Sums neighbouring digits, then neighbouring pairs, then the two halves.
+#[inline]
+fn eight_digits(bytes: [u8; 8]) -> Option<u64> {
+    const EACH: u64 = u64::MAX / 255;
+    let digits = u64::from_le_bytes(bytes) ^ (EACH * u64::from(b'0'));
+    if (digits | digits.wrapping_add(EACH * 6)) & (EACH * 0xF0) != 0 {
+        return None;
+    }
+    let pairs = (digits * 10 + (digits >> 8)) & 0x00FF_00FF_00FF_00FF;
+    let halves = (pairs * 100 + (pairs >> 16)) & 0x0000_FFFF_0000_FFFF;
+    Some((halves & 0xFFFF_FFFF) * 10_000 + (halves >> 32))
 }
 
 /// The number that prints as exactly `cell`, so that `007` and `1.10` stay text.
 pub(crate) fn undeclared_number(cell: &str) -> Option<Value> {
+    if let Some(number) = plain_digits(cell).filter(|_| !cell.starts_with('0')) {
+        return Some(Value::Int(number));
+    }
     let digits = cell.strip_prefix('-').unwrap_or(cell);
     if !digits.starts_with(|it: char| it.is_ascii_digit()) || cell.len() > 32 {
         return None;
@@ -109,7 +131,16 @@ pub(crate) fn undeclared_number(cell: &str) -> Option<Value> {
         return number.ok().filter(|_| plain);
     }
     let number = cell.parse::<f64>().ok()? + 0.0;
-    (format!("{number:?}") == cell).then(|| Value::float(number))
+    (is_short_decimal(digits) || format!("{number:?}") == cell).then(|| Value::float(number))
+}
+
+/// Whether a float surely prints as `text`, since it has no digit to spare and few enough to survive.
+fn is_short_decimal(text: &str) -> bool {
+    let Some((whole, fraction)) = text.split_once('.') else { return false };
+    let is_padded = text.starts_with("0.0000")
+        || whole.starts_with('0') && whole.len() > 1
+        || fraction.ends_with('0') && (fraction.len() > 1 || whole == "0");
+    text.len() <= 16 && !is_padded && plain_digits(whole).and(plain_digits(fraction)).is_some()
 }
 
 /// The less common spellings: padding, `0x` and `0b`, and the `3.0` of a data frame.
@@ -300,4 +331,30 @@ pub(crate) fn write_record(
         write_field(out, field);
     }
     out.push(close);
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_quick_ways_to_read_numbers_agree_with_the_slow() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let letters = b"000001234567899999./:-";
+        for length in (1..22).cycle().take(200_000) {
+            let letters = &letters[..if random.bool() { 19 } else { letters.len() }];
+            let cell: String =
+                (0..length).map(|_| letters[random.usize(..letters.len())] as char).collect();
+            let is_plain = length < 20 && !cell.starts_with('-');
+            assert_eq!(plain_digits(&cell), cell.parse().ok().filter(|_| is_plain), "{cell}");
+            if is_short_decimal(&cell) {
+                assert_eq!(
+                    format!("{:?}", -cell.parse::<f64>().unwrap() + 0.0),
+                    format!("-{cell}")
+                );
+            }
+        }
+        assert_eq!(plain_digits("9223372036854775807"), Some(i64::MAX));
+        assert_eq!(plain_digits("9223372036854775808"), None);
+    }
 }
