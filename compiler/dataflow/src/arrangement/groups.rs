@@ -7,10 +7,10 @@
 //! Each method takes the table's [`Shape`] and is always inlined, so that under [`specialise!`] the
 //! compiler sees constant widths.
 
-use super::probing::{Probing, fresh_salt, home, is_full, is_sparse, prefetch};
+use super::probing::{Probing, fresh_salt, home, is_full, is_sparse};
 use super::{Shape, specialise};
 use crate::rows::Word;
-use crate::rows::word::{EMPTY, same};
+use crate::rows::word::{EMPTY, prefetch, same};
 
 /// In a header: the payload is an index into `spilled`, and a salt. The rest of a header is the
 /// group's length plus one.

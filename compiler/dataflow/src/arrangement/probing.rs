@@ -102,13 +102,3 @@ pub(super) fn is_full(len: usize, count: usize) -> bool {
 pub(super) fn is_sparse(len: usize, count: usize) -> bool {
     count > 8 && len * 8 < count
 }
-
-#[inline(always)]
-#[allow(unsafe_code, unused_variables)]
-pub(super) fn prefetch(address: *const Word) {
-    // SAFETY: a prefetch is a hint. It reads nothing, and any address is allowed.
-    #[cfg(target_arch = "x86_64")]
-    unsafe {
-        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(address.cast());
-    }
-}

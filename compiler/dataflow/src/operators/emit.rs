@@ -144,14 +144,14 @@ impl<'a> Emitter<'a> {
         let [left, right] = self.widths;
         let mut row = SmallVec::<[Word; 8]>::from_elem(0, self.exit.row.len());
         for update in updates.chunks_exact(left + 2) {
-            self.machine.registers[..left].copy_from_slice(&update[..left]);
+            self.machine.load(0, &update[..left]);
             for found in matches.chunks_exact(right + 2) {
                 let (from, to) =
                     (update[left].max(found[right]), update[left + 1].max(found[right + 1]));
                 if from == to {
                     continue;
                 }
-                self.machine.registers[left..left + right].copy_from_slice(&found[..right]);
+                self.machine.load(left, &found[..right]);
                 self.machine.run(self.operations, &mut |machine| {
                     row.iter_mut()
                         .zip(&self.exit.row)

@@ -7,14 +7,15 @@ use tidelog_lang::{Comparison, Failure, Functor, Numeric, Value};
 
 use super::FUEL;
 use crate::job::{Control, Limit};
-use crate::rows::word::{EMPTY, from_integer};
+use crate::rows::word::EMPTY;
 use crate::rows::{Dictionary, Number, Word};
 
 pub(super) struct Machine<'a> {
     dictionary: &'a Dictionary,
     control: &'a Control,
     /// [`EMPTY`] stands for the result at the same place in `numbers` or, failing that, in `values`.
-    pub registers: Vec<Word>,
+    registers: Vec<Word>,
+    /// Each register's value, once it is known to be a number. A result may be any zero or NaN.
     numbers: Vec<Option<Number>>,
     values: Vec<Value>,
 }
@@ -25,8 +26,17 @@ impl<'a> Machine<'a> {
         control: &'a Control,
         registers: &[Word],
     ) -> Self {
-        let (numbers, values) = Default::default();
-        Self { dictionary, control, registers: registers.into(), numbers, values }
+        let numbers = vec![None; registers.len()];
+        Self { dictionary, control, registers: registers.into(), numbers, values: Vec::new() }
+    }
+
+    /// Fills the registers from `first` on.
+    #[inline(always)]
+    pub(super) fn load(&mut self, first: Register, words: &[Word]) {
+        let registers = self.registers[first..].iter_mut().zip(&mut self.numbers[first..]);
+        registers
+            .zip(words)
+            .for_each(|((register, number), &word)| (*register, *number) = (word, None));
     }
 
     /// Calls `pass` each time that all of `operations` succeed.
@@ -50,21 +60,17 @@ impl<'a> Machine<'a> {
     #[inline(always)]
     pub(super) fn word(&mut self, at: Register) -> Word {
         if self.registers[at] == EMPTY {
-            self.registers[at] = self.dictionary.encode(&self.value(at));
+            self.registers[at] = match self.numbers[at] {
+                Some(number) => self.dictionary.encode_number(number.canonical()),
+                None => self.dictionary.encode(&self.values[at]),
+            };
         }
         self.registers[at]
     }
 
     #[inline(always)]
     fn set_number(&mut self, at: Register, number: Option<Number>) {
-        let word = if let Some(Number::Integer(it)) = number { from_integer(it) } else { None };
-        self.registers[at] = word.unwrap_or(EMPTY);
-        if word.is_none() {
-            if self.numbers.is_empty() {
-                self.numbers = vec![None; self.registers.len()];
-            }
-            self.numbers[at] = number;
-        }
+        (self.registers[at], self.numbers[at]) = (EMPTY, number);
     }
 
     fn set(&mut self, at: Register, value: Value) {
@@ -84,11 +90,11 @@ impl<'a> Machine<'a> {
     }
 
     #[inline(always)]
-    fn number(&self, at: Register) -> Option<Number> {
-        match self.registers[at] {
-            EMPTY => self.numbers[at],
-            word => self.dictionary.number(word),
+    fn number(&mut self, at: Register) -> Option<Number> {
+        if self.numbers[at].is_none() && self.registers[at] != EMPTY {
+            self.numbers[at] = self.dictionary.number(self.registers[at]);
         }
+        self.numbers[at]
     }
 
     fn values(&self, registers: &[Register]) -> SmallVec<[Value; 3]> {
@@ -146,28 +152,35 @@ impl<'a> Machine<'a> {
     }
 
     #[inline]
-    fn is_same(&self, left: Register, right: Register) -> bool {
+    fn is_same(&mut self, left: Register, right: Register) -> bool {
         match (self.registers[left], self.registers[right]) {
-            (EMPTY, _) | (_, EMPTY) => self.value(left) == self.value(right),
+            (EMPTY, _) | (_, EMPTY) => match (self.number(left), self.number(right)) {
+                (Some(left), Some(right)) => left.canonical().bits() == right.canonical().bits(),
+                _ => self.value(left) == self.value(right),
+            },
             (left, right) => left == right,
         }
     }
 
     #[inline(always)]
-    fn holds(&self, comparison: Comparison, left: Register, right: Register) -> bool {
+    fn holds(&mut self, comparison: Comparison, left: Register, right: Register) -> bool {
         if matches!(comparison, Comparison::Equal | Comparison::Unequal) {
             return self.is_same(left, right) == (comparison == Comparison::Equal);
         }
         comparison.accepts(match (self.number(left), self.number(right)) {
             (Some(Number::Integer(left)), Some(Number::Integer(right))) => left.cmp(&right),
-            (Some(Number::Float(left)), Some(Number::Float(right))) => left.total_cmp(&right),
+            (Some(Number::Float(left)), Some(Number::Float(right)))
+                if let Some(order) = left.partial_cmp(&right) =>
+            {
+                order
+            }
             _ => self.value(left).magnitude_cmp(&self.value(right)),
         })
     }
 
     /// The result of plain arithmetic on two numbers of one kind, unless it may fail or wrap.
     #[inline(always)]
-    fn quickly(&self, functor: &Functor, arguments: &[Register]) -> Option<Number> {
+    fn quickly(&mut self, functor: &Functor, arguments: &[Register]) -> Option<Number> {
         use Numeric::{Any, Float, Signed};
         let &[left, right] = arguments else { return None };
         Some(match (self.number(left)?, self.number(right)?) {
@@ -179,7 +192,7 @@ impl<'a> Machine<'a> {
                 Functor::Remainder(Signed | Any) => left.checked_rem(right)?,
                 _ => return None,
             }),
-            (Number::Float(left), Number::Float(right)) => Number::float(match functor {
+            (Number::Float(left), Number::Float(right)) => Number::Float(match functor {
                 Functor::Add(Float | Any) => left + right,
                 Functor::Subtract(Float | Any) => left - right,
                 Functor::Multiply(Float | Any) => left * right,
@@ -204,7 +217,7 @@ impl<'a> Machine<'a> {
         value.filter(|value| value.bytes() < 1 << 12 || self.control.may_go_on())
     }
 
-    fn failure<'o>(&self, operation: &'o Operation) -> Option<(&'o Register, Failure)> {
+    fn failure<'o>(&mut self, operation: &'o Operation) -> Option<(&'o Register, Failure)> {
         match operation {
             Operation::Call(functor, arguments, result)
                 if self.quickly(functor, arguments).is_none() =>

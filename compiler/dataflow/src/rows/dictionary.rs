@@ -9,8 +9,8 @@ use hashbrown::HashTable;
 use parking_lot::Mutex;
 use tidelog_lang::Value;
 
-use super::numbers::{Number, Numbers};
-use super::word::{self, FIRST_ENTRY, STRIPES};
+use super::numbers::{NUMBER_BYTES, Number, Numbers, Waiting};
+use super::word::{self, FIRST_ENTRY, FIRST_NUMBER, STRIPES};
 use super::{Flat, Word};
 
 /// The epoch of an entry that is on the free list.
@@ -19,6 +19,7 @@ const FREE: u32 = u32::MAX;
 const OVERHEAD: usize = 56;
 
 pub(crate) struct Dictionary {
+    /// All but the numbers.
     stripes: Box<[Mutex<Stripe>]>,
     numbers: Numbers,
     /// Bytes added since the last collection.
@@ -68,21 +69,29 @@ impl Drop for Pin {
     }
 }
 
-/// The entries found to be in use.
-pub(crate) struct Marks(Vec<u64>);
+/// The entries found to be in use, and the numbers.
+pub(crate) struct Marks([Vec<u64>; 2]);
+
+/// Which of the two a word's bit is in, and where.
+#[inline]
+fn bit_of(word: Word) -> (usize, usize, u64) {
+    let index = (word % (FIRST_NUMBER - FIRST_ENTRY)) as usize;
+    (usize::from(word >= FIRST_NUMBER), index / 64, 1 << (index % 64))
+}
 
 impl Marks {
     #[inline]
     pub(crate) fn mark(&mut self, words: &[Word]) {
-        for index in words.iter().filter_map(|word| word.checked_sub(FIRST_ENTRY)) {
-            if let Some(bits) = self.0.get_mut(index as usize / 64) {
-                *bits |= 1 << (index % 64);
+        for (kind, at, bit) in words.iter().filter(|&&it| it >= FIRST_ENTRY).map(|&it| bit_of(it)) {
+            if let Some(bits) = self.0[kind].get_mut(at) {
+                *bits |= bit;
             }
         }
     }
 
-    fn has(&self, index: usize) -> bool {
-        self.0.get(index / 64).is_none_or(|bits| bits & (1 << (index % 64)) != 0)
+    fn has(&self, word: Word) -> bool {
+        let (kind, at, bit) = bit_of(word);
+        self.0[kind].get(at).is_none_or(|bits| bits & bit != 0)
     }
 }
 
@@ -95,17 +104,12 @@ fn stripe_of(digest: u64) -> usize {
 }
 
 fn word_of(stripe: usize, position: u32) -> Word {
-    let index = (position as usize * STRIPES + stripe).try_into().ok();
-    index
-        .and_then(|it| FIRST_ENTRY.checked_add(it))
-        .expect("the dictionary holds 2^30 values at most")
-}
-
-fn inline(value: &Value) -> Option<Word> {
-    match value {
-        Value::Int(number) => word::from_integer(*number),
-        _ => None,
-    }
+    let index = position as usize * STRIPES + stripe;
+    assert!(
+        index < (FIRST_NUMBER - FIRST_ENTRY) as usize,
+        "the dictionary holds 2^29 entries at most"
+    );
+    FIRST_ENTRY + index as Word
 }
 
 /// A record shares its fields with other entries, so only its own list of them counts.
@@ -138,8 +142,26 @@ impl Dictionary {
 
     #[inline]
     pub(crate) fn encode(&self, value: &Value) -> Word {
-        inline(value)
-            .unwrap_or_else(|| self.intern(value.digest(), |it| it == value, || value.clone()))
+        match Number::of(value) {
+            Some(number) => self.encode_number(number),
+            None => self.intern(value.digest(), |it| it == value, || value.clone()),
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn encode_number(&self, number: Number) -> Word {
+        number.inline().unwrap_or_else(|| {
+            let (word, is_new) = self.numbers.intern(number);
+            if is_new {
+                self.grown.fetch_add(NUMBER_BYTES, Relaxed);
+            }
+            word
+        })
+    }
+
+    /// Puts the word of each waiting number at its place in `words`.
+    pub(super) fn encode_numbers(&self, numbers: &mut Waiting, words: &mut [Word]) {
+        self.grown.fetch_add(self.numbers.intern_all(numbers, words) * NUMBER_BYTES, Relaxed);
     }
 
     pub(crate) fn encode_str(&self, text: &str) -> Word {
@@ -153,56 +175,16 @@ impl Dictionary {
         is: impl Fn(&Value) -> bool,
         make: impl FnOnce() -> Value,
     ) -> Word {
-        self.grow(stripe_of(digest), |stripe| self.intern_in(stripe, digest, is, make))
-    }
-
-    /// Lets `add` add entries to a stripe, and counts their bytes.
-    #[inline(always)]
-    fn grow<T>(&self, stripe: usize, add: impl FnOnce(&mut Stripe) -> T) -> T {
-        let stripe = &mut *self.stripes[stripe].lock();
-        let (before, result) = (stripe.bytes, add(stripe));
-        if stripe.bytes > before {
-            self.grown.fetch_add((stripe.bytes - before) as u64, Relaxed);
-        }
-        result
-    }
-
-    /// Puts the word of each number at its place in `words`. Taking them stripe by stripe spares a
-    /// lock for each, and most of the cache misses.
-    pub(crate) fn encode_numbers(&self, numbers: &[(usize, Number)], words: &mut [Word]) {
-        let mut by_stripe: [_; STRIPES] =
-            std::array::from_fn(|_| Vec::with_capacity(numbers.len() / (STRIPES - 8)));
-        for &(at, number) in numbers {
-            let digest = Value::from(number).digest();
-            by_stripe[stripe_of(digest)].push((at, number, digest));
-        }
-        for (stripe, numbers) in by_stripe.into_iter().enumerate().filter(|it| !it.1.is_empty()) {
-            self.grow(stripe, |stripe| {
-                for (at, number, digest) in numbers {
-                    let value = Value::from(number);
-                    words[at] = self.intern_in(stripe, digest, |it| *it == value, || number.into());
-                }
-            });
-        }
-    }
-
-    #[inline(always)]
-    fn intern_in(
-        &self,
-        stripe: &mut Stripe,
-        digest: u64,
-        is: impl Fn(&Value) -> bool,
-        make: impl FnOnce() -> Value,
-    ) -> Word {
         let (number, hash) = (stripe_of(digest), digest as u32);
+        let stripe = &mut *self.stripes[number].lock();
         if let Some(position) = stripe.find(hash, is) {
             stripe.entries[position as usize].epoch = stripe.epoch;
             return word_of(number, position);
         }
         let entry = Entry { value: make(), hash, epoch: stripe.epoch };
         stripe.bytes += weight(&entry.value);
+        self.grown.fetch_add(weight(&entry.value) as u64, Relaxed);
         let position = stripe.free.pop().unwrap_or(stripe.entries.len() as u32);
-        self.numbers.set((word_of(number, position) - FIRST_ENTRY) as usize, &entry.value);
         match stripe.entries.get_mut(position as usize) {
             Some(free) => *free = entry,
             None => stripe.entries.push(entry),
@@ -216,12 +198,13 @@ impl Dictionary {
 
     /// The word of `value`, unless no row can hold it.
     pub(crate) fn find(&self, value: &Value) -> Option<Word> {
-        inline(value).or_else(|| {
-            let digest = value.digest();
-            let position =
-                self.stripes[stripe_of(digest)].lock().find(digest as u32, |it| it == value)?;
-            Some(word_of(stripe_of(digest), position))
-        })
+        if let Some(number) = Number::of(value) {
+            return number.inline().or_else(|| self.numbers.find(number));
+        }
+        let digest = value.digest();
+        let stripe = stripe_of(digest);
+        let position = self.stripes[stripe].lock().find(digest as u32, |it| it == value)?;
+        Some(word_of(stripe, position))
     }
 
     fn entry<T>(&self, word: Word, read: impl FnOnce(&Entry) -> T) -> T {
@@ -239,7 +222,7 @@ impl Dictionary {
     pub(crate) fn number(&self, word: Word) -> Option<Number> {
         match word::integer(word) {
             Some(integer) => Some(Number::Integer(integer)),
-            None => self.numbers.get((word - FIRST_ENTRY) as usize),
+            None => (word >= FIRST_NUMBER).then(|| self.numbers.get(word)),
         }
     }
 
@@ -255,7 +238,11 @@ impl Dictionary {
     /// A hash of the word's value that every process agrees on.
     #[inline]
     pub(crate) fn portable_hash(&self, word: Word) -> u32 {
-        if word < FIRST_ENTRY { word } else { self.entry(word, |it| it.hash) }
+        match word {
+            ..FIRST_ENTRY => word,
+            FIRST_ENTRY..FIRST_NUMBER => self.entry(word, |it| it.hash),
+            _ => self.numbers.get(word).hash() as u32,
+        }
     }
 
     pub(crate) fn pin(self: &Arc<Self>) -> Pin {
@@ -281,9 +268,13 @@ impl Dictionary {
 
     /// The entries, and about how many bytes they take.
     pub(crate) fn size(&self) -> (u64, u64) {
-        self.stripes.iter().map(Mutex::lock).fold((0, 0), |(entries, bytes), stripe| {
-            (entries + stripe.positions.len() as u64, bytes + stripe.bytes as u64)
-        })
+        let numbers = self.numbers.len();
+        self.stripes.iter().map(Mutex::lock).fold(
+            (numbers, numbers * NUMBER_BYTES),
+            |(entries, bytes), stripe| {
+                (entries + stripe.positions.len() as u64, bytes + stripe.bytes as u64)
+            },
+        )
     }
 
     pub(crate) fn grown(&self) -> u64 {
@@ -293,23 +284,29 @@ impl Dictionary {
     /// Frees the entries that `mark` does not mark, and that no pin or snapshot keeps. No table may
     /// change meanwhile.
     pub(crate) fn collect(&self, mark: impl FnOnce(&mut Marks)) {
-        let (oldest, snapshots) = {
+        let (oldest, numbers, snapshots) = {
             let mut holders = self.holders.lock();
             holders.epoch += 1;
             self.stripes.iter().for_each(|stripe| stripe.lock().epoch = holders.epoch);
+            let numbers = self.numbers.set_epoch(holders.epoch);
             let oldest = holders.pins.keys().next().copied().unwrap_or(holders.epoch);
-            (oldest, holders.snapshots.iter().filter_map(Weak::upgrade).collect::<Vec<_>>())
+            (
+                oldest,
+                numbers,
+                holders.snapshots.iter().filter_map(Weak::upgrade).collect::<Vec<_>>(),
+            )
         };
         self.grown.store(0, Relaxed);
         let longest = self.stripes.iter().map(|stripe| stripe.lock().entries.len()).max();
-        let mut marks = Marks(vec![0; longest.unwrap_or(0) * STRIPES / 64]);
+        let mut marks = Marks([longest.unwrap_or(0), numbers].map(|it| vec![0; it * STRIPES / 64]));
         snapshots.iter().for_each(|rows| marks.mark(&rows.words));
         mark(&mut marks);
+        self.numbers.sweep(oldest, |word| marks.has(word));
         for (number, stripe) in self.stripes.iter().enumerate() {
             let Stripe { entries, positions, free, bytes, .. } = &mut *stripe.lock();
             positions.retain(|&mut at| {
                 let entry = &mut entries[at as usize];
-                let live = entry.epoch >= oldest || marks.has(at as usize * STRIPES + number);
+                let live = entry.epoch >= oldest || marks.has(word_of(number, at));
                 if !live {
                     *bytes -= weight(&entry.value);
                     (entry.value, entry.epoch) = (Value::Nil, FREE);
@@ -350,19 +347,31 @@ mod tests {
 
     #[test]
     fn a_collection_keeps_what_is_marked_held_or_pinned() {
-        let dictionary = Dictionary::new();
-        let [marked, held, _] = ["marked", "held", "garbage"].map(|it| dictionary.encode_str(it));
-        let snapshot = dictionary.hold(Flat { width: 1, len: 1, words: vec![held] });
-        dictionary.collect(|marks| marks.mark(&[marked]));
-        let pin = dictionary.pin();
-        dictionary.encode_str("pinned");
-        dictionary.collect(|marks| marks.mark(&[marked]));
-        let present = || {
-            ["marked", "held", "garbage", "pinned"].map(|it| dictionary.find(&it.into()).is_some())
-        };
-        assert_eq!(present(), [true, true, false, true]);
-        drop((pin, snapshot));
-        dictionary.collect(|_| ());
-        assert_eq!((present(), dictionary.size()), ([false; 4], (0, 0)));
+        let kinds: [fn(i64) -> Value; 3] = [
+            |n| Value::string(&n.to_string()),
+            |n| Value::Int(n << 40),
+            |n| Value::float(n as f64),
+        ];
+        for kind in kinds {
+            let dictionary = Dictionary::new();
+            let values = |group: i64| (1..2_000).map(move |n| kind(4 * n + group));
+            let encode = |group| values(group).map(|it| dictionary.encode(&it)).collect::<Vec<_>>();
+            let [marked, held, _garbage] = [0, 1, 2].map(encode);
+            let snapshot = dictionary.hold(Flat { width: 1, len: held.len(), words: held });
+            dictionary.collect(|marks| marks.mark(&marked));
+            let pin = dictionary.pin();
+            let pinned = encode(3);
+            dictionary.collect(|marks| marks.mark(&marked));
+            let present = || {
+                [0, 1, 2, 3]
+                    .map(|group| values(group).filter_map(|it| dictionary.find(&it)).count())
+            };
+            assert_eq!(present(), [1_999, 1_999, 0, 1_999]);
+            let decoded = marked.iter().chain(&pinned).map(|&word| dictionary.decode(word));
+            assert!(decoded.eq(values(0).chain(values(3))));
+            drop((pin, snapshot));
+            dictionary.collect(|_| ());
+            assert_eq!((present(), dictionary.size()), ([0; 4], (0, 0)));
+        }
     }
 }

@@ -5,18 +5,18 @@ use std::sync::Arc;
 use tidelog_lang::{RelationId, Value};
 
 use super::dictionary::Pin;
-use super::word::{EMPTY, from_integer};
+use super::numbers::Waiting;
+use super::word::EMPTY;
 use super::{Dictionary, Flat, Number};
 
 /// How many floats and large integers are encoded together.
-const BATCH: usize = 1 << 18;
+const BATCH: usize = 100_000;
 
 /// Rows for one base relation, encoded at 4 bytes a cell. Duplicates are fine.
 pub struct Facts {
     pub(crate) relation: RelationId,
     rows: Flat,
-    /// The numbers that have no word yet, each with its place among the cells.
-    waiting: Vec<(usize, Number)>,
+    waiting: Waiting,
     dictionary: Arc<Dictionary>,
     _pin: Pin,
 }
@@ -26,7 +26,7 @@ impl Facts {
         Self {
             relation,
             rows: Flat::new(arity),
-            waiting: Vec::new(),
+            waiting: Waiting::default(),
             dictionary: Arc::clone(dictionary),
             _pin: dictionary.pin(),
         }
@@ -45,8 +45,7 @@ impl Facts {
     }
 
     fn encode_waiting(&mut self) {
-        self.dictionary.encode_numbers(&self.waiting, &mut self.rows.words);
-        self.waiting.clear();
+        self.dictionary.encode_numbers(&mut self.waiting, &mut self.rows.words);
     }
 
     pub fn push(&mut self, row: &[Value]) {
@@ -57,14 +56,12 @@ impl Facts {
     /// Cell by cell, with no allocation: push each of a row's cells, then [`Self::end_row`].
     #[inline]
     pub fn push_value(&mut self, value: &Value) {
-        let number = Number::of(value)
-            .filter(|it| !matches!(it, &Number::Integer(it) if from_integer(it).is_some()));
-        let Some(number) = number else {
+        let Some(number) = Number::of(value).filter(|it| it.inline().is_none()) else {
             return self.rows.words.push(self.dictionary.encode(value));
         };
-        self.waiting.push((self.rows.words.len(), number));
+        self.waiting.push(self.rows.words.len(), number);
         self.rows.words.push(EMPTY);
-        if self.waiting.len() == BATCH {
+        if self.waiting.len == BATCH {
             self.encode_waiting();
         }
     }

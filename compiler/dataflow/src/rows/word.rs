@@ -9,6 +9,8 @@ pub(crate) const EMPTY: Word = 0;
 /// Words from here on index the dictionary. Below it lie the integers from -2^29 to about 2.7e9,
 /// which takes in Unix times.
 pub(crate) const FIRST_ENTRY: Word = 3 << 30;
+/// Words from here on stand for floats and larger integers, and those before for any other value.
+pub(super) const FIRST_NUMBER: Word = 7 << 29;
 /// The parts of the dictionary that have a lock each. An index names its stripe in its lowest bits.
 pub(super) const STRIPES: usize = 64;
 const ZERO: i64 = (1 << 29) + 1;
@@ -27,4 +29,15 @@ pub(crate) fn integer(word: Word) -> Option<i64> {
 #[inline(always)]
 pub(crate) fn same(left: &[Word], right: &[Word]) -> bool {
     left.iter().zip(right).all(|(a, b)| a == b)
+}
+
+/// Starts to fetch memory into the cache.
+#[inline(always)]
+#[allow(unsafe_code, unused_variables)]
+pub(crate) fn prefetch<T>(address: *const T) {
+    // SAFETY: a prefetch is a hint. It reads nothing, and any address is allowed.
+    #[cfg(target_arch = "x86_64")]
+    unsafe {
+        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(address.cast());
+    }
 }

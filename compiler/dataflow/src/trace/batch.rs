@@ -90,22 +90,38 @@ impl<'a> Batcher<'a> {
 
     /// The batch of the net updates, if there are any.
     pub(crate) fn finish(self) -> Option<Batch> {
-        let (sorting, stride) = (self.sorting, self.sorting.width() + 1);
-        let entry = |at: u32| &self.words[at as usize * stride..][..stride];
-        let summarised = self.words.chunks_exact(stride).map(|entry| sorting.summary(entry));
-        let mut order: Vec<_> = summarised.zip(0..).collect();
-        order.sort_unstable_by(|a, b| {
-            a.0.cmp(&b.0).then_with(|| sorting.cmp(entry(a.1), entry(b.1)))
-        });
-        let mut entries = Entries::new(sorting, order.len());
-        for run in
-            order.chunk_by(|a, b| a.0 == b.0 && same(&entry(a.1)[..sorting.arity], entry(b.1)))
-        {
-            let changes = run.iter().map(|it| entry(it.1)[stride - 1] as i32 as isize);
-            entries.push(entry(run[0].1), changes.sum());
+        let (sorting, stride, mut words) = (self.sorting, self.sorting.width() + 1, self.words);
+        match stride {
+            4 => sort::<4>(&mut words, sorting),
+            5 => sort::<5>(&mut words, sorting),
+            6 => sort::<6>(&mut words, sorting),
+            7 => sort::<7>(&mut words, sorting),
+            8 => sort::<8>(&mut words, sorting),
+            _ => {
+                let mut entries: Vec<_> = words.chunks_exact(stride).collect();
+                entries.sort_unstable_by(|a, b| sorting.cmp(a, b));
+                words = entries.concat();
+            }
         }
-        entries.finish()
+        // In place, each run of equal rows becomes one entry, or none.
+        let (mut start, mut end, mut sum) = (0, 0, 0 as Word);
+        while start < words.len() {
+            let (first, before) = (start, sum);
+            while start < words.len() && same(&words[first..][..sorting.arity], &words[start..]) {
+                (sum, start) = (sum.wrapping_add(words[start + stride - 1]), start + stride);
+            }
+            if sum != before {
+                words.copy_within(first..first + stride, end);
+                (words[end + stride - 1], end) = (sum, end + stride);
+            }
+        }
+        words.truncate(end);
+        Entries { words, len: end / stride, ..Entries::new(sorting, 0) }.finish()
     }
+}
+
+fn sort<const N: usize>(words: &mut [Word], sorting: &Sorting) {
+    words.as_chunks_mut::<N>().0.sort_unstable_by(|a, b| sorting.cmp(a, b));
 }
 
 impl Batch {

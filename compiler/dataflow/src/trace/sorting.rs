@@ -58,22 +58,22 @@ impl Sorting {
         Ordinal { prefix, word: entry[self.key + usize::from(second)] }
     }
 
-    /// Two numbers that are never greater for a lesser entry.
-    pub(super) fn summary(&self, entry: &[Word]) -> (u64, u64) {
-        let word = |at: usize| if at < self.key { u64::from(entry[at]) } else { 0 };
-        (word(0) << 32 | word(1), if self.key > 2 { 0 } else { self.column(entry, false).prefix })
+    #[inline(always)]
+    pub(super) fn cmp(&self, a: &[Word], b: &[Word]) -> Ordering {
+        if let Some(at) = (0..self.key).find(|&at| a[at] != b[at]) {
+            return a[at].cmp(&b[at]);
+        }
+        let [left, right] = [a, b].map(|entry| self.column(entry, false).prefix);
+        left.cmp(&right).then_with(|| self.cmp_values(a, b))
     }
 
-    #[inline]
-    pub(super) fn cmp(&self, a: &[Word], b: &[Word]) -> Ordering {
-        let (key, rest) = (self.key, self.key + self.sorted);
-        let by_value = |at: usize| self.dictionary.cmp(a[at], b[at]);
-        (a[..key].iter().cmp(&b[..key]))
-            .then_with(|| self.column(a, false).cmp(self.column(b, false), &self.dictionary))
-            .then_with(|| {
-                (key + 1..rest).fold(Ordering::Equal, |so, at| so.then_with(|| by_value(at)))
-            })
-            .then_with(|| a[rest..self.arity].cmp(&b[rest..self.arity]))
+    #[inline(never)]
+    fn cmp_values(&self, a: &[Word], b: &[Word]) -> Ordering {
+        match (self.key..self.arity).find(|&at| a[at] != b[at]) {
+            Some(at) if at < self.key + self.sorted => self.dictionary.cmp(a[at], b[at]),
+            Some(at) => a[at].cmp(&b[at]),
+            None => Ordering::Equal,
+        }
     }
 
     /// The least and the greatest of two pairs of a least and a greatest.
