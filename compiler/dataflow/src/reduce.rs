@@ -5,59 +5,150 @@ mod aggregate;
 mod best;
 mod choice;
 mod counting;
+mod groups;
 mod pick;
 mod priority;
 mod queue;
 
-pub(crate) use aggregate::Totals;
+use std::sync::Arc;
+
+use tidelog_lang::plan::{Policy, Reduction};
+
+use crate::arrangement::{Arrangement, Round, specialise};
+use crate::rows::{Dictionary, Marks, Word};
+use aggregate::Totals;
 use best::Best;
 use choice::Choice;
 pub(crate) use counting::{Agenda, Counter};
-pub(crate) use pick::Picker;
-pub(crate) use priority::first_round;
-use tidelog_lang::plan::Policy;
+use groups::Grouping;
+use pick::Picker;
+use priority::first_round;
 
-use crate::arrangement::{Arrangement, Round};
-use crate::rows::{Dictionary, Word};
-
-/// What decides between the rows of one shard that exclude each other.
-pub(crate) enum Rivals {
-    None,
-    Best(Best),
-    Choice(Choice),
+/// Carries out a table's [`Policy`] on one shard.
+pub(crate) struct Reducer {
+    kind: Kind,
+    is_maintained: bool,
+    dictionary: Arc<Dictionary>,
 }
 
-impl Rivals {
-    pub(crate) fn new(policy: &Policy, primary: &Arrangement, is_maintained: bool) -> Self {
-        match policy {
-            Policy::Stored | Policy::All | Policy::Gated => Self::None,
-            &Policy::Best { greatest } | &Policy::BestFirst { greatest, .. } => {
-                Self::Best(Best::new(greatest))
+enum Kind {
+    Stored,
+    All,
+    Gated,
+    Best(Best),
+    BestFirst { best: Best, greatest: bool, is_label: bool },
+    Choice(Choice),
+    Totals(Totals),
+    Picker(Picker),
+}
+
+/// What a reducer is told of the job in hand.
+#[derive(Clone, Copy)]
+pub(crate) struct Occasion {
+    pub round: Round,
+    /// Whether the table started empty.
+    pub is_first: bool,
+    /// Whether anything waits for its changes.
+    pub announces: bool,
+}
+
+impl Reducer {
+    pub(crate) fn new(
+        policy: &Policy,
+        primary: &Arrangement,
+        is_maintained: bool,
+        dictionary: &Arc<Dictionary>,
+    ) -> Self {
+        let kind = match *policy {
+            Policy::Stored => Kind::Stored,
+            Policy::All => Kind::All,
+            Policy::Gated => Kind::Gated,
+            Policy::Best { greatest } => Kind::Best(Best::new(greatest)),
+            Policy::BestFirst { greatest, is_label } => {
+                Kind::BestFirst { best: Best::new(greatest), greatest, is_label }
             }
-            Policy::Choice(keys) => Self::Choice(Choice::new(keys, primary, is_maintained)),
+            Policy::Choice(ref keys) => Kind::Choice(Choice::new(keys, primary, is_maintained)),
+            Policy::Reduced { ref group, reduction } => {
+                match (reduction, Grouping::new(group, primary)) {
+                    (Reduction::Total(function), grouping) => {
+                        Kind::Totals(Totals::new(function, grouping))
+                    }
+                    (_, grouping) => Kind::Picker(Picker::new(reduction, grouping, dictionary)),
+                }
+            }
+        };
+        Self { kind, is_maintained, dictionary: Arc::clone(dictionary) }
+    }
+
+    /// Takes derivations, and puts what they bear on on the agenda.
+    pub(crate) fn receive(&mut self, counter: &mut Counter, updates: &[Word], occasion: Occasion) {
+        let (shape, dictionary) = (counter.shape, &*self.dictionary);
+        match &mut self.kind {
+            Kind::Stored => specialise!(shape, counter.assign(shape, updates, occasion.announces)),
+            Kind::All if occasion.is_first => {
+                specialise!(shape, counter.admit(shape, updates, occasion.announces))
+            }
+            Kind::All | Kind::Gated => count(counter, updates),
+            Kind::Best(_) | Kind::Choice(_) => counter.count(shape, updates, true, |_| 0),
+            &mut Kind::BestFirst { greatest, is_label, .. } => {
+                let levels = counter.levels;
+                counter.count(shape, updates, true, |row| {
+                    first_round(&dictionary.decode(row[shape.key]), greatest, is_label, levels)
+                })
+            }
+            Kind::Totals(totals) => {
+                totals.add(counter, updates, dictionary);
+                counter.wake(occasion.round);
+            }
+            Kind::Picker(picker) => {
+                picker.add(counter, updates);
+                counter.wake(occasion.round);
+            }
         }
     }
 
-    /// Decides which of the rows of `due`, and of their rivals, are present from `round`.
-    pub(crate) fn decide(
-        &mut self,
-        counter: &mut Counter,
-        round: Round,
-        due: &[Word],
-        dictionary: &Dictionary,
-    ) {
-        match self {
-            Self::None => counter.decide(round, due),
-            Self::Best(best) => best.decide(counter, round, due, dictionary),
-            Self::Choice(choice) => choice.decide(counter, round, due, dictionary),
+    /// Decides which of the rows of `due`, and of their rivals, are present from the round. The results
+    /// of groups that have changed are put on the agenda, of this round too.
+    pub(crate) fn decide(&mut self, counter: &mut Counter, due: Vec<Word>, occasion: Occasion) {
+        let (round, dictionary) = (occasion.round, &*self.dictionary);
+        match &mut self.kind {
+            Kind::All if occasion.is_first => return counter.moves = due,
+            Kind::Best(best) | Kind::BestFirst { best, .. } => {
+                return best.decide(counter, round, &due, dictionary);
+            }
+            Kind::Choice(choice) => return choice.decide(counter, round, &due, dictionary),
+            Kind::Totals(totals) => count(counter, &totals.flush(self.is_maintained, dictionary)),
+            Kind::Picker(picker) => {
+                count(counter, &picker.flush(occasion.is_first, self.is_maintained))
+            }
+            Kind::Stored | Kind::All | Kind::Gated => {}
         }
+        counter.decide(round, &due);
     }
 
     pub(crate) fn bytes(&self) -> usize {
-        match self {
-            Self::None => 0,
-            Self::Best(best) => best.bytes(),
-            Self::Choice(choice) => choice.bytes(),
+        match &self.kind {
+            Kind::Stored | Kind::All | Kind::Gated => 0,
+            Kind::Best(best) | Kind::BestFirst { best, .. } => best.bytes(),
+            Kind::Choice(choice) => choice.bytes(),
+            Kind::Totals(totals) => totals.bytes(),
+            Kind::Picker(picker) => picker.bytes(),
         }
     }
+
+    /// Marks the words that it holds and its table may not.
+    pub(crate) fn mark(&self, marks: &mut Marks) {
+        match &self.kind {
+            Kind::Totals(totals) => totals.mark(marks),
+            Kind::Picker(picker) => picker.mark(marks),
+            _ => {}
+        }
+    }
+}
+
+/// Counts the derivations of rows that have no rivals.
+#[inline(never)]
+fn count(counter: &mut Counter, updates: &[Word]) {
+    let shape = counter.shape;
+    specialise!(shape, counter.count(shape, updates, false, |_| 0))
 }

@@ -1,7 +1,7 @@
 //! Traces: rows in the order of their values, as immutable batches of insertions and retractions.
 //!
 //! Differential's spine merges the batches as they come, a little at a time, so that there are
-//! logarithmically many. A row is present if its updates in all of them sum to one.
+//! logarithmically many. A row is present as often as its updates in all of them sum to.
 //!
 //! The trap is a queue. Take the least row again and again, and each search for the next would pass
 //! over all that were taken, until a merge cancels them. So a batch keeps the running sum of its
@@ -56,7 +56,7 @@ impl Trace {
         &self.batches
     }
 
-    /// Afterwards no row's updates may sum to less than zero, or to more than one.
+    /// Afterwards no row's updates may sum to less than zero.
     pub(crate) fn insert(&mut self, batch: Batch) {
         let new = || Box::new(Mutex::new(OwnedSpine::new()));
         let OwnedSpine(spine, time) = self.spine.get_or_insert_with(new).get_mut();
@@ -74,7 +74,7 @@ impl Trace {
             Some(batch),
         ));
         // Where most updates cancel, merge as if four times as many had come.
-        if updates > 3 * rows as usize {
+        if updates as isize > 3 * rows {
             spine.introduce_batch(None, level + 2);
         }
         self.batches.clear();

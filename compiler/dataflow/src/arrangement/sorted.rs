@@ -59,11 +59,11 @@ impl Sorted {
             let (mut batcher, mut row) =
                 (Batcher::new(&self.sorting, words / (arity + 2)), Vec::new());
             for update in self.pending.iter().flat_map(|it| it.chunks_exact(arity + 2)) {
-                for (round, is_gain) in [(update[arity], false), (update[arity + 1], true)] {
+                for (round, change) in [(update[arity], -1), (update[arity + 1], 1)] {
                     if round != NEVER {
                         row.clear();
                         row.extend(update[..arity].iter().chain([&round]));
-                        batcher.push(&row, is_gain);
+                        batcher.push(&row, change);
                     }
                 }
             }

@@ -4,25 +4,21 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
-use tidelog_lang::plan::{Index, Policy, Seed, Source, TableId, TableSpec, Upkeep};
+use tidelog_lang::plan::{Index, Policy, TableId, TableSpec, Upkeep};
 
 use super::Router;
-use crate::arrangement::{Arrangement, BARE, COUNTED, Changes, Meter, TIMED, Updates};
-use crate::reduce::{Picker, Rivals, Totals};
-use crate::rows::{Dictionary, Marks};
+use crate::arrangement::{Arrangement, BARE, COUNTED, Changes, Meter, TIMED};
+use crate::reduce::Reducer;
+use crate::rows::Marks;
 
 pub(crate) struct Table {
     pub spec: TableSpec,
-    maintained: bool,
     pub primary: Arc<Arrangement>,
     pub indexes: RwLock<Vec<Arc<Arrangement>>>,
     /// For each shard, what the current version did to it.
     changes: Box<[RwLock<Option<Changes>>]>,
-    /// For each shard, the aggregates over this table.
-    pub totals: Box<[Mutex<Totals>]>,
-    /// For each shard, the rows in order, if something is picked from them.
-    pub pickers: Box<[Mutex<Picker>]>,
-    pub rivals: Box<[Mutex<Rivals>]>,
+    /// One for each shard.
+    pub reducers: Box<[Mutex<Reducer>]>,
     /// By origin, the work of the component that this table is the first member of.
     pub meters: Mutex<BTreeMap<usize, Arc<Meter>>>,
 }
@@ -44,16 +40,13 @@ impl Table {
         let (index, shards) = (Index::hashed(id, spec.key.clone()), router.shards);
         let primary =
             Arc::new(Arrangement::new(&index, (spec.arity, meta), shards, &router.dictionary));
-        let maintained = upkeep == Upkeep::Maintained;
+        let is_maintained = upkeep == Upkeep::Maintained;
+        let reducer =
+            |_| Mutex::new(Reducer::new(&spec.policy, &primary, is_maintained, &router.dictionary));
         Self {
-            maintained,
             indexes: RwLock::default(),
             changes: (0..shards).map(|_| RwLock::default()).collect(),
-            totals: (0..shards).map(|_| Mutex::default()).collect(),
-            pickers: (0..shards).map(|_| Mutex::default()).collect(),
-            rivals: (0..shards)
-                .map(|_| Mutex::new(Rivals::new(&spec.policy, &primary, maintained)))
-                .collect(),
+            reducers: (0..shards).map(reducer).collect(),
             meters: Mutex::default(),
             primary,
             spec,
@@ -93,40 +86,11 @@ impl Table {
         *self.changes[shard].write() = Some(changes);
     }
 
-    /// The updates that start the chains of `seed`, given those of this table. At a first evaluation,
-    /// `updates` hold all the rows of each key that they mention.
-    pub(crate) fn reduce(
-        &self,
-        seed: &Seed,
-        shard: usize,
-        updates: Updates,
-        dictionary: &Arc<Dictionary>,
-    ) -> Updates {
-        fn with<S: Default, T>(
-            state: &Mutex<S>,
-            is_kept: bool,
-            work: impl FnOnce(&mut S) -> T,
-        ) -> T {
-            if is_kept { work(&mut state.lock()) } else { work(&mut S::default()) }
-        }
-        let (rows, is_kept) = (&*self.primary, self.maintained);
-        let is_new = matches!(seed.source, Source::Rows(_));
-        Arc::new(match (seed.reduce, seed.pick) {
-            (Some(reduce), _) => with(&self.totals[shard], is_kept, |it| {
-                it.update(rows, reduce, &updates, dictionary)
-            }),
-            (_, Some(pick)) => with(&self.pickers[shard], is_kept, |it| {
-                it.update(rows, pick, (&updates, is_new), dictionary)
-            }),
-            _ => return updates,
-        })
-    }
-
     /// Marks the words that it holds. Traces still hold rows that have gone, and in a cluster a row's
     /// copy in an index can lie in another process than the row.
     pub(crate) fn mark(&self, marks: &mut Marks, router: &Router) {
         self.primary.mark(marks);
-        self.pickers.iter().for_each(|picker| picker.lock().mark(marks));
+        self.reducers.iter().for_each(|reducer| reducer.lock().mark(marks));
         let indexes = self.indexes.read();
         let holding = indexes.iter().filter(|it| it.order.is_some() || router.is_cluster());
         holding.for_each(|index| index.mark(marks));

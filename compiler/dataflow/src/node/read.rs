@@ -125,9 +125,7 @@ impl Node {
         for &id in tables {
             let table = self.table(id);
             let mut primary = cost(&table.primary);
-            primary.bytes += table.totals.iter().map(|it| it.lock().bytes() as u64).sum::<u64>();
-            primary.bytes += table.pickers.iter().map(|it| it.lock().bytes() as u64).sum::<u64>();
-            primary.bytes += table.rivals.iter().map(|it| it.lock().bytes() as u64).sum::<u64>();
+            primary.bytes += table.reducers.iter().map(|it| it.lock().bytes() as u64).sum::<u64>();
             usage.arrangements.push(((id, table.spec.key.clone()), primary));
             for index in table.indexes.read().iter() {
                 let sorted = match index.order {

@@ -3,14 +3,11 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use tidelog_lang::plan::Policy;
-
 use super::block::Outbox;
 use super::{Block, Due, Operator, Port};
-use crate::arrangement::{BARE, NEVER, Round, specialise};
+use crate::arrangement::{BARE, NEVER, Round};
 use crate::job::{Job, Limit, WorkerJob};
-use crate::reduce::{Counter, first_round};
-use crate::rows::Word;
+use crate::reduce::{Counter, Occasion, Reducer};
 
 #[derive(Default)]
 pub(crate) struct Distinct {
@@ -25,7 +22,7 @@ impl Distinct {
         place: (usize, usize),
         round: Round,
         output: &mut Vec<Block>,
-        act: impl FnOnce(&mut Counter),
+        act: impl FnOnce(&mut Reducer, &mut Counter, Occasion),
     ) -> usize {
         let (member, shard) = place;
         let (since, primary) = (Instant::now(), &job.plan.members[member].table.primary);
@@ -38,7 +35,11 @@ impl Distinct {
             levels: job.plan.plan.levels,
             moves: Vec::new(),
         };
-        act(&mut counter);
+        let announces = !job.first
+            || !job.indexes[member].is_empty()
+            || !job.plan.members[member].seeds.is_empty();
+        let reducer = &job.plan.members[member].table.reducers[shard];
+        act(&mut reducer.lock(), &mut counter, Occasion { round, is_first: job.first, announces });
         let arity = primary.shape.arity();
         let count = counter.moves.len() / (arity + 2);
         if count > 0 {
@@ -76,32 +77,13 @@ impl Operator for Distinct {
             Port::End => return,
             _ => return output.push(block),
         };
-        let policy = &job.plan.members[member].table.spec.policy;
-        let announce = !job.first
-            || !job.indexes[member].is_empty()
-            || !job.plan.members[member].seeds.is_empty();
-        self.with_counter(job, (member, block.shard), round, output, |counter| {
-            let (shape, updates) = (counter.shape, &block.words[..]);
-            match policy {
-                Policy::Stored => specialise!(shape, counter.assign(shape, updates, announce)),
-                Policy::All if job.first => {
-                    specialise!(shape, counter.admit(shape, updates, announce))
-                }
-                Policy::All | Policy::Gated => {
-                    specialise!(shape, counter.count(shape, updates, false, |_| 0))
-                }
-                Policy::Best { .. } | Policy::Choice(_) => {
-                    counter.count(shape, updates, true, |_| 0)
-                }
-                &Policy::BestFirst { greatest, is_label } => {
-                    let (dictionary, levels) = (&job.router.dictionary, counter.levels);
-                    let value = |row: &[Word]| dictionary.decode(row[shape.key]);
-                    counter.count(shape, updates, true, |row| {
-                        first_round(&value(row), greatest, is_label, levels)
-                    })
-                }
-            }
-        });
+        self.with_counter(
+            job,
+            (member, block.shard),
+            round,
+            output,
+            |reducer, counter, occasion| reducer.receive(counter, &block.words, occasion),
+        );
     }
 
     fn due(&self, part: &WorkerJob, _: Round) -> Due {
@@ -129,14 +111,13 @@ impl Operator for Distinct {
                     .map(|it| it.remove_entry())
             };
             while let Some(((_, member), due)) = take() {
-                let (table, dictionary) = (&job.plan.members[member].table, &job.router.dictionary);
-                decided += self.with_counter(job, (member, shard), round, output, |counter| {
-                    match table.spec.policy {
-                        Policy::All if job.first => counter.moves = due,
-                        Policy::All => counter.decide(round, &due),
-                        _ => table.rivals[shard].lock().decide(counter, round, &due, dictionary),
-                    }
-                });
+                decided += self.with_counter(
+                    job,
+                    (member, shard),
+                    round,
+                    output,
+                    |reducer, counter, occasion| reducer.decide(counter, due, occasion),
+                );
             }
         }
         part.note_decided(round, decided);

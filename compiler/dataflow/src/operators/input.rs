@@ -12,7 +12,7 @@ use crate::job::{Job, Work, WorkerJob};
 use crate::rows::Word;
 
 /// Calls `send` with one worker's part of a job's input, some blocks at a time, for as long as it says
-/// to go on. Gives the last blocks. One of a table's rows holds all the rows of each key that it mentions.
+/// to go on. Gives the last blocks.
 pub(crate) fn read_input(
     part: &WorkerJob,
     send: impl FnMut(&mut Vec<Block>) -> bool,

@@ -78,15 +78,9 @@ impl Join {
         seed: usize,
         chains: impl Iterator<Item = usize>,
         shard: usize,
-        mut updates: Updates,
+        updates: Updates,
     ) {
         let planned = &job.plan.plan.seeds[seed];
-        if let Some(table) = &job.plan.sources[seed] {
-            updates = table.reduce(planned, shard, updates, &job.router.dictionary);
-        }
-        if updates.is_empty() {
-            return;
-        }
         for chain in chains.map(|index| &planned.chains[index]) {
             let mut updates = Arc::clone(&updates);
             if chain.negated {

@@ -1,22 +1,21 @@
-//! Keeps a count, sum or mean for each key of a table, and turns the table's updates into the aggregates'.
-//!
-//! In a recursive component, all rows of a key are present from one round, except while they move
-//! to another. So rows are totalled by key and round, and a half-moved total is taken back before
-//! its round comes.
+//! Keeps a count, sum or mean of each group's derivations.
 
 use hashbrown::HashMap;
 use smallvec::SmallVec;
 use tidelog_lang::{Aggregator, Total, Value};
 
-use crate::arrangement::{Arrangement, NEVER};
-use crate::rows::{Dictionary, Word};
+use super::Counter;
+use super::groups::Grouping;
+use crate::rows::{Dictionary, Marks, Word};
 
-/// A key, then a round.
-type Key = SmallVec<[Word; 4]>;
+type Name = SmallVec<[Word; 4]>;
 
-#[derive(Default)]
 pub(crate) struct Totals {
-    groups: HashMap<Key, Group>,
+    function: Aggregator,
+    grouping: Grouping,
+    groups: HashMap<Name, Group>,
+    /// The groups that have changed since the last flush, each with the result that it had.
+    touched: Vec<(Name, Option<Value>)>,
 }
 
 #[derive(Default)]
@@ -52,55 +51,49 @@ impl Group {
 }
 
 impl Totals {
-    /// The updates, a key and its aggregate each, that follow from `updates` to `table`.
-    pub(crate) fn update(
-        &mut self,
-        table: &Arrangement,
-        reduce: (Aggregator, usize),
-        updates: &[Word],
-        dictionary: &Dictionary,
-    ) -> Vec<Word> {
-        let (function, shape) = (reduce.0, table.shape);
-        let column = table.positions([reduce.1])[0];
-        let mut touched = Vec::new();
-        for update in updates.chunks_exact(shape.arity() + 2) {
-            let value = dictionary.decode(update[column]);
-            let rounds = update[shape.arity()..].iter().zip([-1, 1]);
-            for (round, change) in rounds.filter(|it| *it.0 != NEVER) {
-                let key: Key = update[..shape.key].iter().chain([round]).copied().collect();
-                let group = self.groups.entry(key.clone()).or_default();
-                if !std::mem::replace(&mut group.touched, true) {
-                    touched.push((key, group.result(function)));
-                }
-                group.add(function, &value, change);
+    pub(super) fn new(function: Aggregator, grouping: Grouping) -> Self {
+        Self { function, grouping, groups: HashMap::new(), touched: Vec::new() }
+    }
+
+    pub(super) fn add(&mut self, counter: &Counter, updates: &[Word], dictionary: &Dictionary) {
+        self.grouping.split(counter, updates, |row, change| {
+            let (name, value) = row.split_at(self.grouping.name);
+            let group = self.groups.entry(name.into()).or_default();
+            if !std::mem::replace(&mut group.touched, true) {
+                self.touched.push((name.into(), group.result(self.function)));
+            }
+            group.add(self.function, &dictionary.decode(value[0]), change.into());
+        });
+    }
+
+    /// The updates to the results since the last flush. The totals stay only if they `are_kept`.
+    pub(super) fn flush(&mut self, are_kept: bool, dictionary: &Dictionary) -> Vec<Word> {
+        let mut output = Vec::new();
+        for (name, old) in std::mem::take(&mut self.touched) {
+            let Some(group) = self.groups.get_mut(&name) else { continue };
+            group.touched = false;
+            let new = group.result(self.function);
+            if group.rows == 0 {
+                self.groups.remove(&name);
+            }
+            for (value, is_gain) in [(&old, false), (&new, true)].into_iter().filter(|_| old != new)
+            {
+                let Some(value) = value else { continue };
+                self.grouping.emit(&mut output, &name, &[dictionary.encode(value)], is_gain);
             }
         }
-
-        let mut output = Vec::new();
-        for (key, old) in touched {
-            let Some(group) = self.groups.get_mut(&key) else { continue };
-            group.touched = false;
-            let (new, round) = (group.result(function), key[shape.key]);
-            if group.rows == 0 {
-                self.groups.remove(&key);
-            }
-            if old != new {
-                for (value, rounds) in [(old, [round, NEVER]), (new, [NEVER, round])] {
-                    let Some(value) = value else { continue };
-                    output.extend(
-                        key[..shape.key]
-                            .iter()
-                            .copied()
-                            .chain([dictionary.encode(&value)])
-                            .chain(rounds),
-                    );
-                }
-            }
+        if !are_kept {
+            self.groups = HashMap::new();
         }
         output
     }
 
-    pub(crate) fn bytes(&self) -> usize {
+    /// A group may have derivations and no result, as a mean of nothing has.
+    pub(super) fn mark(&self, marks: &mut Marks) {
+        self.groups.keys().for_each(|name| marks.mark(&name[..name.len() - 1]));
+    }
+
+    pub(super) fn bytes(&self) -> usize {
         self.groups.allocation_size()
     }
 }

@@ -52,6 +52,17 @@ fn stage(round: Round, levels: u32) -> u32 {
 }
 
 impl Counter<'_> {
+    /// The first round after `round` in which the member changes.
+    #[inline(always)]
+    pub(crate) fn next_round(&self, round: Round) -> Round {
+        next_round(round, self.level, self.levels)
+    }
+
+    /// Has the member decided in the next round after `round`, even if no row is due.
+    pub(crate) fn wake(&mut self, round: Round) {
+        self.agenda.entry((self.next_round(round), self.member)).or_default();
+    }
+
     pub(crate) fn schedule(&mut self, round: Round, row: &[Word]) {
         extend(
             self.agenda.entry((round, self.member)).or_default(),
@@ -90,7 +101,7 @@ impl Counter<'_> {
     /// Admits rows as they arrive. At a first evaluation none is taken back, and rounds come in order.
     #[inline(always)]
     pub(crate) fn admit(&mut self, shape: Shape, updates: &[Word], announce: bool) {
-        let round = next_round(updates[shape.arity() + 1], self.level, self.levels);
+        let round = self.next_round(updates[shape.arity() + 1]);
         let stage = stage(round, self.levels);
         let mut announced = self.agenda.remove(&(round, self.member)).unwrap_or_default();
         let Shard { rows, present, support, .. } = &mut *self.shard;

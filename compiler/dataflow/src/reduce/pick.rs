@@ -1,7 +1,5 @@
-//! Keeps each key's rows of a table in order, and turns the table's updates into those of what is
-//! picked from them: the least, the n-th, or each value with the next.
-//!
-//! As in `aggregate`, the rows of a key are grouped by the round from which they are present.
+//! Keeps each group's derivations in a trace, and picks from them: the least, the n-th, or each value
+//! with the next.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -9,18 +7,27 @@ use std::sync::Arc;
 use differential_dataflow::trace::implementations::spine_fueled::SpineBatch;
 use smallvec::{SmallVec, smallvec};
 use tidelog_lang::Value;
-use tidelog_lang::plan::Pick;
+use tidelog_lang::plan::Reduction;
 
-use crate::arrangement::{Arrangement, NEVER, extend};
+use super::Counter;
+use super::groups::Grouping;
+use crate::arrangement::{Groups, Shape};
 use crate::rows::word::same;
 use crate::rows::{Dictionary, Marks, Word};
 use crate::trace::{Batch, Batcher, Cursor, Sorting, Trace};
 
-/// Rows laid out as their key, their round, the column to pick from, and their other columns.
-#[derive(Default)]
-pub(crate) struct Picker(Trace);
+pub(crate) struct Picker {
+    /// Not a total.
+    reduction: Reduction,
+    grouping: Grouping,
+    /// Rows are a group's name, and then values.
+    sorting: Arc<Sorting>,
+    trace: Trace,
+    /// The rows since the last flush, each with its net change.
+    pending: Groups,
+}
 
-/// The rows of one key and round, some of which have changed.
+/// The rows of one group, some of which have changed.
 struct Group<'a> {
     /// The rows before the changes, and after.
     states: [Cursor<'a>; 2],
@@ -31,69 +38,76 @@ struct Group<'a> {
 }
 
 impl Picker {
-    /// The updates that follow from `updates` to `table`: each a key, and what `pick` gives. With
-    /// `is_new`, the keys that they mention had no rows.
-    pub(crate) fn update(
-        &mut self,
-        table: &Arrangement,
-        (pick, column): (Pick, usize),
-        (updates, is_new): (&[Word], bool),
+    pub(super) fn new(
+        reduction: Reduction,
+        grouping: Grouping,
         dictionary: &Arc<Dictionary>,
-    ) -> Vec<Word> {
-        let (key, arity) = (table.shape.key, table.shape.arity());
-        let sorted = if pick == Pick::FirstRow { arity - key } else { 1 };
-        let sorting = Arc::new(Sorting {
-            key: key + 1,
-            sorted,
-            arity: arity + 1,
-            has_second: false,
-            dictionary: Arc::clone(dictionary),
+    ) -> Self {
+        let is_paired = matches!(reduction, Reduction::Neighbours { .. });
+        let (key, sorted) = (grouping.name, if is_paired { 1 } else { grouping.values() });
+        let dictionary = Arc::clone(dictionary);
+        let sorting =
+            Arc::new(Sorting { key, sorted, arity: key + sorted, has_second: false, dictionary });
+        Self { reduction, grouping, sorting, trace: Trace::default(), pending: Groups::default() }
+    }
+
+    fn shape(&self) -> Shape {
+        Shape { key: self.sorting.key, value: self.sorting.sorted, meta: 1 }
+    }
+
+    pub(super) fn add(&mut self, counter: &Counter, updates: &[Word]) {
+        let shape = self.shape();
+        self.grouping.split(counter, updates, |row, change| {
+            let sum = &mut self.pending.insert(shape, row).0[0];
+            *sum = sum.wrapping_add_signed(change);
         });
-        let (mut batcher, mut row) =
-            (Batcher::new(&sorting, updates.len() / (arity + 2)), Vec::new());
-        let first = table.positions([column])[0];
-        for update in updates.chunks_exact(arity + 2) {
-            for (round, is_gain) in [(update[arity], false), (update[arity + 1], true)] {
-                if round != NEVER {
-                    row.clear();
-                    row.extend(update[..key].iter().chain([&round, &update[first]]));
-                    row.extend(update[key..first].iter().chain(&update[first + 1..arity]));
-                    batcher.push(&row, is_gain);
-                }
-            }
-        }
+    }
+
+    /// The updates to what is picked since the last flush. With `is_new`, the groups had no rows before.
+    /// The rows stay only if they `are_kept`.
+    pub(super) fn flush(&mut self, is_new: bool, are_kept: bool) -> Vec<Word> {
+        let (shape, pending) = (self.shape(), std::mem::take(&mut self.pending));
+        let rows = pending.slots_from(shape, 0).map(|slot| pending.len(slot)).sum();
+        let (mut batcher, mut row) = (Batcher::new(&self.sorting, rows), Vec::new());
+        pending.visit_all(shape, |name, values, sum| {
+            row.clear();
+            row.extend(name.iter().chain(values));
+            batcher.push(&row, sum[0] as i32);
+        });
+        drop(pending);
         let Some(batch) = batcher.finish() else { return Vec::new() };
 
         let (mut output, mut start) = (Vec::new(), 0);
         while start < batch.len() {
-            let name = &batch.entry(start)[..=key];
+            let name = &batch.entry(start)[..shape.key];
             let changes = start..batch.gallop(start..batch.len(), |entry| same(name, entry));
             start = changes.end;
-            let old = Cursor::new(self.0.batches().iter().filter(|_| !is_new), name, &[]);
+            let old = Cursor::new(self.trace.batches().iter().filter(|_| !is_new), name, &[]);
             let mut new = old.clone();
             new.add(&batch, changes.clone());
-            let group = Group { states: [old, new], batch: &batch, changes, column: key + 1 };
-            let emit = |picked: &[Word], state: usize| {
-                let rounds = if state == 1 { [NEVER, name[key]] } else { [name[key], NEVER] };
-                output.extend_from_slice(&name[..key]);
-                extend(&mut output, picked, rounds);
-            };
-            match pick {
-                Pick::Neighbours { descending } => group.neighbours(descending, emit),
-                Pick::Nth { rank, descending } => group.nth(rank, descending, &sorting, emit),
-                Pick::FirstRow => group.nth(0, false, &sorting, emit),
+            let group = Group { states: [old, new], batch: &batch, changes, column: shape.key };
+            let emit =
+                |picked: &[Word], state| self.grouping.emit(&mut output, name, picked, state == 1);
+            match self.reduction {
+                Reduction::Neighbours { descending } => group.neighbours(descending, emit),
+                Reduction::Nth { rank, descending } => {
+                    group.nth(rank, descending, &self.sorting, emit)
+                }
+                Reduction::Total(_) => unreachable!("totals are not picked"),
             }
         }
-        self.0.insert(batch);
+        if are_kept {
+            self.trace.insert(batch);
+        }
         output
     }
 
-    pub(crate) fn bytes(&self) -> usize {
-        self.0.bytes()
+    pub(super) fn bytes(&self) -> usize {
+        self.trace.bytes()
     }
 
-    pub(crate) fn mark(&self, marks: &mut Marks) {
-        self.0.mark(marks);
+    pub(super) fn mark(&self, marks: &mut Marks) {
+        self.trace.mark(marks);
     }
 }
 
@@ -109,10 +123,9 @@ impl Group<'_> {
         let [old, new] = self.states.map(|rows| {
             let picked = |entry: &[Word]| entry[self.column..][..sorting.sorted].into();
             let nil = || smallvec![sorting.dictionary.encode(&Value::Nil)];
-            let has_rows = rows.remaining() > 0;
             let found: Option<SmallVec<[Word; 4]>> =
-                rows.descending(descending).nth(rank).map(picked);
-            found.or_else(|| has_rows.then(nil))
+                rows.clone().descending(descending).nth(rank).map(picked);
+            found.or_else(|| rows.clone().next().map(|_| nil()))
         });
         if old != new {
             old.inspect(|picked| emit(picked, 0));
@@ -120,11 +133,11 @@ impl Group<'_> {
         }
     }
 
-    /// A pair holds in only one state if it has a changed value, or lies around one.
+    /// A pair holds in only one state if it has a value that came or went, or lies around one.
     fn neighbours(self, descending: bool, mut emit: impl FnMut(&[Word], usize)) {
         let value = |entry: &[Word]| entry[self.column];
         let [old, new] = &self.states;
-        if old.remaining() == 0 || new.remaining() == 0 {
+        if old.clone().next().is_none() || new.clone().next().is_none() {
             for (state, rows) in self.states.iter().enumerate() {
                 let mut values = rows.clone().descending(descending).map(value).peekable();
                 while let Some(own) = values.next() {
@@ -133,10 +146,15 @@ impl Group<'_> {
             }
             return;
         }
+        let flipped = self.changes.clone().filter_map(|at| {
+            let (entry, change) = (self.batch.entry(at), self.batch.sum(at..at + 1));
+            let before = old.count_of(entry);
+            (before == 0 || before + change == 0).then_some((entry, change > 0))
+        });
+        let flipped: Vec<_> = flipped.collect();
         for (state, rows) in self.states.iter().enumerate() {
             let mut pairs = Vec::new();
-            for at in self.changes.clone() {
-                let (entry, is_gain) = (self.batch.entry(at), self.batch.sum(at..at + 1) > 0);
+            for &(entry, is_gain) in &flipped {
                 let [previous, next] = [!descending, descending].map(|descending| {
                     rows.clone().descending(descending).after(entry).next().map(value)
                 });

@@ -82,10 +82,10 @@ impl<'a> Batcher<'a> {
         Self { sorting, words: Vec::with_capacity(capacity * (sorting.width() + 1)) }
     }
 
-    /// Inserts the row that `row` starts with, or else retracts it.
-    pub(crate) fn push(&mut self, row: &[Word], is_gain: bool) {
+    /// Adds `change` to the count of the row that `row` starts with.
+    pub(crate) fn push(&mut self, row: &[Word], change: i32) {
         self.sorting.push_entry(&mut self.words, row);
-        self.words.push(if is_gain { 1 } else { Word::MAX });
+        self.words.push(change as Word);
     }
 
     /// The batch of the net updates, if there are any.
@@ -186,7 +186,7 @@ impl Batch {
         entries.end
     }
 
-    /// The batch of its retractions, and that of its insertions.
+    /// The batch of its retractions, and that of its insertions. Each must be of one row.
     pub(crate) fn by_sign(self) -> [Option<Self>; 2] {
         let gains = (self.len() as isize + self.sum(0..self.len())) as usize / 2;
         match [self.len() - gains, gains] {

@@ -14,7 +14,7 @@ use crate::rows::word::same;
 const FEW: usize = 4;
 
 /// Gives the entries, each starting with its row, whose updates do not cancel. The sums of all rows must
-/// have one sign.
+/// have one sign. Wherever rows are counted, each counts as often as it is present.
 #[derive(Clone, Default)]
 pub(crate) struct Cursor<'a> {
     runs: SmallVec<[Run<'a>; 4]>,
@@ -77,9 +77,27 @@ impl<'a> Cursor<'a> {
         Self { descending, ..self }
     }
 
+    fn net(&self) -> isize {
+        self.runs.iter().map(|run| run.batch.sum(run.entries.clone())).sum()
+    }
+
     /// How many rows are left, whatever the limits on the second column.
     pub(crate) fn remaining(&self) -> usize {
-        self.runs.iter().map(|run| run.batch.sum(run.entries.clone())).sum::<isize>().unsigned_abs()
+        self.net().unsigned_abs()
+    }
+
+    /// How often the row of `entry` is present.
+    pub(crate) fn count_of(&self, entry: &[Word]) -> isize {
+        let count = |Run { batch, entries, .. }: &Run| {
+            let order = |it: &[Word]| batch.sorting().cmp(it, entry);
+            let at = batch.partition(entries.clone(), |it| order(it).is_lt());
+            if at < entries.end && order(batch.entry(at)).is_eq() {
+                batch.sum(at..at + 1)
+            } else {
+                0
+            }
+        };
+        self.runs.iter().map(count).sum()
     }
 
     /// Leaves out `entry`, and all that come before it.
@@ -104,7 +122,10 @@ impl<'a> Cursor<'a> {
     /// Passes over up to `most` rows, and any that cancel, in strides along the run `along`. Gives the
     /// number of rows.
     fn leap(&mut self, along: usize, most: usize) -> usize {
-        let (before, mut stride, mut is_growing) = (self.remaining(), FEW, true);
+        let before = self.net();
+        let (mut stride, mut is_growing) = (FEW, true);
+        // A batch's sums wrap at 32 bits.
+        let passed = |cursor: &Self| ((before - cursor.net()) as i32).unsigned_abs() as usize;
         while stride > 0 {
             #[cfg(test)]
             (self.steps += 1);
@@ -114,17 +135,17 @@ impl<'a> Cursor<'a> {
                 false => entries.clone().nth(stride - 1),
             };
             let leapt = target.map(|at| Self { runs: self.runs_after(batch.entry(at)), ..*self });
-            match leapt.filter(|it| before - it.remaining() <= most) {
+            match leapt.filter(|it| passed(it) <= most) {
                 Some(leapt) => *self = leapt,
                 None => is_growing = false,
             }
             stride = if is_growing { 2 * stride } else { stride / 2 };
         }
-        before - self.remaining()
+        passed(self)
     }
 
-    /// Takes the next row of any batch. Gives it, whether it is present, and a run that had it.
-    fn step(&mut self) -> Option<(&'a [Word], bool, usize)> {
+    /// Takes the next row of any batch. Gives it, how often it is present, and a run that had it.
+    fn step(&mut self) -> Option<(&'a [Word], usize, usize)> {
         #[cfg(test)]
         (self.steps += 1);
         let (limits, descending) = (self.limits, self.descending);
@@ -145,14 +166,14 @@ impl<'a> Cursor<'a> {
         let (index, entry) =
             if descending { entries.max_by(order) } else { entries.min_by(order) }?;
 
-        let mut sum = 0;
+        let mut sum: isize = 0;
         for (run, at) in self.runs.iter_mut().zip(heads).filter_map(|(run, at)| Some((run, at?))) {
             if same(&entry[..sorting.arity], run.batch.entry(at)) {
                 sum += run.batch.sum(at..at + 1);
                 if descending { run.entries.end = at } else { run.entries.start = at + 1 }
             }
         }
-        Some((entry, sum != 0, index))
+        Some((entry, sum.unsigned_abs(), index))
     }
 }
 
@@ -171,11 +192,11 @@ impl<'a> Iterator for Cursor<'a> {
         loop {
             let mut last = None;
             for _ in 0..FEW {
-                let (entry, is_present, run) = self.step()?;
-                if is_present && skipped == 0 {
+                let (entry, count, run) = self.step()?;
+                if count > skipped {
                     return Some(entry);
                 }
-                (skipped, last) = (skipped - usize::from(is_present), Some((entry, run)));
+                (skipped, last) = (skipped - count, Some((entry, run)));
             }
             let (entry, run) = last?;
             // The runs have passed over different rows outside the limits.

@@ -21,7 +21,9 @@ fn apply(
     updates: impl IntoIterator<Item = (Row, bool)>,
 ) {
     let mut batcher = Batcher::new(sorting, 0);
-    updates.into_iter().for_each(|(row, is_gain)| batcher.push(&encode(sorting, &row), is_gain));
+    updates.into_iter().for_each(|(row, is_gain)| {
+        batcher.push(&encode(sorting, &row), if is_gain { 1 } else { -1 })
+    });
     batcher.finish().into_iter().for_each(|batch| trace.insert(batch));
 }
 

@@ -152,7 +152,7 @@ impl<'a> Planner<'a> {
             bound: seed.iter().flat_map(|&it| body.atoms[it].variables()).collect(),
             atoms: (0..body.atoms.len()).filter(|&it| Some(it) != seed).collect(),
             conditions: body.conditions.iter().collect(),
-            rows: seed.filter(|&it| !body.atoms[it].is_grouped()).map_or(1.0, |it| {
+            rows: seed.map_or(1.0, |it| {
                 self.estimator.matches(it, &known_columns(&body.atoms[it], &Variables::new()))
             }),
             branches: 1,

@@ -7,7 +7,7 @@ use std::fmt::Write;
 
 pub use self::dot::explain_dot;
 use super::steps::*;
-use super::{Lowered, Policy, Statistics, TableId, TableSpec, Upkeep, lower};
+use super::{Lowered, Policy, Reduction, Statistics, TableId, TableSpec, Upkeep, lower};
 use crate::{Program, Role};
 
 /// Every table, with the name it is printed by. None has any rows.
@@ -138,12 +138,7 @@ impl Printer<'_> {
                 Source::Changes(table) => format!("when {} changes", self.name(table)),
                 Source::Round(table) => format!("each round, new in {}", self.name(table)),
             };
-            let reduce = match (seed.reduce, seed.pick) {
-                (_, Some((Pick::Neighbours { .. }, _))) => " -> neighbours",
-                (None, None) => "",
-                _ => " -> aggregate",
-            };
-            _ = writeln!(text, "    {source}{reduce}{}", self.steps(chain.step));
+            _ = writeln!(text, "    {source}{}", self.steps(chain.step));
         }
         text.push('\n');
     }
@@ -170,7 +165,19 @@ impl Printer<'_> {
         }
         match step.exits[0].target {
             Target::Step(next) => text + &self.steps(next),
-            Target::Member(member) => text + " => " + self.name(self.plan.members[member].table),
+            Target::Member(member) => {
+                let table = self.plan.members[member].table;
+                let reduction = self.reduction(table).map(|name| format!(" -> {name}"));
+                text + &reduction.unwrap_or_default() + " => " + self.name(table)
+            }
+        }
+    }
+
+    fn reduction(&self, table: TableId) -> Option<&'static str> {
+        match self.tables.spec(table).policy {
+            Policy::Reduced { reduction: Reduction::Neighbours { .. }, .. } => Some("neighbours"),
+            Policy::Reduced { .. } => Some("aggregate"),
+            _ => None,
         }
     }
 

@@ -3,7 +3,7 @@
 
 use super::groups::Aggregation;
 use super::rule::{Body, Condition, FlatAtom, Mode, Operand, Test, operands};
-use super::{Pick, Policy, TableRef, TableSpec, Unit};
+use super::{Reduction, TableRef, Unit};
 use crate::{Aggregate, Aggregator, Atom, Comparison, Literal, RelationId, Term, Value, Variable};
 
 pub(super) struct Flattener<'a> {
@@ -184,37 +184,26 @@ impl Flattener<'_> {
         locals.retain(|it| Some(*it) != value.variable());
 
         let row = [group.clone(), vec![value], operands(locals)].concat();
-        let spec =
-            TableSpec { arity: row.len(), key: (0..group.len()).collect(), policy: Policy::All };
-        let bindings = self.unit.add_table(spec, false);
+        let reduction = match aggregate.function {
+            Aggregator::Min => Reduction::best(false),
+            Aggregator::Max => Reduction::best(true),
+            function => Reduction::Total(function),
+        };
+        let totals = self.unit.add_reduced(group.len(), reduction);
         let has_zero = matches!(aggregate.function, Aggregator::Count | Aggregator::Sum(_));
         let placeholder = has_zero.then_some(self.unit.rules.len());
         if has_zero {
-            // `nil` is left out of the total, but keeps an empty group alive.
-            let mut placeholder = group.clone();
-            placeholder.resize(row.len(), Operand::Constant(Value::Nil));
-            self.unit.add_rule(bindings, placeholder, groups, self.origin);
+            let row = [group.clone(), vec![Operand::Constant(Value::Nil)]].concat();
+            self.unit.add_rule(totals, row, groups, self.origin);
         }
-        let arity = row.len();
-        self.unit.add_rule(bindings, row, body, self.origin);
+        self.unit.add_rule(totals, row, body, self.origin);
 
         let result = [group.clone(), vec![Operand::Variable(aggregate.result)]].concat();
-        let columns = operands(0..result.len());
-        let pick = |descending| Mode::Picked(Pick::Nth { rank: 0, descending }, result.len() - 1);
-        let mode = match aggregate.function {
-            Aggregator::Min => pick(false),
-            Aggregator::Max => pick(true),
-            function => Mode::Reduced(function, result.len() - 1),
-        };
-        let mut reduced = FlatAtom::new(TableRef::Local(bindings), mode, columns.clone());
-        reduced.arguments.resize(arity, None);
-        let totals = self.unit.add_helper(columns, Body::of(vec![reduced]), self.origin);
         if !group.is_empty() {
-            let (known, reduction) = (known.clone(), self.unit.rules.len() - 1);
-            let rule = reduction - 1;
-            self.aggregations.push(Aggregation { known, group, placeholder, rule, reduction });
+            let (known, rule) = (known.clone(), self.unit.rules.len() - 1);
+            self.aggregations.push(Aggregation { known, group, placeholder, rule });
         }
-        FlatAtom::new(totals, Mode::Present, result)
+        FlatAtom::new(TableRef::Local(totals), Mode::Present, result)
     }
 }
 

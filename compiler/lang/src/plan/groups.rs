@@ -19,8 +19,6 @@ pub(super) struct Aggregation {
     pub placeholder: Option<usize>,
     /// The rule that derives its rows, whose first atom is its groups. A row starts with its group.
     pub rule: usize,
-    /// The rule that reduces them.
-    pub reduction: usize,
 }
 
 /// How the groups of an aggregate compare with those that its rows have.

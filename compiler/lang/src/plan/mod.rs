@@ -22,4 +22,4 @@ pub use explain::{explain, explain_dot};
 pub use lower::{Classes, Lowered, Origin, Placement, lower};
 pub use order::Statistics;
 pub use steps::*;
-pub use unit::{Component, Policy, TableId, TableRef, TableSpec, Unit, Upkeep};
+pub use unit::{Component, Policy, Reduction, TableId, TableRef, TableSpec, Unit, Upkeep};

@@ -53,8 +53,8 @@ impl<'a> Estimator<'a> {
                 1 if !statistics.keeps_indexes(table) => rows,
                 _ => (statistics.distinct(table, column) as f64).clamp(1.0, rows),
             };
-            let columns = if atom.is_grouped() { 0 } else { atom.arguments.len() };
-            let size = (rows > 0.0).then(|| (rows, (0..columns).map(distinct).collect::<Vec<_>>()));
+            let size = (rows > 0.0)
+                .then(|| (rows, (0..atom.arguments.len()).map(distinct).collect::<Vec<_>>()));
             for (argument, distinct) in atom.arguments.iter().zip(size.iter().flat_map(|it| &it.1))
             {
                 if let Some(variable) = argument.as_ref().and_then(|it| it.variable()) {

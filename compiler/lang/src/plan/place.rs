@@ -1,9 +1,11 @@
 //! The tables that hold a relation, and the rules among them that carry out its [`Keep`].
 
 use super::rule::{Body, Condition, FlatAtom, Mode, Operand, Test, operands};
-use super::{Classes, Pick, Policy, TableRef, TableSpec, Unit};
+use super::{Classes, Policy, Reduction, TableRef, TableSpec, Unit};
 use crate::monotone::Ranking;
 use crate::{Aggregator, Functor, Keep, Numeric, Relation, Type, Value};
+
+const ONE: Operand = Operand::Constant(Value::Int(1));
 
 pub(super) struct Place {
     /// What the relation's rules derive into.
@@ -44,15 +46,16 @@ impl Placer<'_> {
             }
             Keep::Choice(keys) => self.choice(keys),
             &Keep::Best { column, greatest } => {
+                let group: Vec<_> = (0..arity).filter(|&it| it != column).collect();
                 let policy = match (self.is_recursive, self.is_monotone) {
-                    (false, _) => Policy::All,
+                    (false, _) => return self.first_of_each(group, greatest),
                     (true, false) => Policy::Best { greatest },
                     (true, true) => Policy::BestFirst { greatest, is_label: self.copies_values },
                 };
-                let key = (0..arity).filter(|&it| it != column).collect();
-                let derived = self.add_keyed(key, policy, true);
-                let best = self.pick(derived, Pick::Nth { rank: 0, descending: greatest }, column);
-                Place::new(derived, if self.is_recursive { derived } else { best }, best)
+                let derived = self.add_keyed(group.clone(), policy, true);
+                let best = self.first_of_each(group, greatest).visible;
+                self.copy(best, &[(TableRef::Local(derived), Mode::Present)]);
+                Place::new(derived, derived, best)
             }
             Keep::Equivalence => self.equivalence(),
             Keep::Undominated(rules) => {
@@ -71,10 +74,8 @@ impl Placer<'_> {
         // Rivals must meet on one worker, so rows are partitioned by what all keys share.
         let (shared, others): (Vec<_>, Vec<_>) =
             (0..self.relation.arity()).partition(|it| keys.iter().all(|key| key.contains(it)));
-        if let (false, [_], Some(&column)) = (self.is_recursive, keys, others.first()) {
-            let candidates = self.add_keyed(shared, Policy::All, false);
-            let chosen = self.pick(candidates, Pick::FirstRow, column);
-            return Place::new(candidates, chosen, chosen);
+        if !self.is_recursive && keys.len() == 1 && !others.is_empty() {
+            return self.first_of_each(shared, false);
         }
         let table = self.add_keyed(shared, Policy::Choice(keys.to_vec()), true);
         Place::new(table, table, table)
@@ -97,8 +98,8 @@ impl Placer<'_> {
     /// Labels each class by one of its members. That is the one with the least hash, so that no order
     /// of the data makes many labels pass through a class.
     fn classes(&mut self, pairs: usize, links: usize) -> Place {
-        let atom = |table, mode, row: [usize; 2]| {
-            FlatAtom::new(TableRef::Local(table), mode, operands(row))
+        let atom = |table, row: [usize; 2]| {
+            FlatAtom::new(TableRef::Local(table), Mode::Present, operands(row))
         };
         let condition =
             |test, variables: &[usize]| Condition { test, operands: operands(variables.to_vec()) };
@@ -108,25 +109,22 @@ impl Placer<'_> {
             condition(Test::Call(Functor::Digest), &[1, 0]),
             condition(Test::Record(None), &[2, 1, 0]),
         ];
-        let body = Body { atoms: vec![atom(links, Mode::Present, [0, 0])], conditions: own };
+        let body = Body { atoms: vec![atom(links, [0, 0])], conditions: own };
         self.unit.add_rule(reached, operands([0, 2]), body, self.origin);
         self.join(reached, &[1, 2], &[(reached, &[0, 2]), (links, &[0, 1])]);
-        let labels = self.pick(reached, Pick::Nth { rank: 0, descending: false }, 1);
+        let labels = self.first_of_each(vec![0], false).visible;
+        self.copy(labels, &[(TableRef::Local(reached), Mode::Present)]);
         let members = self.add(Policy::All, false);
         self.join(members, &[1, 0], &[(labels, &[0, 1])]);
 
-        let squares = self.add_keyed(Vec::new(), Policy::All, false);
-        let sizes = vec![atom(members, Mode::Reduced(Aggregator::Count, 0), [0, 1])];
+        let sizes = self.unit.add_reduced(1, Reduction::Total(Aggregator::Count));
+        let row = vec![Operand::Variable(1), ONE, Operand::Variable(0)];
+        self.unit.add_rule(sizes, row, Body::of(vec![atom(labels, [0, 1])]), self.origin);
+        let total = self.unit.add_reduced(0, Reduction::Total(Aggregator::Sum(Numeric::Signed)));
         let square = condition(Test::Call(Functor::Multiply(Numeric::Signed)), &[2, 1, 1]);
-        self.unit.add_rule(
-            squares,
-            operands([2, 0]),
-            Body { atoms: sizes, conditions: vec![square] },
-            self.origin,
-        );
-        let mut sum = atom(squares, Mode::Reduced(Aggregator::Sum(Numeric::Signed), 0), [0, 1]);
-        sum.arguments[1] = None;
-        let total = self.unit.add_helper(operands([0]), Body::of(vec![sum]), self.origin);
+        let body = Body { atoms: vec![atom(sizes, [0, 1])], conditions: vec![square] };
+        self.unit.add_rule(total, operands([2, 0]), body, self.origin);
+        let total = TableRef::Local(total);
         let classes = Some(Classes { members: TableRef::Local(members), total });
         Place { classes, ..Place::new(pairs, links, labels) }
     }
@@ -135,9 +133,9 @@ impl Placer<'_> {
     fn ranked(&mut self, Ranking { key, column, greatest, is_strict }: Ranking) -> Place {
         let row: Vec<_> = (0..self.relation.arity()).collect();
         let candidates = self.add_keyed(key.clone(), Policy::All, false);
-        let pick = Pick::Nth { rank: 0, descending: greatest };
-        let best = self.unit.add_pick(candidates, pick, column, self.origin);
+        let best = self.unit.add_reduced(key.len(), Reduction::best(greatest));
         let ranked = [&key[..], &[column]].concat();
+        self.join(best, &ranked, &[(candidates, &row)]);
         let tied = match is_strict {
             true => self.add(Policy::All, true),
             false => self.add_keyed(key.clone(), Policy::All, false),
@@ -147,12 +145,11 @@ impl Placer<'_> {
             return Place::new(candidates, tied, tied);
         }
         // Rows that tie dominate each other.
-        let argument = |at: &usize| ranked.contains(at).then_some(Operand::Variable(*at));
-        let (table, mode) = (TableRef::Local(tied), Mode::Reduced(Aggregator::Count, column));
-        let count = FlatAtom { table, mode, arguments: row.iter().map(argument).collect() };
-        let ties = self.unit.add_helper(operands(ranked), Body::of(vec![count]), self.origin);
-        let once = [operands(key), vec![Operand::Constant(Value::Int(1))]].concat();
-        let atoms = [(table, operands(row.clone())), (ties, once)];
+        let (table, once) = (TableRef::Local(tied), [operands(key.clone()), vec![ONE]].concat());
+        let ties = self.unit.add_reduced(key.len(), Reduction::Total(Aggregator::Count));
+        let tie = Body::of(vec![FlatAtom::new(table, Mode::Present, operands(row.clone()))]);
+        self.unit.add_rule(ties, [once.clone(), operands(row.clone())].concat(), tie, self.origin);
+        let atoms = [(table, operands(row.clone())), (TableRef::Local(ties), once)];
         let body =
             Body::of(atoms.map(|(table, row)| FlatAtom::new(table, Mode::Present, row)).into());
         let alone = self.add(Policy::All, true);
@@ -186,13 +183,12 @@ impl Placer<'_> {
         self.unit.add_table(TableSpec { arity: self.relation.arity(), key, policy }, staged)
     }
 
-    /// A table of one whole row for each key of `table`.
-    fn pick(&mut self, table: usize, pick: Pick, column: usize) -> usize {
-        let (picked, (atom, _)) =
-            (self.add(Policy::All, true), self.unit.picking(table, pick, column));
-        let row = operands(0..self.relation.arity());
-        self.unit.add_rule(picked, row, Body::of(vec![atom]), self.origin);
-        picked
+    /// A table that keeps the least row of each group, or the greatest.
+    fn first_of_each(&mut self, group: Vec<usize>, greatest: bool) -> Place {
+        let key = if group.contains(&0) { vec![0] } else { group.clone() };
+        let policy = Policy::Reduced { group, reduction: Reduction::best(greatest) };
+        let table = self.add_keyed(key, policy, true);
+        Place::new(table, table, table)
     }
 
     /// A rule whose atoms all have the head's arguments.

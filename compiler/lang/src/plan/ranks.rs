@@ -8,8 +8,8 @@
 
 use super::groups::Aggregation;
 use super::rule::{Body, Condition, FlatAtom, FlatRule, Mode, Operand, Test, operands};
-use super::{Pick, Policy, TableRef, TableSpec, Unit};
-use crate::{Comparison, Value, Variable};
+use super::{Policy, Reduction, TableRef, TableSpec, Unit};
+use crate::{Aggregator, Comparison, Value};
 
 /// An aggregate's body, parted into the rows that it reads and their limits.
 struct Limited {
@@ -69,57 +69,52 @@ impl Unit {
         let Some(limited) = Limited::of(&self.rules[aggregation.rule]) else {
             return self.ungroup(aggregation);
         };
-        match self.rules[aggregation.reduction].body.atoms[0].mode {
-            Mode::Picked(Pick::Nth { descending, .. }, _) => {
-                return self.find_neighbour(aggregation, &limited, descending);
+        match self.tables[self.rules[aggregation.rule].head].spec.policy {
+            Policy::Reduced { reduction: Reduction::Nth { descending, .. }, .. } => {
+                self.find_neighbour(aggregation, &limited, descending);
             }
-            Mode::Reduced(crate::Aggregator::Count, _) => self.count_best(aggregation, &limited),
+            Policy::Reduced { reduction: Reduction::Total(Aggregator::Count), .. } => {
+                self.count_best(aggregation, &limited);
+            }
             _ => {}
         }
         None
     }
 
-    /// A table of the aggregate's rows, whatever their limits: the shared variables, then `columns`.
-    /// With `keeps_keys`, a key that may have no rows has one of `nil`.
-    fn add_rows(
+    /// A table that reduces the aggregate's rows, whatever their limits: the shared variables, then
+    /// `columns`. With `keeps_keys`, a key that may have no rows has one of `nil`.
+    fn reduce_rows(
         &mut self,
-        aggregation: &Aggregation,
-        Limited { groups, shared, rows, .. }: &Limited,
+        (aggregation, limited): (&Aggregation, &Limited),
+        reduction: Reduction,
         columns: &[Operand],
         keeps_keys: bool,
-    ) -> usize {
+    ) -> TableRef {
+        let Limited { groups, shared, rows, .. } = limited;
         let FlatRule { arguments, origin, .. } = &self.rules[aggregation.rule];
         let (overlap, origin) = (aggregation.overlap(rows, arguments, shared), *origin);
         let keys = Body::of(vec![self.project(shared, groups, origin)]);
         let row = [shared, columns].concat();
-        let spec =
-            TableSpec { arity: row.len(), key: (0..shared.len()).collect(), policy: Policy::All };
-        let (table, mut body) = (self.add_table(spec, false), rows.clone());
+        let (table, mut body) = (self.add_reduced(shared.len(), reduction), rows.clone());
         body.atoms.extend(keys.atoms.iter().filter(|_| !overlap.has_all_rows).cloned());
         self.add_rule(table, row, body, origin);
         if keeps_keys && !overlap.fills_all_groups {
-            let nils = vec![Operand::Constant(Value::Nil); columns.len()];
-            self.add_rule(table, [shared.clone(), nils].concat(), keys, origin);
+            let nil = vec![Operand::Constant(Value::Nil)];
+            self.add_rule(table, [shared.clone(), nil].concat(), keys, origin);
         }
-        table
+        TableRef::Local(table)
     }
 
     /// Narrows the rows of a `min` or `max` to the one that can be it, which then needs no reducing.
-    fn find_neighbour(
-        &mut self,
-        aggregation: &Aggregation,
-        limited: &Limited,
-        greatest: bool,
-    ) -> Option<usize> {
-        let mut rule = self.rules[aggregation.rule].clone();
+    fn find_neighbour(&mut self, aggregation: &Aggregation, limited: &Limited, greatest: bool) {
+        let rule = self.rules[aggregation.rule].clone();
         let Limited { groups, shared, variable, limits, .. } = limited;
         let facing: Vec<_> = limits.iter().filter(|it| it.0.is_lower() != greatest).collect();
         if rule.arguments[aggregation.group.len()] != *variable || facing.len() > 1 {
-            return None;
+            return;
         }
-        rule.head = self.rules[aggregation.reduction].head;
-        self.rules[aggregation.rule].head = rule.head;
-        let rows = self.add_rows(aggregation, limited, std::slice::from_ref(variable), false);
+        self.tables[rule.head].spec.policy = Policy::All;
+        let (rows, twice) = ((aggregation, limited), [variable.clone(), variable.clone()]);
         let with = |picked: TableRef, columns: &[&Operand]| {
             let mut body = groups.clone();
             let row = shared.iter().chain(columns.iter().copied()).cloned().collect();
@@ -128,13 +123,11 @@ impl Unit {
             body
         };
         let Some((comparison, limit)) = facing.first() else {
-            let pick = Pick::Nth { rank: 0, descending: greatest };
-            let best = self.add_pick(rows, pick, shared.len(), rule.origin);
-            self.rules[aggregation.rule].body = with(TableRef::Local(best), &[variable]);
-            return Some(aggregation.reduction);
+            let best = self.reduce_rows(rows, Reduction::best(greatest), &twice[1..], false);
+            return self.rules[aggregation.rule].body = with(best, &[variable]);
         };
-        let pick = Pick::Neighbours { descending: !greatest };
-        let pairs = TableRef::Local(self.add_pick(rows, pick, shared.len(), rule.origin));
+        let pairs =
+            self.reduce_rows(rows, Reduction::Neighbours { descending: !greatest }, &twice, false);
         let next = unused_variable(&rule);
         let mut between = with(pairs, &[variable, &next]);
         between.conditions.push(compare(&next, comparison.negated(), limit));
@@ -145,7 +138,6 @@ impl Unit {
             FlatAtom::new(pairs, Mode::Present, [&last[..], &last[shared.len()..]].concat());
         let last = self.add_helper(last, Body::of(vec![alone]), rule.origin);
         self.add_rule(rule.head, rule.arguments, with(last, &[variable]), rule.origin);
-        Some(aggregation.reduction)
     }
 
     /// The count from which no rule has a use for a row of `totals`, if there is one.
@@ -173,7 +165,7 @@ impl Unit {
     fn count_best(&mut self, aggregation: &Aggregation, limited: &Limited) {
         let rule = self.rules[aggregation.rule].clone();
         let Limited { groups, shared, variable, limits, .. } = limited;
-        let useless = self.useless_from(self.rules[aggregation.reduction].head);
+        let useless = self.useless_from(rule.head);
         let ([(comparison, limit)], Some(rank)) = (&limits[..], useless) else { return };
         // A group that the body tests, or for which a limit fails, has a count all the same.
         if !groups.conditions.is_empty() || groups.bound().len() < aggregation.group.len() {
@@ -184,9 +176,8 @@ impl Unit {
             rule.arguments[aggregation.group.len() + 1..].iter().filter(|it| *it != variable);
         let columns: Vec<_> = [variable].into_iter().chain(others).cloned().collect();
         // Even with a row of `nil`, `rank` rows are as good as the cut.
-        let rows = self.add_rows(aggregation, limited, &columns, true);
-        let pick = Pick::Nth { rank, descending: comparison.is_lower() };
-        let cuts = TableRef::Local(self.add_pick(rows, pick, shared.len(), origin));
+        let reduction = Reduction::Nth { rank, descending: comparison.is_lower() };
+        let cuts = self.reduce_rows((aggregation, limited), reduction, &columns, true);
 
         let group = &groups.atoms[0];
         let kept = self.add_table(TableSpec::new(group.arguments.len(), Policy::All), false);
@@ -202,41 +193,5 @@ impl Unit {
         for counted in self.rules.iter_mut().filter(|it| it.head == rule.head) {
             counted.body.atoms[0].table = TableRef::Local(kept);
         }
-    }
-
-    /// The atom that picks from each key of `table` by `column`, with the variables that it binds:
-    /// those of the key, then what is picked.
-    pub(super) fn picking(
-        &self,
-        table: usize,
-        pick: Pick,
-        column: usize,
-    ) -> (FlatAtom, Vec<Variable>) {
-        let TableSpec { arity, key, .. } = &self.tables[table].spec;
-        let columns = match pick {
-            Pick::Nth { .. } => [&key[..], &[column]].concat(),
-            Pick::Neighbours { .. } => [&key[..], &[column, *arity]].concat(),
-            Pick::FirstRow => super::layout(key, *arity),
-        };
-        let argument = |column| columns.contains(&column).then_some(Operand::Variable(column));
-        let arguments = (0..columns.len().max(*arity)).map(argument).collect();
-        (
-            FlatAtom { table: TableRef::Local(table), mode: Mode::Picked(pick, column), arguments },
-            columns,
-        )
-    }
-
-    /// A helper table of each key of `table`, with what is picked from its rows.
-    pub(super) fn add_pick(
-        &mut self,
-        table: usize,
-        pick: Pick,
-        column: usize,
-        origin: usize,
-    ) -> usize {
-        let (atom, columns) = self.picking(table, pick, column);
-        let picked = self.add_table(TableSpec::new(columns.len(), Policy::All), false);
-        self.add_rule(picked, operands(columns), Body::of(vec![atom]), origin);
-        picked
     }
 }

@@ -3,8 +3,8 @@
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 
-use super::{Pick, TableRef};
-use crate::{Aggregator, Comparison, Functor, Numeric, Value, Variable};
+use super::TableRef;
+use crate::{Comparison, Functor, Numeric, Value, Variable};
 
 pub(super) type Variables = BTreeSet<Variable>;
 
@@ -36,11 +36,6 @@ pub(super) enum Mode {
     Present,
     /// Within the rule's own component: absent at the stage of the rule's one other atom.
     Absent,
-    /// One row for each key of the table, with this column aggregated. The rule's only atom.
-    Reduced(Aggregator, usize),
-    /// What is picked from each key's rows by this column. The rule's only atom. A neighbour is an
-    /// argument after the last column.
-    Picked(Pick, usize),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -62,11 +57,6 @@ impl FlatAtom {
 
     pub(super) fn binds(&self) -> bool {
         self.mode != Mode::Absent
-    }
-
-    /// Whether it reads each key's rows together, and so can only start a chain.
-    pub(super) fn is_grouped(&self) -> bool {
-        matches!(self.mode, Mode::Reduced(..) | Mode::Picked(..))
     }
 }
 
@@ -200,6 +190,7 @@ impl Body {
 pub(super) struct FlatRule {
     /// One of the unit's own tables.
     pub head: usize,
+    /// Any after the table's last column only tell derivations apart, for a table that counts them.
     pub arguments: Vec<Operand>,
     pub body: Body,
     /// An index into [`Lowered::origins`](super::Lowered::origins).

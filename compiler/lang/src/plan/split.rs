@@ -33,15 +33,13 @@ impl Unit {
             is_lower
                 && rules[rule.head] == 1
                 && !table.staged
+                && table.spec.policy == Policy::All
                 && table.facts.is_empty()
                 && rule.body.conditions.is_empty()
         });
         let helpers = projections.map(|rule| (canonical(rule), rule.head)).collect();
         let mut splitter = Splitter { unit: self, helpers };
         for rule in &mut waiting {
-            if rule.body.atoms.iter().any(FlatAtom::is_grouped) {
-                continue;
-            }
             splitter.store_limits(rule, statistics);
             splitter.keep_extremes(rule, statistics);
             splitter.project_atoms(rule, upkeep, statistics);

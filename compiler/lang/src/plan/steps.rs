@@ -41,21 +41,9 @@ pub struct Member {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Seed {
     pub source: Source,
-    /// If set, the rows are each key with the aggregate of this column.
+    /// Always `None`: a table [reduces](super::Policy::Reduced) what is derived for it.
     pub reduce: Option<(Aggregator, usize)>,
-    /// If set, the rows are each key with what is picked from its rows, in the order of this column.
-    pub pick: Option<(Pick, usize)>,
     pub chains: Vec<Chain>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub enum Pick {
-    /// The value with `rank` rows before it, or `nil` if there are too few.
-    Nth { rank: usize, descending: bool },
-    /// The other columns of the first row, in the order of all of them.
-    FirstRow,
-    /// Each value and the next, and the last with itself. The table has no other column.
-    Neighbours { descending: bool },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::rule::{Body, FlatRule, Operand};
 use crate::strata::components;
-use crate::{Row, Stratum};
+use crate::{Aggregator, Row, Stratum};
 
 /// A table's name within an engine.
 pub type TableId = u64;
@@ -55,6 +55,26 @@ pub enum Policy {
     BestFirst { greatest: bool, is_label: bool },
     /// See [`Keep::Choice`](crate::Keep::Choice).
     Choice(Vec<Vec<usize>>),
+    /// Holds what `reduction` makes of the derivations that agree in the columns of `group`, which
+    /// include the table's key. Their *value* is the first other column.
+    Reduced { group: Vec<usize>, reduction: Reduction },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Reduction {
+    /// A count, a sum or a mean. A value of `nil` is left out, but keeps its group alive.
+    Total(Aggregator),
+    /// The derivation with `rank` others before it, in the order of all the other columns. If there are
+    /// too few, its value is `nil`.
+    Nth { rank: usize, descending: bool },
+    /// Each value and the next, and the last with itself. A derivation has its value twice.
+    Neighbours { descending: bool },
+}
+
+impl Reduction {
+    pub(super) fn best(greatest: bool) -> Self {
+        Self::Nth { rank: 0, descending: greatest }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -147,6 +167,14 @@ impl Unit {
         let table = self.add_table(TableSpec::new(arguments.len(), Policy::All), false);
         self.add_rule(table, arguments, body, origin);
         TableRef::Local(table)
+    }
+
+    /// A new helper table, whose first `group` columns name a group.
+    pub(super) fn add_reduced(&mut self, group: usize, reduction: Reduction) -> usize {
+        let arity = group + if matches!(reduction, Reduction::Neighbours { .. }) { 2 } else { 1 };
+        let key: Vec<_> = (0..group).collect();
+        let policy = Policy::Reduced { group: key.clone(), reduction };
+        self.add_table(TableSpec { arity, key, policy }, false)
     }
 
     /// The components, each after those it reads.

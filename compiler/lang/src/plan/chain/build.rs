@@ -4,7 +4,7 @@ use super::registers::Registers;
 use super::{Access, Planner, Rest, Start};
 use crate::Value;
 use crate::plan::TableId;
-use crate::plan::rule::{Mode, Operand};
+use crate::plan::rule::Operand;
 use crate::plan::steps::*;
 
 /// An atom with fewer matches than this is joined without asking its rivals.
@@ -22,17 +22,11 @@ impl<'a> Planner<'a> {
             Start::Change(atom) => (Source::Changes(self.table(atom)), Some(atom)),
         };
         let atoms = &self.rule.body.atoms;
-        let (mut row, mut reduce, mut pick, mut negated) = (Vec::new(), None, None, false);
+        let (mut row, mut negated) = (Vec::new(), false);
         if let Some(index) = seed {
             let (atom, spec) = (&atoms[index], self.statistics.spec(self.table(index)));
             let columns = layout(&spec.key, atom.arguments.len());
             row = columns.iter().map(|&column| atom.arguments[column].clone()).collect();
-            match atom.mode {
-                Mode::Reduced(function, column) => reduce = Some((function, column)),
-                Mode::Picked(which, column) => pick = Some((which, column)),
-                Mode::Present | Mode::Absent => {}
-            }
-            row.retain(|argument| argument.is_some() || !atom.is_grouped());
             negated = !atom.binds() && !self.own[index];
         }
         let lower = rest.atoms.iter().filter(|&&it| atoms[it].binds() && !self.own[it]);
@@ -42,10 +36,9 @@ impl<'a> Planner<'a> {
         registers.bind(&row);
         let chain = Chain { step: self.finish(row.len(), None, registers, rest), negated, needs };
         let seeds = &mut self.plan.seeds;
-        match seeds.iter_mut().find(|it| (it.source, it.reduce, it.pick) == (source, reduce, pick))
-        {
+        match seeds.iter_mut().find(|it| it.source == source) {
             Some(seed) => seed.chains.push(chain),
-            None => seeds.push(Seed { source, reduce, pick, chains: vec![chain] }),
+            None => seeds.push(Seed { source, reduce: None, chains: vec![chain] }),
         }
     }
 
@@ -131,7 +124,8 @@ impl<'a> Planner<'a> {
     fn head(&self) -> (Vec<Operand>, Target) {
         let table = self.first + self.rule.head as TableId;
         let member = self.plan.members.partition_point(|it| it.table < table);
-        let columns = layout(&self.statistics.spec(table).key, self.rule.arguments.len());
+        let spec = self.statistics.spec(table);
+        let columns = layout(&spec.key, spec.arity);
         (
             columns.iter().map(|&it| self.rule.arguments[it].clone()).collect(),
             Target::Member(member),

@@ -2,7 +2,7 @@
 
 use super::{Access, Planner, Rest, Start};
 use crate::plan::order::{cheapest, is_connected, known_columns};
-use crate::plan::rule::{Condition, FlatAtom, Test};
+use crate::plan::rule::{Condition, Test};
 use crate::plan::steps::Index;
 
 /// Building an index costs about this many lookups for each row.
@@ -31,9 +31,7 @@ impl<'a> Planner<'a> {
         let mut scans: Vec<_> = (0..atoms.len()).filter(|&it| atoms[it].binds()).collect();
         scans.sort_by(|&a, &b| self.estimator.rows(a).total_cmp(&self.estimator.rows(b)));
         let mut starts: Vec<_> = scans.into_iter().take(MOST_STARTS).map(Some).collect();
-        if !atoms.iter().any(FlatAtom::is_grouped) {
-            starts.push(None);
-        }
+        starts.push(None);
         let mut cost = |start: &Option<usize>| {
             let mut rest = self.begin(Start::First(*start));
             let mut cost = start.map_or(0.0, |atom| self.estimator.rows(atom));

@@ -46,8 +46,9 @@ impl Printer<'_> {
             return format!("t{table}");
         }
         let name = dot_string(&self.index(index));
+        let kind = if index.order.is_some() { "trace" } else { "arrange" };
         shared.insert(format!("{name} [shape=cylinder, style=dashed]"));
-        shared.insert(format!("t{table} -> {name} [label=arrange]"));
+        shared.insert(format!("t{table} -> {name} [label={kind}]"));
         name
     }
 
@@ -60,7 +61,8 @@ impl Printer<'_> {
             "  subgraph cluster_{number} {{\n    label=\"component {number}{scope}\";"
         );
         for table in plan.members.iter().map(|member| member.table) {
-            _ = writeln!(text, "    d{table} [label=distinct];\n    d{table} -> t{table};");
+            let label = self.reduction(table).unwrap_or("distinct");
+            _ = writeln!(text, "    d{table} [label={label}];\n    d{table} -> t{table};");
             shared.insert(self.table_node(table));
         }
         for (index, step) in plan.steps.iter().enumerate() {
@@ -90,12 +92,10 @@ impl Printer<'_> {
                 Source::Round(table) => (table, "next round"),
             };
             shared.insert(self.table_node(table));
-            let reduced =
-                if seed.reduce.is_some() || seed.pick.is_some() { ", reduced" } else { "" };
             for chain in &seed.chains {
                 let negated = if chain.negated { ", negated" } else { "" };
                 let to = step_node(chain.step);
-                shared.insert(format!("t{table} -> {to} [label=\"{rows}{reduced}{negated}\"]"));
+                shared.insert(format!("t{table} -> {to} [label=\"{rows}{negated}\"]"));
             }
         }
     }

@@ -3,7 +3,7 @@
 use super::{Part, Splitter, positive};
 use crate::plan::order::{Statistics, known_columns};
 use crate::plan::rule::{FlatAtom, FlatRule, Mode, Test, Variables, operands};
-use crate::plan::{Pick, Policy, TableRef, TableSpec};
+use crate::plan::{Reduction, TableRef};
 
 /// The fewest rows of a key that are worth replacing with their least or greatest.
 const CROWDED: u64 = 32;
@@ -81,14 +81,10 @@ impl Splitter<'_> {
                 continue;
             }
             let row = operands([&key[..], &[value]].concat());
-            let spec =
-                TableSpec { arity: row.len(), key: (0..key.len()).collect(), policy: Policy::All };
-            let rows = self.unit.add_table(spec, false);
-            self.unit.add_rule(rows, row.clone(), inside, rule.origin);
-            let pick = Pick::Nth { rank: 0, descending: comparison.is_lower() };
-            let extremes = TableRef::Local(self.unit.add_pick(rows, pick, key.len(), rule.origin));
+            let extremes = self.unit.add_reduced(key.len(), Reduction::best(comparison.is_lower()));
+            self.unit.add_rule(extremes, row.clone(), inside, rule.origin);
             rule.body = outside;
-            rule.body.atoms.push(FlatAtom::new(extremes, Mode::Present, row));
+            rule.body.atoms.push(FlatAtom::new(TableRef::Local(extremes), Mode::Present, row));
         }
     }
 }
