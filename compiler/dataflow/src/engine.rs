@@ -3,6 +3,7 @@
 mod catalog;
 mod changes;
 mod classes;
+mod links;
 mod nodes;
 mod prepare;
 mod profile;

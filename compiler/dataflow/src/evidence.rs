@@ -154,6 +154,10 @@ impl Evidence for Snapshot<'_> {
         self.find(relation, key, true)
     }
 
+    fn between(&self, relation: RelationId, pair: &Row) -> Result<Option<Value>, Stopped> {
+        self.reader.between(self.views, relation, pair).map_err(stopped)
+    }
+
     fn is_stored(&self, relation: RelationId, row: &Row) -> Result<bool, Stopped> {
         Ok(match self.stored.borrow_mut().entry(relation) {
             Entry::Occupied(stored) => stored.get().contains(row),

@@ -81,6 +81,14 @@ impl Program {
         rules.iter().all(|rule| self.keeps_order(stratum, rule, greatest))
     }
 
+    /// Whether `stratum` has an `eqrel`, and no relation whose rows depend on the stages in which they
+    /// come. Its classes can then be found by passing labels on, and need no pairs.
+    pub fn labels_classes(&self, stratum: &Stratum) -> bool {
+        let keeps = || stratum.relations.iter().map(|&id| &self.relations[id].keep);
+        keeps().any(|it| matches!(it, Keep::Equivalence))
+            && keeps().all(|it| matches!(it, Keep::All | Keep::Equivalence))
+    }
+
     /// Whether each recursive rule for a least or greatest value takes that from one of its atoms.
     pub(crate) fn copies_values(&self, stratum: &Stratum, rules: &[&Rule]) -> bool {
         rules.iter().all(|rule| {

@@ -95,7 +95,8 @@ pub enum Role {
 /// stage before; a row is a *candidate* from the first stage that derives it, and is admitted to the
 /// working rows at that stage or never. Working rows are never taken back, and only the stratum's
 /// own rules see them. In a [monotone](Program::is_monotone) stratum an engine may put worse values
-/// off to later stages, which changes the working rows and not the relations.
+/// off to later stages, which changes the working rows and not the relations. In one that
+/// [labels classes](Program::labels_classes) it may change the stages.
 #[derive(Clone, Debug, Default)]
 pub enum Keep {
     #[default]

@@ -57,7 +57,7 @@ impl Checker<'_> {
         let has_stages = |&id: &RelationId| {
             !matches!(program.relations[id].keep, Keep::Equivalence | Keep::Undominated(_))
         };
-        if stratum.iter().all(has_stages) && !self.oracle.is_monotone(step.relation) {
+        if stratum.iter().all(has_stages) && !self.oracle.may_reorder(step.relation) {
             assert_eq!(
                 height, self.model.working[step.relation][&step.row],
                 "the height of {step:?}"

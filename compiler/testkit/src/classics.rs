@@ -65,4 +65,7 @@ pub(crate) const DECLARED: &[(&str, &str)] = &[
     (" choice-domain c0, c1", "@(X, Y) :- E(X, Y). @(Y, Z) :- @(X, _), b0(X, Y), F(_, Z)."),
     (" eqrel", "@(X, Y) :- E(X, Y), X < Y. @(A, B) :- @(X, Y), X != Y, F(X, A), F(Y, B)."),
     (" eqrel", "@(X, Y) :- E(X, Y)."),
+    (" eqrel", "@(X, Y) :- E(X, Y), X < Y. @(A, B) :- @(X, Y), F(X, A), F(Y, B)."),
+    (" eqrel", "@(X, X) :- E(X, X). @(X, B) :- @(X, Y), F(Y, B), X != B."),
+    (" eqrel", "@(X, Y) :- E(X, K), F(Y, K), X != Y."),
 ];

@@ -55,10 +55,12 @@ impl Oracle {
         }
     }
 
-    /// Whether an engine may give the relation other working rows than the reference does.
-    pub fn is_monotone(&self, relation: RelationId) -> bool {
+    /// Whether an engine may give the relation other working rows or stages than the reference does.
+    pub fn may_reorder(&self, relation: RelationId) -> bool {
         self.program.strata_with_rules().iter().any(|(stratum, rules)| {
-            stratum.relations.contains(&relation) && self.program.is_monotone(stratum, rules)
+            stratum.relations.contains(&relation)
+                && (self.program.is_monotone(stratum, rules)
+                    || self.program.labels_classes(stratum))
         })
     }
 

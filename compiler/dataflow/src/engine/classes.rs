@@ -1,11 +1,10 @@
 //! Reads an `eqrel` that is held as its classes: each member has a label, and the pairs of members
 //! with one label are spelt out only when they are asked for.
 
-use std::collections::VecDeque;
 use std::sync::Arc;
 
 use hashbrown::{HashMap, HashSet};
-use tidelog_lang::{Row, Value};
+use tidelog_lang::Value;
 
 use super::changes::{Delta, Filter};
 use super::nodes::Nodes;
@@ -18,7 +17,7 @@ use crate::{Error, Rows};
 pub(super) struct Classes {
     pub labels: Arc<TableInfo>,
     pub members: Arc<TableInfo>,
-    pub links: Arc<TableInfo>,
+    pub links: Option<Arc<TableInfo>>,
     pub total: Arc<TableInfo>,
 }
 
@@ -69,7 +68,13 @@ impl Classes {
     pub(super) fn rows(&self, nodes: &Nodes, filter: &Filter) -> Result<Rows, Error> {
         let (dictionary, mut pairs) = (nodes.dictionary(), Flat::new(2));
         let _pin = dictionary.pin();
-        if let Some((column, member)) = filter.bound.first() {
+        let bound = |column| filter.bound.iter().find(|it| it.0 == column).map(|it| &it.1);
+        if let (Some(left), Some(right)) = (bound(0), bound(1)) {
+            let label = after(nodes, &self.labels, left.clone())?;
+            if !label.is_empty() && label == after(nodes, &self.labels, right.clone())? {
+                pairs.push([left, right].map(|it| dictionary.encode(it)));
+            }
+        } else if let Some((column, member)) = filter.bound.first() {
             let word = dictionary.encode(member);
             for label in after(nodes, &self.labels, member.clone())? {
                 for other in after(nodes, &self.members, dictionary.decode(label))? {
@@ -109,29 +114,6 @@ impl Classes {
         pairs.is_sorted = true;
         let members = by_class.into_iter().map(|at| labels.get(at)[0]).collect();
         Ok(Rows::of_pairs(members, pairs, nodes.dictionary()))
-    }
-
-    /// The pairs that match, each with the fewest links between its members, and at least one.
-    pub(super) fn staged(&self, nodes: &Nodes, filter: &Filter) -> Result<Vec<(Row, u32)>, Error> {
-        let (pairs, dictionary) = (self.rows(nodes, filter)?, nodes.dictionary());
-        let _pin = dictionary.pin();
-        let side = filter.bound.first().map_or(0, |(column, _)| *column);
-        let (mut staged, mut distances) = (Vec::new(), HashMap::new());
-        for (index, pair) in pairs.flat().iter().enumerate() {
-            if distances.get(&pair[side]) != Some(&0) {
-                distances = HashMap::from([(pair[side], 0)]);
-                let mut waiting = VecDeque::from([(pair[side], 0)]);
-                while let Some((member, distance)) = waiting.pop_front() {
-                    for next in after(nodes, &self.links, dictionary.decode(member))? {
-                        if distances.try_insert(next, distance + 1).is_ok() {
-                            waiting.push_back((next, distance + 1));
-                        }
-                    }
-                }
-            }
-            staged.push((pairs.get(index), distances[&pair[1 - side]].max(1)));
-        }
-        Ok(staged)
     }
 
     /// The members whose label the last transaction changed.

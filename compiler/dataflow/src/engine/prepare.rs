@@ -75,7 +75,7 @@ impl Catalog {
                         stored,
                         classes: place.classes.map(|classes| Classes {
                             labels: info(place.visible),
-                            links: info(place.working),
+                            links: classes.links.map(info),
                             members: info(classes.members),
                             total: info(classes.total),
                         }),

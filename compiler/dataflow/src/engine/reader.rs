@@ -5,6 +5,8 @@ use tidelog_lang::plan::Index;
 use tidelog_lang::{RelationId, Row, Span, Value};
 
 use super::changes::Filter;
+use super::classes::Classes;
+use super::links::Links;
 use super::nodes::Nodes;
 use super::views::{PlacedRelation, TableInfo, Views};
 use crate::node::{Part, Read};
@@ -189,8 +191,11 @@ impl<'a> Reader<'a> {
         relation: RelationId,
         filter: &Filter,
     ) -> Result<Vec<(Row, u32)>, Error> {
-        if let Some(classes) = &views.relation(relation).classes {
-            return classes.staged(self.nodes, filter);
+        if let Some(classes @ Classes { links: Some(links), .. }) =
+            &views.relation(relation).classes
+        {
+            return Links::new(self.nodes, links)
+                .staged(&classes.rows(self.nodes, filter)?, filter);
         }
         let table = &views.relation(relation).working;
         let rows =
@@ -216,6 +221,19 @@ impl<'a> Reader<'a> {
             found.extend(rows(&whole, Part::Timed)?.iter().map(staged));
         }
         Ok(found)
+    }
+
+    /// See [`Evidence::between`](tidelog_lang::proof::Evidence::between).
+    pub(crate) fn between(
+        &self,
+        views: &Views,
+        relation: RelationId,
+        pair: &Row,
+    ) -> Result<Option<Value>, Error> {
+        match views.relation(relation).classes.as_ref().and_then(|it| it.links.as_ref()) {
+            Some(links) if links.levels.is_some() => Links::new(self.nodes, links).between(pair),
+            _ => Ok(None),
+        }
     }
 
     /// The expressions that fail on the current data, in the order of their rules.

@@ -72,7 +72,7 @@ pub(crate) fn filtered(reader: &Reader, prepared: &Prepared, id: RelationId, fil
 
     let mut working = reader.working(views, id, filter).unwrap();
     working.sort();
-    if oracle.is_monotone(id) {
+    if oracle.may_reorder(id) {
         let mut expected = model.rows[id].iter().filter(|row| passes(filter, row));
         return assert!(expected.all(|row| working.iter().any(|it| it.0 == *row)), "{filter:?}");
     }

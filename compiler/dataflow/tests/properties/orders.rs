@@ -53,6 +53,10 @@ const DECLARED: &[&str] = &[
     ".decl v(at: number, far: number, by: number)  v(x % 9, 0, 0) :- clock(x).
      v(h % 9, d + l, k) :- v(l % 9, d, _), a(k, l, h).  v(p, d, _) <= v(p, e, _) :- e < d.",
     ".decl v(a: number, b: number) eqrel  v(l, h) :- a(0, l, h), l % 3 = 0. v(x, x + k) :- b(k, x).",
+    ".decl v(a: number, b: number) eqrel  v(l % 30, x % 30) :- a(k, l, h), b(k, x), h % 7 = 0, x % 9 = k.",
+    ".decl v(a: number, b: number) eqrel  v(x % 40, x % 40) :- clock(x). v(x, y) :- w(0, x, y), x % 9 = 0.
+     v(x, y) :- w(k, p, x), v(p, q), w(k, q, y).
+     .decl w(k: number, a: number, b: number)  w(k, l % 40, h % 40) :- a(k, l, h), l < 90.",
 ];
 
 const CASES: usize = RULES.len() + DECLARED.len();

@@ -227,6 +227,27 @@ fn least_labels_and_classes_are_linear_on_a_chain() {
 }
 
 #[test]
+fn an_eqrel_is_linear_in_a_recursion_and_where_a_rule_pairs_two_sides() {
+    const SIZE: i64 = 1_000;
+    let declared = ".decl e, f(a: number, b: number) .decl v(a: number, b: number) eqrel";
+    let by_key = "v(a, b) :- e(k, a), e(k, b), a != b.";
+    let congruence = "v(a, b) :- e(a, b). v(a, b) :- v(x, y), f(x, a), f(y, b).";
+    let facts = [
+        ("e", pairs((0..SIZE).map(|n| (0, n)))),
+        ("f", pairs((0..3 * SIZE).map(|n| (n, n + SIZE)))),
+    ];
+    for (rules, classes) in [(by_key, 1), (congruence, 4)] {
+        let live = Live::new(&format!("{declared} {rules}"), &facts);
+        assert_eq!(live.count("v"), (classes * SIZE * SIZE) as u64);
+        let loaded = live.work();
+        assert!(loaded < 300 * (classes * SIZE) as u64, "{rules}: {loaded} rows");
+        live.change(false, "e", pairs([(0, 7)])).unwrap();
+        assert_eq!(live.count("v"), (classes * (SIZE - 1) * (SIZE - 1)) as u64);
+        assert!(live.work() - loaded < 1_000, "{rules}: {} rows", live.work() - loaded);
+    }
+}
+
+#[test]
 fn a_plan_follows_the_data_that_arrives_later() {
     let live = Live::new("r(X, Y, Z) :- a(X), wide(X, Y), narrow(X, Z).", &[]);
     live.change(true, "wide", pairs((0..20_000).map(|n| (n % 2, n)))).unwrap();

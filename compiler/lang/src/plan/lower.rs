@@ -1,6 +1,5 @@
 //! Lowers a stratum to a unit: tables for each relation, and flat rules for each rule.
 
-use std::cell::LazyCell;
 use std::collections::HashMap;
 
 use super::flatten::Flattener;
@@ -26,18 +25,19 @@ pub struct Placement {
     pub visible: TableRef,
     /// The rows that the stratum's own rules see.
     pub working: TableRef,
-    /// Set for an `eqrel` that no recursion derives.
+    /// Set for an `eqrel`.
     pub classes: Option<Classes>,
 }
 
-/// The further tables of an `eqrel` that is held as its classes. Its `visible` table has each member
-/// with the label of its class, and its `working` table the [links](Keep::Equivalence).
+/// The further tables of an `eqrel`. Its `visible` table has each member with the label of its class.
 #[derive(Clone, Copy, Debug)]
 pub struct Classes {
     /// Each label with each of its members.
     pub members: TableRef,
     /// One row, the number of pairs, unless that is zero.
     pub total: TableRef,
+    /// Enough [links](Keep::Equivalence) to connect each class. `None` if the `working` table has all pairs.
+    pub links: Option<TableRef>,
 }
 
 /// The rule, or else the declaration, that flat rules were made from.
@@ -119,13 +119,21 @@ pub fn lower(
 
     let (mut places, is_monotone) = (HashMap::new(), program.is_monotone(stratum, rules));
     let copies_values = is_monotone && program.copies_values(stratum, rules);
+    let labels_classes = program.labels_classes(stratum);
     for &id in &stratum.relations {
         let relation = &program.relations[id];
         let origin = lowered.origins.len();
         lowered.origins.push(Origin { relation: id, span: relation.span });
         let (unit, is_recursive) = (&mut lowered.unit, stratum.recursive);
-        let mut placer =
-            Placer { unit, relation, origin, is_recursive, is_monotone, copies_values };
+        let mut placer = Placer {
+            unit,
+            relation,
+            origin,
+            is_recursive,
+            is_monotone,
+            copies_values,
+            labels_classes,
+        };
         let place = placer.place();
         match stored(id) {
             Some(facts) => placer.copy(place.derived, &[(TableRef::Shared(facts), Mode::Present)]),
@@ -140,10 +148,9 @@ pub fn lower(
         Some(place) => TableRef::Local(place.working),
         None => TableRef::Shared(visible(id)),
     };
-    let strata = LazyCell::new(|| program.strata());
     let has_classes = |id: RelationId| {
         matches!(program.relations[id].keep, Keep::Equivalence)
-            && strata.iter().any(|it| !it.recursive && it.relations == [id])
+            && (labels_classes || !places.contains_key(&id))
     };
     let mut lowerer = RuleLowerer {
         lowered: &mut lowered,
@@ -205,6 +212,11 @@ impl RuleLowerer<'_> {
         if !aggregations.is_empty() {
             let needless: Vec<_> = aggregations.iter().filter_map(|it| unit.narrow(it)).collect();
             unit.prune((first_table, first), &needless);
+        }
+        if (self.has_classes)(rule.head.relation)
+            && let Some(index) = (first..unit.rules.len()).find(|&it| unit.rules[it].head == head)
+        {
+            unit.span(index, self.stratum.recursive);
         }
     }
 

@@ -14,6 +14,7 @@ mod order;
 mod place;
 mod ranks;
 mod rule;
+mod spanning;
 mod split;
 mod steps;
 mod unit;

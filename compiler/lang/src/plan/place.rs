@@ -34,6 +34,7 @@ pub(super) struct Placer<'a> {
     pub is_recursive: bool,
     pub is_monotone: bool,
     pub copies_values: bool,
+    pub labels_classes: bool,
 }
 
 impl Placer<'_> {
@@ -86,17 +87,23 @@ impl Placer<'_> {
         for link in [[0, 1], [1, 0], [0, 0], [1, 1]] {
             self.join(links, &link, &[(pairs, &[0, 1])]);
         }
-        if !self.is_recursive {
-            return self.classes(pairs, links);
+        let place = self.classes(pairs, links);
+        if self.labels_classes {
+            return place;
         }
         let closure = self.add(Policy::All, true);
         self.join(closure, &[0, 1], &[(links, &[0, 1])]);
         self.join(closure, &[0, 2], &[(closure, &[0, 1]), (links, &[1, 2])]);
-        Place::new(pairs, closure, closure)
+        Place {
+            working: closure,
+            classes: place.classes.map(|it| Classes { links: None, ..it }),
+            ..place
+        }
     }
 
     /// Labels each class by one of its members. That is the one with the least hash, so that no order
-    /// of the data makes many labels pass through a class.
+    /// of the data makes many labels pass through a class. The working rows are each member with every
+    /// label that has reached it.
     fn classes(&mut self, pairs: usize, links: usize) -> Place {
         let atom = |table, row: [usize; 2]| {
             FlatAtom::new(TableRef::Local(table), Mode::Present, operands(row))
@@ -125,8 +132,12 @@ impl Placer<'_> {
         let body = Body { atoms: vec![atom(sizes, [0, 1])], conditions: vec![square] };
         self.unit.add_rule(total, operands([2, 0]), body, self.origin);
         let total = TableRef::Local(total);
-        let classes = Some(Classes { members: TableRef::Local(members), total });
-        Place { classes, ..Place::new(pairs, links, labels) }
+        let classes = Some(Classes {
+            members: TableRef::Local(members),
+            total,
+            links: Some(TableRef::Local(links)),
+        });
+        Place { classes, ..Place::new(pairs, reached, labels) }
     }
 
     /// Keeps the rows that have the best value of their key, with no comparing of pairs.

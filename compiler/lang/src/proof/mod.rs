@@ -28,6 +28,11 @@ pub trait Evidence {
         relation: RelationId,
         key: &[(usize, Value)],
     ) -> Result<Vec<(Row, u32)>, Stopped>;
+    /// For a pair of a recursive `eqrel` that is no link, a member that has a simpler pair with each of
+    /// its two. Without one, the stages of the working rows must tell.
+    fn between(&self, _relation: RelationId, _pair: &Row) -> Result<Option<Value>, Stopped> {
+        Ok(None)
+    }
     /// Whether a row of a base relation that also has rules is among its stored facts.
     fn is_stored(&self, relation: RelationId, row: &Row) -> Result<bool, Stopped>;
     fn count(&self, relation: RelationId) -> u64;

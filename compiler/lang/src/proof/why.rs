@@ -124,8 +124,10 @@ impl<'a> Prover<'a> {
                 matches!(literal, Literal::Atom(it) if tables.stratum.contains(&it.relation))
             })
         };
-        // A rule that does not read its stratum derives at the first stage, unless its value is put off.
-        let may_wait = matches!(self.program.relations[relation].keep, Keep::Best { .. });
+        // A rule that does not read its stratum derives at the first stage, unless its value is put off,
+        // or its pair is not among the links.
+        let may_wait =
+            matches!(self.program.relations[relation].keep, Keep::Best { .. } | Keep::Equivalence);
         let (due, others): (Vec<usize>, Vec<_>) = self.rules_of[relation]
             .iter()
             .copied()
@@ -182,6 +184,10 @@ impl<'a> Prover<'a> {
         let pair = |a: &Value, b: &Value| vec![a.clone(), b.clone()];
         if x != z && self.is_given(id, &pair(z, x), stage)? {
             return Ok(Some(Reason::Law(Law::Symmetry, vec![self.step(id, pair(z, x))])));
+        }
+        if let Some(y) = self.evidence.between(id, row)? {
+            let premises = vec![self.step(id, pair(x, &y)), self.step(id, pair(&y, z))];
+            return Ok(Some(Reason::Law(Law::Transitivity, premises)));
         }
         let mut class = self.evidence.working(id, &[(0, x.clone())])?;
         class.retain(|(other, _)| other[1] != *x && other[1] != *z);
