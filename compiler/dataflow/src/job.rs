@@ -9,6 +9,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 
 use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use tidelog_lang::plan::Probe;
 
 use crate::arrangement::{Arrangement, BARE, Journal, NEVER, Round, Shape, Updates};
 use crate::config::DEFAULT_ROUNDS;
@@ -59,9 +61,18 @@ pub(crate) struct Assignment {
     pub present: bool,
 }
 
+/// What a job starts from.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Seeds {
+    /// Some of the plan's seeds, and for each, some of its chains.
+    pub chosen: Vec<(usize, Vec<usize>)>,
+    /// Whether joining gains with losses could cost more than reading a table, and so more than a
+    /// moving bound can save. See [`Probe::has_conflict`].
+    pub may_exchange: bool,
+}
+
 pub(crate) enum Work {
-    /// Start from these of the plan's seeds, and for each, these of its chains.
-    Derive(Vec<(usize, Vec<usize>)>),
+    Derive(Seeds),
     /// No row is both inserted and retracted, so their order does not matter.
     Assign(Vec<Assignment>),
     /// Copy the one member's rows into this new arrangement.
@@ -123,6 +134,21 @@ impl Job {
             window,
             stages,
         }
+    }
+
+    fn may_exchange(&self) -> bool {
+        matches!(self.work, Work::Derive(Seeds { may_exchange: true, .. }))
+    }
+
+    /// See [`Probe::losses_first`].
+    pub(crate) fn puts_losses_first(&self, probe: &Probe) -> bool {
+        probe.losses_first && (!probe.has_conflict || self.may_exchange())
+    }
+
+    /// Whether the matches that a bound's old and new value share are left out.
+    pub(crate) fn moves_bounds(&self, probe: &Probe) -> bool {
+        probe.range.as_ref().is_some_and(|range| range.may_move)
+            && !(probe.has_conflict && self.may_exchange())
     }
 
     /// Up to `most` rows that no worker has taken yet.

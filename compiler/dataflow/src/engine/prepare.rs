@@ -198,7 +198,7 @@ impl Catalog {
             Source::Rows(table) => self.tables[&table].size().rows,
             Source::Changes(_) | Source::Round(_) => 0,
         });
-        if has_facts || !seeds.is_empty() {
+        if has_facts || !seeds.chosen.is_empty() {
             let inputs = running.inputs.iter().map(|it| it.size().rows).max().unwrap_or(0);
             // A goal that only looks a few rows up is not worth waking the workers for.
             let is_goal = self.spare_indexes.get().0 > 0;

@@ -7,7 +7,7 @@ use tidelog_lang::plan::{Chain, Plan, Source, View};
 use super::catalog::{Catalog, Installed, Running};
 use super::views::TableInfo;
 use crate::Error;
-use crate::job::{Assignment, Control};
+use crate::job::{Assignment, Control, Seeds};
 use crate::node::{Edit, Run, Size, Task};
 
 /// A plan is made again once one of its tables has grown or shrunk by this factor.
@@ -62,18 +62,14 @@ impl Catalog {
     }
 
     /// The chains of `plan` that can derive something, by seed, and the rows that they start from.
-    pub(super) fn seeds(
-        &self,
-        plan: &Plan,
-        rows_of: impl Fn(Source) -> u64,
-    ) -> (Vec<(usize, Vec<usize>)>, u64) {
+    pub(super) fn seeds(&self, plan: &Plan, rows_of: impl Fn(Source) -> u64) -> (Seeds, u64) {
         let can_derive = |chain: &Chain| {
             chain.needs.iter().all(|(table, view)| {
                 let Size { rows, gained, lost } = self.tables[table].size();
                 if *view == View::Before { rows + lost > gained } else { rows > 0 }
             })
         };
-        let (mut seeds, mut total) = (Vec::new(), 0);
+        let (mut chosen, mut total, mut most) = (Vec::new(), 0, [0; 2]);
         for (index, seed) in plan.seeds.iter().enumerate() {
             let rows = rows_of(seed.source);
             let chains: Vec<_> = (0..seed.chains.len())
@@ -81,10 +77,16 @@ impl Catalog {
                 .collect();
             if !chains.is_empty() {
                 total += rows;
-                seeds.push((index, chains));
+                chains
+                    .iter()
+                    .for_each(|_| most = [most[0].max(rows), most[1].max(most[0].min(rows))]);
+                chosen.push((index, chains));
             }
         }
-        (seeds, total)
+        let mut tables = plan.seeds.iter().filter_map(|seed| seed.source.table());
+        let may_exchange = most[1] > 1
+            && tables.all(|it| self.tables[&it].size().rows < most[0].saturating_mul(most[1]));
+        (Seeds { chosen, may_exchange }, total)
     }
 
     /// Runs each component that reads a changed table, lowest first.
@@ -103,7 +105,7 @@ impl Catalog {
                     Source::Changes(table) => changes(&self.tables[&table]),
                     _ => 0,
                 });
-                if !seeds.is_empty() {
+                if !seeds.chosen.is_empty() {
                     let run = Run {
                         plan: running.members[0].id,
                         task: Task::Derive(seeds),

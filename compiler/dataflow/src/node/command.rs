@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 use tidelog_lang::Value;
 use tidelog_lang::plan::{Index, Plan, TableId, TableSpec, Upkeep};
 
-use crate::job::Stop;
+use crate::job::{Seeds, Stop};
 use crate::rows::Flat;
 
 /// A plan is named after its first member.
@@ -47,7 +47,7 @@ pub(crate) struct Run {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum Task {
     /// See [`Work::Derive`](crate::job::Work::Derive).
-    Derive(Vec<(usize, Vec<usize>)>),
+    Derive(Seeds),
     /// The rows enter at process 0.
     Assign,
     /// Builds an index, and keeps it unless the job is stopped.

@@ -21,7 +21,9 @@ pub(crate) fn read_input(
     let mut input = Input { job, outbox: Outbox::default(), blocks: Vec::new(), rows: 0, send };
     _ = match &job.work {
         _ if part.resumed => None,
-        Work::Derive(seeds) => part.shards.clone().try_for_each(|shard| input.seeds(seeds, shard)),
+        Work::Derive(seeds) => {
+            part.shards.clone().try_for_each(|shard| input.seeds(&seeds.chosen, shard))
+        }
         Work::Fill(index) => part.shards.clone().try_for_each(|shard| input.fill(index, shard)),
         Work::Assign(_) => input.assignments(),
     };

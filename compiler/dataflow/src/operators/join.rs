@@ -9,7 +9,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Instant;
 
-use tidelog_lang::plan::{Probe, Range, Step};
+use tidelog_lang::plan::Step;
 
 use super::block::Outbox;
 use super::lookup::{Pass, by_sign};
@@ -99,10 +99,10 @@ impl Join {
 
     fn take_updates(&mut self, job: &Job, step: usize, shard: usize, updates: Updates) {
         let planned = &job.plan.plan.steps[step];
-        let Some(Probe { range: Some(Range { may_move: true, .. }), .. }) = planned.probe else {
+        if !planned.probe.as_ref().is_some_and(|probe| job.moves_bounds(probe)) {
             let parts = by_sign(job, step, shard, updates);
             return parts.into_iter().flatten().for_each(|part| self.queue(step, shard, part));
-        };
+        }
         let waiting = self.unpaired.entry((step, shard)).or_default();
         waiting.extend_from_slice(&updates);
         if waiting.len() > MOST_UNPAIRED * (planned.width + 2) {
@@ -142,7 +142,7 @@ impl Operator for Join {
                 self.take_updates(job, step, block.shard, block.words);
             }
             (Port::Seed(index), Work::Derive(seeds)) => {
-                let (seed, chains) = &seeds[index];
+                let (seed, chains) = &seeds.chosen[index];
                 self.start_chains(job, *seed, chains.iter().copied(), block.shard, block.words);
             }
             (Port::Changed(member), _) => {

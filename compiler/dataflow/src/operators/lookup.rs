@@ -38,7 +38,7 @@ pub(super) fn by_sign(
         job.plan.steps[step].arrangement().shards[shard].read().journal.has_changes()
             != (false, false)
     };
-    if !planned.probe.as_ref().is_some_and(|probe| probe.losses_first && has_changed()) {
+    if !planned.probe.as_ref().is_some_and(|probe| job.puts_losses_first(probe) && has_changed()) {
         return [Some(updates), None];
     }
     let (width, key) = (planned.width, job.plan.steps[step].arrangement().shape.key);
@@ -67,7 +67,7 @@ impl Pass<'_> {
             return (slice.len(), slice.len() / (width + 2));
         };
         if let Some(range) = &probe.range {
-            return self.join_range(range, updates);
+            return self.join_range(range, job.moves_bounds(probe), updates);
         }
         let moment = self.moment(is_gain(&updates[..width + 2]));
         let shape = linked.arrangement().shape;
@@ -110,7 +110,9 @@ impl Pass<'_> {
         match (plan.steps[self.step].reads_member, self.job.first) {
             (true, true) => Moment::Until(self.round + Round::from(!before)),
             (true, false) => Moment::Member { before: before.then_some(self.round) },
-            _ if !probe.losses_first || is_gain != before => Moment::Lower { before },
+            _ if !self.job.puts_losses_first(probe) || is_gain != before => {
+                Moment::Lower { before }
+            }
             _ if probe.lookup == Lookup::Absent => Moment::Either,
             _ => Moment::Both,
         }

@@ -37,7 +37,12 @@ pub(super) fn pair_up(updates: &[Word], width: usize, carried: usize) -> Vec<Wor
 
 impl Pass<'_> {
     /// Joins some of `updates`. Gives the words it took and the rows it made.
-    pub(super) fn join_range(&mut self, range: &Range, updates: &[Word]) -> (usize, usize) {
+    pub(super) fn join_range(
+        &mut self,
+        range: &Range,
+        moves: bool,
+        updates: &[Word],
+    ) -> (usize, usize) {
         let (job, width) = (self.job, self.job.plan.plan.steps[self.step].width);
         let (linked, dictionary) = (&job.plan.steps[self.step], &*job.router.dictionary);
         let (stride, carried) = (width + 2, width - range.bounds.len());
@@ -73,8 +78,8 @@ impl Pass<'_> {
             };
             let own = limits(update);
             for &layer in index.layers(moment(update)) {
-                let Some(partner) = partner
-                    .filter(|it| range.may_move && index.layers(moment(it)).contains(&layer))
+                let Some(partner) =
+                    partner.filter(|it| moves && index.layers(moment(it)).contains(&layer))
                 else {
                     scan(layer, own.clone(), false);
                     continue;

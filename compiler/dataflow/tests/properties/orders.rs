@@ -1,8 +1,11 @@
 //! Joins and aggregates on order, over large and skewed domains of every kind of value: the engine
 //! agrees with the reference evaluator.
 
+use std::net::TcpListener;
+use std::sync::mpsc::channel;
+
 use fastrand::Rng;
-use tidelog_dataflow::{Change, Config, Engine, Upkeep};
+use tidelog_dataflow::{Change, Cluster, Config, Engine, Upkeep, serve_worker};
 use tidelog_lang::{Row, Value};
 use tidelog_testkit::{Edit, Oracle, Transcript, seeds};
 
@@ -21,6 +24,7 @@ const RULES: &[&str] = &[
     "v(X, H) :- b(K, X), a(K, U, H), clock(N), N < U, U < N + 30, !b(K, H).",
     "v(X, U) :- a(1, U, _), b(_, X), clock(W), X <= U + W, U + W < X + 2.",
     "v(K) :- a(K, U, _), b(K, X), U > X.",
+    "v(K, H) :- b(K, X), a(_, L, H), L <= X, X < H, !b(K, L).",
     "v(X) :- b(_, X), a(1, Y, _), Y + 1 <= X, clock(N), X < N.",
     "v(K, T, P) :- b(K, T), P = max Q : { a(K, Q, _), Q < T }.",
     "v(T, P) :- b(_, T), P = min Q : { b(_, Q), Q >= T + 2, Q < T + 20 }.",
@@ -148,4 +152,17 @@ fn three_workers_keep_order() {
     on_large_stack(move || {
         seeds(cases).for_each(|seed| play(seed + 7 * cases, config(3, Some(0))))
     });
+}
+
+/// The second process has its own dictionary and shards, and is reached over TCP.
+#[test]
+fn two_processes_keep_order() {
+    let free = || TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().to_string();
+    let cluster =
+        Cluster { hosts: vec![free(), free()], secret: "a secret of the test's own".into() };
+    let (own, (ready, listening)) = (cluster.clone(), channel());
+    std::thread::spawn(move || serve_worker(&own, 1, || ready.send(()).unwrap()));
+    listening.recv().unwrap();
+    let (cases, config) = (CASES as u64, Config { cluster: Some(cluster), ..config(2, None) });
+    on_large_stack(move || seeds(cases).for_each(|seed| play(seed + 11 * cases, config.clone())));
 }

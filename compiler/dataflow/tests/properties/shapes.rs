@@ -195,7 +195,7 @@ fn a_bound_may_move_while_a_later_atom_changes() {
 #[test]
 fn sides_that_never_held_together_are_not_joined() {
     let rows = |key| pairs((0..1_000).map(move |n| (key, n)));
-    for test in ["K = J", "K <= J, J <= K"] {
+    for test in ["K = J", "K <= J, J <= K", "K <= J, J <= K, !b(X, Y)"] {
         let rule = format!("v(X, Y) :- a(K, X), b(J, Y), {test}.");
         let live = Live::new(&rule, &[("a", rows(1)), ("b", rows(2))]);
         let (before, mut changes) = (live.work(), Vec::new());

@@ -60,7 +60,7 @@ impl Unit {
                 planner.plan.first_cost = planner.plan.first_cost.saturating_add(cost as u64);
                 planner.add_chain(start);
             }
-            ranges::keep_pairs_alike(&mut plan.steps, first_step);
+            ranges::mark_conflicts(&mut plan.steps, first_step);
         }
         for index in (0..plan.steps.len()).rev() {
             let (before, [step, ..]) = plan.steps.split_at_mut(index) else { continue };

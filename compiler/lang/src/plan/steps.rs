@@ -103,6 +103,9 @@ pub struct Probe {
     /// never held together are not joined. A gain then misses the lost rows of [`View::Before`], and
     /// a loss the gained rows of [`View::After`].
     pub losses_first: bool,
+    /// Set throughout a rule in which a lookup with `losses_first` follows a range that
+    /// [may move](Range::may_move). A transaction must then do without one of the two, in all its chains.
+    pub has_conflict: bool,
     /// Set if the index is sorted.
     pub range: Option<Range>,
 }
@@ -112,8 +115,7 @@ pub struct Probe {
 pub struct Range {
     /// For each limit, whether it is on the second of an [`Order::Pair`], and how the column compares.
     pub bounds: Vec<(bool, Comparison)>,
-    /// Whether a transaction can change a limit and nothing else that the chain goes on with. No later
-    /// step then has [`Probe::losses_first`].
+    /// Whether a transaction can change a limit and nothing else that the chain goes on with.
     pub may_move: bool,
     /// The index with the pair exchanged, for the rows that a moving limit on the second crosses.
     pub swapped: Option<Index>,

@@ -69,7 +69,15 @@ impl<'a> Planner<'a> {
         let (index, view) = (self.index(access), self.view(access.atom));
         let losses_first =
             !self.own[access.atom] && matches!(self.start, Start::Change(seed) if !self.own[seed]);
-        Probe { index, whole: access.whole, view, lookup, losses_first, range: None }
+        Probe {
+            index,
+            whole: access.whole,
+            view,
+            lookup,
+            losses_first,
+            has_conflict: false,
+            range: None,
+        }
     }
 
     /// Adds the step that looks `access` up, and all that follow it.

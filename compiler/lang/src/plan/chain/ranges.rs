@@ -28,24 +28,23 @@ fn is_two_sided(bounds: &[Bound], column: usize) -> bool {
 }
 
 /// Call it with the steps of a rule, which start at `first`. The matches that a moving limit's old and new
-/// value share are left out, so a later lookup must treat a loss as it treats a gain. All chains of a
-/// rule must agree on that.
-pub(super) fn keep_pairs_alike(steps: &mut [Step], first: usize) {
+/// value share are left out, so a later lookup must treat a loss as it treats a gain.
+pub(super) fn mark_conflicts(steps: &mut [Step], first: usize) {
     // Steps lead only to earlier ones.
     let mut parts_signs = Vec::new();
-    let mut is_needed = false;
+    let mut has_conflict = false;
     for step in &steps[first..] {
         let parts_later = step
             .exits
             .iter()
             .any(|exit| matches!(exit.target, Target::Step(next) if parts_signs[next - first]));
         let probe = step.probe.as_ref();
-        is_needed |=
+        has_conflict |=
             parts_later && probe.and_then(|it| it.range.as_ref()).is_some_and(|it| it.may_move);
         parts_signs.push(parts_later || probe.is_some_and(|it| it.losses_first));
     }
     for probe in steps[first..].iter_mut().flat_map(|step| &mut step.probe) {
-        probe.losses_first &= !is_needed;
+        probe.has_conflict = has_conflict;
     }
 }
 
