@@ -55,7 +55,8 @@ fn every_measure_gives_its_figures() {
     write("changes.jsonl", (0..32).map(retraction).collect());
     write("after/link.facts", links(32));
 
-    let arguments = "workloads --scaled workloads --skip postgres,shapes --soak-transactions 400";
+    let arguments =
+        "workloads --scaled workloads --skip postgres,shapes,numbers --soak-transactions 400";
     let (_, figures) = bench(folder.path(), &tidelog(), arguments);
     let series = "load first peak settled engine.p50 http.p99 run one.load scaled.load shuffled.load \
         clients bulk streamed stalled.after restart install.join why.p50 query.p50 adhoc rules soak.end";
@@ -70,10 +71,12 @@ fn every_measure_gives_its_figures() {
 #[ignore = "needs a tidelog binary, named by TIDELOG_BIN"]
 fn workloads_and_shapes_are_generated_at_both_sizes() {
     let folder = tempfile::tempdir().unwrap();
-    let arguments = "--scale 0.0005 -w triangles -m scale,shapes --shapes expiry,time_range";
+    let arguments =
+        "--scale 0.0005 -w triangles -m scale,shapes,numbers --shapes expiry,time_range";
     let (tables, figures) = bench(folder.path(), &tidelog(), arguments);
     assert_eq!(figures["facts"]["triangles"], json!([13.0]));
     assert_eq!(figures["scaled.facts"]["triangles"], json!([148.0]));
+    assert!(figures["numbers.wide"]["a graph's ids"].is_array(), "{tables}");
     for shape in ["expiry", "time_range"] {
         assert!(figures["shapes.large.request"][shape].is_array(), "{tables}");
     }

@@ -4,6 +4,7 @@
 mod adhoc;
 mod batch;
 mod install;
+mod numbers;
 mod postgres;
 mod reads;
 mod rules;
@@ -40,6 +41,7 @@ pub(crate) enum Measure {
     Adhoc,
     Rules,
     Shapes,
+    Numbers,
     Soak,
     Postgres,
 }
@@ -82,6 +84,7 @@ const OF_DAEMON: &[(Measure, OfDaemon)] = &[
 const OF_NO_WORKLOAD: &[(Measure, OfNoWorkload)] = &[
     (Measure::Rules, rules::measure),
     (Measure::Shapes, shapes::measure),
+    (Measure::Numbers, numbers::measure),
     (Measure::Soak, soak::measure),
     (Measure::Postgres, postgres::measure),
 ];

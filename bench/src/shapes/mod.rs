@@ -35,7 +35,7 @@ macro_rules! shape {
     };
 }
 
-pub(crate) const SHAPES: [Shape; 15] = [
+pub(crate) const SHAPES: [Shape; 19] = [
     shape!(rules::interval, 20_000, Some("inside")),
     shape!(rules::float_band, 10_000, Some("near")),
     shape!(rules::expiry, 50_000, Some("valid")),
@@ -46,6 +46,10 @@ pub(crate) const SHAPES: [Shape; 15] = [
     shape!(rules::classes, 2_000, None),
     shape!(rules::distances, 10_000, Some("far")),
     shape!(rules::components, 30_000, Some("part")),
+    shape!(rules::hub, 10_000, None),
+    shape!(rules::spanning_tree, 30_000, Some("tree")),
+    shape!(rules::matching, 10_000, None),
+    shape!(rules::congruence, 2_000, None),
     shape!(rules::totals, 100_000, None),
     shape!(queries::tenant_lookup, 100_000, None),
     shape!(queries::time_range, 100_000, None),

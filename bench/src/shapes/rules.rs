@@ -7,6 +7,8 @@ use fastrand::Rng;
 use super::{Case, MILLISECONDS, REQUESTS, Row, row};
 use crate::workload::Change;
 
+const SHORTEST_PATHS: &str = "far(0, 0).\nfar(B, min(D + L)) :- far(A, D), road(A, B, L).";
+
 fn change(insert: bool, relation: &str, row: Row) -> Change {
     Change { insert, relation: relation.into(), row }
 }
@@ -19,6 +21,13 @@ fn out_and_back<'a>(relation: &str, rows: impl IntoIterator<Item = &'a Row>) -> 
 
 fn sample<'a>(random: &mut Rng, rows: &'a [Row]) -> Vec<&'a Row> {
     random.choose_multiple(rows, REQUESTS as usize / 2)
+}
+
+/// About two for each of `size` nodes.
+fn random_links(random: &mut Rng, size: u64) -> Vec<Row> {
+    let mut seen = HashSet::new();
+    let links = (0..2 * size).map(|_| [random.u64(..size), random.u64(..size)]);
+    links.filter(|&link| seen.insert(link)).map(row).collect()
 }
 
 /// Addresses in address blocks.
@@ -136,7 +145,7 @@ pub(super) fn distances(random: &mut Rng, size: u64) -> Case {
         }
     }
     Case {
-        program: "far(0, 0).\nfar(B, min(D + L)) :- far(A, D), road(A, B, L).",
+        program: SHORTEST_PATHS,
         transactions: out_and_back("road", sample(random, &roads)),
         facts: vec![("road", roads)],
         ..Case::default()
@@ -145,14 +154,75 @@ pub(super) fn distances(random: &mut Rng, size: u64) -> Case {
 
 /// Connected components, named by their least member.
 pub(super) fn components(random: &mut Rng, size: u64) -> Case {
-    let mut seen = HashSet::new();
-    let links = (0..2 * size).map(|_| [random.u64(..size), random.u64(..size)]);
-    let links: Vec<Row> = links.filter(|&link| seen.insert(link)).map(row).collect();
+    let links = random_links(random, size);
     Case {
         program: "edge(A, B) :- link(A, B).\nedge(B, A) :- link(A, B).\n\
             part(A, min(A)) :- edge(A, _).\npart(B, min(P)) :- part(A, P), edge(A, B).",
         transactions: out_and_back("link", &links),
         facts: vec![("link", links)],
+        ..Case::default()
+    }
+}
+
+/// Shortest paths to a place that every other has a road to. Its best road is closed, again and again.
+pub(super) fn hub(_: &mut Rng, size: u64) -> Case {
+    let last = |place: u64| row([place, 1, place]);
+    let roads = (2..size + 2).flat_map(|place| [row([0, place, place]), last(place)]).collect();
+    Case {
+        program: SHORTEST_PATHS,
+        transactions: (2..REQUESTS + 2)
+            .map(|place| vec![change(false, "road", last(place))])
+            .collect(),
+        facts: vec![("road", roads)],
+        ..Case::default()
+    }
+}
+
+/// A tree over a random graph, by a choice in a recursion.
+pub(super) fn spanning_tree(random: &mut Rng, size: u64) -> Case {
+    let mut links = random_links(random, size);
+    let transactions = out_and_back("link", &links);
+    links.extend((0..10).map(|node| row([size, node])));
+    Case {
+        program: ".decl link(a: number, b: number)\n.input link\n.decl root(a: number)\n.input root\n\
+            .decl tree(node: number, parent: number) choice-domain node\n.output tree\n\
+            tree(a, a) :- root(a).\ntree(b, a) :- tree(a, _), link(a, b).",
+        transactions,
+        facts: vec![("link", links), ("root", vec![row([size])])],
+        ..Case::default()
+    }
+}
+
+/// Ten workers that each take one of many jobs, which no other has. The first job is done, again and again.
+pub(super) fn matching(_: &mut Rng, size: u64) -> Case {
+    let done = |job| (0..10).map(|worker| change(false, "able", row([worker, job]))).collect();
+    Case {
+        program: ".decl able(worker: number, job: number)\n.input able\n\
+            .decl takes(worker: number, job: number) choice-domain worker, job\n.output takes\n\
+            takes(w, j) :- able(w, j).",
+        transactions: (0..REQUESTS).map(done).collect(),
+        facts: vec![(
+            "able",
+            (0..size.max(10 * REQUESTS)).map(|n| row([n % 10, n / 10])).collect(),
+        )],
+        ..Case::default()
+    }
+}
+
+/// Ten classes of pointers, whose targets are then equal too, as are those of the targets.
+pub(super) fn congruence(_: &mut Rng, size: u64) -> Case {
+    let aliases: Vec<Row> = (10..size).map(|n| row([n, n % 10])).collect();
+    Case {
+        program: ".decl alias(a: number, b: number)\n.input alias\n\
+            .decl target(a: number, b: number)\n.input target\n\
+            .decl same(a: number, b: number) eqrel\n.decl shared(a: number)\n.output shared\n\
+            same(a, b) :- alias(a, b).\nsame(a, b) :- same(p, q), target(p, a), target(q, b).\n\
+            shared(a) :- target(0, b), same(b, a).",
+        transactions: out_and_back("alias", aliases.iter().rev()),
+        facts: vec![
+            ("alias", aliases),
+            ("target", (0..2 * size).map(|n| row([n, n + size])).collect()),
+        ],
         ..Case::default()
     }
 }

@@ -229,6 +229,15 @@ pub(crate) const TABLES: &[Table] = &[
         columns: &[column("from start to ready", "rules", Seconds)],
     },
     Table {
+        title: "Floats and 64-bit integers, under `run`",
+        by_workload: false,
+        columns: &[
+            column("small integers", "numbers.small", Seconds),
+            column("wide numbers", "numbers.wide", Seconds),
+            column("÷", "numbers.wide", RatioTo("numbers.small")),
+        ],
+    },
+    Table {
         title: "Soak: ever-new strings, a constant number of live facts",
         by_workload: false,
         columns: &[

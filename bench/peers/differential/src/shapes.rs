@@ -32,6 +32,7 @@ pub(crate) fn named(name: &str) -> Option<Shape> {
         "latest" => Shape { view: "newest", columns: 2, dataflow: latest },
         "previous" => Shape { view: "previous", columns: 3, dataflow: previous },
         "top_three" => Shape { view: "top", columns: 2, dataflow: top_three },
+        "spanning_tree" => Shape { view: "tree", columns: 2, dataflow: spanning_tree },
         "distances" => Shape { view: "far", columns: 2, dataflow: distances },
         "components" => Shape { view: "part", columns: 2, dataflow: components },
         _ => return None,
@@ -156,4 +157,16 @@ fn components<'scope>(input: Input<'_, 'scope>) -> Collection<'scope> {
     let edges = input("link").flat_map(|[a, b, _]| [(a, b), (b, a)]);
     let labels = edges.clone().map(|(node, _)| (node, node));
     propagate_at(edges, labels, |&label| label).consolidate().map(|(node, label)| [node, label, 0])
+}
+
+/// Each node takes the least of the parents that are nearest to the root.
+fn spanning_tree<'scope>(input: Input<'_, 'scope>) -> Collection<'scope> {
+    let links = input("link").map(|[from, to, _]| (from, to)).arrange_by_key();
+    let roots = input("root").map(|[root, ..]| (root, (0, root)));
+    let tree = roots.clone().iterate(|scope, tree| {
+        tree.join_core(links.enter(scope), |&from, &(depth, _), &to| Some((to, (depth + 1, from))))
+            .concat(roots.enter(scope))
+            .reduce(|_, offered, output| output.push((*offered[0].0, 1)))
+    });
+    tree.map(|(node, (_, parent))| [node, parent, 0]).consolidate()
 }
