@@ -6,11 +6,14 @@ use std::rc::Rc;
 use differential_dataflow::lattice::Lattice;
 use differential_dataflow::{AsCollection, Collection};
 use timely::dataflow::channels::pact::DistributorPact;
-use timely::dataflow::operators::Capability;
+use timely::dataflow::channels::pushers::Output;
 use timely::dataflow::operators::generic::builder_rc::OperatorBuilder;
+use timely::dataflow::operators::{Capability, InputCapability};
 use timely::order::Product;
 use timely::progress::Timestamp;
+use timely::progress::frontier::MutableAntichain;
 use timely::progress::operate::FrontierInterest;
+use timely::scheduling::Activator;
 
 use super::batch::{Batch, ByShard};
 use crate::arrangement::{NEVER, Round};
@@ -25,95 +28,126 @@ pub(super) type Context = Rc<RefCell<Option<WorkerJob>>>;
 pub(super) fn drive<'scope, T: Time, const N: usize>(
     updates: Collection<'scope, T, Batch>,
     name: &str,
-    mut operator: Box<dyn Operator>,
+    operator: Box<dyn Operator>,
     context: &Context,
 ) -> [Collection<'scope, T, Batch>; N] {
     let scope = updates.scope();
     let mut builder = OperatorBuilder::new(name.to_owned(), scope);
     let activator = scope.activator_for(builder.operator_info().address);
-    let mut outputs = Vec::new();
-    let collections = std::array::from_fn(|_| {
-        let (output, stream) = builder.new_output::<Batch>();
-        outputs.push(output);
-        stream.as_collection()
-    });
+    let (outputs, streams): (Vec<_>, Vec<_>) =
+        (0..N).map(|_| builder.new_output::<Batch>()).unzip();
     let mut input = builder.new_input(updates.inner, DistributorPact(|_| ByShard));
     let (context, has_peers) = (Rc::clone(context), scope.peers() > 1);
     let interest = if has_peers { FrontierInterest::IfCapability } else { FrontierInterest::Never };
     builder.set_notify_for(0, interest);
 
+    let mut driver = Driver::<T, N> {
+        operator,
+        outputs,
+        activator,
+        has_peers,
+        held: None,
+        made: Vec::new(),
+        awaited: 0,
+    };
     builder.build(move |_| {
-        let (mut held, mut blocks) = (None::<[Capability<T>; N]>, Vec::new());
-        // A worker without peers needs no frontier: its input says when it is complete, and each round
-        // comes back through the loop as one message. This is the first round that is still to come.
-        let mut awaited = 0;
         move |frontiers| {
-            let Some(part) = &*context.borrow() else { return };
-            let job = &part.job;
-            let mut give = |capabilities: &[Capability<T>; N], blocks: &mut Vec<Block>| {
-                if let ([_, output], [_, capability]) = (&mut outputs[..], &capabilities[..]) {
-                    let leaving = blocks.extract_if(.., |it| matches!(it.port, Port::Output(_)));
-                    output.activate().give(capability, &mut Batch(leaving.collect()));
-                }
-                let loops = N > 1 && !blocks.is_empty();
-                outputs[0].activate().give(&capabilities[0], &mut Batch(std::mem::take(blocks)));
-                loops
-            };
-            input.for_each(|message, batch| {
-                let time = message.stamp().expect_singleton();
-                let is_last = time.round() > 0 || batch.0.iter().any(|it| it.port == Port::End);
-                awaited = if is_last { NEVER } else { 0 };
-                for mut block in batch.0.drain(..).filter(|_| !job.control.is_stopped()) {
-                    block.arrive(&job.router);
-                    operator.receive(part, time.round(), block, &mut blocks);
-                }
-                let capabilities = std::array::from_fn(|port| message.delayed(time, port));
-                if has_peers {
-                    give(&capabilities, &mut blocks);
-                }
-                // A peer that has decided a round may send the next before this worker decides it.
-                if held.as_ref().is_none_or(|held| time < held[0].time()) {
-                    held = Some(capabilities);
-                }
-            });
-
-            let Some(capabilities) = &mut held else { return };
-            let mut worked = false;
-            loop {
-                let mut time = capabilities[0].time().clone();
-                let mut due = operator.due(part, time.round());
-                if due != Due::Never && !job.control.may_go_on() {
-                    operator.abandon();
-                    due = Due::Never;
-                }
-                let ends_round = due > Due::After(time.round());
-                if (has_peers || ends_round)
-                    && !blocks.is_empty()
-                    && give(capabilities, &mut blocks)
-                {
-                    awaited = time.round() + 1;
-                }
-                match due {
-                    Due::Never => break,
-                    // The operators after it take what it has made first.
-                    Due::Now if worked && has_peers => return activator.activate(),
-                    Due::Now => {}
-                    Due::After(round) => {
-                        time = time.in_round(round);
-                        capabilities.iter_mut().for_each(|it| it.downgrade(&time));
-                        if if has_peers { frontiers[0].less_equal(&time) } else { awaited <= round }
-                        {
-                            return;
-                        }
-                    }
-                }
-                operator.work(part, time.round(), &mut blocks);
-                worked = true;
+            if let Some(part) = &*context.borrow() {
+                input.for_each(|message, batch| driver.receive(part, &message, batch));
+                driver.work(part, &frontiers[0]);
             }
-            held = None;
         }
     });
-    collections
+    let mut collections = streams.into_iter().map(AsCollection::as_collection);
+    std::array::from_fn(|_| collections.next().expect("one for each output"))
+}
+
+struct Driver<T: Time, const N: usize> {
+    operator: Box<dyn Operator>,
+    outputs: Vec<Output<T, Batch>>,
+    activator: Activator,
+    has_peers: bool,
+    /// For each output, while the operator may have work.
+    held: Option<[Capability<T>; N]>,
+    /// A worker without peers sends these at the end of the round, as one message.
+    made: Vec<Block>,
+    /// Such a worker thus needs no frontier: this is the first round whose input is still to come.
+    awaited: Round,
+}
+
+impl<T: Time, const N: usize> Driver<T, N> {
+    fn receive(&mut self, part: &WorkerJob, message: &InputCapability<T>, batch: &mut Batch) {
+        let time = message.stamp().expect_singleton();
+        let is_last = time.round() > 0 || batch.0.iter().any(|block| block.port == Port::End);
+        self.awaited = if is_last { NEVER } else { 0 };
+        for mut block in batch.0.drain(..).filter(|_| !part.job.control.is_stopped()) {
+            block.arrive(&part.job.router);
+            self.operator.receive(part, time.round(), block, &mut self.made);
+        }
+        let capabilities = std::array::from_fn(|port| message.delayed(time, port));
+        if self.has_peers {
+            self.send(&capabilities);
+        }
+        // A peer that has decided a round may send the next before this worker decides it.
+        if self.held.as_ref().is_none_or(|held| time < held[0].time()) {
+            self.held = Some(capabilities);
+        }
+    }
+
+    /// Has the operator work until it is done, or must wait.
+    fn work(&mut self, part: &WorkerJob, frontier: &MutableAntichain<T>) {
+        let Some(mut capabilities) = self.held.take() else { return };
+        for turn in 0.. {
+            let mut time = capabilities[0].time().clone();
+            let mut due = self.operator.due(part, time.round());
+            if due != Due::Never && !part.job.control.may_go_on() {
+                self.operator.abandon();
+                due = Due::Never;
+            }
+            if self.has_peers || due > Due::After(time.round()) {
+                self.send(&capabilities);
+            }
+            match due {
+                Due::Never => return,
+                // The operators after it take what it has made first.
+                Due::Now if turn > 0 && self.has_peers => {
+                    self.activator.activate();
+                    break;
+                }
+                Due::Now => {}
+                Due::After(round) => {
+                    time = time.in_round(round);
+                    capabilities.iter_mut().for_each(|it| it.downgrade(&time));
+                    if self.awaits(&time, frontier) {
+                        break;
+                    }
+                }
+            }
+            self.operator.work(part, time.round(), &mut self.made);
+        }
+        self.held = Some(capabilities);
+    }
+
+    /// Whether more input may come for `time`.
+    fn awaits(&self, time: &T, frontier: &MutableAntichain<T>) -> bool {
+        if self.has_peers { frontier.less_equal(time) } else { self.awaited <= time.round() }
+    }
+
+    fn send(&mut self, capabilities: &[Capability<T>; N]) {
+        if self.made.is_empty() {
+            return;
+        }
+        if let ([_, output], [_, capability]) = (&mut self.outputs[..], &capabilities[..]) {
+            let leaving = self.made.extract_if(.., |block| matches!(block.port, Port::Output(_)));
+            output.activate().give(capability, &mut Batch(leaving.collect()));
+            if !self.made.is_empty() {
+                self.awaited = capability.time().round() + 1;
+            }
+        }
+        self.outputs[0]
+            .activate()
+            .give(&capabilities[0], &mut Batch(std::mem::take(&mut self.made)));
+    }
 }
 
 /// An epoch, or in an iterate scope an epoch and a round.
