@@ -76,7 +76,8 @@ impl Arrangement {
                 dictionary: Arc::clone(dictionary),
             })
         });
-        let sorted = || sorting.as_ref().map(|it| Box::new(Sorted::new(it, meta != BARE)));
+        let sorted =
+            || sorting.as_ref().map(|sorting| Box::new(Sorted::new(sorting, meta != BARE)));
         let shard = |_| RwLock::new(Shard { sorted: sorted(), ..Shard::default() });
         Self {
             columns: index.layout(arity),
@@ -114,7 +115,7 @@ impl Arrangement {
 
     /// The position of each of `columns` in a row.
     pub(crate) fn positions(&self, columns: impl IntoIterator<Item = usize>) -> Vec<usize> {
-        let position = |column| self.columns.iter().position(|&it| it == column);
+        let position = |column| self.columns.iter().position(|&own| own == column);
         columns.into_iter().filter_map(position).collect()
     }
 }

@@ -46,7 +46,7 @@ fn available_memory() -> Option<u64> {
     let groups = read("/proc/self/cgroup".as_ref()).unwrap_or_default();
     let group = groups.lines().find_map(|line| line.strip_prefix("0::")).unwrap_or("");
     let folder = std::path::PathBuf::from(format!("/sys/fs/cgroup{group}"));
-    let files = folder.ancestors().map(|it| it.join("memory.max"));
+    let files = folder.ancestors().map(|folder| folder.join("memory.max"));
     let files = files.chain(["/sys/fs/cgroup/memory/memory.limit_in_bytes".into()]);
     Some(files.filter_map(|file| read(&file)?.trim().parse().ok()).fold(machine, u64::min))
 }

@@ -46,10 +46,11 @@ impl Engine {
     pub fn start(config: Config) -> Result<Self, Error> {
         let cores = || std::thread::available_parallelism().map_or(1, NonZero::get);
         let workers = if config.workers == 0 { cores() } else { config.workers };
-        let nodes = Arc::new(match config.cluster.as_ref().filter(|it| it.hosts.len() > 1) {
-            Some(cluster) => Nodes::cluster(cluster, workers, &config.limits)?,
-            None => Nodes::alone(workers, config.parallel_from.unwrap_or(PARALLEL_FROM))?,
-        });
+        let nodes =
+            Arc::new(match config.cluster.as_ref().filter(|cluster| cluster.hosts.len() > 1) {
+                Some(cluster) => Nodes::cluster(cluster, workers, &config.limits)?,
+                None => Nodes::alone(workers, config.parallel_from.unwrap_or(PARALLEL_FROM))?,
+            });
         let catalog = Mutex::new(Catalog::new(Arc::clone(&nodes), config.limits.clone()));
         Ok(Self { catalog, gate: RwLock::new(0), nodes, limits: config.limits })
     }
@@ -147,7 +148,7 @@ impl Editor<'_> {
         let mut indexes = tables
             .iter()
             .map(|table| table.index(columns))
-            .filter(|it| it.key.len() < placed.visible.spec.arity);
+            .filter(|index| index.key.len() < placed.visible.spec.arity);
         self.engine.nodes.guard(|| indexes.try_for_each(|index| self.catalog.pin(index)))
     }
 

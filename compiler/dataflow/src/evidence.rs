@@ -67,8 +67,11 @@ impl Index {
 
     fn find(&self, key: &[(usize, Value)]) -> Staged {
         let hash = hash(key.iter().map(|(_, value)| value));
-        let from = &self.order[self.order.partition_point(|it| it.0 < hash)..];
-        let rows = from.iter().take_while(|it| it.0 == hash).map(|it| self.rows.get(it.1 as usize));
+        let from = &self.order[self.order.partition_point(|entry| entry.0 < hash)..];
+        let rows = from
+            .iter()
+            .take_while(|entry| entry.0 == hash)
+            .map(|entry| self.rows.get(entry.1 as usize));
         rows.filter(|(row, _)| key.iter().all(|(column, value)| row[*column] == *value)).collect()
     }
 }
@@ -124,7 +127,7 @@ impl Snapshot<'_> {
         key: &[(usize, Value)],
         working: bool,
     ) -> Result<Staged, Stopped> {
-        let columns: Vec<_> = key.iter().map(|it| it.0).collect();
+        let columns: Vec<_> = key.iter().map(|&(column, _)| column).collect();
         let mut lookups = self.lookups.borrow_mut();
         let lookups = lookups.entry((id, columns.clone(), working)).or_default();
         if let Some(index) = &lookups.index {

@@ -203,7 +203,7 @@ impl Job {
         *self.window.lock() = (last, 0, 0);
         last != NEVER
             && !self.control.is_stopped()
-            && self.agendas.iter().any(|it| !it.lock().is_empty())
+            && self.agendas.iter().any(|agenda| !agenda.lock().is_empty())
     }
 }
 

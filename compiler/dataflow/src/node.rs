@@ -108,7 +108,7 @@ impl Node {
             Edit::DropTable(table) => {
                 // Freeing a large table takes a while, and readers need the lock.
                 let dropped = self.tables.write().remove(&table);
-                let large = |it: Arc<Table>| read::cost(&it.primary).bytes >= LARGE_BYTES;
+                let large = |table: Arc<Table>| read::cost(&table.primary).bytes >= LARGE_BYTES;
                 self.churned.fetch_or(dropped.is_some_and(large), Relaxed);
                 self.next_collection.store(0, Relaxed);
             }
@@ -207,7 +207,8 @@ impl Node {
         output.sort_by_key(|block| (block.port, block.shard));
         for blocks in output.chunk_by(|a, b| (a.port, a.shard) == (b.port, b.shard)) {
             let Port::Output(member) = blocks[0].port else { unreachable!("only output leaves") };
-            let (table, batches) = (&plan.members[member].table, blocks.iter().map(|it| &it.words));
+            let (table, batches) =
+                (&plan.members[member].table, blocks.iter().map(|block| &block.words));
             let changes = Changes::consolidate(table.primary.shape, batches, plan.plan.recursive);
             table.set_changes(blocks[0].shard, changes);
         }

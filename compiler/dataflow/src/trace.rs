@@ -62,7 +62,7 @@ impl Trace {
         let OwnedSpine(spine, time) = self.spine.get_or_insert_with(new).get_mut();
         let all = || self.batches.iter().chain([&batch]);
         let (updates, rows): (usize, isize) =
-            (all().map(Batch::len).sum(), all().map(|it| it.sum(0..it.len())).sum());
+            (all().map(Batch::len).sum(), all().map(|batch| batch.sum(0..batch.len())).sum());
         let level = batch.len().next_power_of_two().ilog2() as usize;
 
         let [lower, upper] = [*time, *time + 1].map(Antichain::from_elem);

@@ -30,7 +30,9 @@ impl Changes {
         let (shape, arity) = (Shape { meta: BARE, ..shape }, shape.arity());
         let with = |side: usize| {
             let updates = batches.clone().flat_map(|batch| batch.chunks_exact(arity + 2));
-            updates.filter(move |it| it[arity + side] == NEVER).map(|it| &it[..arity])
+            updates
+                .filter(move |update| update[arity + side] == NEVER)
+                .map(|update| &update[..arity])
         };
         let mut gone = Groups::default();
         let may_return = is_recursive && with(0).next().is_some();
@@ -51,6 +53,8 @@ impl Changes {
     /// The rows of `arity` columns that were gained, or else lost.
     pub(crate) fn rows(&self, arity: usize, gained: bool) -> impl Iterator<Item = &[Word]> {
         let (gains, losses) = self.updates.split_at(self.gained as usize * (arity + 2));
-        (if gained { gains } else { losses }).chunks_exact(arity + 2).map(move |it| &it[..arity])
+        (if gained { gains } else { losses })
+            .chunks_exact(arity + 2)
+            .map(move |update| &update[..arity])
     }
 }

@@ -67,7 +67,8 @@ impl Groups {
         stride: usize,
         mut visit: impl FnMut(&mut Self, &[Word]),
     ) {
-        let ahead = |at: usize, by: usize| rows.get(at + by * stride..).filter(|it| !it.is_empty());
+        let ahead =
+            |at: usize, by: usize| rows.get(at + by * stride..).filter(|rest| !rest.is_empty());
         for at in (0..rows.len()).step_by(stride) {
             if let Some(row) = ahead(at, 24) {
                 self.prefetch(shape, row);
@@ -113,7 +114,10 @@ impl Groups {
         let full = is_full(self.groups + 1, self.slots);
         if full || self.outer(shape).is_piled_up(self.slots, row, slot) {
             self.resize(shape, if full { (self.slots * 2).max(4) } else { self.slots });
-            slot = self.outer(shape).seek(&self.directory, self.slots, row).unwrap_or_else(|it| it);
+            slot = self
+                .outer(shape)
+                .seek(&self.directory, self.slots, row)
+                .unwrap_or_else(|empty| empty);
         }
         self.directory[slot] = 1;
         self.directory[slot + 1..][..shape.key].copy_from_slice(&row[..shape.key]);
@@ -259,8 +263,9 @@ impl Groups {
         };
         if shape.value > 0 {
             let len = self.len(slot);
-            let cells =
-                self.spill(shape, slot).map(|it| self.spilled[it as usize].len() / shape.entry());
+            let cells = self
+                .spill(shape, slot)
+                .map(|spill| self.spilled[spill as usize].len() / shape.entry());
             let full = cells.map_or(len == shape.inline(), |cells| is_full(len + 1, cells));
             let piled_up =
                 |&cells: &usize| self.inner(shape, slot).is_piled_up(cells, &row[shape.key..], at);
@@ -394,7 +399,7 @@ mod tests {
             _ => (&groups.spilled[0], shape.entry()),
         };
         let firsts: Vec<_> = cells.iter().step_by(stride).collect();
-        firsts.split(|it| **it == EMPTY).map(<[_]>::len).max().unwrap()
+        firsts.split(|word| **word == EMPTY).map(<[_]>::len).max().unwrap()
     }
 
     #[test]

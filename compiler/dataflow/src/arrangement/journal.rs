@@ -28,7 +28,9 @@ impl Journal {
     /// Notes a batch for the lookups of the components above.
     pub(crate) fn record(&mut self, shape: Shape, updates: &Updates) {
         let has = |side: usize| {
-            updates.chunks_exact(shape.arity() + 2).any(|it| it[shape.arity() + side] == NEVER)
+            updates
+                .chunks_exact(shape.arity() + 2)
+                .any(|update| update[shape.arity() + side] == NEVER)
         };
         let (gains, losses) = (has(0), has(1));
         if gains || losses {
@@ -57,7 +59,7 @@ impl Journal {
         let build = || {
             let (mut before, arity) = (Groups::default(), shape.arity());
             let updates = self.batches.iter().flat_map(|batch| batch.chunks_exact(arity + 2));
-            for update in updates.filter(|it| it[arity..].contains(&NEVER)) {
+            for update in updates.filter(|update| update[arity..].contains(&NEVER)) {
                 match before.insert(with_round(shape), update) {
                     (meta, true) => meta[0] = if update[arity] == NEVER { NEVER } else { 0 },
                     // It went in one round, and came back in a later one.

@@ -55,10 +55,10 @@ impl Sorted {
     fn batches(&self) -> &[Option<Batch>; 2] {
         self.batches.get_or_init(|| {
             let (arity, words) =
-                (self.arity(), self.pending.iter().map(|it| it.len()).sum::<usize>());
+                (self.arity(), self.pending.iter().map(|updates| updates.len()).sum::<usize>());
             let (mut batcher, mut row) =
                 (Batcher::new(&self.sorting, words / (arity + 2)), Vec::new());
-            for update in self.pending.iter().flat_map(|it| it.chunks_exact(arity + 2)) {
+            for update in self.pending.iter().flat_map(|updates| updates.chunks_exact(arity + 2)) {
                 for (round, change) in [(update[arity], -1), (update[arity + 1], 1)] {
                     if round != NEVER {
                         row.clear();
@@ -81,7 +81,7 @@ impl Sorted {
                 .into_iter()
                 .flatten()
                 .flatten()
-                .for_each(|it| self.trace.insert(it));
+                .for_each(|batch| self.trace.insert(batch));
         }
     }
 
@@ -126,7 +126,8 @@ impl Sorted {
 
     pub(super) fn mark(&self, marks: &mut Marks) {
         self.trace.mark(marks);
-        let updates = self.pending.iter().flat_map(|it| it.chunks_exact(self.arity() + 2));
+        let updates =
+            self.pending.iter().flat_map(|updates| updates.chunks_exact(self.arity() + 2));
         updates.for_each(|update| marks.mark(&update[..self.arity()]));
     }
 }

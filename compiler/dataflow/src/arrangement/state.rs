@@ -82,7 +82,7 @@ impl State<'_> {
         mut visit: impl FnMut(&[Word], Round),
     ) {
         if let Some(changed) =
-            self.earlier.and_then(|it| Some((it, it.find(with_round(shape), row)?)))
+            self.earlier.and_then(|earlier| Some((earlier, earlier.find(with_round(shape), row)?)))
         {
             return self.earlier_matches(shape, row, changed, &mut visit);
         }

@@ -53,7 +53,7 @@ fn spread(bits: u64) -> impl Iterator<Item = (u32, i64)> {
     let (window, shift) = layout(bits & LATE != 0);
     let base = ((bits & !LATE) >> shift) as u32;
     let count = move |at: u32| (base.wrapping_add(at), (bits >> (at * BITS) & MOST) as i64);
-    (0..window).map(count).filter(|it| it.1 != 0)
+    (0..window).map(count).filter(|&(_, count)| count != 0)
 }
 
 impl Support {
@@ -94,7 +94,7 @@ impl Support {
         if listed.is_none() {
             counts.extend(spread(bits));
         }
-        let at = counts.binary_search_by_key(&stage, |it| it.0).unwrap_or_else(|at| {
+        let at = counts.binary_search_by_key(&stage, |&(stage, _)| stage).unwrap_or_else(|at| {
             counts.insert(at, (stage, 0));
             at
         });
@@ -154,7 +154,7 @@ mod tests {
                 assert_eq!(support.add(&mut words, stage, change), *count);
                 assert_eq!(
                     support.first(&words),
-                    model.iter().find(|it| *it.1 > 0).map(|it| *it.0)
+                    model.iter().find(|&(_, &count)| count > 0).map(|(&stage, _)| stage)
                 );
                 assert_eq!(Support::is_empty(&words), model.values().all(|count| *count == 0));
             }

@@ -43,7 +43,7 @@ impl Workers {
     fn open(cluster: &Cluster, threads: usize, limits: &Limits) -> Result<(Self, Node), Error> {
         let number = getrandom::u64()
             .map_err(|error| Error::Unavailable(format!("no random numbers: {error}")))?;
-        let memory = Some(limits.memory).filter(|it| *it != Limits::default().memory);
+        let memory = Some(limits.memory).filter(|memory| *memory != Limits::default().memory);
         let terms = Terms {
             session: number,
             processes: cluster.hosts.len(),
@@ -53,7 +53,9 @@ impl Workers {
         };
         let session = Session::new(cluster, terms);
         let dial_all = |purpose| {
-            (1..terms.processes).map(|it| session.dial(it, purpose)).collect::<Result<Vec<_>, _>>()
+            (1..terms.processes)
+                .map(|process| session.dial(process, purpose))
+                .collect::<Result<Vec<_>, _>>()
         };
         let (work, reads) = (dial_all(Purpose::Work)?.into(), dial_all(Purpose::Reads)?.into());
         for (stream, process) in dial_all(Purpose::Pulse)?.into_iter().zip(1..) {

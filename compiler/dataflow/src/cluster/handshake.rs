@@ -66,7 +66,7 @@ pub(super) fn receive<T: DeserializeOwned>(mut stream: &TcpStream, most: u64) ->
         }
         _ => error,
     })?;
-    let length = Some(u64::from_le_bytes(length)).filter(|&it| it <= most);
+    let length = Some(u64::from_le_bytes(length)).filter(|&length| length <= most);
     let mut frame =
         vec![0; length.ok_or_else(|| io::Error::other("it is not a Tidelog process"))? as usize];
     stream.read_exact(&mut frame)?;
@@ -122,7 +122,7 @@ pub(super) fn dial(host: &str, secret: &str, call: &Call) -> io::Result<TcpStrea
     send(&stream, &(call, proof(secret, "caller", [own, theirs], call)?.as_bytes()))?;
     let answer = receive::<Result<[u8; 32], String>>(&stream, STRANGER_BYTES)?;
     if proof(secret, "callee", [own, theirs], call)?
-        != answer.map_err(|it| io::Error::other(it.escape_debug().to_string()))?
+        != answer.map_err(|reason| io::Error::other(reason.escape_debug().to_string()))?
     {
         return Err(io::Error::other(WRONG_SECRET));
     }

@@ -141,7 +141,8 @@ fn hush_timely() {
     INSTALLED.call_once(|| {
         let report = std::panic::take_hook();
         std::panic::set_hook(Box::new(move |panic| {
-            if !panic.location().is_some_and(|it| it.file().contains("timely_communication")) {
+            if !panic.location().is_some_and(|place| place.file().contains("timely_communication"))
+            {
                 report(panic);
             }
         }));

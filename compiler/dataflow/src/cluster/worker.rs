@@ -92,7 +92,8 @@ fn serve_session(
 ) -> Result<Error, Error> {
     let mut waiting = Vec::new();
     let mut take = |purpose: Purpose| loop {
-        if let Some(position) = waiting.iter().position(|it: &(Purpose, TcpStream)| it.0 == purpose)
+        if let Some(position) =
+            waiting.iter().position(|arrived: &(Purpose, TcpStream)| arrived.0 == purpose)
         {
             return Ok(waiting.swap_remove(position).1);
         }
@@ -110,7 +111,8 @@ fn serve_session(
         });
     })?;
     let (work, reads) = (take(Purpose::Work)?, take(Purpose::Reads)?);
-    let below = (0..process).map(|it| take(Purpose::Rows(it))).collect::<Result<_, Error>>()?;
+    let below =
+        (0..process).map(|caller| take(Purpose::Rows(caller))).collect::<Result<_, Error>>()?;
     let node = Arc::new(session.start(process, below)?);
     tracing::info!("joined the cluster as process {process} of {}", session.terms.processes);
 

@@ -141,7 +141,7 @@ impl Catalog {
         if index.is_primary(&table.spec) {
             return Ok(index);
         }
-        if let Some(built) = table.indexes.read().iter().find(|it| it.serves_as(&index)) {
+        if let Some(built) = table.indexes.read().iter().find(|built| built.serves_as(&index)) {
             return Ok(built.clone());
         }
         let run = Run {
@@ -172,8 +172,8 @@ impl Catalog {
     /// The error for a job of `unit` that was stopped.
     pub(super) fn blame(&self, stop: Stop, unit: &Installed) -> Error {
         let (program, origins) = &unit.source;
-        let origin =
-            &origins[stop.origin.filter(|&it| it < origins.len()).unwrap_or(origins.len() - 1)];
+        let origin = &origins
+            [stop.origin.filter(|&origin| origin < origins.len()).unwrap_or(origins.len() - 1)];
         self.explain(stop, &format!("evaluating {}", origin.describe(program)))
     }
 
@@ -208,14 +208,18 @@ impl Catalog {
         }
         // Views that another thread is dropping let go of a table before the units that read it.
         let unheld = |tables: &Arc<Tables>| Arc::strong_count(tables) == 1;
-        let bases: Vec<_> = self.bases.extract_if(|_, it| unheld(it)).map(|it| it.1).collect();
-        let mut dead: HashSet<_> = bases.iter().map(|it| it.first).collect();
+        let bases: Vec<_> =
+            self.bases.extract_if(|_, tables| unheld(tables)).map(|(_, tables)| tables).collect();
+        let mut dead: HashSet<_> = bases.iter().map(|tables| tables.first).collect();
         let reads_dead = |unit: &Installed, dead: &HashSet<_>| {
-            unit.components.iter().flat_map(|it| &it.inputs).any(|input| dead.contains(&input.id))
+            unit.components
+                .iter()
+                .flat_map(|running| &running.inputs)
+                .any(|input| dead.contains(&input.id))
         };
         self.units.retain(|unit| {
             let live = !unheld(&unit.tables) && !reads_dead(unit, &dead);
-            dead.extend(unit.tables.infos.iter().map(|it| it.id).filter(|_| !live));
+            dead.extend(unit.tables.infos.iter().map(|table| table.id).filter(|_| !live));
             live
         });
         self.shared.retain(|_, first| !dead.contains(first));
@@ -225,13 +229,14 @@ impl Catalog {
         let mut edits: Vec<_> =
             dead.iter().flat_map(|&id| [Edit::DropPlan(id), Edit::DropTable(id)]).collect();
 
-        let plans = self.units.iter().flat_map(|unit| &unit.components).map(|it| &it.plan);
+        let plans =
+            self.units.iter().flat_map(|unit| &unit.components).map(|running| &running.plan);
         let read: HashSet<_> =
             plans.flat_map(Plan::indexes).chain(&*self.pinned.get_mut()).collect();
         for table in self
             .tables
             .values()
-            .filter(|it| it.indexes.read().iter().any(|index| !read.contains(index)))
+            .filter(|table| table.indexes.read().iter().any(|index| !read.contains(index)))
         {
             edits.extend(
                 table

@@ -37,7 +37,7 @@ pub struct Filter {
 
 impl Filter {
     pub(super) fn columns(&self) -> Vec<usize> {
-        self.bound.iter().map(|it| it.0).collect()
+        self.bound.iter().map(|&(column, _)| column).collect()
     }
 
     pub(super) fn select<'a>(
@@ -68,7 +68,7 @@ pub(super) fn resolve(
             Change::Insert(relation, row) | Change::Retract(relation, row) => {
                 let list = lists.entry(relation).or_default();
                 let mut last = list
-                    .pop_if(|it| it.present == present)
+                    .pop_if(|last| last.present == present)
                     .unwrap_or(Assignment { rows: Flat::new(row.len()), present });
                 last.rows.push(row.iter().map(|value| dictionary.encode(value)));
                 list.push(last);
@@ -84,7 +84,7 @@ pub(super) fn resolve(
                 let mut rows = views
                     .stored(relation)
                     .with_read(&filter, Part::Rows, |read| nodes.read(read))?;
-                for earlier in list.iter().filter(|it| it.present) {
+                for earlier in list.iter().filter(|earlier| earlier.present) {
                     filter
                         .select(&earlier.rows, dictionary)
                         .for_each(|row| rows.push(row.iter().copied()));
@@ -94,7 +94,7 @@ pub(super) fn resolve(
         }
     }
     for (&relation, list) in &mut lists {
-        if list.iter().any(|it| it.present != list[0].present) {
+        if list.iter().any(|other| other.present != list[0].present) {
             *list = last_wins(views.stored(relation), list).into();
         }
     }

@@ -46,7 +46,11 @@ fn delta(nodes: &Nodes, labels: &Labels) -> Delta {
                 start = end;
             }
         }
-        Rows::of_pairs(members.into_iter().map(|it| it.2).collect(), pairs, nodes.dictionary())
+        Rows::of_pairs(
+            members.into_iter().map(|(.., member)| member).collect(),
+            pairs,
+            nodes.dictionary(),
+        )
     });
     Delta { inserted, retracted }
 }
@@ -68,11 +72,12 @@ impl Classes {
     pub(super) fn rows(&self, nodes: &Nodes, filter: &Filter) -> Result<Rows, Error> {
         let (dictionary, mut pairs) = (nodes.dictionary(), Flat::new(2));
         let _pin = dictionary.pin();
-        let bound = |column| filter.bound.iter().find(|it| it.0 == column).map(|it| &it.1);
+        let bound =
+            |column| filter.bound.iter().find(|&&(at, _)| at == column).map(|(_, value)| value);
         if let (Some(left), Some(right)) = (bound(0), bound(1)) {
             let label = after(nodes, &self.labels, left.clone())?;
             if !label.is_empty() && label == after(nodes, &self.labels, right.clone())? {
-                pairs.push([left, right].map(|it| dictionary.encode(it)));
+                pairs.push([left, right].map(|member| dictionary.encode(member)));
             }
         } else if let Some((column, member)) = filter.bound.first() {
             let word = dictionary.encode(member);

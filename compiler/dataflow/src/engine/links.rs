@@ -53,7 +53,7 @@ impl<'a> Links<'a> {
                 break;
             }
             for (next, own) in
-                self.from(&member)?.into_iter().filter(|it| !stages.contains_key(&it.0))
+                self.from(&member)?.into_iter().filter(|(next, _)| !stages.contains_key(next))
             {
                 let stage = if self.table.levels.is_some() { stage.max(own) } else { stage + 1 };
                 waiting.push(Reverse((stage, links + 1, next)));
@@ -84,14 +84,14 @@ impl<'a> Links<'a> {
         let mut previous: HashMap<_, _> = HashMap::from([(start.clone(), start.clone())]);
         let mut waiting = VecDeque::from([start.clone()]);
         while let Some(member) = waiting.pop_front().filter(|_| !previous.contains_key(end)) {
-            for (next, _) in self.from(&member)?.into_iter().filter(|it| it.1 <= stage) {
+            for (next, _) in self.from(&member)?.into_iter().filter(|&(_, own)| own <= stage) {
                 if previous.try_insert(next.clone(), member.clone()).is_ok() {
                     waiting.push_back(next);
                 }
             }
         }
-        let path = std::iter::successors(previous.get(end), |&it| previous.get(it));
-        let inner: Vec<_> = path.take_while(|&it| it != start).collect();
-        Ok(inner.get(inner.len() / 2).map(|&it| it.clone()))
+        let path = std::iter::successors(previous.get(end), |&member| previous.get(member));
+        let inner: Vec<_> = path.take_while(|&member| member != start).collect();
+        Ok(inner.get(inner.len() / 2).map(|&member| member.clone()))
     }
 }

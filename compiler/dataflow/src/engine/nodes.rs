@@ -89,8 +89,11 @@ impl Nodes {
                 total.gained += part.gained;
                 total.lost += part.lost;
             }
-            outcome.stop =
-                outcome.stop.into_iter().chain(other.stop).min_by_key(|it| it.limit == Limit::Peer);
+            outcome.stop = outcome
+                .stop
+                .into_iter()
+                .chain(other.stop)
+                .min_by_key(|stop| stop.limit == Limit::Peer);
         }
         Ok(outcome)
     }

@@ -29,7 +29,7 @@ impl Catalog {
         facts.into_iter().for_each(|facts| given.entry(facts.relation).or_default().push(facts));
         let (mut units, mut stored) = (Vec::new(), HashMap::new());
         for (id, relation) in
-            program.relations.iter().enumerate().filter(|it| it.1.role == Role::Base)
+            program.relations.iter().enumerate().filter(|(_, relation)| relation.role == Role::Base)
         {
             let tables = self.base(
                 &relation.name,
@@ -46,7 +46,7 @@ impl Catalog {
             let lower = |upkeep| {
                 let visible = |id| relations[&id].visible.id;
                 lower(program, &stratum, &rules, upkeep, &visible, &|id| {
-                    stored.get(&id).map(|it| it.id)
+                    stored.get(&id).map(|table| table.id)
                 })
             };
             let mut lowered = lower(Upkeep::Maintained);
@@ -128,8 +128,8 @@ impl Catalog {
         source: &(Arc<Program>, Arc<[Origin]>),
     ) -> Option<Arc<Tables>> {
         let first = self.shared.get(&lowered.unit)?;
-        let position = self.units.binary_search_by_key(first, |it| it.tables.first).ok()?;
-        let unit = Some(&mut self.units[position]).filter(|it| !it.frozen)?;
+        let position = self.units.binary_search_by_key(first, |unit| unit.tables.first).ok()?;
+        let unit = Some(&mut self.units[position]).filter(|unit| !unit.frozen)?;
         if upkeep == Upkeep::Maintained {
             unit.source = source.clone();
         }
@@ -148,7 +148,7 @@ impl Catalog {
         lowered.unit.split(self.next_table, upkeep, self);
         let components = lowered.unit.components();
         let mut specs: Vec<_> = lowered.unit.specs().map(|spec| (spec.clone(), None)).collect();
-        for component in components.iter().filter(|it| it.recursive) {
+        for component in components.iter().filter(|component| component.recursive) {
             component
                 .members
                 .iter()
@@ -189,7 +189,11 @@ impl Catalog {
         let mut running = Running {
             plan: self.set_plan(plan, control)?,
             inputs: component.inputs.iter().copied().map(info).collect(),
-            members: component.members.iter().map(|it| info(TableRef::Local(it.0))).collect(),
+            members: component
+                .members
+                .iter()
+                .map(|&(table, _)| info(TableRef::Local(table)))
+                .collect(),
             planned_for: Vec::new(),
             component,
         };
@@ -199,7 +203,7 @@ impl Catalog {
             Source::Changes(_) | Source::Round(_) => 0,
         });
         if has_facts || !seeds.chosen.is_empty() {
-            let inputs = running.inputs.iter().map(|it| it.size().rows).max().unwrap_or(0);
+            let inputs = running.inputs.iter().map(|input| input.size().rows).max().unwrap_or(0);
             // A goal that only looks a few rows up is not worth waking the workers for.
             let is_goal = self.spare_indexes.get().0 > 0;
             let rows = rows.max(if is_goal { inputs.min(running.plan.first_cost) } else { inputs });

@@ -48,12 +48,12 @@ impl Reader<'_> {
             .relations
             .iter()
             .zip(&program.relations)
-            .map(|(it, relation)| (it.visible.id, &relation.name))
+            .map(|(placed, relation)| (placed.visible.id, &relation.name))
             .collect();
         let owners: BTreeMap<_, _> = placed
             .units
             .iter()
-            .flat_map(|unit| unit.tables.infos.iter().map(move |it| (it.id, unit)))
+            .flat_map(|unit| unit.tables.infos.iter().map(move |table| (table.id, unit)))
             .collect();
         let mut profile = Profile::default();
         let (mut indexes, mut rules) = (BTreeMap::<_, Cost>::new(), HashMap::<_, Cost>::new());
@@ -96,8 +96,10 @@ impl Reader<'_> {
                 bytes,
             });
         }
-        profile.rules.sort_by_key(|it| (std::cmp::Reverse(it.time), it.rule.file, it.rule.start));
-        profile.indexes.sort_by_key(|it| std::cmp::Reverse(it.bytes));
+        profile
+            .rules
+            .sort_by_key(|cost| (std::cmp::Reverse(cost.time), cost.rule.file, cost.rule.start));
+        profile.indexes.sort_by_key(|index| std::cmp::Reverse(index.bytes));
         Ok(profile)
     }
 }

@@ -39,7 +39,7 @@ impl Catalog {
         first: bool,
         control: &Arc<Control>,
     ) -> Result<(), Error> {
-        let rows = assignments.iter().map(|it| it.rows.len as u64).sum();
+        let rows = assignments.iter().map(|assignment| assignment.rows.len as u64).sum();
         let outcome = self.nodes.run(
             &Run { plan: table.id, task: Task::Assign, first, version: self.version, rows },
             assignments,
@@ -73,7 +73,7 @@ impl Catalog {
         for (index, seed) in plan.seeds.iter().enumerate() {
             let rows = rows_of(seed.source);
             let chains: Vec<_> = (0..seed.chains.len())
-                .filter(|&it| rows > 0 && can_derive(&seed.chains[it]))
+                .filter(|&chain| rows > 0 && can_derive(&seed.chains[chain]))
                 .collect();
             if !chains.is_empty() {
                 total += rows;
@@ -85,7 +85,8 @@ impl Catalog {
         }
         let mut tables = plan.seeds.iter().filter_map(|seed| seed.source.table());
         let may_exchange = most[1] > 1
-            && tables.all(|it| self.tables[&it].size().rows < most[0].saturating_mul(most[1]));
+            && tables
+                .all(|table| self.tables[&table].size().rows < most[0].saturating_mul(most[1]));
         (Seeds { chosen, may_exchange }, total)
     }
 
@@ -96,7 +97,7 @@ impl Catalog {
         control: &Arc<Control>,
     ) -> Result<(), Error> {
         let changes = |table: &TableInfo| table.size().changes();
-        for (position, unit) in self.units.iter().enumerate().filter(|it| !it.1.frozen) {
+        for (position, unit) in self.units.iter().enumerate().filter(|(_, unit)| !unit.frozen) {
             for (index, running) in unit.components.iter().enumerate() {
                 if running.inputs.iter().all(|input| changes(input) == 0) {
                     continue;
@@ -118,7 +119,7 @@ impl Catalog {
                     let moved = running
                         .members
                         .iter()
-                        .filter(|it| running.plan.recursive || changes(it) > 0);
+                        .filter(|member| running.plan.recursive || changes(member) > 0);
                     touched.tables.extend(moved.cloned());
                     result?;
                 }

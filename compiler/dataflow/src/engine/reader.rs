@@ -51,12 +51,12 @@ impl TableInfo {
         }
         let usable = indexes
             .iter()
-            .filter(|it| it.order.is_none() && (it.rounds || !timed))
+            .filter(|index| index.order.is_none() && (index.rounds || !timed))
             .chain([&primary]);
-        let keyed = usable.filter(|it| {
-            !it.key.is_empty() && it.key.iter().all(|column| columns.contains(column))
+        let keyed = usable.filter(|index| {
+            !index.key.is_empty() && index.key.iter().all(|column| columns.contains(column))
         });
-        keyed.max_by_key(|it| it.key.len()).cloned()
+        keyed.max_by_key(|index| index.key.len()).cloned()
     }
 
     /// Calls `read` with the best way to find the rows that match `filter`.
@@ -150,7 +150,7 @@ impl<'a> Reader<'a> {
             return Ok(Some((rows.clone(), rows.len() as u64)));
         }
         let table = &views.relation(relation).visible;
-        let columns: Vec<_> = bound.iter().map(|it| it.0).collect();
+        let columns: Vec<_> = bound.iter().map(|&(column, _)| column).collect();
         let index = table.page_index(&columns);
         let indexes = table.indexes.read();
         if !indexes.contains(&index) {
@@ -204,12 +204,14 @@ impl<'a> Reader<'a> {
             return Ok(rows(filter, Part::Rows)?.iter().map(|row| (row, 1)).collect());
         };
         let staged = |mut row: Row| {
-            let round = row.pop().and_then(|it| it.as_integer()).unwrap_or(0);
+            let round = row.pop().and_then(|round| round.as_integer()).unwrap_or(0);
             (row, round as u32 / levels)
         };
         let columns = filter.columns();
         let key = |timed| {
-            table.best_index(&table.indexes.read(), &columns, timed).map_or(0, |it| it.key.len())
+            table
+                .best_index(&table.indexes.read(), &columns, timed)
+                .map_or(0, |index| index.key.len())
         };
         if key(true) >= key(false) || columns.len() == table.spec.arity {
             return Ok(rows(filter, Part::Timed)?.iter().map(staged).collect());
@@ -230,7 +232,7 @@ impl<'a> Reader<'a> {
         relation: RelationId,
         pair: &Row,
     ) -> Result<Option<Value>, Error> {
-        match views.relation(relation).classes.as_ref().and_then(|it| it.links.as_ref()) {
+        match views.relation(relation).classes.as_ref().and_then(|classes| classes.links.as_ref()) {
             Some(links) if links.levels.is_some() => Links::new(self.nodes, links).between(pair),
             _ => Ok(None),
         }
@@ -271,7 +273,7 @@ impl<'a> Reader<'a> {
                 failures.push(RuleFailure { rule, count, messages });
             }
         }
-        failures.sort_by_key(|it| (it.rule.file, it.rule.start));
+        failures.sort_by_key(|failure| (failure.rule.file, failure.rule.start));
         Ok(failures)
     }
 }

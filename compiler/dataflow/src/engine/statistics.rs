@@ -47,7 +47,7 @@ impl Statistics for Catalog {
     }
 
     fn has_index(&self, index: &Index) -> bool {
-        self.tables[&index.table].indexes.read().iter().any(|it| it.serves_as(index))
+        self.tables[&index.table].indexes.read().iter().any(|built| built.serves_as(index))
     }
 
     fn keeps_indexes(&self, table: TableId) -> bool {

@@ -37,7 +37,10 @@ impl TableInfo {
 
     /// The hashed index by those of `columns` that it has.
     pub(super) fn index(&self, columns: &[usize]) -> Index {
-        Index::hashed(self.id, (0..self.spec.arity).filter(|it| columns.contains(it)).collect())
+        Index::hashed(
+            self.id,
+            (0..self.spec.arity).filter(|column| columns.contains(column)).collect(),
+        )
     }
 
     /// The index that sorts the rows with these columns bound.

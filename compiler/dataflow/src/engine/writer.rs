@@ -91,10 +91,12 @@ impl<'a> Writer<'a> {
         changes: Vec<Change>,
     ) -> Result<Vec<Tally>, Error> {
         let kept: HashSet<_> =
-            views.iter().flat_map(|it| &it.0.units).map(|unit| unit.tables.first).collect();
+            views.iter().flat_map(|views| &views.0.units).map(|unit| unit.tables.first).collect();
         let units = &mut self.catalog.units;
         self.frozen = (0..units.len())
-            .filter(|&it| !units[it].frozen && !kept.contains(&units[it].tables.first))
+            .filter(|&position| {
+                !units[position].frozen && !kept.contains(&units[position].tables.first)
+            })
             .collect();
         self.frozen.iter().for_each(|&position| units[position].frozen = true);
         self.transact(views[0], changes)
@@ -128,7 +130,7 @@ impl<'a> Writer<'a> {
                 .into_iter()
                 .map(|(relation, list)| (Arc::clone(views.stored(relation)), list));
             self.evaluate(lists.collect(), Control::new(&self.catalog.limits, None))?;
-            Ok(relations.into_iter().filter_map(|it| Tally::of(it, views.stored(it))).collect())
+            Ok(relations.into_iter().filter_map(|id| Tally::of(id, views.stored(id))).collect())
         })
     }
 
@@ -138,7 +140,7 @@ impl<'a> Writer<'a> {
         control: Control,
     ) -> Result<(), Error> {
         let control = Arc::new(control);
-        self.assigned = lists.iter().map(|it| Arc::clone(&it.0)).collect();
+        self.assigned = lists.iter().map(|(table, _)| Arc::clone(table)).collect();
         self.touched.tables.clone_from(&self.assigned);
         let assigned = lists
             .into_iter()

@@ -70,7 +70,7 @@ impl Control {
     }
 
     pub(crate) fn stop(&self, limit: Limit) {
-        let origin = Some(self.origin.load(Relaxed)).filter(|&it| it != usize::MAX);
+        let origin = Some(self.origin.load(Relaxed)).filter(|&origin| origin != usize::MAX);
         self.stopped.get_or_init(|| Stop { limit, origin });
     }
 
@@ -93,7 +93,8 @@ impl Control {
         } else if let Some(limit) = self.memory.filter(|_| elapsed >= MEMORY_INTERVAL) {
             let interval = elapsed.as_millis() as u64 / MEMORY_INTERVAL.as_millis() as u64;
             if self.memory_read.swap(interval, Relaxed) != interval {
-                let used = memory_stats::memory_stats().map_or(0, |it| it.physical_mem as u64);
+                let used =
+                    memory_stats::memory_stats().map_or(0, |stats| stats.physical_mem as u64);
                 if used > limit
                     && used.saturating_sub(self.least_memory.fetch_min(used, Relaxed))
                         > MEMORY_SLACK

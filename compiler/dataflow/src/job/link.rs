@@ -63,7 +63,7 @@ impl Linked {
                 );
             }
             let seeds = (0..plan.seeds.len())
-                .filter(|&it| plan.seeds[it].source == Source::Round(member.table));
+                .filter(|&seed| plan.seeds[seed].source == Source::Round(member.table));
             LinkedMember { table, facts, seeds: seeds.collect() }
         };
         let members: Vec<_> = plan.members.iter_mut().map(member).collect();
@@ -71,14 +71,15 @@ impl Linked {
             let index = step.probe.as_ref().map(|probe| &probe.index);
             let mut registers = vec![0; step.registers];
             step.constants.iter().for_each(|(at, value)| registers[*at] = dictionary.encode(value));
-            let swapped = step.probe.as_ref().and_then(|it| it.range.as_ref()?.swapped.as_ref());
-            let [arrangement, swapped] =
-                [index, swapped].map(|it| it.map(|index| table(index.table).arrangement(index)));
+            let swapped =
+                step.probe.as_ref().and_then(|probe| probe.range.as_ref()?.swapped.as_ref());
+            let [arrangement, swapped] = [index, swapped]
+                .map(|index| index.map(|index| table(index.table).arrangement(index)));
             LinkedStep {
                 arrangement,
                 swapped,
-                reads_member: index.is_some_and(|it| {
-                    plan.members.binary_search_by_key(&it.table, |it| it.table).is_ok()
+                reads_member: index.is_some_and(|index| {
+                    plan.members.binary_search_by_key(&index.table, |member| member.table).is_ok()
                 }),
                 registers,
                 meter: Arc::clone(members[0].table.meters.lock().entry(step.origin).or_default()),
@@ -86,7 +87,11 @@ impl Linked {
         };
         let steps: Vec<_> = plan.steps.iter().map(step).collect();
         let on_members = || {
-            plan.steps.iter().zip(&steps).filter(|it| it.1.reads_member).flat_map(|it| &it.0.probe)
+            plan.steps
+                .iter()
+                .zip(&steps)
+                .filter(|(_, linked)| linked.reads_member)
+                .flat_map(|(step, _)| &step.probe)
         };
         Self {
             sources: plan.seeds.iter().map(|seed| seed.source.table().map(&table)).collect(),
@@ -95,7 +100,7 @@ impl Linked {
             rewinds_members: on_members().any(|probe| probe.view == View::Before),
             skips_stages: members
                 .iter()
-                .any(|it| matches!(it.table.spec.policy, Policy::BestFirst { .. })),
+                .any(|member| matches!(member.table.spec.policy, Policy::BestFirst { .. })),
             members,
             steps,
             plan,

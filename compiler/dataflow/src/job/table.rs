@@ -70,12 +70,15 @@ impl Table {
         }
         let indexes = self.indexes.read();
         Arc::clone(
-            indexes.iter().find(|it| is(it, index)).expect("an index is built before it is used"),
+            indexes
+                .iter()
+                .find(|built| is(built, index))
+                .expect("an index is built before it is used"),
         )
     }
 
     pub(crate) fn drop_index(&self, index: &Index) {
-        self.indexes.write().retain(|it| !is(it, index));
+        self.indexes.write().retain(|built| !is(built, index));
     }
 
     pub(crate) fn changes(&self, shard: usize) -> Option<Changes> {
@@ -92,7 +95,7 @@ impl Table {
         self.primary.mark(marks);
         self.reducers.iter().for_each(|reducer| reducer.lock().mark(marks));
         let indexes = self.indexes.read();
-        let holding = indexes.iter().filter(|it| it.order.is_some() || router.is_cluster());
+        let holding = indexes.iter().filter(|index| index.order.is_some() || router.is_cluster());
         holding.for_each(|index| index.mark(marks));
     }
 

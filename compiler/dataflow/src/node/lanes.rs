@@ -69,7 +69,9 @@ impl Lane {
         let plan = &part.job.plan;
         let address = Arc::as_ptr(plan) as usize;
         if !self.dataflows.contains_key(&address) && self.dataflows.len() >= 2 * self.swept {
-            for (_, (_, dataflow)) in self.dataflows.extract_if(|_, it| it.0.strong_count() == 0) {
+            for (_, (_, dataflow)) in
+                self.dataflows.extract_if(|_, rendered| rendered.0.strong_count() == 0)
+            {
                 self.worker.drop_dataflow(dataflow.id);
             }
             self.swept = self.dataflows.len();

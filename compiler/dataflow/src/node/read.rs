@@ -30,7 +30,7 @@ impl Node {
         let Some(bound) = read.bound.iter().map(word).collect::<Option<Vec<_>>>() else {
             return found;
         };
-        let given = |position| bound.iter().find(|it| it.0 == position).map(|it| it.1);
+        let given = |position| bound.iter().find(|&&(at, _)| at == position).map(|&(_, word)| word);
         let prefix: Vec<Word> = (0..shape.arity()).map_while(given).collect();
 
         let take = |found: &mut Flat, key: &[Word], values: &[Word], round| {
@@ -46,7 +46,8 @@ impl Node {
         };
         let keyed = prefix.len() >= shape.key;
         let owner = keyed.then(|| self.router.shard(&prefix[..shape.key]));
-        for number in self.router.local.clone().filter(|&it| owner.is_none_or(|owner| owner == it))
+        for number in
+            self.router.local.clone().filter(|&number| owner.is_none_or(|owner| owner == number))
         {
             let shard = arrangement.shards[number].read();
             let rows = &shard.rows;
@@ -61,7 +62,7 @@ impl Node {
                 sorted.take(read.most).for_each(|row| take(&mut found, row, &[], 0));
             } else if matches!(read.part, Part::Gained | Part::Lost) {
                 let (changes, gained) = (table.changes(number), read.part == Part::Gained);
-                let rows = changes.iter().flat_map(|it| it.rows(shape.arity(), gained));
+                let rows = changes.iter().flat_map(|changes| changes.rows(shape.arity(), gained));
                 rows.for_each(|row| take(&mut found, row, &[], 0));
             } else if prefix.len() == shape.arity() {
                 let (key, values) = prefix.split_at(shape.key);
@@ -112,11 +113,16 @@ impl Node {
                 return (shard.rows.groups() * self.router.shards) as u64;
             }
             // Chao's estimator: values seen once, against values seen twice, tell how many are unseen.
-            let seen = |times| counts[position].values().filter(|&&it| it == times).count() as u64;
+            let seen =
+                |times| counts[position].values().filter(|&&count| count == times).count() as u64;
             counts[position].len() as u64
                 + seen(1) * seen(1).saturating_sub(1) / (2 * (seen(2) + 1))
         };
-        primary.positions(0..shape.arity()).into_iter().map(|it| estimate(it).min(rows)).collect()
+        primary
+            .positions(0..shape.arity())
+            .into_iter()
+            .map(|position| estimate(position).min(rows))
+            .collect()
     }
 
     pub(crate) fn usage(&self, tables: &[TableId]) -> Usage {
@@ -125,7 +131,8 @@ impl Node {
         for &id in tables {
             let table = self.table(id);
             let mut primary = cost(&table.primary);
-            primary.bytes += table.reducers.iter().map(|it| it.lock().bytes() as u64).sum::<u64>();
+            primary.bytes +=
+                table.reducers.iter().map(|reducer| reducer.lock().bytes() as u64).sum::<u64>();
             usage.arrangements.push(((id, table.spec.key.clone()), primary));
             for index in table.indexes.read().iter() {
                 let sorted = match index.order {
@@ -150,7 +157,7 @@ fn work(meter: &Meter) -> Cost {
 
 pub(super) fn cost(arrangement: &Arrangement) -> Cost {
     let mut cost = work(&arrangement.meter);
-    for shard in arrangement.shards.iter().map(|it| it.read()) {
+    for shard in arrangement.shards.iter().map(|shard| shard.read()) {
         let sorted = shard.sorted.as_ref().map_or(0, |sorted| sorted.bytes());
         let bytes = (shard.rows.bytes() + shard.support.bytes() + sorted) as u64;
         cost += Cost { nanos: 0, rows: shard.present, bytes };

@@ -77,7 +77,8 @@ impl Outbox {
 
     pub(super) fn flush(&mut self, router: &Router, output: &mut Vec<Block>) {
         for (port, (width, buffers)) in self.0.drain() {
-            for (shard, mut words) in buffers.into_iter().enumerate().filter(|it| !it.1.is_empty())
+            for (shard, mut words) in
+                buffers.into_iter().enumerate().filter(|(_, words)| !words.is_empty())
             {
                 let values = match router.local.contains(&shard) {
                     true => Vec::new(),
@@ -116,7 +117,9 @@ impl Sink<'_> {
         keep: impl Fn(Round, Round) -> bool,
     ) {
         let mut row = vec![0; positions.len()];
-        for update in updates.chunks_exact(width + 2).filter(|it| keep(it[width], it[width + 1])) {
+        for update in
+            updates.chunks_exact(width + 2).filter(|update| keep(update[width], update[width + 1]))
+        {
             row.iter_mut().zip(positions).for_each(|(word, &at)| *word = update[at]);
             self.push(&row, update[width], update[width + 1]);
         }

@@ -107,8 +107,8 @@ impl Operator for Distinct {
                 job.agendas[shard]
                     .lock()
                     .first_entry()
-                    .filter(|it| it.key().0 == round)
-                    .map(|it| it.remove_entry())
+                    .filter(|entry| entry.key().0 == round)
+                    .map(|entry| entry.remove_entry())
             };
             while let Some(((_, member), due)) = take() {
                 decided += self.with_counter(

@@ -28,8 +28,12 @@ struct Picks {
 impl Picks {
     fn new(exit: &Exit, side: Range<usize>, key: usize) -> Self {
         let mut picks = Self::default();
-        for (column, register) in
-            exit.row.iter().enumerate().take(UNROLLED).filter(|it| side.contains(it.1))
+        for (column, register) in exit
+            .row
+            .iter()
+            .enumerate()
+            .take(UNROLLED)
+            .filter(|(_, register)| side.contains(register))
         {
             (picks.offsets[column], picks.masks[column]) = (register - side.start, Word::MAX);
             picks.routes |= column < key;

@@ -242,7 +242,7 @@ impl<'a> Machine<'a> {
                 .ok()?
                 .enumerate()
                 .map_while(within_limits(self.control))
-                .any(|it| it == value),
+                .any(|other| other == value),
         };
         found.then_some(())
     }

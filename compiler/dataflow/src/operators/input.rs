@@ -79,7 +79,7 @@ impl<F: FnMut(&mut Vec<Block>) -> bool> Input<'_, F> {
         }
         // The rows that members hold without a rule.
         let members = plan.members.iter().enumerate().filter(|_| shard == 0 && self.job.first);
-        for (index, member) in members.filter(|it| it.1.facts.len > 0) {
+        for (index, member) in members.filter(|(_, member)| member.facts.len > 0) {
             let (width, key) = (member.facts.width, member.table.primary.shape.key);
             let mut sink = self.outbox.open(Port::Derive(index), width, key, &self.job.router);
             member.facts.iter().for_each(|row| sink.push(row, NEVER, 0));

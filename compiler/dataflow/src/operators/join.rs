@@ -87,7 +87,7 @@ impl Join {
                 let width = job.plan.plan.steps[chain.step].width;
                 Arc::make_mut(&mut updates)
                     .chunks_exact_mut(width + 2)
-                    .for_each(|it| it.swap(width, width + 1));
+                    .for_each(|update| update.swap(width, width + 1));
             }
             self.tasks.push_front(Task { step: chain.step, shard, updates, at: 0 });
         }
@@ -113,7 +113,8 @@ impl Join {
     fn queue_pairs(&mut self, job: &Job) {
         for ((step, shard), updates) in std::mem::take(&mut self.unpaired) {
             let Step { width, probe, .. } = &job.plan.plan.steps[step];
-            let bounds = probe.iter().flat_map(|it| &it.range).flat_map(|it| &it.bounds).count();
+            let bounds =
+                probe.iter().flat_map(|probe| &probe.range).flat_map(|range| &range.bounds).count();
             self.queue(step, shard, pair_up(&updates, *width, width - bounds).into());
         }
     }

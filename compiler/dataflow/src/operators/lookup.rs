@@ -131,7 +131,9 @@ impl Pass<'_> {
         let (stride, matches) = (width + 2, &mut *self.scratch);
         let (mut start, mut made) = (0, 0);
         while start < updates.len() && made < FUEL {
-            if let Some(ahead) = updates.get(start + AHEAD * stride..).filter(|it| !it.is_empty()) {
+            if let Some(ahead) =
+                updates.get(start + AHEAD * stride..).filter(|rest| !rest.is_empty())
+            {
                 state.rows.prefetch(shape, ahead);
             }
             let key = &updates[start..start + shape.key];
@@ -162,7 +164,7 @@ impl Pass<'_> {
     ) {
         for (index, update) in updates.chunks_exact(width + 2).enumerate() {
             if let Some(ahead) =
-                updates.get((index + AHEAD) * (width + 2)..).filter(|it| !it.is_empty())
+                updates.get((index + AHEAD) * (width + 2)..).filter(|rest| !rest.is_empty())
             {
                 state.rows.prefetch(shape, ahead);
             }

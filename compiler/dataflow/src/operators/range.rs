@@ -24,10 +24,12 @@ pub(super) fn pair_up(updates: &[Word], width: usize, carried: usize) -> Vec<Wor
         (from.min(to), from.max(to))
     };
     let mut rows: Vec<_> = updates.chunks_exact(width + 2).collect();
-    rows.sort_unstable_by_key(|&it| (&it[..carried], rounds(it), !is_gain(it), it));
+    rows.sort_unstable_by_key(|&update| {
+        (&update[..carried], rounds(update), !is_gain(update), update)
+    });
     let mut paired = Vec::with_capacity(updates.len());
     for run in rows.chunk_by(|a, b| a[..carried] == b[..carried] && rounds(a) == rounds(b)) {
-        let (gains, losses) = run.split_at(run.partition_point(|it| is_gain(it)));
+        let (gains, losses) = run.split_at(run.partition_point(|update| is_gain(update)));
         for at in 0..gains.len().max(losses.len()) {
             paired.extend(gains.get(at).into_iter().chain(losses.get(at)).copied().flatten());
         }
@@ -48,8 +50,8 @@ impl Pass<'_> {
         let (stride, carried) = (width + 2, width - range.bounds.len());
         let shape = linked.arrangement().shape;
         let shards = [Some(linked.arrangement()), linked.swapped.as_deref()]
-            .map(|it| it.map(|it| it.shards[self.shard].read()));
-        let [index, swapped] = shards.each_ref().map(|it| it.as_ref()?.sorted.as_deref());
+            .map(|index| index.map(|index| index.shards[self.shard].read()));
+        let [index, swapped] = shards.each_ref().map(|shard| shard.as_ref()?.sorted.as_deref());
         let index = index.expect("a range is looked up in a sorted index");
         let limits = |update: &[Word]| -> Limits {
             let bounds = range.bounds.iter().zip(&update[carried..]);
@@ -78,8 +80,8 @@ impl Pass<'_> {
             };
             let own = limits(update);
             for &layer in index.layers(moment(update)) {
-                let Some(partner) =
-                    partner.filter(|it| moves && index.layers(moment(it)).contains(&layer))
+                let Some(partner) = partner
+                    .filter(|partner| moves && index.layers(moment(partner)).contains(&layer))
                 else {
                     scan(layer, own.clone(), false);
                     continue;
@@ -105,7 +107,7 @@ impl Pass<'_> {
                 next[..carried] == update[..carried]
                     && next[width..] == [update[width + 1], update[width]]
             });
-            let sides = [Some((update, partner)), partner.map(|it| (it, Some(update)))];
+            let sides = [Some((update, partner)), partner.map(|partner| (partner, Some(update)))];
             for (update, partner) in sides.into_iter().flatten() {
                 self.scratch.clear();
                 search(update, partner, self.scratch);

@@ -49,8 +49,12 @@ impl PartialOrd for Ranked {
     }
 }
 
-/// A value, the round from which it is present, and that of its first derivation.
-type Rival = (Word, (Round, Round));
+struct Rival {
+    value: Word,
+    /// The round from which it is present, and that of its first derivation.
+    present: Round,
+    first: Round,
+}
 
 /// One key in one round.
 struct Decision<'a, 'b> {
@@ -81,7 +85,7 @@ impl Best {
         let due = due.chunks_exact(shape.arity() + 2);
         for update in due.clone() {
             if let Some(crowd) = self.crowded.get_mut(&update[..shape.key]) {
-                let first = decision.counter.rounds(update).map_or(NEVER, |it| it.1);
+                let first = decision.counter.rounds(update).map_or(NEVER, |(_, first)| first);
                 crowd.queue.set(decision.rank(update[shape.key]), first);
                 decision.counter.forget(update);
             }
@@ -89,7 +93,7 @@ impl Best {
 
         let (mut seen, keys) = (Groups::default(), Shape { value: 0, meta: BARE, ..shape });
         let mut rivals = Vec::new();
-        for update in due.filter(|it| seen.insert(keys, it).1) {
+        for update in due.filter(|update| seen.insert(keys, update).1) {
             let key = &update[..shape.key];
             decision.row[..shape.key].copy_from_slice(key);
             let next = match self.crowded.get_mut(key) {
@@ -134,7 +138,7 @@ impl Decision<'_, '_> {
     /// Makes `value` present from `round`, and gives the round that it was present from.
     fn shift(&mut self, value: Word, round: Round) -> Round {
         self.row[self.counter.shape.key] = value;
-        let from = self.counter.rounds(&self.row).map_or(NEVER, |it| it.0);
+        let from = self.counter.rounds(&self.row).map_or(NEVER, |(present, _)| present);
         if from != round {
             self.counter.shift(&self.row, round);
         }
@@ -149,16 +153,17 @@ impl Decision<'_, '_> {
         rivals.clear();
         if let Some(slot) = rows.find(shape, &self.row) {
             rows.visit(shape, slot, |values, meta| {
-                rivals.push((values[0], self.counter.rounds_in(meta)))
+                let (present, first) = self.counter.rounds_in(meta);
+                rivals.push(Rival { value: values[0], present, first });
             });
         }
     }
 
     fn crowd(&self, rivals: &[Rival]) -> Crowd {
-        let admitted = rivals.iter().map(|&(value, (present, _))| (present, value));
+        let admitted = rivals.iter().filter(|rival| rival.present != NEVER);
         Crowd {
-            queue: Queue::new(rivals.iter().map(|&(value, (_, first))| (self.rank(value), first))),
-            admitted: admitted.filter(|it| it.0 != NEVER).collect(),
+            queue: Queue::new(rivals.iter().map(|rival| (self.rank(rival.value), rival.first))),
+            admitted: admitted.map(|rival| (rival.present, rival.value)).collect(),
         }
     }
 
@@ -166,29 +171,34 @@ impl Decision<'_, '_> {
     fn among_few(&mut self, rivals: &mut [Rival]) -> Round {
         let round = self.round;
         let contenders =
-            rivals.iter().filter(|(_, (present, first))| *present < round || *first == round);
-        let best = contenders.map(|it| it.0).min_by(|&a, &b| self.order(a, b));
-        for (value, (present, first)) in rivals.iter_mut() {
+            rivals.iter().filter(|rival| rival.present < round || rival.first == round);
+        let best = contenders.map(|rival| rival.value).min_by(|&a, &b| self.order(a, b));
+        for Rival { value, present, first } in rivals.iter_mut() {
             let wins = Some(*value) == best && *first == round;
             if wins != (*present == round) || (*present, *first) == (NEVER, NEVER) {
                 *present = if wins { round } else { NEVER };
                 self.shift(*value, *present);
             }
         }
-        let admitted = rivals.iter().map(|&(value, (present, _))| (present, value));
-        let following = admitted.filter(|it| (round + 1..NEVER).contains(&it.0)).min();
-        let between = round + 1..following.map_or(NEVER, |it| it.0);
-        let better = rivals.iter().filter(|it| between.contains(&it.1.1) && self.beats(it.0, best));
-        better.map(|it| it.1.1).min().unwrap_or_else(|| self.if_beaten(following, best))
+        let later = rivals.iter().filter(|rival| (round + 1..NEVER).contains(&rival.present));
+        let following = later.map(|rival| (rival.present, rival.value)).min();
+        let between = round + 1..following.map_or(NEVER, |(round, _)| round);
+        let better = rivals
+            .iter()
+            .filter(|rival| between.contains(&rival.first) && self.beats(rival.value, best));
+        better.map(|rival| rival.first).min().unwrap_or_else(|| self.if_beaten(following, best))
     }
 
     /// As [`Self::among_few`].
     fn among_many(&mut self, Crowd { queue, admitted }: &mut Crowd) -> Round {
         let round = self.round;
-        let earlier = admitted.range(..round).next_back().map(|it| *it.1);
-        let contender = queue.next(round, None).filter(|it| it.0 == round).map(|it| it.1.word);
-        let winner = contender.filter(|&it| self.beats(it, earlier));
-        if let Some(loser) = admitted.remove(&round).filter(|&it| Some(it) != winner) {
+        let earlier = admitted.range(..round).next_back().map(|(_, &value)| value);
+        let contender = queue
+            .next(round, None)
+            .filter(|&(first, _)| first == round)
+            .map(|(_, rival)| rival.word);
+        let winner = contender.filter(|&value| self.beats(value, earlier));
+        if let Some(loser) = admitted.remove(&round).filter(|&value| Some(value) != winner) {
             self.shift(loser, NEVER);
         }
         if let Some(winner) = winner {
@@ -198,8 +208,10 @@ impl Decision<'_, '_> {
         let (best, mut passed) = (winner.or(earlier), round);
         let following = admitted.range(round + 1..).next().map(|(&round, &value)| (round, value));
         if queue.least().is_some_and(|least| self.beats(least.word, best)) {
-            let end = following.map_or(NEVER, |it| it.0);
-            while let Some((round, rival)) = queue.next(passed + 1, None).filter(|it| it.0 < end) {
+            let end = following.map_or(NEVER, |(round, _)| round);
+            while let Some((round, rival)) =
+                queue.next(passed + 1, None).filter(|&(first, _)| first < end)
+            {
                 if self.beats(rival.word, best) {
                     return round;
                 }
@@ -211,6 +223,6 @@ impl Decision<'_, '_> {
 
     /// The round of an admitted row, unless it is still better than `best`.
     fn if_beaten(&self, admitted: Option<(Round, Word)>, best: Option<Word>) -> Round {
-        admitted.filter(|it| !self.beats(it.1, best)).map_or(NEVER, |it| it.0)
+        admitted.filter(|&(_, value)| !self.beats(value, best)).map_or(NEVER, |(round, _)| round)
     }
 }

@@ -98,7 +98,7 @@ impl Domain {
         } else if self
             .candidates
             .find(self.shape, key)
-            .is_some_and(|it| self.candidates.len(it) > CROWDED)
+            .is_some_and(|slot| self.candidates.len(slot) > CROWDED)
         {
             let rivals = self.rivals(&self.candidates, row, counter).into_iter();
             let queue = Queue::new(rivals.map(|(rival, (_, first))| (values.of(&rival), first)));
@@ -120,7 +120,7 @@ impl Domain {
         }
         let rivals = self.rivals(&self.candidates, row, counter).into_iter();
         let rivals = rivals.map(|(rival, (_, first))| (first, values.of(&rival)));
-        rivals.filter(|it| *it > own && it.0 != NEVER).min()
+        rivals.filter(|rival| *rival > own && rival.0 != NEVER).min()
     }
 }
 
@@ -152,17 +152,23 @@ impl Choice {
     ) {
         let (arity, values) =
             (counter.shape.arity(), Values { positions: &self.positions, dictionary });
-        let mut waiting: BTreeMap<_, _> =
-            due.chunks_exact(arity + 2).map(|it| (values.of(it), it[..arity].to_vec())).collect();
+        let mut waiting: BTreeMap<_, _> = due
+            .chunks_exact(arity + 2)
+            .map(|update| (values.of(update), update[..arity].to_vec()))
+            .collect();
 
         while let Some((order, row)) = waiting.pop_first() {
             let (present, first) = counter.rounds(&row).unwrap_or((NEVER, NEVER));
             let comes_first = |(rival, (since, _)): &(Vec<Word>, (Round, Round))| {
                 *since < round || (*since == round && values.of(rival) < order)
             };
-            let holders: Vec<_> =
-                self.domains.iter().map(|it| it.rivals(&it.admitted, &row, counter)).collect();
-            let is_taken: Vec<_> = holders.iter().map(|it| it.iter().any(comes_first)).collect();
+            let holders: Vec<_> = self
+                .domains
+                .iter()
+                .map(|domain| domain.rivals(&domain.admitted, &row, counter))
+                .collect();
+            let is_taken: Vec<_> =
+                holders.iter().map(|holders| holders.iter().any(comes_first)).collect();
             let wins = first == round && !is_taken.contains(&true);
             let has_moved = wins != (present == round);
             if has_moved {
@@ -172,7 +178,10 @@ impl Choice {
             // Rows to decide again, each with its round.
             let mut later = Vec::new();
             later.extend(
-                [present, first].into_iter().filter(|&it| it > round).map(|it| (it, row.clone())),
+                [present, first]
+                    .into_iter()
+                    .filter(|&when| when > round)
+                    .map(|when| (when, row.clone())),
             );
             for ((domain, holders), is_taken) in self.domains.iter_mut().zip(holders).zip(is_taken)
             {
@@ -182,7 +191,7 @@ impl Choice {
                 let was_offered = domain.offers.remove(&row);
                 if has_moved && wins {
                     domain.admitted.insert(domain.shape, &domain.arrange(&row));
-                    let holders = holders.into_iter().filter(|it| it.0 != row);
+                    let holders = holders.into_iter().filter(|(holder, _)| *holder != row);
                     later.extend(holders.map(|(holder, (since, _))| (since, holder)));
                 } else if has_moved {
                     domain.admitted.remove(domain.shape, &domain.arrange(&row));
@@ -196,7 +205,7 @@ impl Choice {
                     later.push((round, values.words(&next)));
                 }
             }
-            for (when, rival) in later.into_iter().filter(|it| it.0 != NEVER) {
+            for (when, rival) in later.into_iter().filter(|&(when, _)| when != NEVER) {
                 match when == round {
                     true => _ = waiting.insert(values.of(&rival), rival),
                     false => counter.schedule(when, &rival),
@@ -207,8 +216,10 @@ impl Choice {
     }
 
     pub(crate) fn bytes(&self) -> usize {
-        let queues = self.domains.iter().flat_map(|it| it.queues.values()).map(Queue::bytes);
-        let rows = self.domains.iter().map(|it| it.candidates.bytes() + it.admitted.bytes());
+        let queues =
+            self.domains.iter().flat_map(|domain| domain.queues.values()).map(Queue::bytes);
+        let rows =
+            self.domains.iter().map(|domain| domain.candidates.bytes() + domain.admitted.bytes());
         queues.chain(rows).sum()
     }
 }

@@ -151,7 +151,7 @@ impl Counter<'_> {
             |rows, update| {
                 let earliest = earliest(update);
                 let [from, to] = [update[arity], update[arity + 1]]
-                    .map(|it| next_round(it, level, levels).max(earliest));
+                    .map(|round| next_round(round, level, levels).max(earliest));
                 if from == to {
                     return;
                 }
@@ -159,7 +159,8 @@ impl Counter<'_> {
                 if new {
                     meta[0] = NEVER;
                 }
-                for (round, change) in [(from, -1), (to, 1)].into_iter().filter(|it| it.0 != NEVER)
+                for (round, change) in
+                    [(from, -1), (to, 1)].into_iter().filter(|&(round, _)| round != NEVER)
                 {
                     let due = match support.add(&mut meta[1..], stage(round, levels), change) {
                         0 => rivalled || round == meta[0],

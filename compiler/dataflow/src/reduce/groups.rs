@@ -44,9 +44,10 @@ impl Grouping {
             for (index, &at) in self.positions.iter().enumerate() {
                 row[index + usize::from(index >= round)] = update[at];
             }
-            let [from, to] = [update[arity], update[arity + 1]].map(|it| counter.next_round(it));
+            let [from, to] =
+                [update[arity], update[arity + 1]].map(|round| counter.next_round(round));
             for (next, change) in
-                [(from, -1), (to, 1)].into_iter().filter(|it| from != to && it.0 != NEVER)
+                [(from, -1), (to, 1)].into_iter().filter(|&(next, _)| from != to && next != NEVER)
             {
                 row[round] = next - 1;
                 visit(&row, change);

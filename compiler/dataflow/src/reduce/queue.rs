@@ -18,7 +18,8 @@ pub(super) struct Queue<V> {
 
 impl<V: Ord + Clone> Queue<V> {
     pub(super) fn new(rivals: impl IntoIterator<Item = (V, Round)>) -> Self {
-        let rounds: BTreeMap<_, _> = rivals.into_iter().filter(|it| it.1 != NEVER).collect();
+        let rounds: BTreeMap<_, _> =
+            rivals.into_iter().filter(|&(_, round)| round != NEVER).collect();
         let order = rounds.iter().map(|(rival, &round)| (round, Some(rival.clone()))).collect();
         Self { rounds, order }
     }

@@ -117,7 +117,7 @@ impl<T: Time, const N: usize> Driver<T, N> {
                 Due::Now => {}
                 Due::After(round) => {
                     time = time.in_round(round);
-                    capabilities.iter_mut().for_each(|it| it.downgrade(&time));
+                    capabilities.iter_mut().for_each(|capability| capability.downgrade(&time));
                     if self.awaits(&time, frontier) {
                         break;
                     }

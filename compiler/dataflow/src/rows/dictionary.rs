@@ -82,7 +82,9 @@ fn bit_of(word: Word) -> (usize, usize, u64) {
 impl Marks {
     #[inline]
     pub(crate) fn mark(&mut self, words: &[Word]) {
-        for (kind, at, bit) in words.iter().filter(|&&it| it >= FIRST_ENTRY).map(|&it| bit_of(it)) {
+        for (kind, at, bit) in
+            words.iter().filter(|&&word| word >= FIRST_ENTRY).map(|&word| bit_of(word))
+        {
             if let Some(bits) = self.0[kind].get_mut(at) {
                 *bits |= bit;
             }
@@ -144,7 +146,7 @@ impl Dictionary {
     pub(crate) fn encode(&self, value: &Value) -> Word {
         match Number::of(value) {
             Some(number) => self.encode_number(number),
-            None => self.intern(value.digest(), |it| it == value, || value.clone()),
+            None => self.intern(value.digest(), |held| held == value, || value.clone()),
         }
     }
 
@@ -203,7 +205,7 @@ impl Dictionary {
         }
         let digest = value.digest();
         let stripe = stripe_of(digest);
-        let position = self.stripes[stripe].lock().find(digest as u32, |it| it == value)?;
+        let position = self.stripes[stripe].lock().find(digest as u32, |held| held == value)?;
         Some(word_of(stripe, position))
     }
 
@@ -214,7 +216,7 @@ impl Dictionary {
 
     #[inline]
     pub(crate) fn decode(&self, word: Word) -> Value {
-        self.number(word).map_or_else(|| self.entry(word, |it| it.value.clone()), Value::from)
+        self.number(word).map_or_else(|| self.entry(word, |entry| entry.value.clone()), Value::from)
     }
 
     /// The value of `word` if it is a float or a signed integer. This takes no lock.
@@ -240,7 +242,7 @@ impl Dictionary {
     pub(crate) fn portable_hash(&self, word: Word) -> u32 {
         match word {
             ..FIRST_ENTRY => word,
-            FIRST_ENTRY..FIRST_NUMBER => self.entry(word, |it| it.hash),
+            FIRST_ENTRY..FIRST_NUMBER => self.entry(word, |entry| entry.hash),
             _ => self.numbers.get(word).hash() as u32,
         }
     }
@@ -258,7 +260,7 @@ impl Dictionary {
         if rows.words.iter().any(|&word| word >= FIRST_ENTRY) {
             let snapshots = &mut self.holders.lock().snapshots;
             if snapshots.len() == snapshots.capacity() {
-                snapshots.retain(|it| it.strong_count() > 0);
+                snapshots.retain(|rows| rows.strong_count() > 0);
                 snapshots.reserve(snapshots.len());
             }
             snapshots.push(Arc::downgrade(&rows));
@@ -298,7 +300,9 @@ impl Dictionary {
         };
         self.grown.store(0, Relaxed);
         let longest = self.stripes.iter().map(|stripe| stripe.lock().entries.len()).max();
-        let mut marks = Marks([longest.unwrap_or(0), numbers].map(|it| vec![0; it * STRIPES / 64]));
+        let mut marks = Marks(
+            [longest.unwrap_or(0), numbers].map(|positions| vec![0; positions * STRIPES / 64]),
+        );
         snapshots.iter().for_each(|rows| marks.mark(&rows.words));
         mark(&mut marks);
         self.numbers.sweep(oldest, |word| marks.has(word));
@@ -315,7 +319,7 @@ impl Dictionary {
             });
             // Filling the lowest gaps first lets the tail empty, and be given back.
             entries.truncate(
-                entries.iter().rposition(|it| it.epoch != FREE).map_or(0, |last| last + 1),
+                entries.iter().rposition(|entry| entry.epoch != FREE).map_or(0, |last| last + 1),
             );
             *free = (0..entries.len() as u32)
                 .rev()
@@ -355,7 +359,8 @@ mod tests {
         for kind in kinds {
             let dictionary = Dictionary::new();
             let values = |group: i64| (1..2_000).map(move |n| kind(4 * n + group));
-            let encode = |group| values(group).map(|it| dictionary.encode(&it)).collect::<Vec<_>>();
+            let encode =
+                |group| values(group).map(|value| dictionary.encode(&value)).collect::<Vec<_>>();
             let [marked, held, _garbage] = [0, 1, 2].map(encode);
             let snapshot = dictionary.hold(Flat { width: 1, len: held.len(), words: held });
             dictionary.collect(|marks| marks.mark(&marked));
@@ -364,7 +369,7 @@ mod tests {
             dictionary.collect(|marks| marks.mark(&marked));
             let present = || {
                 [0, 1, 2, 3]
-                    .map(|group| values(group).filter_map(|it| dictionary.find(&it)).count())
+                    .map(|group| values(group).filter_map(|value| dictionary.find(&value)).count())
             };
             assert_eq!(present(), [1_999, 1_999, 0, 1_999]);
             let decoded = marked.iter().chain(&pinned).map(|&word| dictionary.decode(word));

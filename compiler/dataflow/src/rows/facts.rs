@@ -56,7 +56,7 @@ impl Facts {
     /// Cell by cell, with no allocation: push each of a row's cells, then [`Self::end_row`].
     #[inline]
     pub fn push_value(&mut self, value: &Value) {
-        let Some(number) = Number::of(value).filter(|it| it.inline().is_none()) else {
+        let Some(number) = Number::of(value).filter(|number| number.inline().is_none()) else {
             return self.rows.words.push(self.dictionary.encode(value));
         };
         self.waiting.push(self.rows.words.len(), number);

@@ -113,7 +113,7 @@ impl Numbers {
 
     #[inline(always)]
     pub(super) fn get(&self, word: Word) -> Number {
-        let [state, high, low] = self.cell(word).each_ref().map(|it| it.load(Relaxed));
+        let [state, high, low] = self.cell(word).each_ref().map(|part| part.load(Relaxed));
         let bits = u64::from(high) << 32 | u64::from(low);
         if state & 1 == 0 {
             Number::Integer(bits as i64)
@@ -146,7 +146,7 @@ impl Numbers {
         for (stripe, numbers) in self.stripes.iter().zip(&mut waiting.by_stripe) {
             let stripe = &mut *stripe.lock();
             for batch in numbers.chunks(PREFETCHED) {
-                let hashes = || batch.iter().map(|it| it.1.hash());
+                let hashes = || batch.iter().map(|(_, number)| number.hash());
                 hashes().for_each(|hash| prefetch(&stripe.slots[stripe.home(hash)]));
                 let slots = hashes().map(|hash| stripe.slots[stripe.seek(hash, |_| true)]);
                 slots

@@ -64,7 +64,7 @@ mod tests {
         let integers = [i64::MIN, -(1 << 60) - 1, -(1 << 60), -1, 0, 1, 1 << 53, (1 << 53) + 1];
         let floats = [f64::NEG_INFINITY, -1.0, -0.0, 1.0, 1.0 + f64::EPSILON, 9e18, f64::NAN];
         let strings = ["", "\0", "a", "2026-03-04", "2026-03-05", "é"];
-        let records = [0, 1].map(|it| Value::record(None, vec![it.into()]).unwrap());
+        let records = [0, 1].map(|field| Value::record(None, vec![field.into()]).unwrap());
         let values: Vec<_> = (integers.map(Value::Int).into_iter())
             .chain(floats.map(Value::float))
             .chain(strings.map(Value::string))
@@ -73,7 +73,7 @@ mod tests {
             .collect();
         let dictionary = Dictionary::new();
         for (a, b) in values.iter().flat_map(|a| values.iter().map(move |b| (a, b))) {
-            let [x, y] = [a, b].map(|it| Ordinal::new(dictionary.encode(it), &dictionary));
+            let [x, y] = [a, b].map(|value| Ordinal::new(dictionary.encode(value), &dictionary));
             assert_eq!(x.cmp(y, &dictionary), a.cmp(b), "{a} {b}");
             assert_eq!(x.magnitude_cmp(y, &dictionary), a.magnitude_cmp(b), "{a} {b}");
         }

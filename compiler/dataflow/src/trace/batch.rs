@@ -43,7 +43,7 @@ impl Entries {
     #[inline]
     fn push(&mut self, entry: &[Word], change: isize) {
         if change != 0 {
-            let sum = self.words.last().map_or(0, |&it| it).wrapping_add(change as Word);
+            let sum = self.words.last().map_or(0, |&sum| sum).wrapping_add(change as Word);
             self.words.extend_from_slice(&entry[..self.stride - 1]);
             self.words.push(sum);
             self.len += 1;
@@ -55,13 +55,15 @@ impl Entries {
         let (sorting, block) = (&self.sorting, 1 << BLOCK_BITS);
         if sorting.has_second && self.len > block {
             let extent = |entries: &[Word]| {
-                let columns = entries.chunks_exact(self.stride).map(|it| sorting.column(it, true));
-                columns.map(|it| [it; 2]).reduce(|a, b| sorting.union(a, b))
+                let columns =
+                    entries.chunks_exact(self.stride).map(|entry| sorting.column(entry, true));
+                columns.map(|column| [column; 2]).reduce(|a, b| sorting.union(a, b))
             };
             let mut level: Vec<_> =
                 self.words.chunks(block * self.stride).flat_map(extent).collect();
             while level.len() > 1 {
-                let union = |it: &[_]| it.iter().copied().reduce(|a, b| sorting.union(a, b));
+                let union =
+                    |extents: &[_]| extents.iter().copied().reduce(|a, b| sorting.union(a, b));
                 let above = level.chunks(block).flat_map(union).collect();
                 self.extents.push(std::mem::replace(&mut level, above));
             }
@@ -168,8 +170,8 @@ impl Batch {
         let sorting = self.sorting();
         let may_pass = |extent: &[Ordinal; 2]| {
             let mut limits = limits.iter().filter(|limit| limit.on_second);
-            limits.all(|it| {
-                it.passes(extent[usize::from(it.comparison.is_lower())], &sorting.dictionary)
+            limits.all(|limit| {
+                limit.passes(extent[usize::from(limit.comparison.is_lower())], &sorting.dictionary)
             })
         };
         let mut at = entries.start;

@@ -54,7 +54,7 @@ impl<'a> Cursor<'a> {
                 }),
                 order => order == side,
             };
-            let start = batch.partition(0..batch.len(), |it| is_outside(it, Ordering::Less));
+            let start = batch.partition(0..batch.len(), |entry| is_outside(entry, Ordering::Less));
             let is_within = |entry: &[Word]| !is_outside(entry, Ordering::Greater);
             // A range with two sides is mostly short.
             let end = match limits.iter().filter(|limit| !limit.on_second).count() {
@@ -89,8 +89,8 @@ impl<'a> Cursor<'a> {
     /// How often the row of `entry` is present.
     pub(crate) fn count_of(&self, entry: &[Word]) -> isize {
         let count = |Run { batch, entries, .. }: &Run| {
-            let order = |it: &[Word]| batch.sorting().cmp(it, entry);
-            let at = batch.partition(entries.clone(), |it| order(it).is_lt());
+            let order = |other: &[Word]| batch.sorting().cmp(other, entry);
+            let at = batch.partition(entries.clone(), |other| order(other).is_lt());
             if at < entries.end && order(batch.entry(at)).is_eq() {
                 batch.sum(at..at + 1)
             } else {
@@ -109,10 +109,10 @@ impl<'a> Cursor<'a> {
     fn runs_after(&self, entry: &[Word]) -> SmallVec<[Run<'a>; 4]> {
         let after = |run: &Run<'a>| {
             let (order, all) =
-                (|it: &[Word]| run.batch.sorting().cmp(it, entry), run.entries.clone());
+                (|other: &[Word]| run.batch.sorting().cmp(other, entry), run.entries.clone());
             let entries = match self.descending {
-                true => all.start..run.batch.partition(all, |it| order(it).is_lt()),
-                false => run.batch.partition(all.clone(), |it| order(it).is_le())..all.end,
+                true => all.start..run.batch.partition(all, |other| order(other).is_lt()),
+                false => run.batch.partition(all.clone(), |other| order(other).is_le())..all.end,
             };
             Run { entries, ..*run }
         };
@@ -135,7 +135,7 @@ impl<'a> Cursor<'a> {
                 false => entries.clone().nth(stride - 1),
             };
             let leapt = target.map(|at| Self { runs: self.runs_after(batch.entry(at)), ..*self });
-            match leapt.filter(|it| passed(it) <= most) {
+            match leapt.filter(|leapt| passed(leapt) <= most) {
                 Some(leapt) => *self = leapt,
                 None => is_growing = false,
             }

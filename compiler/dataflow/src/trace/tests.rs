@@ -37,8 +37,9 @@ fn behaves_as_a_sorted_set() {
         n @ 12..18 => Value::Int((1 << 60) + n),
         n => Value::string(&format!("a long prefix {n}")),
     };
-    let decode =
-        |entry: &[Word]| -> Row { entry[..3].iter().map(|&it| dictionary.decode(it)).collect() };
+    let decode = |entry: &[Word]| -> Row {
+        entry[..3].iter().map(|&word| dictionary.decode(word)).collect()
+    };
     let (mut trace, mut model) = (Trace::default(), BTreeSet::<Row>::new());
     for step in 0..2_000 {
         // The trace grows, shrinks, stays and empties, also by long stretches.
@@ -56,7 +57,8 @@ fn behaves_as_a_sorted_set() {
         }
         apply(&mut trace, &sorting, updates);
 
-        let (key, group) = (encode(&sorting, &row[..1]), model.iter().filter(|it| it[0] == row[0]));
+        let (key, group) =
+            (encode(&sorting, &row[..1]), model.iter().filter(|other| other[0] == row[0]));
         let cursor = Cursor::new(trace.batches(), &key, &[]);
         assert_eq!(cursor.remaining(), group.clone().count());
         let rank = random.usize(..=cursor.remaining());
@@ -71,9 +73,10 @@ fn behaves_as_a_sorted_set() {
             value: Ordinal::new(dictionary.encode(&value(&mut random)), dictionary),
         };
         let limits: Vec<_> = (0..step % 4).map(limit).collect();
-        let passes = |row: &[Value], it: &Limit| {
-            it.comparison
-                .holds(&row[1 + usize::from(it.on_second)], &dictionary.decode(it.value.word))
+        let passes = |row: &[Value], limit: &Limit| {
+            limit
+                .comparison
+                .holds(&row[1 + usize::from(limit.on_second)], &dictionary.decode(limit.value.word))
         };
         let within = group.filter(|row| limits.iter().all(|limit| passes(row, limit))).cloned();
         let found: Vec<_> = Cursor::new(trace.batches(), &key, &limits).map(decode).collect();
