@@ -37,6 +37,9 @@ const RULES: &[&str] = &[
     "v(K, min(T)) :- b(K, T). v(J, min(T)) :- v(K, T), a(K, _, _), a(J, L, H), K = 1, L < H.",
     "v(0, min(T)) :- b(0, T). v(1, min(max(T, H))) :- v(_, T), a(_, L, H), T < L.",
     "v(K, max(X)) :- clock(X), b(K, _). v(K, max(Y)) :- v(K, X), b(K, Y), Y != X.",
+    "v(K, X, min(Y)) :- b(K, X), b(K, Y), X < Y.",
+    "v(max(L), X) :- b(_, X), a(1, L, H), L <= X + 1, H != L. v(max(X), X) :- clock(X).",
+    "v(K, J) :- a(K, L, H), a(J, M, I), K < J, L < I, M < H.",
     "v(K, N) :- b(K, _), N = count : b(K, _).",
     "v(K, X, S) :- b(K, X), S = sum H : { b(K, H), a(K, X, _) }.",
     "v(K, N, M) :- a(K, L, L), N = count : a(K, _, _), M = max X : { a(K, X, X), K = 1 }.",
@@ -56,6 +59,14 @@ const DECLARED: &[&str] = &[
      v(k, x, _) <= v(k, y, _) :- x < y.",
     ".decl v(at: number, far: number, by: number)  v(x % 9, 0, 0) :- clock(x).
      v(h % 9, d + l, k) :- v(l % 9, d, _), a(k, l, h).  v(p, d, _) <= v(p, e, _) :- e < d.",
+    ".decl v(k: number, x: number, y: number)  v(k, l % 9, h) :- a(k, l, h).
+     v(k, x, _) <= v(k, y, _) :- x < y.  v(k, x, y) <= v(k, x, z) :- z < y.",
+    ".decl s(a: number, b: number) eqrel  s(x, y) :- a(1, k, x), a(1, k, y), x < y.  s(x, x + k) :- b(k, x).
+     .decl u, v, w, z(a: number, b: number)  u(x, min(y)) :- s(x, y).  v(x, n) :- b(_, x), n = count : s(x, _).
+     w(k, y) :- a(k, x, _), s(x, y), b(_, y).  z(x, m + n) :- s(x, x), m = max y : { s(x, y), b(0, y) },
+     n = count : { s(y, x), a(_, y, _) }.",
+    ".decl s(a: number, b: number) eqrel  s(l, h) :- a(1, l, h).
+     .decl v(a: number)  v(x) :- clock(x). v(y) :- v(x), s(x, y). v(x + 1) :- v(x), b(_, x).",
     ".decl v(a: number, b: number) eqrel  v(l, h) :- a(0, l, h), l % 3 = 0. v(x, x + k) :- b(k, x).",
     ".decl v(a: number, b: number) eqrel  v(l % 30, x % 30) :- a(k, l, h), b(k, x), h % 7 = 0, x % 9 = k.",
     ".decl v(a: number, b: number) eqrel  v(x % 40, x % 40) :- clock(x). v(x, y) :- w(0, x, y), x % 9 = 0.

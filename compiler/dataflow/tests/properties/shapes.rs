@@ -135,6 +135,8 @@ fn order_costs_a_few_rows_for_each_that_is_loaded_or_changed() {
         "v(T, P) :- a(K, T), P = max Q : { a(K, Q), Q < T }.",
         "v(S, S) :- a(K, S), N = count : { a(K, T), T < S }, N < 3.",
         "v(K, min(X)) :- a(K, X).",
+        "v(X, min(Y)) :- a(K, X), a(K, Y), X < Y.",
+        "v(K, X) :- a(K, X). v(K, _) <= v(J, _) :- K < J. v(K, X) <= v(K, Y) :- Y < X.",
         "v(K, X) :- a(K, X). v(_, X) <= v(_, Y) :- Y < X.",
     ];
     let facts = [("a", pairs((0..3_000).map(|n| (0, BASE + 10 * n))))];
@@ -142,6 +144,34 @@ fn order_costs_a_few_rows_for_each_that_is_loaded_or_changed() {
         let text = format!("{declared} .decl v(a: number, b: number) {rule}");
         let [load, change] = work_to_move(&text, &facts, "a", [(0, BASE), (0, BASE + 15)]);
         assert!(load < 40 * 3_000 && change < 150, "{rule}: {load} and {change} rows");
+    }
+}
+
+#[test]
+fn listing_each_pair_once_does_not_spoil_a_search() {
+    let rows: Vec<Row> =
+        (0..3_000).map(|n| [n, 10 * n, 10 * n + 15].map(Value::Int).into()).collect();
+    for test in ["L < I, M < H", "L < M + 15, M < L + 15"] {
+        let rule = format!("v(A, B) :- a(A, L, H), a(B, M, I), A < B, {test}.");
+        let live = Live::new(&rule, &[("a", rows.clone())]);
+        assert_eq!(live.count("v"), 2_999);
+        assert!(live.work() < 40 * 3_000, "{rule}: {} rows", live.work());
+    }
+}
+
+#[test]
+fn reading_an_eqrel_costs_its_members_if_the_result_does() {
+    let declared = ".decl e, v(a: number, b: number) .decl s(a: number, b: number) eqrel";
+    for rule in [
+        "v(x, min(y)) :- s(x, y).",
+        "v(x, n) :- e(_, x), n = count : s(x, _).",
+        "v(x, m) :- e(_, x), m = max y : s(x, y).",
+        "v(y, y) :- e(_, x), s(x, y).",
+    ] {
+        let rules = format!("{declared} s(a, b) :- e(k, a), e(k, b), a < b. {rule}");
+        let live = Live::new(&rules, &[("e", pairs((0..2_000).map(|n| (0, n))))]);
+        assert_eq!(live.count("v"), 2_000);
+        assert!(live.work() < 100 * 2_000, "{rule}: {} rows", live.work());
     }
 }
 

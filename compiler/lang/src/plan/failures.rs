@@ -13,7 +13,7 @@ impl Unit {
         let mut table = None;
         for index in first..self.rules.len() {
             let rule = self.rules[index].clone();
-            let message = Operand::Variable(rule.body.variables().max().map_or(0, |it| it + 1));
+            let message = rule.unused_variable();
             let fallible = in_evaluation_order(&rule.body);
             for (position, &index) in fallible.iter().enumerate() {
                 let Condition { test, operands } = &rule.body.conditions[index];

@@ -19,6 +19,8 @@ pub(super) struct Flattener<'a> {
     pub fresh: Variable,
     /// The aggregates so far that have groups.
     pub aggregations: Vec<Aggregation>,
+    /// The variables so far that stand for the label of a class.
+    pub labels: Vec<Variable>,
 }
 
 impl Flattener<'_> {
@@ -60,6 +62,7 @@ impl Flattener<'_> {
                     let table = (self.table)(atom.relation);
                     let rows = match (self.has_classes)(atom.relation).then(|| self.fresh()) {
                         Some(label) => {
+                            self.labels.extend(label.variable());
                             arguments.into_iter().map(|it| vec![it, label.clone()]).collect()
                         }
                         None => vec![arguments],

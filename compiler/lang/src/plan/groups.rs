@@ -30,7 +30,7 @@ pub(super) struct Overlap {
 }
 
 /// Whether `body` surely holds wherever `atoms` do, with each of `same` naming one value in both.
-fn follows<'a>(
+pub(super) fn follows<'a>(
     body: &'a Body,
     atoms: &'a [FlatAtom],
     same: impl Iterator<Item = (&'a Operand, &'a Operand)>,

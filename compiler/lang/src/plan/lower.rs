@@ -202,13 +202,16 @@ impl RuleLowerer<'_> {
             origin,
             fresh: rule.variables.len(),
             aggregations: Vec::new(),
+            labels: Vec::new(),
         };
         let (head, arguments) = flatten(&mut flattener, &mut body);
-        let aggregations = flattener.aggregations;
+        let Flattener { mut aggregations, labels, .. } = flattener;
+        let main = unit.rules.len();
         unit.add_rule(head, arguments, body, origin);
         if reports_failures {
             self.lowered.failures.extend(unit.add_failures(first).map(|table| (origin, table)));
         }
+        aggregations.extend(unit.nest_best(main));
         if !aggregations.is_empty() {
             let needless: Vec<_> = aggregations.iter().filter_map(|it| unit.narrow(it)).collect();
             unit.prune((first_table, first), &needless);
@@ -217,6 +220,9 @@ impl RuleLowerer<'_> {
             && let Some(index) = (first..unit.rules.len()).find(|&it| unit.rules[it].head == head)
         {
             unit.span(index, self.stratum.recursive);
+        }
+        for label in labels {
+            (first..unit.rules.len()).for_each(|index| unit.fold_sides(index, label));
         }
     }
 

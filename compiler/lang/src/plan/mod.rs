@@ -9,6 +9,7 @@ mod explain;
 mod failures;
 mod flatten;
 mod groups;
+mod labels;
 mod lower;
 mod order;
 mod place;

@@ -63,9 +63,13 @@ impl Placer<'_> {
                 let is_scalar = |it: &Ranking| {
                     !matches!(self.relation.columns[it.column].kind, Type::Defined(_))
                 };
-                match Ranking::of(rules).filter(|it| !self.is_recursive && is_scalar(it)) {
-                    Some(ranking) => self.ranked(ranking),
-                    None => self.undominated(),
+                let ranking = |rule| {
+                    Ranking::of(std::slice::from_ref(rule))
+                        .filter(|it| is_scalar(it) && (it.is_strict || rules.len() == 1))
+                };
+                match rules.iter().map(ranking).collect::<Option<Vec<_>>>() {
+                    Some(rankings) if !self.is_recursive => self.ranked(rankings),
+                    _ => self.undominated(),
                 }
             }
         }
@@ -140,18 +144,25 @@ impl Placer<'_> {
         Place { classes, ..Place::new(pairs, reached, labels) }
     }
 
-    /// Keeps the rows that have the best value of their key, with no comparing of pairs.
-    fn ranked(&mut self, Ranking { key, column, greatest, is_strict }: Ranking) -> Place {
+    /// Keeps the rows that have the best value of their key by each of `rankings`, with no comparing of
+    /// pairs. Only a single one may be other than strict.
+    fn ranked(&mut self, rankings: Vec<Ranking>) -> Place {
         let row: Vec<_> = (0..self.relation.arity()).collect();
+        let (key, is_strict) = (rankings[0].key.clone(), rankings[0].is_strict);
         let candidates = self.add_keyed(key.clone(), Policy::All, false);
-        let best = self.unit.add_reduced(key.len(), Reduction::best(greatest));
-        let ranked = [&key[..], &[column]].concat();
-        self.join(best, &ranked, &[(candidates, &row)]);
+        let mut atoms = vec![(candidates, row.clone())];
+        for Ranking { key, column, greatest, .. } in rankings {
+            let best = self.unit.add_reduced(key.len(), Reduction::best(greatest));
+            let ranked = [key, vec![column]].concat();
+            self.join(best, &ranked, &[(candidates, &row)]);
+            atoms.push((best, ranked));
+        }
         let tied = match is_strict {
             true => self.add(Policy::All, true),
             false => self.add_keyed(key.clone(), Policy::All, false),
         };
-        self.join(tied, &row, &[(candidates, &row), (best, &ranked)]);
+        let atoms: Vec<_> = atoms.iter().map(|(table, row)| (*table, &row[..])).collect();
+        self.join(tied, &row, &atoms);
         if is_strict {
             return Place::new(candidates, tied, tied);
         }

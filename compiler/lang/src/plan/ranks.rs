@@ -3,11 +3,14 @@
 //!
 //! ```text
 //! P = max Q : { event(D, Q), Q < T }            finds T between an event and the next
+//! next(X, min(Y)) :- a(X), a(Y), X < Y.         becomes such an aggregate
 //! N = count : { score(L, _, T), T > S }, N < 3  counts only where S is among the best few
 //! ```
 
+use std::slice::from_ref;
+
 use super::groups::Aggregation;
-use super::rule::{Body, Condition, FlatAtom, FlatRule, Mode, Operand, Test, operands};
+use super::rule::{Body, Condition, FlatAtom, FlatRule, Mode, Operand, Test, Variables, operands};
 use super::{Policy, Reduction, TableRef, TableSpec, Unit};
 use crate::{Aggregator, Comparison, Value};
 
@@ -58,11 +61,44 @@ fn compare(left: &Operand, comparison: Comparison, right: &Operand) -> Condition
     Condition { test: Test::Compare(comparison), operands: vec![left.clone(), right.clone()] }
 }
 
-fn unused_variable(rule: &FlatRule) -> Operand {
-    Operand::Variable(rule.body.variables().max().map_or(0, |last| last + 1))
-}
-
 impl Unit {
+    /// If the rule with this index has a `min` or `max` in its head, of a column that is limited by the
+    /// rest of its body, moves the atoms with that column into an aggregate.
+    pub(super) fn nest_best(&mut self, index: usize) -> Option<Aggregation> {
+        let FlatRule { head, arguments, body, origin } = self.rules[index].clone();
+        let Policy::Reduced { group, reduction } = self.tables[head].spec.policy.clone() else {
+            return None;
+        };
+        let [column] =
+            (0..arguments.len()).filter(|column| !group.contains(column)).collect::<Vec<_>>()[..]
+        else {
+            return None;
+        };
+        let (value, mut known, mut rows) = (&arguments[column], body.clone(), body);
+        known.atoms.retain(|atom| !atom.arguments.contains(&Some(value.clone())));
+        let mut known = known.evaluable();
+        rows.atoms.retain(|atom| !known.atoms.contains(atom));
+        rows.conditions.retain(|condition| !known.conditions.contains(condition));
+        let outer = known.bound();
+        let is_limited = rows.inequalities().any(|(own, _, limit)| {
+            own == value && limit.variable().is_some_and(|limit| outer.contains(&limit))
+        });
+        if !is_limited || !group.iter().all(|&column| arguments[column].is_known(&outer)) {
+            return None;
+        }
+
+        let group = operands(&rows.variables().collect::<Variables>() & &outer);
+        let (best, row) =
+            (self.add_reduced(group.len(), reduction), [&group[..], from_ref(value)].concat());
+        rows.atoms.insert(0, self.project(&group, &known, origin));
+        self.add_rule(best, row.clone(), rows, origin);
+        let rule = self.rules.len() - 1;
+        let aggregation = Aggregation { known: known.clone(), group, placeholder: None, rule };
+        known.atoms.push(FlatAtom::new(TableRef::Local(best), Mode::Present, row));
+        self.rules[index].body = known;
+        Some(aggregation)
+    }
+
     /// Call it once the rules that read the aggregate, and those for their failures, are all there.
     /// Gives a rule that is no longer needed.
     pub(super) fn narrow(&mut self, aggregation: &Aggregation) -> Option<usize> {
@@ -128,7 +164,7 @@ impl Unit {
         };
         let pairs =
             self.reduce_rows(rows, Reduction::Neighbours { descending: !greatest }, &twice, false);
-        let next = unused_variable(&rule);
+        let next = rule.unused_variable();
         let mut between = with(pairs, &[variable, &next]);
         between.conditions.push(compare(&next, comparison.negated(), limit));
         self.rules[aggregation.rule].body = between;
@@ -181,7 +217,7 @@ impl Unit {
 
         let group = &groups.atoms[0];
         let kept = self.add_table(TableSpec::new(group.arguments.len(), Policy::All), false);
-        let cut = unused_variable(&rule);
+        let cut = rule.unused_variable();
         for (cut, test) in [(&nil, None), (&cut, Some(compare(&cut, comparison.negated(), limit)))]
         {
             let mut body = groups.clone();

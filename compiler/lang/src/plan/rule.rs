@@ -208,6 +208,10 @@ impl FlatRule {
         self.arguments.iter().filter_map(Operand::variable)
     }
 
+    pub(super) fn unused_variable(&self) -> Operand {
+        Operand::Variable(self.body.variables().max().map_or(0, |last| last + 1))
+    }
+
     /// Substitutes equalities away and drops repeated atoms.
     pub(super) fn simplify(&mut self) {
         let equates = |it: &Condition| {

@@ -3,6 +3,7 @@
 //! In `same(A, B) :- email(A, E), email(B, E)`, each `E` pairs all rows of one side with all of the
 //! other. Pairing them with one row of the other side makes the same classes, in linear space.
 
+use super::groups::follows;
 use super::rule::{Body, Condition, FlatAtom, FlatRule, Mode, Operand, Test, Variables, operands};
 use super::{Policy, Reduction, TableRef, TableSpec, Unit};
 use crate::{Comparison, Variable};
@@ -51,14 +52,31 @@ impl Unit {
     pub(super) fn span(&mut self, index: usize, is_recursive: bool) {
         let FlatRule { head, arguments, mut body, origin } = self.rules[index].clone();
         let [Operand::Variable(left), Operand::Variable(right)] = arguments[..] else { return };
-        // Leaving out a member's pair with itself disconnects nothing.
-        let parts_ends = |it: &mut Condition| {
-            it.test == Test::Compare(Comparison::Unequal)
-                && arguments.iter().all(|end| it.operands.contains(end))
+        let compares_ends = |condition: &mut Condition| {
+            matches!(condition.test, Test::Compare(_))
+                && arguments.iter().all(|end| condition.operands.contains(end))
         };
-        let conditions: Vec<_> = body.conditions.extract_if(.., parts_ends).collect();
+        let mut conditions: Vec<_> = body.conditions.extract_if(.., compares_ends).collect();
         let Some(sides) = sides(&body, [left, right]) else { return };
         let shared = operands(&sides[0].bound() & &sides[1].bound());
+        let mirrors = |[from, to]: [usize; 2]| {
+            let same = shared.iter().zip(&shared).chain([(&arguments[from], &arguments[to])]);
+            follows(&sides[from], &sides[to].atoms, same)
+        };
+        // Leaving out a member's pair with itself disconnects nothing. Between equal sides, nor does
+        // leaving out the mirror of each pair.
+        match &mut conditions[..] {
+            [] | [Condition { test: Test::Compare(Comparison::Unequal), .. }] => {}
+            [
+                Condition {
+                    test: Test::Compare(order @ (Comparison::Less | Comparison::Greater)),
+                    ..
+                },
+            ] if mirrors([0, 1]) && mirrors([1, 0]) => {
+                *order = Comparison::Unequal;
+            }
+            _ => return,
+        }
         let (key, arity): (Vec<_>, _) = ((0..shared.len()).collect(), shared.len() + 1);
         // A recursion must not replace the row that it chose when a lesser one comes.
         let one_of_each = match is_recursive {

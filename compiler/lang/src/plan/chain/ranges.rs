@@ -62,12 +62,26 @@ impl<'a> Planner<'a> {
         rest.conditions.iter().copied().filter_map(bound).collect()
     }
 
+    /// How much `bound` looks like the `A < B` that lists each pair once, which lets half of all rows pass:
+    /// it compares a column with itself, or two of the head's.
+    fn only_orders(&self, atom: usize, bound: &Bound) -> (bool, bool) {
+        let (atoms, value) = (&self.rule.body.atoms, Some(bound.value));
+        let mut alike = atoms.iter().filter(|other| other.table == atoms[atom].table);
+        let is_in_head = |operand| self.rule.arguments.contains(operand);
+        (
+            alike.any(|other| other.arguments[bound.column].as_ref() == value),
+            bound.condition.operands.iter().all(is_in_head),
+        )
+    }
+
     /// `hashed`, a lookup by all known columns, narrowed by the atom's bounds if that is worth an index.
     pub(super) fn narrowed(&self, hashed: &Access<'a>, rest: &Rest<'a>) -> Option<Access<'a>> {
         let (atom, atoms) = (hashed.atom, &self.rule.body.atoms);
         let mut bounds = self.bounds(atom, rest);
         // A column with two limits is searched best. Otherwise a constant limit says least.
-        bounds.sort_by_key(|it| (it.value.variable().is_none(), it.column));
+        bounds.sort_by_key(|it| {
+            (it.value.variable().is_none(), self.only_orders(atom, it), it.column)
+        });
         let mut columns: Vec<_> = bounds.iter().map(|it| it.column).collect();
         columns.sort_by_key(|&column| !is_two_sided(&bounds, column));
         let first = *columns.first().filter(|_| atoms[atom].binds())?;
