@@ -174,3 +174,22 @@ fn a_goal_goes_with_its_subscriber() {
     eventually("the subscriber to go", || daemon.status()["subscribers"] == 0);
     assert_eq!(daemon.commit(&["+link(1, 2)"]), 1);
 }
+
+#[test]
+fn a_pattern_gets_its_pairs_when_two_classes_merge_and_part() {
+    let daemon = Daemon::start(
+        ".decl link(a: number, b: number) .decl same(a: number, b: number) eqrel
+         same(a, b) :- link(a, b).",
+    );
+    let links: Vec<_> = (2..40).map(|n| format!("+link({}, {n})", n % 2)).collect();
+    daemon.commit(&links.iter().map(String::as_str).collect::<Vec<_>>());
+    let patterns = [("q", "same(4, _)"), ("q", "same(4, 5)"), ("q", "same(_, 7)")];
+    let mut stream = daemon.subscribe(&[&patterns[..], &[("snapshot", "false")]].concat());
+    for (sign, version) in [('+', 2), ('-', 3)] {
+        daemon.commit(&[&format!("{sign}link(0, 1)")]);
+        let pairs = (0..20).flat_map(|n| [(4, 2 * n + 1), (2 * n, 7)]);
+        let rows: std::collections::BTreeSet<_> =
+            pairs.map(|(a, b)| format!("{sign}same[{a},{b}]")).collect();
+        assert_eq!(stream.next_commit(), commit(&Vec::from_iter(rows).join(" "), version));
+    }
+}

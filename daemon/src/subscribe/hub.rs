@@ -9,6 +9,7 @@ use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
+use tidelog_dataflow::Rows;
 use tidelog_lang::Row;
 use tokio::sync::{Notify, watch};
 
@@ -28,7 +29,7 @@ pub(crate) enum Interest {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Pick {
     Entry(usize),
-    Row { entry: u32, op: Op, index: u32 },
+    Row { entry: u32, op: Op, index: usize },
 }
 
 pub(super) struct Delivery {
@@ -98,6 +99,35 @@ struct Followers {
     whole: Vec<u64>,
     /// By bound columns, then by their values.
     bound: HashMap<Vec<usize>, HashMap<Row, Vec<u64>>>,
+}
+
+impl Followers {
+    /// Calls `visit`, in the order of the rows, with the index of each and those whose pattern it matches.
+    fn visit_matches(&self, rows: &Rows, mut visit: impl FnMut(usize, &[u64])) {
+        let patterns = self.bound.iter().flat_map(|(columns, subscribers)| {
+            subscribers.iter().map(move |(key, ids)| (columns, key, ids))
+        });
+        // An `eqrel`'s pairs are not spelt out if searching its members for each pattern is less work.
+        if rows.len() > rows.held() * self.bound.values().map(HashMap::len).sum::<usize>() {
+            let mut matches = Vec::new();
+            for (columns, key, ids) in patterns {
+                let bound: Vec<_> = columns.iter().copied().zip(key.iter().cloned()).collect();
+                matches.extend(rows.positions(&bound).into_iter().map(|index| (index, ids)));
+            }
+            matches.sort_unstable_by_key(|&(index, _)| index);
+            return matches.into_iter().for_each(|(index, ids)| visit(index, ids));
+        }
+        let (mut row, mut key) = (Row::new(), Row::new());
+        for index in 0..rows.len() {
+            rows.read_into(index, &mut row);
+            for (columns, subscribers) in &self.bound {
+                key.clear();
+                // A subscriber that has yet to hear of an install may expect more columns.
+                key.extend(columns.iter().filter_map(|&column| row.get(column).cloned()));
+                subscribers.get(&key).inspect(|ids| visit(index, ids));
+            }
+        }
+    }
 }
 
 #[derive(Default)]
@@ -222,7 +252,6 @@ impl Registry {
                 }
             }
         };
-        let (mut row, mut key) = (Row::new(), Row::new());
         for (position, entry) in version.entries.iter().enumerate() {
             let heading = &entry.heading;
             if heading.audience.includes_bare() {
@@ -239,20 +268,9 @@ impl Registry {
                 continue;
             }
             for (op, rows) in entry.sides().filter(|_| !followers.bound.is_empty()) {
-                for index in 0..rows.len() {
-                    rows.read_into(index, &mut row);
-                    for (columns, subscribers) in &followers.bound {
-                        key.clear();
-                        // A subscriber that has yet to hear of an install may expect more columns.
-                        key.extend(columns.iter().filter_map(|&column| row.get(column).cloned()));
-                        if let Some(ids) = subscribers.get(&key) {
-                            note(
-                                ids,
-                                Pick::Row { entry: position as u32, op, index: index as u32 },
-                            );
-                        }
-                    }
-                }
+                followers.visit_matches(rows, |index, ids| {
+                    note(ids, Pick::Row { entry: position as u32, op, index })
+                });
             }
         }
         touched

@@ -209,7 +209,7 @@ impl Stream {
             let (entry, only) = match *pick {
                 Pick::Entry(entry) => (&version.entries[entry], None),
                 Pick::Row { entry, op, index } => {
-                    (&version.entries[entry as usize], Some((op, index as usize)))
+                    (&version.entries[entry as usize], Some((op, index)))
                 }
             };
             for (op, rows) in entry.sides().filter(|(op, _)| only.is_none_or(|only| only.0 == *op))

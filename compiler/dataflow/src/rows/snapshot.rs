@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::sync::Arc;
 
 use hashbrown::HashMap;
-use tidelog_lang::Row;
+use tidelog_lang::{Row, Value};
 
 use super::word::FIRST_ENTRY;
 use super::{Dictionary, Flat, Pairs, Word};
@@ -40,6 +40,30 @@ impl Rows {
 
     pub fn is_empty(&self) -> bool {
         self.len() == 0
+    }
+
+    /// What it stores: its rows or, for the pairs of an `eqrel`, only their members.
+    pub fn held(&self) -> usize {
+        self.rows.len
+    }
+
+    /// The indexes, ascending, of the rows with these values in these columns. It takes time for what
+    /// is [held](Self::held), and for the result.
+    pub fn positions(&self, bound: &[(usize, Value)]) -> Vec<usize> {
+        let word = |(column, value): &(usize, Value)| Some((*column, self.dictionary.find(value)?));
+        let Some(bound) = bound.iter().map(word).collect::<Option<Vec<_>>>() else {
+            return Vec::new();
+        };
+        let matches =
+            |row: &[Word]| bound.iter().all(|(column, word)| row.get(*column) == Some(word));
+        let (Some(pairs), Some(&(column, word))) = (&self.pairs, bound.first()) else {
+            return (0..self.len())
+                .filter(|&index| bound.is_empty() || matches(self.rows.get(index)))
+                .collect();
+        };
+        let member = self.rows.words.iter().position(|&member| member == word);
+        let indexes = member.into_iter().flat_map(|member| pairs.with(column, member));
+        indexes.filter(|&index| matches(&pairs.get(&self.rows.words, index))).collect()
     }
 
     pub fn get(&self, index: usize) -> Row {

@@ -20,6 +20,17 @@ fn same<'a>(what: &str, name: &str, found: &Rows, expected: impl IntoIterator<It
 }
 
 fn same_delta(name: &str, delta: &Delta, before: &BTreeSet<Row>, after: &BTreeSet<Row>) {
+    let rows = &delta.inserted;
+    for bound in
+        rows.iter().nth(rows.len() / 2).into_iter().flat_map(|row| row.into_iter().enumerate())
+    {
+        let expected = (0..rows.len()).filter(|&index| rows.get(index)[bound.0] == bound.1);
+        assert_eq!(
+            rows.positions(std::slice::from_ref(&bound)),
+            expected.collect::<Vec<_>>(),
+            "{name}"
+        );
+    }
     same("insertions", name, &delta.inserted, after.difference(before));
     same("retractions", name, &delta.retracted, before.difference(after));
 }
