@@ -60,10 +60,12 @@ impl Sorted {
                 (Batcher::new(&self.sorting, words / (arity + 2)), Vec::new());
             for update in self.pending.iter().flat_map(|updates| updates.chunks_exact(arity + 2)) {
                 for (round, change) in [(update[arity], -1), (update[arity + 1], 1)] {
-                    if round != NEVER {
+                    if round != NEVER && self.is_timed {
                         row.clear();
                         row.extend(update[..arity].iter().chain([&round]));
                         batcher.push(&row, change);
+                    } else if round != NEVER {
+                        batcher.push(update, change);
                     }
                 }
             }

@@ -114,14 +114,13 @@ impl Catalog {
                         version: self.version,
                         rows,
                     };
-                    let result = self.derive(unit, running, &run, control);
+                    self.derive(unit, running, &run, control)?;
                     // In a recursion, rows may have changed their rounds alone.
                     let moved = running
                         .members
                         .iter()
                         .filter(|member| running.plan.recursive || changes(member) > 0);
                     touched.tables.extend(moved.cloned());
-                    result?;
                 }
                 if running.is_outgrown() && !touched.outgrown.contains(&(position, index)) {
                     touched.outgrown.push((position, index));

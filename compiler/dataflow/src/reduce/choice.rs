@@ -201,8 +201,9 @@ impl Choice {
                     && (has_moved || was_offered)
                     && let Some((round, next)) = domain.next(&row, round, counter, &values)
                 {
-                    domain.offers.insert(values.words(&next));
-                    later.push((round, values.words(&next)));
+                    let next = values.words(&next);
+                    domain.offers.insert(next.clone());
+                    later.push((round, next));
                 }
             }
             for (when, rival) in later.into_iter().filter(|&(when, _)| when != NEVER) {
