@@ -28,7 +28,7 @@ use crate::api::{ApiError, Code};
 use crate::shared::Shared;
 
 fn router(shared: Arc<Shared>) -> Router {
-    let description = async || ([(CONTENT_TYPE, reply::JSON)], include_str!("openapi.json"));
+    let description = async || ([(CONTENT_TYPE, reply::JSON)], include_str!("http/openapi.json"));
     Router::new()
         .route("/v1/transactions", post(write::transaction))
         .route("/v1/changes", post(changes::changes))

@@ -80,7 +80,7 @@ macro_rules! recipe {
     ($module:ident::$name:ident) => {
         Recipe {
             name: stringify!($name),
-            program: include_str!(concat!("programs/", stringify!($name), ".dl")),
+            program: include_str!(concat!("generate/programs/", stringify!($name), ".dl")),
             inputs: $module::$name,
         }
     };
