@@ -50,9 +50,7 @@ impl Options {
                     .into(),
             );
         }
-        #[expect(deprecated, reason = "every source uses ring, as pgwire-replication does")]
-        let provider = std::sync::Arc::new(rustls::crypto::ring::default_provider());
-        let mut tls = TlsConfig::builder().unversioned_rustls_crypto_provider(provider);
+        let mut tls = TlsConfig::builder();
         if let Some(path) = ca_file {
             let pem =
                 std::fs::read(path).map_err(|error| format!("{}: {error}", path.display()))?;
