@@ -9,7 +9,6 @@ pub mod api;
 mod catalog;
 mod commit;
 mod daemon;
-mod graph;
 mod history;
 mod http;
 mod indexes;

@@ -15,7 +15,7 @@ mod sql;
 
 pub use algebra::algebra;
 pub use contains::{CounterExample, uniformly_contained};
-pub use graph::Graph;
+pub use graph::{Graph, Node};
 pub use report::{Bound, Class, Kind, RelationReport, Report, StratumReport, Warning};
 pub use sql::sql;
 

@@ -10,13 +10,13 @@ use axum::{Extension, Json};
 use serde::Deserialize;
 use serde_json::json;
 use tidelog_dataflow::{Profile, RuleFailure};
+use tidelog_lang::analysis::Graph;
 use tidelog_lang::{Program, Span};
 
 use super::body::Params;
 use super::reply;
 use crate::api::*;
 use crate::catalog::Catalog;
-use crate::graph::graph;
 use crate::metrics::Page;
 use crate::shared::{Shared, blocking};
 
@@ -95,7 +95,7 @@ fn describe(shared: &Shared, access: Access, version: u64, census: Census) -> St
 }
 
 fn relations(catalog: &Catalog, rows: &[u64]) -> Vec<RelationStatus> {
-    let (program, nodes) = (&catalog.program, graph(&catalog.program));
+    let (program, nodes) = (&catalog.program, Graph::new(&catalog.program).nodes());
     let describe = |(id, &rows): (usize, &u64)| {
         let (relation, node) = (&program.relations[id], &nodes[id]);
         let columns = relation.columns.iter().map(|column| ColumnStatus {

@@ -1,11 +1,11 @@
-//! The dependency graph of the named relations, as DOT or Mermaid.
+//! The dependency graph of the named relations, with hidden ones folded in: as data, DOT or Mermaid.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::{Display, from_fn};
 
 use super::shown_strata;
 use crate::proof::dot_string;
-use crate::{Keep, Literal, Program, RelationId, Role};
+use crate::{Keep, Literal, Program, RelationId, Role, Stratum};
 
 /// How a rule reads a relation. A path through hidden relations is as its greatest edge.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -15,12 +15,28 @@ enum Reading {
     Negated,
 }
 
+/// A relation, one that reads it, and how.
+type Edge = (RelationId, RelationId, Reading);
+
+/// A relation's place in a [`Graph`].
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Node {
+    /// The named relations that it reads, and whether through a negation, an aggregate or a subsumption.
+    pub reads: BTreeMap<RelationId, bool>,
+    /// One more than the greatest layer that its stratum reads outside itself, or 0.
+    pub layer: usize,
+    pub is_recursive: bool,
+}
+
 /// Edges lead from a relation to those that read it.
 pub struct Graph<'a> {
     program: &'a Program,
+    strata: Vec<Stratum>,
     /// The relations that are only stored facts, then those of each stratum.
     groups: Vec<Vec<RelationId>>,
-    edges: BTreeSet<(RelationId, RelationId, Reading)>,
+    edges: BTreeSet<Edge>,
+    /// Where a subsumption's body reads its own relation. These are drawn, but are in no [`Node`].
+    loops: BTreeSet<Edge>,
 }
 
 impl<'a> Graph<'a> {
@@ -30,11 +46,18 @@ impl<'a> Graph<'a> {
         for rule in &program.rules {
             note(&rule.body, Reading::Positive, &mut reads[rule.head.relation]);
         }
+        let mut loops = BTreeSet::new();
         for (id, relation) in program.relations.iter().enumerate() {
-            if let Keep::Undominated(rules) = &relation.keep {
-                rules
-                    .iter()
-                    .for_each(|rule| note(&rule.body[2..], Reading::Negated, &mut reads[id]));
+            let Keep::Undominated(rules) = &relation.keep else { continue };
+            // More rows in what a subsumption reads mean fewer in the relation.
+            let mut conditions = Vec::new();
+            rules.iter().for_each(|rule| note(&rule.body[2..], Reading::Negated, &mut conditions));
+            for (read, reading) in conditions {
+                if read != id {
+                    reads[id].push((read, reading));
+                } else if is_named(&id) {
+                    loops.insert((id, id, reading));
+                }
             }
         }
         let mut edges = BTreeSet::new();
@@ -50,14 +73,32 @@ impl<'a> Graph<'a> {
         }
         let strata = program.strata();
         let shown = shown_strata(program, &strata).into_iter();
-        let mut groups: Vec<Vec<_>> =
-            shown.map(|it| it.relations.iter().copied().filter(is_named).collect()).collect();
+        let mut groups: Vec<Vec<_>> = shown
+            .map(|stratum| stratum.relations.iter().copied().filter(is_named).collect())
+            .collect();
         let grouped: BTreeSet<_> = groups.iter().flatten().copied().collect();
         groups.insert(
             0,
             (0..reads.len()).filter(|id| is_named(id) && !grouped.contains(id)).collect(),
         );
-        Self { program, groups, edges }
+        Self { program, strata, groups, edges, loops }
+    }
+
+    /// A node for each relation, by its id. Those of hidden relations are empty.
+    pub fn nodes(&self) -> Vec<Node> {
+        let mut nodes = vec![Node::default(); self.program.relations.len()];
+        for &(read, reader, reading) in &self.edges {
+            *nodes[reader].reads.entry(read).or_default() |= reading != Reading::Positive;
+        }
+        for Stratum { relations, recursive } in &self.strata {
+            let reads = relations.iter().flat_map(|&id| nodes[id].reads.keys());
+            let below = reads.filter(|read| relations.binary_search(read).is_err());
+            let layer = below.map(|&read| nodes[read].layer + 1).max().unwrap_or(0);
+            for &id in relations.iter().filter(|&&id| self.program.relations[id].is_named()) {
+                (nodes[id].layer, nodes[id].is_recursive) = (layer, *recursive);
+            }
+        }
+        nodes
     }
 
     pub fn dot(&self) -> impl Display {
@@ -83,7 +124,7 @@ impl<'a> Graph<'a> {
                 }
                 out.write_str(if number > 0 { "  }\n" } else { "" })?;
             }
-            for &(from, to, reading) in &self.edges {
+            for &(from, to, reading) in self.edges.union(&self.loops) {
                 let style = match reading {
                     Reading::Positive => "",
                     Reading::Aggregated => " [label=\"aggregate\", style=dashed]",
@@ -111,7 +152,7 @@ impl<'a> Graph<'a> {
                 }
                 out.write_str(if number > 0 { "  end\n" } else { "" })?;
             }
-            self.edges.iter().try_for_each(|(from, to, reading)| {
+            self.edges.union(&self.loops).try_for_each(|(from, to, reading)| {
                 let arrow = match reading {
                     Reading::Positive => "-->",
                     Reading::Aggregated => "-. aggregate .->",
@@ -128,7 +169,9 @@ fn note(body: &[Literal], within: Reading, reads: &mut Vec<(RelationId, Reading)
         match literal {
             Literal::Atom(atom) => reads.push((atom.relation, within)),
             Literal::Not(atom) => reads.push((atom.relation, Reading::Negated)),
-            Literal::Aggregate(it) => note(&it.body, within.max(Reading::Aggregated), reads),
+            Literal::Aggregate(aggregate) => {
+                note(&aggregate.body, within.max(Reading::Aggregated), reads)
+            }
             Literal::Compare(..) | Literal::Range(_) => {}
         }
     }

@@ -142,6 +142,29 @@ fn graphs_show_strata_and_negative_edges() {
 }
 
 #[test]
+fn nodes_give_layers_and_leave_out_a_subsumptions_own_relation() {
+    let program = compiled(
+        ".decl e(x: number) .decl f(x: number) .decl r(x: number) .decl u(x: number)
+        r(x) :- e(x).
+        r(x) <= r(y) :- f(y), r(x + 1), x < y.
+        u(x) :- r(x), !e(x).
+        u(x) :- u(x + 1), r(x).",
+    );
+    let graph = Graph::new(&program);
+    let nodes = graph.nodes();
+    let node = |name| {
+        let node = &nodes[program.find(name).unwrap()];
+        let reads =
+            node.reads.iter().map(|(&id, &negative)| (&*program.relations[id].name, negative));
+        (node.layer, node.is_recursive, reads.collect::<Vec<_>>())
+    };
+    assert_eq!(node("e"), (0, false, vec![]));
+    assert_eq!(node("r"), (1, true, vec![("e", false), ("f", true)]));
+    assert_eq!(node("u"), (2, true, vec![("e", true), ("r", false), ("u", false)]));
+    assert!(graph.dot().to_string().contains(r#""r" -> "r" [label="not""#));
+}
+
+#[test]
 fn algebra_spells_each_operator() {
     let text = |rules| algebra(&compiled(rules)).unwrap();
     assert_eq!(
