@@ -5,6 +5,7 @@ mod backup;
 mod body;
 mod changes;
 mod console;
+mod metrics;
 mod program;
 mod read;
 mod receipt;
@@ -43,7 +44,7 @@ fn router(shared: Arc<Shared>) -> Router {
         .route("/v1/why-not", get(why::why_not))
         .route("/v1/status", get(status::status))
         .route("/v1/openapi.json", get(description))
-        .route("/metrics", get(status::metrics))
+        .route("/metrics", get(metrics::metrics))
         .route("/healthz", get(status::health))
         .route("/readyz", get(status::readiness))
         .merge(console::routes())

@@ -37,7 +37,7 @@ pub(crate) async fn answer(
     shared: &Arc<Shared>,
     request: &QueryRequest,
 ) -> Result<Answer, ApiError> {
-    shared.metrics.queries.add(1);
+    shared.metrics.queries.inc();
     let limit =
         request.timeout.map_or(Ok(shared.limits.query_timeout), |it| seconds("timeout", it))?;
     let rules = own_rules(request.rules.as_deref());

@@ -56,7 +56,7 @@ impl Committer {
             replaced?;
             if !install.dry_run {
                 version += 1;
-                self.shared.metrics.installs.add(1);
+                self.shared.metrics.installs.inc();
                 let (name, seconds) = (&install.catalog.text.name, started.elapsed().as_secs_f64());
                 tracing::info!(?name, version, seconds, "installed a program");
             }

@@ -124,7 +124,7 @@ impl Persister {
                 }
             }
             for version in versions.iter().filter(|_| synced.is_ok()) {
-                self.shared.metrics.subscribers_cut.add(self.shared.hub.publish(version));
+                self.shared.metrics.subscribers_cut.inc_by(self.shared.hub.publish(version));
             }
             waiting.into_iter().for_each(|sender| drop(sender.send(synced.clone())));
         }

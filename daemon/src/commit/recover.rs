@@ -73,7 +73,7 @@ impl Committer {
     ) -> Option<Arc<Session>> {
         let (shared, started) = (&*self.shared, Instant::now());
         tracing::warn!(cause = ?old.retired().unwrap_or_default(), "rebuilding the views from the store");
-        shared.metrics.rebuilds.add(1);
+        shared.metrics.rebuilds.inc();
         if self.persister.flush(None).is_err() {
             // The store lacks them, and so will the new engine.
             self.persister.take_lost();

@@ -224,13 +224,13 @@ impl Reply {
         match &answer {
             Ok(committed) if committed.preview.is_some() || committed.duplicate => {}
             Ok(committed) => {
-                metrics.committed.add(1);
-                metrics.inserted.add(committed.inserted);
-                metrics.retracted.add(committed.retracted);
+                metrics.committed.inc();
+                metrics.inserted.inc_by(committed.inserted);
+                metrics.retracted.inc_by(committed.retracted);
                 metrics.engine.record(committed.engine_time);
                 metrics.commit.record(self.submitted.elapsed());
             }
-            Err(_) => metrics.refused.add(1),
+            Err(_) => metrics.refused.inc(),
         }
         let _ = self.sender.send(answer);
     }

@@ -1,7 +1,6 @@
-//! `/v1/status`, `/metrics`, `/healthz` and `/readyz`.
+//! `/v1/status`, `/healthz` and `/readyz`.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use axum::extract::State;
 use axum::http::StatusCode;
@@ -14,10 +13,8 @@ use tidelog_lang::analysis::Graph;
 use tidelog_lang::{Program, Span};
 
 use super::body::Params;
-use super::reply;
 use crate::api::*;
 use crate::catalog::Catalog;
-use crate::metrics::Page;
 use crate::shared::{Shared, blocking};
 
 #[derive(Deserialize)]
@@ -28,16 +25,16 @@ pub(super) struct StatusParams {
 }
 
 /// The engine's part of the status, at one version.
-struct Census {
-    catalog: Arc<Catalog>,
+pub(super) struct Census {
+    pub(super) catalog: Arc<Catalog>,
     /// For each named relation.
-    rows: Vec<u64>,
-    failures: Vec<RuleFailure>,
+    pub(super) rows: Vec<u64>,
+    pub(super) failures: Vec<RuleFailure>,
     profile: Option<Profile>,
 }
 
 /// Does not wait out a start or a rebuild: its caller wants to hear of those.
-async fn census(shared: &Shared, with_profile: bool) -> Result<(u64, Census), ApiError> {
+pub(super) async fn census(shared: &Shared, with_profile: bool) -> Result<(u64, Census), ApiError> {
     if shared.current()?.is_none() {
         return Err(ApiError::new(Code::Unavailable, shared.condition().1.unwrap_or_default()));
     }
@@ -147,70 +144,8 @@ fn place(program: &Program, rule: Span) -> (String, String, usize) {
     (program.sources.text(rule).into(), file.into(), line)
 }
 
-fn resident_bytes() -> u64 {
+pub(super) fn resident_bytes() -> u64 {
     memory_stats::memory_stats().map_or(0, |it| it.physical_mem as u64)
-}
-
-pub(super) async fn metrics(State(shared): State<Arc<Shared>>) -> Result<Response, ApiError> {
-    // A long evaluation is when the other metrics are wanted most.
-    let census = tokio::time::timeout(Duration::from_secs(1), census(&shared, false)).await;
-    let census = census.ok().and_then(Result::ok).map(|(_, census)| census);
-    let page = blocking(move || page(&shared, census)).await?;
-    Ok(reply::typed("text/plain; version=0.0.4; charset=utf-8", page.0.into()))
-}
-
-fn page(shared: &Shared, census: Option<Census>) -> Page {
-    let (mut page, metrics, store) = (Page::default(), &shared.metrics, shared.store.stats());
-    let is_healthy = shared.condition().0 == Condition::Ok;
-    for (name, help, value) in [
-        ("healthy", "1 if reads and writes are served.", is_healthy.into()),
-        ("uptime_seconds", "Time since the daemon started.", shared.started.elapsed().as_secs()),
-        ("version", "The last durable version.", shared.durable()),
-        ("horizon_version", "The oldest version that can be resumed from.", shared.store.oldest()),
-        ("transactions_total", "Transactions acknowledged.", metrics.committed.get()),
-        ("transactions_refused_total", "Transactions refused.", metrics.refused.get()),
-        ("facts_inserted_total", "Stored facts inserted.", metrics.inserted.get()),
-        ("facts_retracted_total", "Stored facts retracted.", metrics.retracted.get()),
-        ("installs_total", "Programs installed.", metrics.installs.get()),
-        ("queries_total", "Queries asked.", metrics.queries.get()),
-        ("subscribers", "Open subscriptions.", shared.hub.subscribers() as u64),
-        ("subscribers_cut_total", "Subscribers cut off as slow.", metrics.subscribers_cut.get()),
-        ("rebuilds_total", "Times the views were rebuilt from the store.", metrics.rebuilds.get()),
-        ("checkpoints_total", "Checkpoints written.", store.checkpoints),
-        ("memory_bytes", "Resident memory of this process.", resident_bytes()),
-        ("disk_bytes", "Size of the store.", store.disk_bytes),
-        ("history_bytes", "Retained history, before compression.", store.history_bytes),
-    ] {
-        page.value(name, help, value);
-    }
-    page.histogram("commit_seconds", "From submission to acknowledgement.", &metrics.commit);
-    page.histogram("engine_seconds", "Evaluation of one transaction.", &metrics.engine);
-    page.histogram("sync_seconds", "Writing and syncing one group of commits.", &metrics.sync);
-    if let Some(Census { catalog, rows, failures, .. }) = &census {
-        let names = catalog.named().map(|id| &*catalog.names[id]);
-        page.labelled("relation_rows", "Rows in a relation.", "relation", names.zip(rows));
-        page.value("failing_rules", "Rules with an expression that fails.", failures.len());
-    }
-    let sources = shared.sources.lock();
-    let mut by_source = |name, help, value: fn(&SourceStatus) -> Option<f64>| {
-        let values = sources.values().filter_map(|it| Some((&*it.name, value(it)?)));
-        page.labelled(name, help, "source", values);
-    };
-    by_source("source_failing", "1 if a source has an error.", |it| {
-        Some(it.error.is_some().into())
-    });
-    by_source("source_lag_seconds", "How far a source is behind.", |it| it.lag_seconds);
-    by_source("source_lag_bytes", "What a source has yet to read.", |it| {
-        Some(it.lag_bytes? as f64)
-    });
-    by_source("source_transactions_total", "A source's commits.", |it| {
-        Some(it.transactions as f64)
-    });
-    by_source("source_skipped_total", "Bad records skipped.", |it| Some(it.skipped as f64));
-    by_source("source_null_rows", "Rows that give no fact because of a NULL.", |source| {
-        Some(source.null_rows.values().sum::<u64>() as f64)
-    });
-    page
 }
 
 pub(super) async fn health(State(shared): State<Arc<Shared>>) -> Response {

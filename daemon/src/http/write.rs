@@ -28,7 +28,7 @@ pub(super) async fn transaction(
     let (daemon, is_long) = (shared.clone(), bytes.len() >= LONG_BODY);
     let read = move || read_transaction(&daemon, body::parse(&bytes)?);
     let transaction = if is_long { blocking(read).await? } else { read() };
-    let (transaction, warnings) = transaction.inspect_err(|_| shared.metrics.refused.add(1))?;
+    let (transaction, warnings) = transaction.inspect_err(|_| shared.metrics.refused.inc())?;
     let pending = shared.submit(transaction, None).await;
     drop(turn);
     Ok(receipt(warned(pending.await, warnings)?, reply::JSON, Vec::new()))

@@ -1,0 +1,189 @@
+//! `/metrics`, in Prometheus' text format.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::extract::State;
+use axum::response::Response;
+use prometheus::TextEncoder;
+use prometheus::core::Collector;
+use prometheus::proto::{Counter, Gauge, LabelPair, Metric, MetricFamily, MetricType};
+
+use super::reply;
+use super::status::{Census, census, resident_bytes};
+use crate::api::{ApiError, Condition, SourceStatus};
+use crate::metrics::NAMESPACE;
+use crate::shared::{Shared, blocking};
+
+pub(super) async fn metrics(State(shared): State<Arc<Shared>>) -> Result<Response, ApiError> {
+    // A long evaluation is when the other metrics are wanted most.
+    let census = tokio::time::timeout(Duration::from_secs(1), census(&shared, false)).await;
+    let census = census.ok().and_then(Result::ok).map(|(_, census)| census);
+    let page = blocking(move || page(&shared, census)).await?;
+    Ok(reply::typed("text/plain; version=0.0.4; charset=utf-8", page.0.into()))
+}
+
+fn page(shared: &Shared, census: Option<Census>) -> Page {
+    let (mut page, metrics, store) = (Page::default(), &shared.metrics, shared.store.stats());
+    let is_healthy = shared.condition().0 == Condition::Ok;
+    page.value("healthy", "1 if reads and writes are served.", is_healthy.into());
+    let (uptime, horizon) = (shared.started.elapsed().as_secs(), shared.store.oldest());
+    page.value("uptime_seconds", "Time since the daemon started.", uptime);
+    page.value("version", "The last durable version.", shared.durable());
+    page.value("horizon_version", "The oldest version that can be resumed from.", horizon);
+    page.collect(&metrics.committed);
+    page.collect(&metrics.refused);
+    page.collect(&metrics.inserted);
+    page.collect(&metrics.retracted);
+    page.collect(&metrics.installs);
+    page.collect(&metrics.queries);
+    page.value("subscribers", "Open subscriptions.", shared.hub.subscribers() as u64);
+    page.collect(&metrics.subscribers_cut);
+    page.collect(&metrics.rebuilds);
+    page.value("checkpoints_total", "Checkpoints written.", store.checkpoints);
+    page.value("memory_bytes", "Resident memory of this process.", resident_bytes());
+    page.value("disk_bytes", "Size of the store.", store.disk_bytes);
+    page.value("history_bytes", "Retained history, before compression.", store.history_bytes);
+    page.collect(metrics.commit.histogram());
+    page.collect(metrics.engine.histogram());
+    page.collect(metrics.sync.histogram());
+    if let Some(Census { catalog, rows, failures, .. }) = &census {
+        let rows = catalog.named().zip(rows).map(|(id, &rows)| (&*catalog.names[id], rows as f64));
+        page.labelled("relation_rows", "Rows in a relation.", "relation", rows);
+        page.value("failing_rules", "Rules with an expression that fails.", failures.len() as u64);
+    }
+    let sources = shared.sources.lock();
+    let mut by_source = |name, help, value: fn(&SourceStatus) -> Option<f64>| {
+        let values = sources.values().filter_map(|source| Some((&*source.name, value(source)?)));
+        page.labelled(name, help, "source", values);
+    };
+    by_source("source_failing", "1 if a source has an error.", |source| {
+        Some(source.error.is_some().into())
+    });
+    by_source("source_lag_seconds", "How far a source is behind.", |source| source.lag_seconds);
+    by_source("source_lag_bytes", "What a source has yet to read.", |source| {
+        Some(source.lag_bytes? as f64)
+    });
+    by_source("source_transactions_total", "A source's commits.", |source| {
+        Some(source.transactions as f64)
+    });
+    by_source("source_skipped_total", "Bad records skipped.", |source| Some(source.skipped as f64));
+    by_source("source_null_rows", "Rows that give no fact because of a NULL.", |source| {
+        Some(source.null_rows.values().sum::<u64>() as f64)
+    });
+    page
+}
+
+/// Keeps metrics in the order given. A `Registry` would sort them, and drop those with no samples.
+#[derive(Default)]
+struct Page(String);
+
+impl Page {
+    fn collect(&mut self, collector: &impl Collector) {
+        self.encode(&collector.collect());
+    }
+
+    fn value(&mut self, name: &str, help: &str, value: u64) {
+        self.family(name, help, [(Vec::new(), value as f64)]);
+    }
+
+    fn labelled<'a>(
+        &mut self,
+        name: &str,
+        help: &str,
+        label: &str,
+        values: impl IntoIterator<Item = (&'a str, f64)>,
+    ) {
+        let samples = values.into_iter().map(|(text, value)| {
+            let mut pair = LabelPair::default();
+            pair.set_name(label.into());
+            pair.set_value(text.into());
+            (vec![pair], value)
+        });
+        self.family(name, help, samples);
+    }
+
+    /// `name` is without the namespace. One that ends in `_total` is a counter's.
+    fn family(
+        &mut self,
+        name: &str,
+        help: &str,
+        samples: impl IntoIterator<Item = (Vec<LabelPair>, f64)>,
+    ) {
+        let (name, is_counter) = (format!("{NAMESPACE}_{name}"), name.ends_with("_total"));
+        let metric = |(labels, value)| {
+            let mut metric = Metric::from_label(labels);
+            if is_counter {
+                let mut counter = Counter::default();
+                counter.set_value(value);
+                metric.set_counter(counter);
+            } else {
+                let mut gauge = Gauge::default();
+                gauge.set_value(value);
+                metric.set_gauge(gauge);
+            }
+            metric
+        };
+        let metrics: Vec<_> = samples.into_iter().map(metric).collect();
+        if metrics.is_empty() {
+            // The encoder refuses a family with no samples.
+            let kind = if is_counter { "counter" } else { "gauge" };
+            self.0 += &format!("# HELP {name} {help}\n# TYPE {name} {kind}\n");
+            return;
+        }
+        let mut family = MetricFamily::default();
+        family.set_name(name);
+        family.set_help(help.into());
+        family.set_field_type(if is_counter { MetricType::COUNTER } else { MetricType::GAUGE });
+        family.set_metric(metrics);
+        self.encode(&[family]);
+    }
+
+    fn encode(&mut self, families: &[MetricFamily]) {
+        let encoded = TextEncoder.encode_utf8(families, &mut self.0);
+        encoded.expect("each family has a name and a sample");
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::metrics::Metrics;
+
+    #[test]
+    fn buckets_are_cumulative_and_include_their_bound() {
+        let (mut page, timings) = (Page::default(), Metrics::default().sync);
+        for millis in [1, 2, 100_000] {
+            timings.record(Duration::from_millis(millis));
+        }
+        page.collect(timings.histogram());
+        for line in [
+            r#"bucket{le="0.000025"} 0"#,
+            r#"bucket{le="0.0005"} 0"#,
+            r#"bucket{le="0.001"} 1"#,
+            r#"bucket{le="60"} 2"#,
+            r#"bucket{le="+Inf"} 3"#,
+            "sum 100.003",
+            "count 3",
+        ] {
+            let line = format!("\ntidelog_sync_seconds_{line}\n");
+            assert!(page.0.contains(&line), "{line} in {}", page.0);
+        }
+    }
+
+    #[test]
+    fn labels_are_escaped() {
+        let mut page = Page::default();
+        page.labelled("rows", "Rows.", "relation", [("a\"b\\\n", 1.0)]);
+        assert!(page.0.ends_with("tidelog_rows{relation=\"a\\\"b\\\\\\n\"} 1\n"), "{}", page.0);
+    }
+
+    #[test]
+    fn a_family_has_its_heading_with_or_without_samples() {
+        let heading = "# HELP tidelog_a_total A.\n# TYPE tidelog_a_total counter\n";
+        let mut page = Page::default();
+        page.labelled("a_total", "A.", "source", []);
+        page.value("a_total", "A.", 1 << 40);
+        assert_eq!(page.0, format!("{heading}{heading}tidelog_a_total 1099511627776\n"));
+    }
+}
