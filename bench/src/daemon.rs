@@ -97,6 +97,10 @@ impl Daemon {
         connection.json()
     }
 
+    pub(crate) fn version(&self) -> Result<u64> {
+        self.status()?["version"].as_u64().context("the status has no version")
+    }
+
     /// Each relation's number of rows.
     pub(crate) fn sizes(&self) -> Result<HashMap<String, u64>> {
         let status = self.status()?;

@@ -40,6 +40,17 @@ impl Request {
         Self::with_body("POST", "/v1/transactions", "application/json", &body.to_string())
     }
 
+    /// `rows` has a JSON array on each line.
+    pub(crate) fn load(relation: &str, rows: &str) -> Self {
+        let path = format!("/v1/load?relation={relation}");
+        Self::with_body("POST", &path, "application/x-ndjson", rows)
+    }
+
+    /// The facts of a relation that `program` lacks are dropped.
+    pub(crate) fn install(program: &str) -> Self {
+        Self::with_body("PUT", "/v1/program?drop=true", "text/plain", program)
+    }
+
     pub(crate) fn query(body: &Value) -> Self {
         Self::with_body("POST", "/v1/query", "application/json", &body.to_string())
     }

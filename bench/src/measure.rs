@@ -3,8 +3,10 @@
 
 mod adhoc;
 mod batch;
+mod beside;
 mod install;
 mod numbers;
+mod paced;
 mod postgres;
 mod reads;
 mod rules;
@@ -36,6 +38,7 @@ pub(crate) enum Measure {
     Bulk,
     Subscribers,
     Query,
+    Beside,
     Why,
     Restart,
     Adhoc,
@@ -67,6 +70,7 @@ const OF_WORKLOAD: &[(Measure, OfWorkload)] = &[
     (Measure::Scale, serve::scaled),
     (Measure::Shuffle, serve::shuffled),
     (Measure::Adhoc, adhoc::measure),
+    (Measure::Beside, beside::measure),
 ];
 
 /// These share one daemon, and each leaves its facts as it found them. Those that make it build
@@ -96,6 +100,12 @@ struct Loaded<'a> {
     sample: reads::Sample<'a>,
 }
 
+impl Loaded<'_> {
+    fn check_restored(&self, bench: &Bench) -> Result<()> {
+        serve::check_sizes(bench, self.workload, &self.daemon, "before", "tidelog, in use")
+    }
+}
+
 pub(crate) fn all(bench: &Bench, workloads: &[Workload]) {
     let options = &bench.options;
     for workload in workloads {
@@ -120,7 +130,7 @@ pub(crate) fn all(bench: &Bench, workloads: &[Workload]) {
             attempt(bench, name, &measure.name(), || {
                 let mut current = loaded.take().map_or_else(|| load(bench, workload), Ok)?;
                 run(bench, &mut current)?;
-                serve::check_sizes(bench, workload, &current.daemon, "before", "tidelog, in use")?;
+                current.check_restored(bench)?;
                 loaded = Some(current);
                 Ok(())
             });

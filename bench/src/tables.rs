@@ -150,6 +150,20 @@ pub(crate) const TABLES: &[Table] = &[
         ],
     },
     Table {
+        title: "Point queries beside other work",
+        by_workload: false,
+        columns: &[
+            column("p50", "beside.p50", Seconds),
+            column("p99", "beside.p99", Seconds),
+            column("÷ at rest", "beside.p99", RatioTo("beside.idle.p99")),
+            column("slowest", "beside.max", Seconds),
+            column("reads", "beside.reads", Count),
+            column("in", "beside.seconds", Seconds),
+            column("rows derived", "beside.rows", Count),
+            column("slowest one-fact commit", "beside.commit.max", Seconds),
+        ],
+    },
+    Table {
         title: "Proofs: `why` over HTTP",
         by_workload: true,
         columns: &[column("p50", "why.p50", Seconds), column("p99", "why.p99", Seconds)],

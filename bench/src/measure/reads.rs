@@ -67,12 +67,22 @@ impl<'a> Sample<'a> {
         format!("{}({})", self.relation.name, terms.join(", "))
     }
 
+    /// The sampled values of `column`, as cells of a fact file.
+    pub(super) fn cells(&self, column: usize) -> impl Iterator<Item = &str> {
+        self.columns[column].0.values().map(String::as_str)
+    }
+
     /// A pattern for each sampled value of `column`.
     pub(super) fn patterns(&self, column: usize) -> impl Iterator<Item = String> {
-        self.columns[column].0.values().map(move |cell| {
+        self.cells(column).map(move |cell| {
             let bound = value(cell, self.relation.columns[column]).to_string();
             self.atom(column, &bound, |index| format!("X{index}"))
         })
+    }
+
+    /// A query for each of those patterns.
+    pub(super) fn queries(&self, column: usize) -> Vec<Request> {
+        self.patterns(column).map(|goal| Request::get("/v1/query", &[("q", &goal)])).collect()
     }
 
     fn facts(&self) -> impl Iterator<Item = String> {
@@ -91,10 +101,7 @@ pub(super) fn queries(
     let mut connection = daemon.connect()?;
     for column in 0..sample.columns.len() {
         let row = format!("{} `{}`", workload.name, sample.atom(column, "k", |_| "_".into()));
-        let requests: Vec<Request> = sample
-            .patterns(column)
-            .map(|goal| Request::get("/v1/query", &[("q", &goal)]))
-            .collect();
+        let requests = sample.queries(column);
         let (mut cold, mut sizes) = (Vec::new(), Vec::new());
         for request in for_a_while(&requests) {
             cold.push(connection.call(request)?);

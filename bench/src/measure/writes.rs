@@ -9,9 +9,10 @@ use mio::{Events, Interest, Poll, Token};
 
 use super::Loaded;
 use crate::Bench;
+use crate::daemon::Daemon;
 use crate::http::{Connection, Request};
 use crate::peers::Peer;
-use crate::workload::{Change, inverse};
+use crate::workload::{Change, Workload, inverse};
 
 const CLIENTS: usize = 32;
 const DURATION: Duration = Duration::from_secs(2);
@@ -40,8 +41,22 @@ pub(super) fn there_and_back<'a>(
     transactions.clone().cloned().chain(transactions.rev().map(|it| inverse(it))).collect()
 }
 
-/// Each client has one request under way at a time. One thread serves them all.
 pub(super) fn clients(bench: &Bench, Loaded { workload, daemon, .. }: &mut Loaded) -> Result<()> {
+    let (rate, latencies) = run_clients(workload, daemon)?;
+    bench.report.record("clients", &workload.name, rate);
+    bench.report.record_latencies("clients", &workload.name, &latencies);
+    undo_log(workload, daemon)
+}
+
+/// Takes back whatever part of the workload's log is applied.
+pub(super) fn undo_log(workload: &Workload, daemon: &Daemon) -> Result<()> {
+    daemon.connect()?.call(&Request::transaction(&inverse(&workload.transactions.concat())))?;
+    Ok(())
+}
+
+/// Each client has one request under way at a time. One thread serves them all. Gives the versions
+/// a second and each request's seconds, and leaves part of the log applied.
+pub(super) fn run_clients(workload: &Workload, daemon: &Daemon) -> Result<(f64, Vec<f64>)> {
     let mut poll = Poll::new()?;
     let mut clients = Vec::new();
     for index in 0..CLIENTS.min(workload.transactions.len()) {
@@ -52,8 +67,7 @@ pub(super) fn clients(bench: &Bench, Loaded { workload, daemon, .. }: &mut Loade
         poll.registry().register(&mut SourceFd(&socket), Token(index), Interest::READABLE)?;
         clients.push(Client { connection, requests, sent: 0, since: None });
     }
-    let version = || anyhow::Ok(daemon.status()?["version"].as_f64().unwrap_or_default());
-    let first_version = version()?;
+    let first_version = daemon.version()?;
 
     let (start, mut latencies) = (Instant::now(), Vec::new());
     let mut events = Events::with_capacity(CLIENTS);
@@ -73,10 +87,7 @@ pub(super) fn clients(bench: &Bench, Loaded { workload, daemon, .. }: &mut Loade
     }
     let seconds = start.elapsed().as_secs_f64();
     // Only a transaction that changed something gets a version.
-    bench.report.record("clients", &workload.name, (version()? - first_version) / seconds);
-    bench.report.record_latencies("clients", &workload.name, &latencies);
-    daemon.connect()?.call(&Request::transaction(&inverse(&workload.transactions.concat())))?;
-    Ok(())
+    Ok(((daemon.version()? - first_version) as f64 / seconds, latencies))
 }
 
 pub(super) fn bulk(bench: &Bench, Loaded { workload, daemon, .. }: &mut Loaded) -> Result<()> {
