@@ -4,6 +4,7 @@
 mod adhoc;
 mod batch;
 mod beside;
+mod growth;
 mod install;
 mod numbers;
 mod paced;
@@ -46,6 +47,7 @@ pub(crate) enum Measure {
     Shapes,
     Numbers,
     Soak,
+    Growth,
     Postgres,
 }
 
@@ -90,6 +92,7 @@ const OF_NO_WORKLOAD: &[(Measure, OfNoWorkload)] = &[
     (Measure::Shapes, shapes::measure),
     (Measure::Numbers, numbers::measure),
     (Measure::Soak, soak::measure),
+    (Measure::Growth, growth::measure),
     (Measure::Postgres, postgres::measure),
 ];
 

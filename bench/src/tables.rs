@@ -272,6 +272,21 @@ pub(crate) const TABLES: &[Table] = &[
         ],
     },
     Table {
+        title: "Growth from nothing: one-fact commits, and the small loads between them",
+        by_workload: false,
+        columns: &[
+            column("rows", "growth.rows", Count),
+            column("slowest commit, engine", "growth.commit.engine.max", Seconds),
+            column("at row", "growth.commit.engine.max.at", Count),
+            column("slowest commit, HTTP", "growth.commit.http.max", Seconds),
+            column("median load, engine", "growth.load.engine.p50", Seconds),
+            column("slowest load, engine", "growth.load.engine.max", Seconds),
+            column("at row", "growth.load.engine.max.at", Count),
+            column("slowest load, HTTP", "growth.load.http.max", Seconds),
+            column("peak memory", "growth.peak", Bytes),
+        ],
+    },
+    Table {
         title: "PostgreSQL as a source",
         by_workload: false,
         columns: &[

@@ -60,12 +60,13 @@ fn every_measure_gives_its_figures() {
     let (_, figures) = bench(folder.path(), &tidelog(), arguments);
     let series = "load first peak settled engine.p50 http.p99 run one.load scaled.load shuffled.load \
         clients bulk streamed stalled.after restart install.join why.p50 query.p50 adhoc rules soak.end \
-        beside.p99 beside.commit.max";
+        beside.p99 beside.commit.max growth.commit.engine.max";
     for name in series.split(' ') {
         assert!(figures[name].is_object(), "`{name}` was not measured");
     }
     assert_eq!(figures["facts"]["chain"], json!([40.0]));
     assert_eq!(figures["beside.rows"]["chain beside a transaction on this view"], json!([500.0]));
+    assert_eq!(figures["growth.rows"]["ever-new strings"], json!([10_000.0]));
     assert_eq!(figures["subscribers"]["chain"], json!([40.0]));
 }
 
