@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
 
-use crate::workload::Change;
+use crate::workload::{Change, log_text};
 
 pub(crate) struct Request(Vec<u8>);
 
@@ -57,11 +57,7 @@ impl Request {
 
     /// The transactions as one streamed change log.
     pub(crate) fn change_log(transactions: &[Vec<Change>]) -> Self {
-        let mut log = String::new();
-        for changes in transactions {
-            changes.iter().for_each(|change| log += &format!("{}\n", change.json()));
-            log += "{\"op\":\"commit\"}\n";
-        }
+        let log = log_text(transactions.iter().map(Vec::as_slice));
         Self::with_body("POST", "/v1/changes", "application/x-ndjson", &log)
     }
 }

@@ -4,6 +4,7 @@
 mod adhoc;
 mod batch;
 mod beside;
+mod follow;
 mod growth;
 mod install;
 mod numbers;
@@ -37,6 +38,7 @@ pub(crate) enum Measure {
     Install,
     Clients,
     Bulk,
+    Follow,
     Subscribers,
     Query,
     Beside,
@@ -73,6 +75,7 @@ const OF_WORKLOAD: &[(Measure, OfWorkload)] = &[
     (Measure::Shuffle, serve::shuffled),
     (Measure::Adhoc, adhoc::measure),
     (Measure::Beside, beside::measure),
+    (Measure::Follow, follow::measure),
 ];
 
 /// These share one daemon, and each leaves its facts as it found them. Those that make it build
@@ -113,7 +116,11 @@ pub(crate) fn all(bench: &Bench, workloads: &[Workload]) {
     let options = &bench.options;
     for workload in workloads {
         let name = &workload.name;
-        let wants = |measure: Measure| options.wants(measure, name);
+        // `follow` is shown as a ratio to `bulk`.
+        let wants = |measure: Measure| {
+            options.wants(measure, name)
+                || (measure == Measure::Bulk && options.wants(Measure::Follow, name))
+        };
         // Most other measures are shown as ratios to these two.
         let relative = wants(Measure::Workers)
             || wants(Measure::Shuffle)
@@ -159,7 +166,8 @@ fn attempt(bench: &Bench, workload: &str, measure: &str, run: impl FnOnce() -> R
     }
 }
 
-/// The question that an engine answers with a relation's size. `input` is `before` or `after`.
+/// The question that an engine answers with a relation's size. `input` names the state of the facts,
+/// such as `before` or `after`.
 fn size_of(workload: &Workload, input: &str, relation: &str) -> String {
     format!("the size of `{relation}` in {}/{input}", workload.folder.display())
 }

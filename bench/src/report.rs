@@ -51,6 +51,11 @@ impl Report {
         self.words.borrow_mut().insert((series.into(), row.into()), words);
     }
 
+    /// Keeps the series' columns in their table, with no figure in this row.
+    pub(crate) fn record_missing(&self, series: &str, row: &str) {
+        self.words.borrow_mut().insert((series.into(), row.into()), "-".into());
+    }
+
     /// Records `SERIES.p50` and `SERIES.p99`.
     pub(crate) fn record_latencies(&self, series: &str, row: &str, samples: &[f64]) {
         self.record(&format!("{series}.p50"), row, percentile(samples, 0.5));
@@ -146,10 +151,15 @@ impl Report {
         text
     }
 
-    /// Nothing if its first column was not measured. Columns with no figure are left out.
+    /// Nothing if its first column was not measured. Columns with nothing recorded are left out.
     fn table(&self, table: &Table) -> String {
         let rows = self.rows(table.columns[0].series);
-        let is_filled = |column: &&Column| rows.iter().any(|row| self.cell(column, row).is_some());
+        let words = |column: &Column, row: &str| {
+            self.words.borrow().get(&(column.series.into(), row.into())).cloned()
+        };
+        let is_filled = |column: &&Column| {
+            rows.iter().any(|row| self.cell(column, row).is_some() || words(column, row).is_some())
+        };
         let columns: Vec<&Column> = table.columns.iter().filter(is_filled).collect();
         if columns.is_empty() {
             return String::new();
@@ -164,9 +174,8 @@ impl Report {
         text += &line("---", &|_| "---:".into());
         for row in &rows {
             text += &line(row, &|column| {
-                let words = self.words.borrow().get(&(column.series.into(), row.clone())).cloned();
                 let figure = self.cell(column, row).map(|figure| column.unit.show(figure));
-                words.or(figure).unwrap_or("-".into())
+                words(column, row).or(figure).unwrap_or("-".into())
             });
         }
         if table.by_workload && rows.len() > 1 {

@@ -140,6 +140,17 @@ pub(crate) const TABLES: &[Table] = &[
         ],
     },
     Table {
+        title: "Changes a second from a followed file of one-fact transactions",
+        by_workload: true,
+        columns: &[
+            column("as they are", "follow", Count),
+            column("÷ bulk (more is better)", "follow", RatioTo("bulk")),
+            column("with `coalesce`", "follow.coalesced", Count),
+            column("÷ bulk", "follow.coalesced", RatioTo("bulk")),
+            column("transactions a version", "follow.coalesced.per_version", Count),
+        ],
+    },
+    Table {
         title: "Point queries over HTTP",
         by_workload: true,
         columns: &[

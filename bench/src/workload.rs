@@ -54,6 +54,16 @@ pub(crate) fn inverse(changes: &[Change]) -> Vec<Change> {
     changes.iter().rev().map(Change::inverse).collect()
 }
 
+/// The transactions as a change log in JSON.
+pub(crate) fn log_text<'a>(transactions: impl Iterator<Item = &'a [Change]>) -> String {
+    let mut log = String::new();
+    for changes in transactions {
+        changes.iter().for_each(|change| log += &format!("{}\n", change.json()));
+        log += "{\"op\":\"commit\"}\n";
+    }
+    log
+}
+
 /// A cell of a fact file as JSON, which is also its spelling in a goal.
 pub(crate) fn value(cell: &str, kind: Type) -> Value {
     match (kind, cell.parse::<i64>()) {
