@@ -1,7 +1,7 @@
 //! A minimal HTTP/1.1 client. It shares the cores with the daemon, so requests are built ahead of
 //! time, connections stay open, and a reply is parsed no further than it must be.
 
-use std::io::{BufRead, BufReader, Read, Write};
+use std::io::{BufRead, BufReader, ErrorKind, Read, Write};
 use std::net::{SocketAddr, TcpStream};
 use std::time::{Duration, Instant};
 
@@ -65,6 +65,8 @@ impl Request {
 pub(crate) struct Connection {
     stream: BufReader<TcpStream>,
     line: String,
+    /// Part of a streamed reply, read but not yet parsed.
+    aside: Vec<u8>,
     /// The last reply's body.
     pub body: Vec<u8>,
     /// The engine's time in the last reply's `Server-Timing` header, in seconds.
@@ -77,7 +79,7 @@ impl Connection {
         stream.set_nodelay(true)?;
         stream.set_read_timeout(Some(Duration::from_secs(300)))?;
         let (stream, line) = (BufReader::new(stream), String::new());
-        Ok(Self { stream, line, body: Vec::new(), engine_seconds: None })
+        Ok(Self { stream, line, aside: Vec::new(), body: Vec::new(), engine_seconds: None })
     }
 
     pub(crate) fn socket(&self) -> &TcpStream {
@@ -134,30 +136,53 @@ impl Connection {
         }
         self.engine_seconds = engine.map(|milliseconds| milliseconds / 1000.0);
         self.body.clear();
+        let Self { stream, line, body, .. } = self;
         match length {
-            Some(length) => self.read_body(length)?,
-            None => loop {
-                let length = u64::from_str_radix(self.read_line()?, 16).context("a bad chunk")?;
-                self.read_body(length)?;
-                self.read_line()?;
-                if length == 0 || is_enough(&self.body) {
-                    break;
-                }
-            },
+            Some(length) => read_body(stream, length, body)?,
+            None => while read_chunk(stream, line, body)? && !is_enough(body) {},
         }
         ensure!(is_ok, "the daemon refused: {}", String::from_utf8_lossy(&self.body));
         Ok(())
     }
 
-    fn read_line(&mut self) -> Result<&str> {
-        self.line.clear();
-        ensure!(self.stream.read_line(&mut self.line)? > 0, "the daemon closed the connection");
-        Ok(self.line.trim_end())
+    /// Sets aside what has arrived of a streamed reply. The socket must not be blocking.
+    pub(crate) fn set_aside(&mut self) -> Result<()> {
+        match self.stream.read_to_end(&mut self.aside) {
+            Err(error) if error.kind() != ErrorKind::WouldBlock => Err(error.into()),
+            _ => Ok(()),
+        }
     }
 
-    fn read_body(&mut self, length: u64) -> Result<()> {
-        let read = self.stream.by_ref().take(length).read_to_end(&mut self.body)?;
-        ensure!(read as u64 == length, "the daemon closed the connection");
+    /// Adds the rest of a streamed reply to the body, starting with what was set aside.
+    pub(crate) fn receive_rest(&mut self) -> Result<()> {
+        self.socket().set_nonblocking(false)?;
+        let aside = std::mem::take(&mut self.aside);
+        let mut rest = aside.as_slice().chain(&mut self.stream);
+        while read_chunk(&mut rest, &mut self.line, &mut self.body)? {}
         Ok(())
     }
+
+    fn read_line(&mut self) -> Result<&str> {
+        read_line(&mut self.stream, &mut self.line)
+    }
+}
+
+fn read_line<'a>(stream: &mut impl BufRead, line: &'a mut String) -> Result<&'a str> {
+    line.clear();
+    ensure!(stream.read_line(line)? > 0, "the daemon closed the connection");
+    Ok(line.trim_end())
+}
+
+fn read_body(stream: &mut impl BufRead, length: u64, body: &mut Vec<u8>) -> Result<()> {
+    let read = stream.take(length).read_to_end(body)?;
+    ensure!(read as u64 == length, "the daemon closed the connection");
+    Ok(())
+}
+
+/// Gives whether another chunk follows.
+fn read_chunk(stream: &mut impl BufRead, line: &mut String, body: &mut Vec<u8>) -> Result<bool> {
+    let length = u64::from_str_radix(read_line(stream, line)?, 16).context("a bad chunk")?;
+    read_body(stream, length, body)?;
+    read_line(stream, line)?;
+    Ok(length > 0)
 }

@@ -5,6 +5,7 @@ mod adhoc;
 mod batch;
 mod beside;
 mod follow;
+mod goals;
 mod growth;
 mod install;
 mod numbers;
@@ -40,6 +41,7 @@ pub(crate) enum Measure {
     Bulk,
     Follow,
     Subscribers,
+    Goals,
     Query,
     Beside,
     Why,
@@ -76,6 +78,7 @@ const OF_WORKLOAD: &[(Measure, OfWorkload)] = &[
     (Measure::Adhoc, adhoc::measure),
     (Measure::Beside, beside::measure),
     (Measure::Follow, follow::measure),
+    (Measure::Goals, goals::measure),
 ];
 
 /// These share one daemon, and each leaves its facts as it found them. Those that make it build

@@ -249,6 +249,18 @@ pub(crate) const TABLES: &[Table] = &[
         ],
     },
     Table {
+        title: "Subscribed goals that differ in a constant",
+        by_workload: true,
+        columns: &[
+            column("goals", "goals", Count),
+            column("their rows", "goals.rows", Count),
+            column("commit p50 with them, HTTP", "goals.with.http.p50", Seconds),
+            column("÷ without", "goals.with.http.p50", RatioTo("goals.without.http.p50")),
+            column("engine", "goals.with.engine.p50", Seconds),
+            column("÷ without", "goals.with.engine.p50", RatioTo("goals.without.engine.p50")),
+        ],
+    },
+    Table {
         title: "A large program with no facts",
         by_workload: false,
         columns: &[column("from start to ready", "rules", Seconds)],

@@ -1,7 +1,6 @@
 //! What subscribers cost: commit latency beside a thousand with bound patterns, and memory beside
 //! one that never reads.
 
-use std::io::Read;
 use std::os::fd::AsRawFd;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
@@ -32,14 +31,8 @@ fn bound(bench: &Bench, Loaded { workload, daemon, sample }: &Loaded) -> Result<
     report.record_latencies("unsubscribed", name, &replay(daemon, &log)?.1);
 
     let streams = sample.patterns(0).map(|pattern| subscribe(daemon, &pattern));
-    let streams = streams.collect::<Result<Vec<_>>>()?;
-    let is_over = AtomicBool::new(false);
-    let (_, latencies) = std::thread::scope(|scope| {
-        let reader = scope.spawn(|| drain(&streams, &is_over));
-        let latencies = replay(daemon, &log);
-        is_over.store(true, Ordering::Relaxed);
-        reader.join().ok().context("the reader panicked")?.and(latencies)
-    })?;
+    let mut streams = streams.collect::<Result<Vec<_>>>()?;
+    let (_, latencies) = while_reading(&mut streams, || replay(daemon, &log))?;
     report.record_latencies("subscribed", name, &latencies);
     report.record("subscribers", name, daemon.status()?["subscribers"].as_f64().unwrap_or(0.0));
     // The lower of the two baselines counts, so that work left by an earlier measure hides no cost.
@@ -83,19 +76,32 @@ fn subscribe(daemon: &Daemon, pattern: &str) -> Result<Connection> {
     Ok(connection)
 }
 
-fn drain(streams: &[Connection], is_over: &AtomicBool) -> Result<()> {
+/// Runs `work` while another thread sets aside whatever comes on the streams.
+pub(super) fn while_reading<T>(
+    streams: &mut [Connection],
+    work: impl FnOnce() -> Result<T>,
+) -> Result<T> {
+    let is_over = AtomicBool::new(false);
+    std::thread::scope(|scope| {
+        let reader = scope.spawn(|| drain(streams, &is_over));
+        let result = work();
+        is_over.store(true, Ordering::Relaxed);
+        reader.join().ok().context("the reader panicked")?.and(result)
+    })
+}
+
+fn drain(streams: &mut [Connection], is_over: &AtomicBool) -> Result<()> {
     let mut poll = Poll::new()?;
     for (index, stream) in streams.iter().enumerate() {
         stream.socket().set_nonblocking(true)?;
         let socket = stream.socket().as_raw_fd();
         poll.registry().register(&mut SourceFd(&socket), Token(index), Interest::READABLE)?;
     }
-    let (mut events, mut buffer) = (Events::with_capacity(1024), vec![0; 1 << 16]);
+    let mut events = Events::with_capacity(1024);
     while !is_over.load(Ordering::Relaxed) {
         poll.poll(&mut events, Some(Duration::from_millis(100)))?;
         for event in &events {
-            let mut socket = streams[event.token().0].socket();
-            while socket.read(&mut buffer).is_ok_and(|length| length > 0) {}
+            streams[event.token().0].set_aside()?;
         }
     }
     Ok(())
