@@ -2,11 +2,13 @@
 
 mod access;
 mod cluster;
+mod goals;
 mod installs;
 mod limits;
 mod operations;
 mod property;
 mod queries;
+mod stalls;
 mod subscriptions;
 mod transactions;
 
@@ -15,7 +17,7 @@ use std::net::TcpStream;
 
 use serde_json::Value as Json;
 
-use crate::harness::{DEADLINE, Daemon, Response, Stream};
+use crate::harness::{DEADLINE, Daemon, Response, Stream, eventually};
 
 fn install(daemon: &Daemon, parameters: &str, text: &str) -> Response {
     daemon.http.request("PUT", &format!("/v1/program?{parameters}"), text).unwrap()
@@ -68,6 +70,11 @@ fn metric(daemon: &Daemon, name: &str) -> f64 {
     let page = daemon.http.get("/metrics", &[]).text;
     let value = page.lines().find_map(|line| line.strip_prefix(&format!("tidelog_{name} ")));
     value.unwrap_or_else(|| panic!("no {name} in:\n{page}")).parse().unwrap()
+}
+
+#[track_caller]
+fn await_metric(daemon: &Daemon, name: &str, value: f64) {
+    eventually(&format!("{name} to be {value}"), || metric(daemon, name) == value);
 }
 
 /// Inserts `link(n, n + 1)` for each `n` below `count`.

@@ -134,6 +134,9 @@ struct RequestLimitArgs {
     /// The time allowed to a query that gives no --timeout [default: 60s]
     #[arg(long, value_name = "TIME", value_parser = duration)]
     query_timeout: Option<Duration>,
+    /// How long a client may leave a transaction half sent, or an answer unread [default: 10m]
+    #[arg(long, value_name = "TIME", value_parser = duration)]
+    stall_timeout: Option<Duration>,
 }
 
 pub(crate) fn run(args: Args) -> anyhow::Result<()> {
@@ -213,6 +216,7 @@ impl RequestLimitArgs {
             subscriber_buffer: size(self.subscriber_buffer, defaults.subscriber_buffer)?,
             indexes: self.max_indexes,
             query_timeout: self.query_timeout.unwrap_or(defaults.query_timeout),
+            stall_timeout: self.stall_timeout.unwrap_or(defaults.stall_timeout),
         })
     }
 }

@@ -2,26 +2,27 @@
 
 use std::io::Write;
 use std::net::{SocketAddr, ToSocketAddrs};
-use std::sync::{Arc, mpsc};
+use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use tempfile::TempDir;
 use tidelog_dataflow::STACK_BYTES;
+use tidelog_formats::Spelling;
 use tidelog_lang::{Diagnostic, Diagnostics};
 use tidelog_storage::Store;
 use tokio::net::{TcpListener, TcpSocket};
-use tokio::runtime::Runtime;
+use tokio::runtime::{Handle, Runtime};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use crate::api::{ApiError, SubscribeRequest};
-use crate::catalog::{Catalog, ProgramText};
-use crate::commit::{self, Start};
-use crate::http::{Guard, Server, tls_acceptor};
+use crate::database::{
+    Catalog, CommitThread, Database, Framing, ProgramText, Session, Start, State, Subscriptions,
+};
+use crate::http::{self, Deployment, Guard, Server, tls_acceptor};
 use crate::settings::Settings;
-use crate::shared::{Session, Shared};
-use crate::subscribe::{self, Framing};
+use crate::sources::Sources;
 
 /// How long a stopping daemon waits for an evaluation in progress. Nothing acknowledged depends on it.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -49,10 +50,13 @@ impl From<std::io::Error> for Error {
 /// A running daemon. Dropping it stops it.
 pub struct Daemon {
     url: String,
-    pub(crate) shared: Arc<Shared>,
+    state: Arc<State>,
+    subscriptions: Arc<Subscriptions>,
+    sources: Arc<Sources>,
+    handle: Handle,
     runtime: Option<Runtime>,
     server: Option<tokio::task::JoinHandle<()>>,
-    committer: Option<JoinHandle<Option<Arc<Session>>>>,
+    committer: Option<CommitThread>,
     signals: Vec<Signal>,
     printed: Option<tokio::sync::mpsc::Receiver<Bytes>>,
     printer: Option<JoinHandle<()>>,
@@ -99,15 +103,24 @@ impl Daemon {
         })?;
         let url =
             format!("http{}://{}", if tls.is_some() { "s" } else { "" }, listener.local_addr()?);
-        let shared =
-            Shared::new(store, catalog, settings.limits, settings.engine, runtime.handle().clone());
-        let server = Some(runtime.spawn(Server::new(shared.clone(), guard, tls).run(listener)));
-        let (ready, readiness) = mpsc::channel();
-        let committer = Some(commit::spawn(&shared, start, history_bytes, ready)?);
+        let (started, engine, limits) = (Instant::now(), settings.engine, &settings.limits);
+        let processes = engine.cluster.as_ref().map_or(1, |cluster| cluster.hosts.len());
+        let workers = if engine.workers == 0 { cores() } else { engine.workers };
+        let database = Database::new((store, history_bytes), catalog, limits, engine);
+        let sources = Sources::new(&database, runtime.handle().clone());
+        let router =
+            http::router(&database, &sources, limits, Deployment { started, workers, processes });
+        let server = Server::new(router, database.state.clone(), limits, guard, tls);
+        let server = Some(runtime.spawn(server.run(listener)));
+        let (committer, readiness) = database.start(start)?;
+        let (committer, handle) = (Some(committer), runtime.handle().clone());
         let (runtime, signals) = (Some(runtime), Vec::new());
         let mut daemon = Self {
             url,
-            shared,
+            state: database.state,
+            subscriptions: database.subscriptions,
+            sources,
+            handle,
             runtime,
             server,
             committer,
@@ -118,22 +131,17 @@ impl Daemon {
         };
         readiness.recv().map_err(|_| Error::Failed("the commit thread panicked".into()))??;
 
-        let shared = daemon.shared.clone();
         if settings.print {
-            let request = SubscribeRequest { snapshot: Some(false), ..SubscribeRequest::default() };
-            daemon.printed = Some(shared.runtime.block_on(subscribe::open(
-                &shared,
-                request,
-                Framing::Datalog,
-            ))?);
+            daemon.printed = Some(daemon.handle.block_on(follow_outputs(&daemon.subscriptions))?);
         }
-        shared.feeders.start(&settings.sources, &shared)?;
-        let _context = shared.runtime.enter();
+        daemon.sources.start(&settings.sources)?;
+        let handle = daemon.handle.clone();
+        let _context = handle.enter();
         if settings.signals {
             daemon.signals =
                 vec![signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?];
         }
-        let (version, seconds) = (shared.durable(), shared.started.elapsed().as_secs_f64());
+        let (version, seconds) = (daemon.state.durable(), started.elapsed().as_secs_f64());
         tracing::info!(url = daemon.url, ?data, version, seconds, "ready");
         Ok(daemon)
     }
@@ -146,8 +154,10 @@ impl Daemon {
     /// not take the time to free the views.
     pub fn wait(mut self) -> Result<(), Error> {
         let printer = self.printed.take().map(|chunks| {
-            let shared = self.shared.clone();
-            std::thread::Builder::new().name("print".into()).spawn(move || print(&shared, chunks))
+            let (state, subscriptions, runtime) =
+                (self.state.clone(), self.subscriptions.clone(), self.handle.clone());
+            let print = move || print(chunks, (&state, &subscriptions), &runtime);
+            std::thread::Builder::new().name("print".into()).spawn(print)
         });
         self.printer = printer.transpose()?;
         let signalled = std::future::poll_fn(|context| {
@@ -156,14 +166,14 @@ impl Daemon {
                 false => std::task::Poll::Pending,
             }
         });
-        self.shared.runtime.block_on(async {
+        self.handle.block_on(async {
             tokio::select! {
                 () = signalled => tracing::info!("stopping"),
-                () = self.shared.stopping() => {}
+                () = self.state.stopping() => {}
             }
         });
         std::mem::forget(self.shut_down());
-        self.shared.fatal.get().map_or(Ok(()), |why| Err(Error::Failed(why.clone())))
+        self.state.fatal().map_or(Ok(()), |why| Err(Error::Failed(why.clone())))
     }
 
     /// Answers the transactions that are waiting, tells subscribers, and closes the store.
@@ -171,13 +181,13 @@ impl Daemon {
 
     fn shut_down(&mut self) -> Option<Arc<Session>> {
         let (runtime, committer) = (self.runtime.take()?, self.committer.take()?);
-        self.shared.begin_stopping();
+        self.state.begin_stopping();
         let deadline = Instant::now() + PATIENCE;
         let is_printed = || self.printer.as_ref().is_none_or(JoinHandle::is_finished);
         while !(committer.is_finished() && is_printed()) && Instant::now() < deadline {
             std::thread::sleep(Duration::from_millis(1));
         }
-        self.shared.feeders.join(deadline);
+        self.sources.join(deadline);
         self.server.take().map(|server| runtime.block_on(server));
         runtime.shutdown_timeout(Duration::from_millis(200));
         committer.is_finished().then(|| committer.join().ok().flatten()).flatten()
@@ -190,20 +200,30 @@ impl Drop for Daemon {
     }
 }
 
+async fn follow_outputs(
+    subscriptions: &Subscriptions,
+) -> Result<tokio::sync::mpsc::Receiver<Bytes>, ApiError> {
+    let request = SubscribeRequest { snapshot: Some(false), ..SubscribeRequest::default() };
+    subscriptions.open(request, Framing::plain(Spelling::Datalog)).await
+}
+
 /// Copies view changes to standard output. If that falls behind, it says so and skips ahead.
-fn print(shared: &Arc<Shared>, mut chunks: tokio::sync::mpsc::Receiver<Bytes>) {
+fn print(
+    mut chunks: tokio::sync::mpsc::Receiver<Bytes>,
+    (state, subscriptions): (&State, &Subscriptions),
+    runtime: &Handle,
+) {
     loop {
         while let Some(chunk) = chunks.blocking_recv() {
             if std::io::stdout().write_all(&chunk).is_err() {
                 return;
             }
         }
-        if shared.is_stopping() {
+        if state.is_stopping() {
             return;
         }
         tracing::warn!("standard output is too slow, so --print leaves some changes out");
-        let request = SubscribeRequest { snapshot: Some(false), ..SubscribeRequest::default() };
-        match shared.runtime.block_on(subscribe::open(shared, request, Framing::Datalog)) {
+        match runtime.block_on(follow_outputs(subscriptions)) {
             Ok(reopened) => chunks = reopened,
             Err(_) => std::thread::sleep(Duration::from_secs(1)),
         }
@@ -256,11 +276,14 @@ fn guard(settings: &Settings, addresses: &[SocketAddr]) -> Result<Guard, Error> 
     })
 }
 
+fn cores() -> usize {
+    std::thread::available_parallelism().map_or(1, usize::from)
+}
+
 /// Half of the cores: requests are light, and the commit thread and the engine need the rest.
 fn runtime() -> std::io::Result<Runtime> {
-    let cores = std::thread::available_parallelism().map_or(1, usize::from);
     let mut builder = tokio::runtime::Builder::new_multi_thread();
-    builder.worker_threads((cores / 2).clamp(1, 16)).max_blocking_threads(128);
+    builder.worker_threads((cores() / 2).clamp(1, 16)).max_blocking_threads(256);
     builder.thread_name("http").thread_stack_size(STACK_BYTES).enable_all().build()
 }
 

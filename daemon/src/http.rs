@@ -5,6 +5,7 @@ mod backup;
 mod body;
 mod changes;
 mod console;
+mod log;
 mod metrics;
 mod program;
 mod read;
@@ -12,23 +13,57 @@ mod receipt;
 mod reply;
 mod server;
 mod sources;
+mod stall;
 mod status;
+mod warnings;
 mod why;
 mod write;
 
 use std::sync::Arc;
 
 use axum::Router;
+use axum::extract::FromRef;
 use axum::http::header::CONTENT_TYPE;
 use axum::routing::{delete, get, post};
+use tidelog_storage::Store;
 
 pub(crate) use access::Guard;
 pub(crate) use server::{Server, tls_acceptor};
 
 use crate::api::{ApiError, Code};
-use crate::shared::Shared;
+use crate::database::{Database, Limits, Reads, Subscriptions, Writes};
+use crate::sources::Sources;
+use body::Bodies;
+pub(crate) use status::Deployment;
+use status::Monitor;
 
-fn router(shared: Arc<Shared>) -> Router {
+/// Each route takes the parts of this that it needs.
+#[derive(Clone, FromRef)]
+struct Parts {
+    reads: Arc<Reads>,
+    writes: Arc<Writes>,
+    subscriptions: Arc<Subscriptions>,
+    store: Arc<Store>,
+    sources: Arc<Sources>,
+    bodies: Bodies,
+    monitor: Arc<Monitor>,
+}
+
+pub(crate) fn router(
+    database: &Database,
+    sources: &Arc<Sources>,
+    limits: &Limits,
+    deployment: Deployment,
+) -> Router {
+    let parts = Parts {
+        reads: database.reads.clone(),
+        writes: database.writes.clone(),
+        subscriptions: database.subscriptions.clone(),
+        store: database.store.clone(),
+        sources: sources.clone(),
+        bodies: Bodies::new(limits),
+        monitor: Arc::new(Monitor::new(database, sources, deployment)),
+    };
     let description = async || ([(CONTENT_TYPE, reply::JSON)], include_str!("http/openapi.json"));
     Router::new()
         .route("/v1/transactions", post(write::transaction))
@@ -54,5 +89,5 @@ fn router(shared: Arc<Shared>) -> Router {
         .method_not_allowed_fallback(async || {
             ApiError::new(Code::MethodNotAllowed, "the route does not take this method")
         })
-        .with_state(shared)
+        .with_state(parts)
 }

@@ -1,16 +1,11 @@
 //! What a daemon is started with.
 
 use std::path::PathBuf;
-use std::time::Duration;
 
-use tidelog_dataflow::{Engine, Facts};
-use tidelog_lang::{Diagnostics, Program};
+use tidelog_lang::Diagnostics;
 
 use crate::api::Access;
-use crate::{ProgramText, Retention};
-
-/// Reads the facts that fill a new store, or says why it cannot.
-pub type FactLoader = Box<dyn FnOnce(&Program, &Engine) -> Result<Vec<Facts>, String> + Send>;
+use crate::{FactLoader, Limits, ProgramText, Retention};
 
 pub struct Settings {
     /// The store's folder. `None` makes one that is removed when the daemon stops.
@@ -61,44 +56,6 @@ impl Settings {
             tls: None,
             print: false,
             signals: false,
-        }
-    }
-}
-
-/// What clients may ask of the daemon. The engine has limits of its own.
-#[derive(Clone, Debug)]
-pub struct Limits {
-    /// The bytes of a body that is read whole.
-    pub body: usize,
-    /// The bytes of memory that one streamed transaction may take.
-    pub transaction: usize,
-    pub connections: usize,
-    pub subscriptions: usize,
-    /// The bytes of changes that may wait for one subscriber.
-    pub subscriber_buffer: usize,
-    /// How many indexes queries may add to one program.
-    pub indexes: usize,
-    /// For a query that gives no timeout.
-    pub query_timeout: Duration,
-}
-
-impl Limits {
-    pub(crate) const ID_BYTES: usize = 256;
-    pub(crate) const PATTERNS: usize = 1_000;
-    pub(crate) const GOALS: usize = 16;
-    pub(crate) const LONG_BODIES: usize = 8;
-}
-
-impl Default for Limits {
-    fn default() -> Self {
-        Self {
-            body: 64 << 20,
-            transaction: 2 << 30,
-            connections: 10_000,
-            subscriptions: 8_000,
-            subscriber_buffer: 16 << 20,
-            indexes: 32,
-            query_timeout: Duration::from_secs(60),
         }
     }
 }

@@ -8,60 +8,65 @@ mod config;
 mod debezium;
 mod feed;
 mod follow;
+mod handle;
 mod log;
 mod mirror;
 mod postgres;
 mod pushed;
+mod supervise;
 mod upstream;
+mod warnings;
 
-use std::collections::BTreeMap;
 use std::sync::{Arc, OnceLock};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
+use tokio::runtime::Handle;
 
 pub use config::Config;
-use config::{Kind, Source};
 pub use debezium::last_transaction as last_debezium_transaction;
-use feed::{Failure, Feed};
-use pushed::Inbox;
-pub(crate) use pushed::{forget, push};
+use handle::{Host, SourceHandle};
+use pushed::Inboxes;
 
-use crate::shared::Shared;
-use crate::source::SourceHandle;
-
-const FIRST_BACK_OFF: Duration = Duration::from_millis(100);
-const LONGEST_BACK_OFF: Duration = Duration::from_secs(10);
-/// How often a stopped source looks for a reason to try again.
-const STOPPED_POLL: Duration = Duration::from_millis(500);
-/// How long a stopped source waits before it looks at its database again, at least and at most.
-const DATABASE_POLL: (Duration, Duration) = (Duration::from_secs(3), Duration::from_secs(60));
+use crate::api::{ApiError, Code, Pushed, SourceStatus};
+use crate::database::Database;
 
 /// The sources of a running daemon.
-#[derive(Default)]
 pub(crate) struct Sources {
+    host: Arc<Host>,
+    /// Set once they have started.
     config: OnceLock<Config>,
     threads: Mutex<Vec<JoinHandle<()>>>,
     /// Held while a request feeds or forgets a source.
-    inboxes: Mutex<BTreeMap<String, Inbox>>,
+    inboxes: Mutex<Inboxes>,
 }
 
 impl Sources {
-    pub(crate) fn start(&self, config: &Config, shared: &Arc<Shared>) -> std::io::Result<()> {
+    pub(crate) fn new(database: &Database, runtime: Handle) -> Arc<Self> {
+        let (writes, store) = (database.writes.clone(), database.store.clone());
+        let host = Arc::new(Host { writes, store, runtime, statuses: Mutex::default() });
+        let (config, threads, inboxes) = Default::default();
+        Arc::new(Self { host, config, threads, inboxes })
+    }
+
+    pub(crate) fn start(&self, config: &Config) -> std::io::Result<()> {
         for (name, source) in config.sources.clone() {
-            let handle = shared.source(&name, source.kind.name());
+            let handle = SourceHandle::new(&self.host, &name, source.kind.name());
             if source.kind.is_pushed() {
-                Feed::new(&handle, source.skips).report("waiting", None);
-                self.inboxes.lock().insert(name, Inbox::new(handle));
+                self.inboxes.lock().add(handle, source.policy);
                 continue;
             }
             let thread = std::thread::Builder::new().name("source".into());
             let thread = thread.stack_size(tidelog_dataflow::STACK_BYTES);
-            self.threads.lock().push(thread.spawn(move || supervise(&handle, &source))?);
+            self.threads.lock().push(thread.spawn(move || supervise::supervise(&handle, &source))?);
         }
         self.config.get_or_init(|| config.clone());
         Ok(())
+    }
+
+    fn config(&self) -> Result<&Config, ApiError> {
+        self.config.get().ok_or_else(|| ApiError::new(Code::Unavailable, "the daemon is starting"))
     }
 
     /// The name of the source that lists `relation`.
@@ -69,71 +74,32 @@ impl Sources {
         self.config.get()?.owners.get(relation).map(String::as_str)
     }
 
+    pub(crate) fn statuses(&self) -> Vec<SourceStatus> {
+        self.host.statuses.lock().values().cloned().collect()
+    }
+
+    /// Applies lines of Debezium events, the first of which is line `skipped_lines + 1`. It blocks.
+    pub(crate) fn push(
+        &self,
+        name: Option<&str>,
+        skipped_lines: u64,
+        lines: &[u8],
+    ) -> Result<Pushed, ApiError> {
+        let source = pushed::find(self.config()?, name)?;
+        self.inboxes.lock().push(&self.host, source, skipped_lines, lines)
+    }
+
+    /// Drops the position and the state of a source that has no thread. Its facts stay. It blocks.
+    pub(crate) fn forget(&self, name: &str) -> Result<(), ApiError> {
+        self.inboxes.lock().forget(&self.host, name, self.config()?.sources.get(name))
+    }
+
     /// Waits for the sources of a daemon that is stopping. They need its runtime until they end.
     pub(crate) fn join(&self, deadline: Instant) {
-        while self.threads.lock().iter().any(|it| !it.is_finished()) && Instant::now() < deadline {
+        let is_running = || self.threads.lock().iter().any(|thread| !thread.is_finished());
+        while is_running() && Instant::now() < deadline {
             std::thread::sleep(Duration::from_millis(1));
         }
-        // Their handles would keep the daemon's store open.
-        if let Some(mut inboxes) = self.inboxes.try_lock_until(deadline) {
-            inboxes.clear();
-        }
-    }
-}
-
-fn run(feed: &mut Feed, source: &Source) -> Result<std::convert::Infallible, Failure> {
-    match &source.kind {
-        Kind::File { path, encoding } => {
-            let log = log::ChangeLog::new(feed, *encoding);
-            follow::run(feed, path, log)
-        }
-        Kind::Debezium { path, options } => {
-            let events = debezium::Events::new(feed, options)?;
-            follow::run(feed, path.as_ref().expect("a pushed source has no thread"), events)
-        }
-        Kind::Postgres(options) => postgres::run(feed, options),
-        Kind::Tidelog(options) => upstream::run(feed, options),
-    }
-}
-
-fn supervise(handle: &SourceHandle, source: &Source) {
-    let (mut back_off, mut last_error) = (FIRST_BACK_OFF, String::new());
-    while !handle.is_stopping() {
-        let (started, stamp) = (Instant::now(), source.kind.path().map(follow::stamp));
-        let mut feed = Feed::new(handle, source.skips);
-        let attempt = std::panic::AssertUnwindSafe(|| run(&mut feed, source));
-        let Err(failure) = std::panic::catch_unwind(attempt)
-            .unwrap_or_else(|_| Err(Failure::stop("the source hit a bug; see the daemon's log")));
-        // A refusal of an earlier transaction is the first cause.
-        let failure = feed.drain().err().unwrap_or(failure);
-        if started.elapsed() > LONGEST_BACK_OFF {
-            (back_off, last_error) = (FIRST_BACK_OFF, String::new());
-        }
-        let mut report = |state, error: String| {
-            if error != last_error && !handle.is_stopping() {
-                let shown = tidelog_formats::printable(&error);
-                tracing::warn!(source = handle.name(), state, "{shown}");
-            }
-            feed.report(state, Some(error.clone()));
-            last_error = error;
-        };
-        match failure {
-            Failure::Restart => drop(feed.sleep(FIRST_BACK_OFF)),
-            Failure::Retry(error) => {
-                report("retrying", error);
-                let _ = feed.sleep(back_off.mul_f64(1.0 + fastrand::f64() / 4.0));
-                back_off = (back_off * 2).min(LONGEST_BACK_OFF);
-            }
-            Failure::Stop(error) => {
-                report("stopped", error);
-                // A new program, an edited file or a change in the database may be the cure.
-                let pause = (started.elapsed() * 10).clamp(DATABASE_POLL.0, DATABASE_POLL.1);
-                let due = matches!(source.kind, Kind::Postgres(_)).then(|| Instant::now() + pause);
-                while feed.sleep(STOPPED_POLL).and_then(|()| feed.check()).is_ok()
-                    && stamp == source.kind.path().map(follow::stamp)
-                    && due.is_none_or(|due| Instant::now() < due)
-                {}
-            }
-        }
+        drop(self.inboxes.try_lock_until(deadline));
     }
 }

@@ -136,22 +136,3 @@ fn serve_refuses_a_changed_program_that_loses_facts_or_is_faulty() {
     daemon.restart_with(&["new.dl", "--drop"]);
     daemon.http.get("/v1/query", &[("q", "link")]).refused(404, "unknown_relation");
 }
-
-#[test]
-fn the_old_views_serve_reads_during_an_install_which_ends_if_its_client_leaves() {
-    let daemon =
-        Daemon::with(&format!("{PATHS}link(1, 2).\n"), &["--max-rounds", "0", "--max-time", "0"]);
-    let text = format!("{PATHS}n(0). n(X + 1) :- n(X).");
-    let head = format!(
-        "PUT /v1/program HTTP/1.1\r\nHost: localhost\r\nContent-Length: {}\r\n\r\n",
-        text.len()
-    );
-    let socket = connect(&daemon, &(head + &text));
-    eventually("the install to hold up an ad-hoc goal", || {
-        daemon.http.get("/v1/query", &[("q", "link(X, Y), X < Y"), ("timeout", "0.3")]).status
-            == 422
-    });
-    assert_eq!((daemon.version(), daemon.rows("path(1, X)").len()), (0, 1));
-    drop(socket);
-    assert_eq!(daemon.commit(&["+link(2, 3)"]), 1);
-}

@@ -31,14 +31,14 @@ fn a_runaway_transaction_is_refused_and_the_daemon_goes_on() {
         assert_eq!(daemon.rows("path"), ["1 2"]);
         assert_eq!(daemon.commit(&["+link(2, 3)"]), 2);
         assert_eq!(stream.next_commit(), commit("+path[1,3] +path[2,3] +goal[2,3]", 2));
-        assert_eq!(daemon.http.get("/healthz", &[]).status, 200);
+        assert_eq!(metric(&daemon, "rebuilds_total"), 0.0);
         daemon.restart();
         assert_eq!((daemon.version(), daemon.rows("go").len()), (2, 0));
     }
 }
 
 #[test]
-fn writers_wait_out_the_rebuild_that_another_causes() {
+fn writers_go_on_between_another_one_s_runaways() {
     let daemon = Daemon::with(&format!("{}\n{PATHS}", RUNAWAYS[0].0), &["--max-rounds", "50"]);
     let http = daemon.http.clone();
     let saboteur = std::thread::spawn(move || {
@@ -52,6 +52,7 @@ fn writers_wait_out_the_rebuild_that_another_causes() {
         assert_eq!(daemon.rows("path(X, 0)").len() as u64, version);
     }
     saboteur.join().unwrap();
+    assert_eq!(metric(&daemon, "rebuilds_total"), 0.0);
 }
 
 #[test]
@@ -63,19 +64,6 @@ fn a_runaway_query_is_refused_without_a_rebuild() {
         assert_has(&response.refused(422, "limit_exceeded"), &["--max-rounds", ">:2"]);
     }
     assert_eq!((daemon.commit(&["+link(1, 2)"]), metric(&daemon, "rebuilds_total")), (1, 0.0));
-}
-
-#[test]
-fn a_subscribed_goal_that_runs_away_is_ended_and_the_transaction_can_be_sent_again() {
-    let daemon = Daemon::with(PATHS, &["--max-rounds", "50"]);
-    let mut runaway =
-        daemon.subscribe(&[("q", "n(X)"), ("rules", "n(X) :- link(X, _). n(X + 1) :- n(X).")]);
-    let mut harmless = daemon.subscribe(&[("q", "link(X, Y), X < Y"), ("since", "0")]);
-    runaway.next_commit();
-    daemon.http.post("/v1/changes", "+link(1, 2).").refused(422, "limit_exceeded");
-    assert_eq!(next_entry(&mut runaway)["code"], "limit_exceeded");
-    assert_eq!(daemon.commit(&["+link(1, 2)"]), 1);
-    assert_eq!(harmless.next_commit(), commit("+goal[1,2]", 1));
 }
 
 #[test]
@@ -198,22 +186,15 @@ fn long_bodies_take_turns() {
 
 #[test]
 fn a_writer_that_outruns_the_engine_is_no_longer_read() {
-    let daemon =
-        Daemon::with(PATHS, &["--max-rounds", "0", "--max-time", "0", "--query-timeout", "1h"]);
-    let endless =
-        serde_urlencoded::to_string([("q", "n(X)"), ("rules", "n(0). n(X + 1) :- n(X).")]).unwrap();
-    let obstacle =
-        connect(&daemon, &format!("GET /v1/query?{endless} HTTP/1.1\r\nHost: localhost\r\n\r\n"));
-    eventually("the engine to be busy", || {
-        daemon.http.get("/v1/query", &[("q", "link(X, Y), X < Y"), ("timeout", "0.3")]).status
-            == 422
-    });
+    let daemon = Daemon::with(
+        &format!("{PATHS}n(X) :- go(_), X = range(0, 999999999999999), X < 0."),
+        &["--max-time", "0"],
+    );
     let head = "POST /v1/changes HTTP/1.1\r\nHost: localhost\r\nContent-Length: 9000000000\r\n\r\n";
-    let mut socket = connect(&daemon, head);
+    let mut socket = connect(&daemon, &format!("{head}+link(0, 1).\ncommit\n+go(1).\ncommit\n"));
     socket.set_write_timeout(Some(std::time::Duration::from_millis(500))).unwrap();
     let log = format!("+link(1, 2).\ncommit\n% {}\n", "padding ".repeat(100)).repeat(1_000);
     let megabytes = (0..200).take_while(|_| socket.write_all(log.as_bytes()).is_ok()).count();
     assert!(megabytes < 100, "the daemon took {megabytes} MB that it could not apply");
-    drop(obstacle);
     read_until(&mut socket, r#""version":1"#);
 }

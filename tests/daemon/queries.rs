@@ -4,7 +4,6 @@ use super::*;
 use crate::harness::*;
 
 const CLOSURE: &str = "tc(X, Y) :- link(X, Y).\ntc(X, Z) :- tc(X, Y), link(Y, Z).\n";
-const ENDLESS: &str = "n(0). n(X + 1) :- n(X).";
 
 #[track_caller]
 fn ask(daemon: &Daemon, query: &[(&str, &str)]) -> Json {
@@ -150,28 +149,6 @@ fn a_goals_own_facts_and_relations_are_its_alone() {
         ask(&daemon, &[("q", "tc"), ("rules", CLOSURE)])["rows"],
         json!([[1, 2], [1, 3], [2, 3]])
     );
-}
-
-#[test]
-fn a_query_ends_at_its_timeout_or_when_its_client_leaves() {
-    let daemon =
-        Daemon::with(PATHS, &["--max-rounds", "0", "--max-time", "0", "--query-timeout", "1h"]);
-    let timed =
-        daemon.http.get("/v1/query", &[("q", "n(X)"), ("rules", ENDLESS), ("timeout", "0.2")]);
-    assert_has(&timed.refused(422, "timeout"), &["--timeout"]);
-    assert_eq!(daemon.commit(&["+link(1, 2)"]), 1);
-
-    let query = serde_urlencoded::to_string([("q", "n(X)"), ("rules", ENDLESS)]).unwrap();
-    let socket =
-        connect(&daemon, &format!("GET /v1/query?{query} HTTP/1.1\r\nHost: localhost\r\n\r\n"));
-    eventually("the endless query to hold up another", || {
-        daemon.http.get("/v1/query", &[("q", "link(X, Y), X < Y"), ("timeout", "0.3")]).status
-            == 422
-    });
-    assert_eq!(daemon.rows("path"), ["1 2"]);
-    drop(socket);
-    assert_eq!(daemon.commit(&["+link(2, 3)"]), 2);
-    assert_eq!(metric(&daemon, "rebuilds_total"), 0.0);
 }
 
 #[test]

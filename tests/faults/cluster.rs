@@ -132,7 +132,6 @@ fn limits_stop_every_process_and_the_cluster_goes_on() {
         daemon.commit(&["+link(1, 2)"]);
         let refused = daemon.http.post("/v1/changes", "+go(1).\n+link(8, 9).");
         assert_has(&refused.refused(422, "limit_exceeded"), &[cause, "program.dl:2"]);
-        // No process is lost, so requests wait for the rebuild.
         let endless = json!({ "q": "m(X)", "rules": "m(0). m(X + 1) :- m(X).", "timeout": 0.3 });
         assert_eq!(daemon.http.post("/v1/query", endless).status, 422);
         assert_eq!(daemon.commit(&["+link(2, 3)"]), 2);

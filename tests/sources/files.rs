@@ -1,5 +1,6 @@
 //! Followed change logs.
 
+mod coalescing;
 mod gaps;
 mod rotations;
 mod seeded;

@@ -1,12 +1,17 @@
 //! Arrangements: a table's rows, indexed by some columns and partitioned by them into shards.
 //!
 //! A hashed arrangement holds one version: for each row the round from which it is present, and a
-//! journal of the transaction under way. A sorted arrangement is a [trace](crate::trace).
+//! journal of the transaction under way. A sorted arrangement is a [trace](crate::trace). Both keep a
+//! history, from which earlier versions are read.
 
 mod changes;
 mod groups;
+mod history;
 mod journal;
+mod past;
 mod probing;
+mod scan;
+mod segment;
 mod shape;
 mod sorted;
 mod state;
@@ -16,17 +21,20 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Instant;
 
-use parking_lot::RwLock;
-use tidelog_lang::plan::{Index, Order};
+use parking_lot::{Mutex, RwLock};
+use tidelog_lang::plan::{Index, Order, TableId};
 
-use crate::rows::{Dictionary, Marks, Word};
+use crate::rows::{Dictionary, Flat, Marks, Word};
 use crate::trace::Sorting;
 pub(crate) use changes::{Changes, presence};
-pub(crate) use groups::{Groups, Slot};
+pub(crate) use groups::{Group, Groups};
+pub(crate) use history::{History, Stamp, net};
 pub(crate) use journal::Journal;
+pub(crate) use past::{Past, Selection};
+pub(crate) use scan::Scan;
 pub(crate) use shape::{Shape, specialise};
 pub(crate) use sorted::Sorted;
-pub(crate) use state::{Moment, State};
+pub(crate) use state::{Lookups, Moment, PastState};
 pub(crate) use support::Support;
 
 /// An iteration of a component. Lower tables' rows are present from round zero.
@@ -36,6 +44,9 @@ pub(crate) const NEVER: Round = Round::MAX;
 
 /// Rows, each followed by the round from which it was present and the round from which it now is.
 pub(crate) type Updates = Arc<Vec<Word>>;
+
+/// How many rows a writer changes before it lets readers in. Small tests must pause too.
+pub(crate) const SLICE: usize = if cfg!(debug_assertions) { 16 } else { 4096 };
 
 /// Meta words for a row that is simply present.
 pub(crate) const BARE: usize = 0;
@@ -50,13 +61,17 @@ pub(crate) fn round_in(meta: &[Word]) -> Round {
 }
 
 pub(crate) struct Arrangement {
+    pub table: TableId,
     /// The column at each position of a row: the key's first.
     pub columns: Vec<usize>,
     pub shape: Shape,
     pub order: Option<Order>,
     /// One for each worker of the cluster. Those of other processes stay empty.
     pub shards: Box<[RwLock<Shard>]>,
+    /// One for each shard. Each is locked briefly, and after its shard if with it.
+    pub histories: Box<[Mutex<History>]>,
     pub meter: Meter,
+    sorting: Option<Arc<Sorting>>,
 }
 
 impl Arrangement {
@@ -80,11 +95,14 @@ impl Arrangement {
             || sorting.as_ref().map(|sorting| Box::new(Sorted::new(sorting, meta != BARE)));
         let shard = |_| RwLock::new(Shard { sorted: sorted(), ..Shard::default() });
         Self {
+            table: index.table,
             columns: index.layout(arity),
             shape,
             order: index.order,
             shards: (0..shards).map(shard).collect(),
+            histories: (0..shards).map(|_| Mutex::default()).collect(),
             meter: Meter::default(),
+            sorting,
         }
     }
 
@@ -92,24 +110,92 @@ impl Arrangement {
         &self.columns[..self.shape.key]
     }
 
-    /// Marks the words of every row as in use.
-    pub(crate) fn mark(&self, marks: &mut Marks) {
-        for shard in self.shards.iter().map(RwLock::read) {
-            shard.rows.visit_all(self.shape, |key, values, _| {
-                marks.mark(key);
-                marks.mark(values);
-            });
-            shard.sorted.iter().for_each(|sorted| sorted.mark(marks));
+    /// Adds to the history the updates that were just applied to `shard`, the one with this number.
+    pub(crate) fn record(&self, shard: &mut Shard, number: usize, stamp: Stamp, updates: Updates) {
+        shard.recorded = self.histories[number].lock().record(stamp, updates);
+    }
+
+    /// Makes a shard's rows present from the rounds that `updates` lead to, in `round`.
+    pub(crate) fn apply(&self, shard: &mut Shard, round: Round, updates: &Updates) {
+        let (shape, Shard { rows, present, sorted, .. }) = (self.shape, shard);
+        let Some(sorted) = sorted else {
+            return specialise!(shape, apply(shape, rows, present, updates));
+        };
+        count(shape, present, updates);
+        sorted.update(round, Arc::clone(updates));
+    }
+
+    /// Forgets the transaction, which has this stamp.
+    pub(crate) fn settle(&self, stamp: Stamp) {
+        for (mut shard, history) in self.shards.iter().map(RwLock::write).zip(&self.histories) {
+            let journal = std::mem::take(&mut shard.journal);
+            if let Some(sorted) = &mut shard.sorted {
+                sorted.seal();
+                history.lock().record_trace(stamp, sorted.current().cloned().collect());
+            }
+            drop((shard, journal));
         }
     }
 
-    /// Forgets the transaction.
-    pub(crate) fn settle(&self) {
-        for mut shard in self.shards.iter().map(RwLock::write) {
-            match &mut shard.sorted {
-                Some(sorted) => sorted.seal(),
-                None => shard.journal = Journal::default(),
+    /// Gives its rows the rounds that they had before `stamp`, and drops those that are not present.
+    /// What else is kept about them is then void.
+    pub(crate) fn revert(&self, stamp: Stamp) {
+        let (shape, arity) = (self.shape, self.shape.arity());
+        for (number, lock) in self.shards.iter().enumerate() {
+            let batches = self.histories[number].lock().between(stamp - 1, stamp);
+            for batch in batches.iter().rev() {
+                let mut inverse = Vec::with_capacity(batch.len());
+                for update in batch.chunks_exact(arity + 2).rev() {
+                    extend(&mut inverse, &update[..arity], [update[arity + 1], update[arity]]);
+                }
+                let (inverse, shard) = (Arc::new(inverse), &mut *lock.write());
+                self.apply(shard, 0, &inverse);
+                self.record(shard, number, stamp, inverse);
             }
+            let (mut scan, mut absent) = (Scan::new(shape, None), Flat::new(arity));
+            while shape.meta == COUNTED && !scan.is_over() {
+                let rows = &mut lock.write().rows;
+                scan.slice(shape, rows, |key, values, meta| {
+                    if meta[0] == NEVER {
+                        absent.push(key.iter().chain(values).copied());
+                    }
+                });
+                absent.iter().for_each(|row| _ = rows.remove(shape, row));
+                absent.clear();
+            }
+            let _support = std::mem::take(&mut lock.write().support);
+        }
+    }
+
+    /// A shard that has only the changes after `from` and up to `to`: as its journal or, if it is
+    /// sorted, pending on its trace at `from`.
+    pub(crate) fn interval(&self, number: usize, from: Stamp, to: Stamp) -> Shard {
+        let history = self.histories[number].lock();
+        let ((trace, unsealed), changes) = (history.trace_at(from), history.between(from, to));
+        drop(history);
+        let mut shard = Shard::default();
+        let Some(sorting) = &self.sorting else {
+            changes.iter().for_each(|updates| shard.journal.record(self.shape, updates));
+            return shard;
+        };
+        let sorted =
+            |trace, pending| Sorted::fixed(sorting, self.shape.meta != BARE, trace, pending);
+        let before = sorted(trace, unsealed).current().cloned().collect();
+        Shard { sorted: Some(Box::new(sorted(before, changes))), ..shard }
+    }
+
+    /// Marks the words of every row that it holds or held. It may change meanwhile, if its history is kept.
+    pub(crate) fn mark(&self, marks: &mut Marks) {
+        for (shard, history) in self.shards.iter().zip(&self.histories) {
+            let mut scan = Scan::new(self.shape, None);
+            while !scan.is_over() {
+                scan.slice(self.shape, &shard.read().rows, |key, values, _| {
+                    marks.mark(key);
+                    marks.mark(values);
+                });
+            }
+            let mark_history = history.lock().marker(self.shape.arity());
+            mark_history(marks);
         }
     }
 
@@ -120,6 +206,34 @@ impl Arrangement {
     }
 }
 
+#[inline(always)]
+fn count(shape: Shape, present: &mut u64, updates: &[Word]) {
+    for update in updates.chunks_exact(shape.arity() + 2) {
+        let [from, to] = [0, 1].map(|side| update[shape.arity() + side] == NEVER);
+        *present = *present + u64::from(from) - u64::from(to);
+    }
+}
+
+#[inline(always)]
+fn apply(shape: Shape, rows: &mut Groups, present: &mut u64, updates: &[Word]) {
+    count(shape, present, updates);
+    rows.sweep(
+        shape,
+        updates,
+        shape.arity() + 2,
+        #[inline(always)]
+        |rows, update| match update[shape.arity() + 1] {
+            NEVER => _ = rows.remove(shape, update),
+            to => {
+                let (meta, _) = rows.insert(shape, update);
+                if shape.meta != BARE {
+                    meta[0] = to;
+                }
+            }
+        },
+    );
+}
+
 #[derive(Default)]
 #[repr(align(64))]
 pub(crate) struct Shard {
@@ -128,8 +242,18 @@ pub(crate) struct Shard {
     pub present: u64,
     pub support: Support,
     pub journal: Journal,
+    /// The position in its history after the last batch that was applied.
+    recorded: u64,
     /// In a sorted arrangement, in place of `rows` and `journal`.
     pub sorted: Option<Box<Sorted>>,
+}
+
+impl Shard {
+    pub(crate) fn bytes(&self) -> usize {
+        self.rows.bytes()
+            + self.support.bytes()
+            + self.sorted.as_ref().map_or(0, |sorted| sorted.bytes())
+    }
 }
 
 /// The work that a rule or an index has cost.

@@ -1,8 +1,9 @@
 //! Several processes as one engine. Timely carries the rows; this module carries the orders.
 //!
-//! Process 0 opens a *session*: to each other process, one connection for work, one for reads and one
-//! for a pulse, and between every two processes one that is handed to timely. A session ends at the
-//! first failure of any of them. Nothing is repaired: process 0 opens another and loads it again.
+//! Process 0 opens a *session*. To each other process it has one connection for a pulse, one for the runs
+//! of each pool of workers, and as many for other calls as are under way at once. Between every two
+//! processes, each pool has one that is handed to timely. A session ends at the first failure of any of
+//! them. Nothing is repaired: process 0 opens another and loads it again.
 
 mod coordinator;
 mod handshake;
@@ -12,9 +13,12 @@ mod worker;
 use serde::{Deserialize, Serialize};
 use tidelog_lang::plan::TableId;
 
-use crate::node::{Edit, Outcome, Packed, Read, Run, Usage};
+use crate::node::{Edit, Outcome, POOLS, Packed, Read, Run, Usage};
 pub(crate) use coordinator::Workers;
 pub use worker::serve_worker;
+
+/// For each pool, the number of a run.
+pub(crate) type Stops = [Option<u64>; POOLS];
 
 #[derive(Serialize, Deserialize)]
 pub(crate) enum Request {
@@ -22,8 +26,8 @@ pub(crate) enum Request {
     Run(Run),
     Read(Read),
     Usage(Vec<TableId>),
-    /// With the number of a run that must stop.
-    Pulse(Option<u64>),
+    /// With the runs that must stop.
+    Pulse(Stops),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -32,6 +36,6 @@ pub(crate) enum Reply {
     Ran(Outcome),
     Rows(Packed),
     Usage(Usage),
-    /// With the number of a run that has stopped.
-    Pulse(Option<u64>),
+    /// With the runs that have stopped.
+    Pulse(Stops),
 }

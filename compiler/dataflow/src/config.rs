@@ -38,6 +38,20 @@ impl Default for Limits {
     }
 }
 
+impl Limits {
+    /// The memory that is for transactions alone. A snapshot may keep as much of their changes alive.
+    pub(crate) fn history(&self) -> Option<u64> {
+        self.memory.map(|bytes| bytes / 8)
+    }
+}
+
+pub(crate) fn history_exceeded(bytes: u64) -> String {
+    format!(
+        "transactions changed over {} MiB meanwhile; --max-memory raises the limit",
+        bytes >> 20
+    )
+}
+
 /// On Linux, the least of the machine's memory and the limits of this process's control groups.
 fn available_memory() -> Option<u64> {
     let read = |path: &std::path::Path| std::fs::read_to_string(path).ok();
@@ -66,19 +80,19 @@ impl std::fmt::Debug for Cluster {
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum Error {
-    /// Names the rule and the flag. After `prepare` the engine is as it was; after `apply` it is broken.
+    /// Names the rule and the flag. The engine is as it was before the call.
     #[error("{0}")]
     Limit(String),
     /// The [`Cancel`] was used, or its timeout passed.
     #[error("cancelled")]
     Cancelled,
-    /// A worker panicked or is cut off, or an `apply` stopped half-way. Every later call fails
+    /// A worker panicked or is cut off. Every later call fails
     /// too: drop the engine, start another, and load it from the store.
     #[error("{0}")]
     Unavailable(String),
 }
 
-/// Stops a `prepare` from another thread. Clones share one flag.
+/// Stops an evaluation or a read from another thread. Clones share one flag.
 #[derive(Clone, Debug, Default)]
 pub struct Cancel {
     flag: Arc<AtomicBool>,
@@ -92,6 +106,12 @@ impl Cancel {
 
     pub fn cancel(&self) {
         self.flag.store(true, Relaxed);
+    }
+
+    /// One that also stops after `timeout`, and is cancelled with this one.
+    pub fn within(&self, timeout: Duration) -> Self {
+        let deadline = self.deadline.into_iter().chain(Self::after(timeout).deadline).min();
+        Self { flag: Arc::clone(&self.flag), deadline }
     }
 
     pub(crate) fn is_due(&self, now: Instant) -> bool {

@@ -1,90 +1,139 @@
 //! The engine's entry points: who may change it, and who may read it.
 
+mod branch;
 mod catalog;
 mod changes;
 mod classes;
+mod common;
+mod difference;
+mod filter;
 mod links;
 mod nodes;
 mod prepare;
 mod profile;
 mod propagate;
 mod reader;
+mod replan;
+mod snapshot;
+mod stamps;
 mod statistics;
+mod table;
+mod take_back;
 mod views;
 mod writer;
 
 use std::num::NonZero;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::{Duration, Instant};
 
-use parking_lot::{Mutex, MutexGuard, RwLock};
+use parking_lot::{Mutex, MutexGuard};
 use tidelog_lang::{Program, RelationId};
 
-use crate::job::Control;
-use crate::{Cancel, Config, Error, Facts, Limits, Upkeep};
+use crate::node::Edit;
+use crate::{Cancel, Config, Error, Facts, Upkeep};
+pub use branch::Branch;
 use catalog::Catalog;
 pub use catalog::FEWEST_INDEXED;
-pub use changes::{Change, Delta, Filter};
+pub use changes::Change;
+use common::Common;
+pub use difference::Difference;
+pub use filter::Filter;
 use nodes::Nodes;
 pub use profile::{IndexProfile, Profile, RuleProfile};
 pub use reader::{Reader, RuleFailure};
-pub use views::Views;
-pub use writer::{Tally, Writer};
+pub use snapshot::Delta;
+use stamps::Stamps;
+pub use views::{IndexRequest, Views};
+use writer::Maintained;
+pub use writer::{Follower, Tally, Writer};
 
+/// The bytes of changes that a branch may have left to join while transactions wait.
+const LAST_STEP: u64 = 256 << 10;
+/// How often a branch tries to come that near, before it has them wait for more.
+const APPROACHES: usize = 16;
+/// How often a branch that waits for a transaction looks whether it is cancelled.
+const CANCEL_POLL: Duration = Duration::from_millis(50);
 /// Below this many rows, waking the workers and keeping them in step costs more than they save.
 const PARALLEL_FROM: usize = 2048;
 
 /// Evaluation may run on the calling thread, so call an engine from threads that may block.
 pub struct Engine {
-    catalog: Mutex<Catalog>,
-    /// Held for writing while rows that readers can name are changing. It guards the version.
-    gate: RwLock<u64>,
-    nodes: Arc<Nodes>,
-    limits: Limits,
+    main: Mutex<Maintained>,
+    common: Arc<Common>,
 }
 
 impl Engine {
     pub fn start(config: Config) -> Result<Self, Error> {
         let cores = || std::thread::available_parallelism().map_or(1, NonZero::get);
         let workers = if config.workers == 0 { cores() } else { config.workers };
-        let nodes =
-            Arc::new(match config.cluster.as_ref().filter(|cluster| cluster.hosts.len() > 1) {
-                Some(cluster) => Nodes::cluster(cluster, workers, &config.limits)?,
-                None => Nodes::alone(workers, config.parallel_from.unwrap_or(PARALLEL_FROM))?,
-            });
-        let catalog = Mutex::new(Catalog::new(Arc::clone(&nodes), config.limits.clone()));
-        Ok(Self { catalog, gate: RwLock::new(0), nodes, limits: config.limits })
+        let nodes = match config.cluster.as_ref().filter(|cluster| cluster.hosts.len() > 1) {
+            Some(cluster) => Nodes::cluster(cluster, workers, &config.limits)?,
+            None => Nodes::alone(workers, config.parallel_from.unwrap_or(PARALLEL_FROM))?,
+        };
+        let (stamps, limits) = (Stamps::new(), config.limits);
+        let common = Arc::new(Common { nodes, stamps, limits, needs_sweep: Arc::default() });
+        Ok(Self { main: Mutex::new(Maintained::new(Catalog::new(Arc::clone(&common)))), common })
     }
 
     /// Why the engine is broken, if it is. Cheap; turns to `Some` within seconds of losing a process.
     pub fn fault(&self) -> Option<Error> {
-        self.nodes.check().err()
+        self.common.nodes.check().err()
     }
 
     /// An empty batch of facts. Batches fill in parallel, beside readers and writers.
     pub fn facts(&self, relation: RelationId, arity: usize) -> Facts {
-        Facts::new(self.nodes.dictionary(), relation, arity)
+        Facts::new(self.common.nodes.dictionary(), relation, arity)
     }
 
-    /// Waits for the one right to change the engine. Readers go on.
+    /// Waits for the one right to change the engine. Readers and branches go on.
     pub fn edit(&self) -> Editor<'_> {
-        Editor { engine: self, catalog: self.catalog.lock() }
+        Editor { engine: self, main: self.main.lock() }
     }
 
-    /// Waits until no [`Writer`] exists. Hold it briefly: [`Rows`](crate::Rows) outlive it.
+    /// Sees what the last [`Writer`] left. It never waits for the next.
     pub fn read(&self) -> Reader<'_> {
-        Reader::new(&self.nodes, self.gate.read())
+        Reader::latest(&self.common)
     }
 
-    /// As [`Self::read`], if that takes no waiting and no network.
+    /// As [`Self::read`], if reading takes no network.
     pub fn try_read(&self) -> Option<Reader<'_>> {
-        let gate = self.gate.try_read().filter(|_| !self.nodes.is_cluster())?;
-        Some(Reader::new(&self.nodes, gate))
+        (!self.common.nodes.is_cluster()).then(|| self.read())
+    }
+
+    /// Has `advance` bring branches to one version after another, until it reaches the last. Transactions
+    /// wait for its final step, and it is told which that is. Gives the editor that keeps them waiting.
+    pub fn catch_up<E: From<Error>>(
+        &self,
+        cancel: &Cancel,
+        mut advance: impl FnMut(&Reader, bool) -> Result<(), E>,
+    ) -> Result<Editor<'_>, E> {
+        let mut approaches = 0;
+        loop {
+            let reached = self.read();
+            advance(&reached, false)?;
+            let main = loop {
+                if cancel.is_due(Instant::now()) {
+                    return Err(Error::Cancelled.into());
+                }
+                if let Some(main) = self.main.try_lock_for(CANCEL_POLL) {
+                    break main;
+                }
+            };
+            let now = self.read();
+            approaches += 1;
+            if now.snapshot.hold.changed - reached.snapshot.hold.changed <= LAST_STEP
+                || approaches == APPROACHES
+            {
+                return advance(&now, true).map(|()| Editor { engine: self, main });
+            }
+        }
     }
 }
 
 pub struct Editor<'a> {
     engine: &'a Engine,
-    catalog: MutexGuard<'a, Catalog>,
+    main: MutexGuard<'a, Maintained>,
 }
 
 impl Editor<'_> {
@@ -99,38 +148,12 @@ impl Editor<'_> {
         cancel: &Cancel,
     ) -> Result<Views, Error> {
         self.sweep();
-        let control = Arc::new(Control::new(&self.engine.limits, Some(cancel)));
+        let catalog = &mut self.main.catalog;
+        let control = catalog.control(Some(cancel));
         let views =
-            self.engine.nodes.guard(|| self.catalog.prepare(program, facts, upkeep, &control));
+            self.engine.common.nodes.guard(|| catalog.prepare(program, facts, upkeep, &control));
         self.sweep();
         views
-    }
-
-    /// As [`Self::prepare`], once, for a goal over live views. Up to `spare` of the indexes that it
-    /// builds on their tables are kept for later goals, and counted off.
-    pub fn ask(
-        &mut self,
-        program: &Arc<Program>,
-        spare: &mut usize,
-        cancel: &Cancel,
-    ) -> Result<Views, Error> {
-        self.catalog.spare_indexes.set((self.catalog.next_table, *spare));
-        let views = self.prepare(program, Vec::new(), Upkeep::Once, cancel);
-        *spare = self.catalog.spare_indexes.take().1;
-        views
-    }
-
-    /// Builds and keeps the index that [`Reader::page`] needs with these columns bound, which are not all.
-    pub fn sort(
-        &mut self,
-        views: &Views,
-        relation: RelationId,
-        columns: &[usize],
-    ) -> Result<(), Error> {
-        let table = &views.relation(relation).visible;
-        let index = table.page_index(columns);
-        assert!(index.key.len() < table.spec.arity, "a page needs a column to sort by");
-        self.engine.nodes.guard(|| self.catalog.pin(index))
     }
 
     /// Builds and keeps an index, so that [`Reader::rows`] with these columns bound is a lookup.
@@ -140,27 +163,48 @@ impl Editor<'_> {
         relation: RelationId,
         columns: &[usize],
     ) -> Result<(), Error> {
-        let placed = views.relation(relation);
-        if placed.classes.is_some() {
-            return Ok(());
-        }
-        let tables = [&placed.visible, &placed.working];
-        let mut indexes = tables
-            .iter()
-            .map(|table| table.index(columns))
-            .filter(|index| index.key.len() < placed.visible.spec.arity);
-        self.engine.nodes.guard(|| indexes.try_for_each(|index| self.catalog.pin(index)))
+        let (indexes, catalog) = (views.lookup_index(relation, columns).0, &self.main.catalog);
+        let pin = |index| catalog.pin(index, &catalog.control(None));
+        self.engine.common.nodes.guard(|| indexes.iter().try_for_each(pin))
     }
 
-    /// Frees what dropped [`Views`] held. `prepare` and `write` do so too.
-    pub fn sweep(&mut self) {
+    /// Has transactions keep up all that `branch` has built. It first catches up, if it has not.
+    pub fn merge(&mut self, branch: Branch) -> Result<(), Error> {
+        let Follower(Maintained { catalog: mut merged, .. }) = self.follow(branch)?;
+        let main = &mut self.main.catalog;
+        let units = merged.units.iter().map(|unit| &unit.tables);
+        merged.bases.iter().chain(units).for_each(|tables| main.know(tables));
+        main.bases.append(&mut merged.bases);
+        main.units.append(&mut merged.units);
+        Ok(())
+    }
+
+    /// As [`Self::merge`], but for its tables, which are the caller's to keep up.
+    pub fn follow(&mut self, branch: Branch) -> Result<Follower, Error> {
+        let catalog = self.engine.common.nodes.guard(|| branch.attach(&self.engine.read()))?;
+        Ok(Follower(Maintained::new(catalog)))
+    }
+
+    /// Frees what dropped [`Views`] and [`Reader`]s held, and takes up the plans that are ready. Writers do
+    /// so too. Says whether a later call may find more to do.
+    pub fn sweep(&mut self) -> bool {
+        let (common, main) = (&self.engine.common, &mut *self.main);
+        let swept = common.nodes.guard(|| {
+            main.replanner.finish(&mut main.catalog, &self.engine.read(), 0)?;
+            main.sweep()?;
+            let horizon = common.stamps.advance_horizon();
+            common.nodes.edit(vec![Edit::Tidy { horizon }])?;
+            Ok(horizon < main.catalog.stamp
+                || main.replanner.is_busy()
+                || common.needs_sweep.load(SeqCst))
+        });
         // A failure breaks the engine, and the next call reports that.
-        _ = self.engine.nodes.guard(|| self.catalog.sweep());
+        swept.unwrap_or(false)
     }
 
-    /// Waits for readers to finish, and keeps new ones out until it is dropped.
+    /// Readers and branches go on, and see its changes once it is dropped.
     pub fn write(&mut self) -> Writer<'_> {
-        self.sweep();
-        Writer::new(&self.engine.nodes, &mut self.catalog, self.engine.gate.write())
+        _ = self.engine.common.nodes.guard(|| self.main.sweep());
+        Writer::new(&mut self.main)
     }
 }

@@ -5,8 +5,7 @@
 //! that lasts as long as the request. The engine gains no index, and commits pay nothing.
 
 use std::cell::RefCell;
-use std::collections::hash_map::Entry;
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
 use tidelog_lang::proof::Evidence;
@@ -85,20 +84,21 @@ struct Lookups {
     index: Option<Index>,
 }
 
-struct Snapshot<'a> {
+struct Gathered<'a> {
     reader: &'a Reader<'a>,
     views: &'a Views,
     start: Instant,
     timeout: Duration,
     lookups: RefCell<HashMap<Access, Lookups>>,
-    stored: RefCell<HashMap<RelationId, HashSet<Row>>>,
+    /// See [`Reader::check`].
+    changed: u64,
 }
 
 impl Reader<'_> {
     /// The rows of `views`, for `why` and `why_not`, which stop once `timeout` has passed.
     pub fn evidence<'a>(&'a self, views: &'a Views, timeout: Duration) -> impl Evidence + 'a {
-        let (lookups, stored) = Default::default();
-        Snapshot { reader: self, views, start: Instant::now(), timeout, lookups, stored }
+        let (lookups, changed) = (RefCell::default(), self.changed_bytes());
+        Gathered { reader: self, views, start: Instant::now(), timeout, lookups, changed }
     }
 }
 
@@ -106,7 +106,7 @@ fn stopped(error: Error) -> Stopped {
     Stopped(error.to_string())
 }
 
-impl Snapshot<'_> {
+impl Gathered<'_> {
     fn read(
         &self,
         id: RelationId,
@@ -148,7 +148,7 @@ impl Snapshot<'_> {
     }
 }
 
-impl Evidence for Snapshot<'_> {
+impl Evidence for Gathered<'_> {
     fn rows(&self, relation: RelationId, key: &[(usize, Value)]) -> Result<Vec<Row>, Stopped> {
         Ok(self.find(relation, key, false)?.into_iter().map(|(row, _)| row).collect())
     }
@@ -162,13 +162,7 @@ impl Evidence for Snapshot<'_> {
     }
 
     fn is_stored(&self, relation: RelationId, row: &Row) -> Result<bool, Stopped> {
-        Ok(match self.stored.borrow_mut().entry(relation) {
-            Entry::Occupied(stored) => stored.get().contains(row),
-            Entry::Vacant(entry) => {
-                let stored = self.reader.stored(self.views, relation).map_err(stopped)?;
-                entry.insert(stored.iter().collect()).contains(row)
-            }
-        })
+        self.reader.is_stored(self.views, relation, row).map_err(stopped)
     }
 
     fn count(&self, relation: RelationId) -> u64 {
@@ -181,7 +175,7 @@ impl Evidence for Snapshot<'_> {
 
     fn tick(&self) -> Result<(), Stopped> {
         if self.start.elapsed() < self.timeout {
-            return Ok(());
+            return self.reader.check(self.changed).map_err(stopped);
         }
         Err(Stopped(format!("no explanation was found within {:?}", self.timeout)))
     }

@@ -4,19 +4,20 @@ mod control;
 mod link;
 mod table;
 
-use std::ops::Range;
+use std::ops::{Deref, Range};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 
-use parking_lot::Mutex;
+use hashbrown::HashMap;
+use parking_lot::{Mutex, RwLockReadGuard};
 use serde::{Deserialize, Serialize};
-use tidelog_lang::plan::Probe;
+use tidelog_lang::plan::{Probe, TableId};
 
-use crate::arrangement::{Arrangement, BARE, Journal, NEVER, Round, Shape, Updates};
+use crate::arrangement::{Arrangement, BARE, NEVER, Round, Shard, Stamp, Updates};
 use crate::config::DEFAULT_ROUNDS;
 use crate::reduce::Agenda;
 use crate::rows::{Dictionary, Flat, Word};
-pub(crate) use control::{Control, Limit, Stop};
+pub(crate) use control::{Background, Control, Limit, Stop};
 pub(crate) use link::{Linked, LinkedMember};
 pub(crate) use table::Table;
 
@@ -57,7 +58,7 @@ impl Router {
 
 /// Rows to insert into a table of stored facts, or else to retract from it.
 pub(crate) struct Assignment {
-    pub rows: Flat,
+    pub rows: Arc<Flat>,
     pub present: bool,
 }
 
@@ -75,8 +76,47 @@ pub(crate) enum Work {
     Derive(Seeds),
     /// No row is both inserted and retracted, so their order does not matter.
     Assign(Vec<Assignment>),
-    /// Copy the one member's rows into this new arrangement.
+    /// Copy the one member's rows into this new arrangement or, after the first time, its changes.
     Fill(Arc<Arrangement>),
+}
+
+/// When a job takes place.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct Timing {
+    /// The version that is being made, and the stamp of what the job changes.
+    pub version: u64,
+    pub stamp: Stamp,
+    /// Whether the members start empty, with nobody to tell of their changes.
+    pub first: bool,
+    /// Set if it runs beside transactions.
+    pub interval: Option<Interval>,
+}
+
+/// The changes that a job of a branch joins: those after `from`, and up to `to`. The tables that
+/// transactions change are read as they were then.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct Interval {
+    /// The tables from this one on are the branch's own. It is the branch's name too.
+    pub branch: TableId,
+    pub from: Stamp,
+    pub to: Stamp,
+}
+
+/// A shard for a lookup. See [`Job::view`].
+pub(crate) enum ShardView<'a> {
+    Locked(RwLockReadGuard<'a, Shard>),
+    Interval(Arc<Shard>),
+}
+
+impl Deref for ShardView<'_> {
+    type Target = Shard;
+
+    fn deref(&self) -> &Shard {
+        match self {
+            Self::Locked(shard) => shard,
+            Self::Interval(shard) => shard,
+        }
+    }
 }
 
 pub(crate) struct Job {
@@ -84,8 +124,12 @@ pub(crate) struct Job {
     pub router: Arc<Router>,
     pub control: Arc<Control>,
     pub work: Work,
-    /// Whether the members start empty, with nobody to tell of their changes.
+    /// As in [`Timing`].
     pub first: bool,
+    stamp: Stamp,
+    interval: Option<Interval>,
+    /// By the address of an arrangement, and a shard.
+    intervals: Mutex<HashMap<(usize, usize), Arc<Shard>>>,
     /// Each member's secondary arrangements.
     pub indexes: Vec<Vec<Arc<Arrangement>>>,
     /// One for each shard. Between rounds, they are all that is left of the job to do.
@@ -113,20 +157,23 @@ impl Job {
         router: Arc<Router>,
         control: Arc<Control>,
         work: Work,
-        first: bool,
+        Timing { first, stamp, interval, .. }: Timing,
     ) -> Self {
         let indexes = match &work {
             Work::Fill(index) => vec![vec![Arc::clone(index)]],
             _ => plan.members.iter().map(|member| member.table.indexes.read().clone()).collect(),
         };
         let agendas = (0..router.shards).map(|_| Mutex::default()).collect();
-        let (assigned, window, stages) = Default::default();
+        let (intervals, assigned, window, stages) = Default::default();
         Self {
             plan,
             router,
             control,
             work,
             first,
+            stamp,
+            interval,
+            intervals,
             indexes,
             agendas,
             assigned,
@@ -134,6 +181,25 @@ impl Job {
             window,
             stages,
         }
+    }
+
+    /// Set if transactions may change `arrangement` while the job runs.
+    pub(crate) fn interval_of(&self, arrangement: &Arrangement) -> Option<Interval> {
+        self.interval.filter(|interval| arrangement.table < interval.branch)
+    }
+
+    /// A shard itself or, if transactions may change it, its [`Arrangement::interval`].
+    pub(crate) fn view<'a>(&self, arrangement: &'a Arrangement, shard: usize) -> ShardView<'a> {
+        let Some(Interval { from, to, .. }) = self.interval_of(arrangement) else {
+            return ShardView::Locked(arrangement.shards[shard].read());
+        };
+        let key = (std::ptr::from_ref(arrangement) as usize, shard);
+        let known = self.intervals.lock().get(&key).cloned();
+        ShardView::Interval(known.unwrap_or_else(|| {
+            let made = Arc::new(arrangement.interval(shard, from, to));
+            self.intervals.lock().insert(key, Arc::clone(&made));
+            made
+        }))
     }
 
     fn may_exchange(&self) -> bool {
@@ -163,20 +229,23 @@ impl Job {
         Some((&assignments[*index], start..*row))
     }
 
-    /// Notes in `journal` the updates that `round` made, for the lookups that must not see them.
+    /// Notes the updates that `round` made to a shard, for the lookups and readers that must not see them.
     pub(crate) fn record(
         &self,
-        journal: &mut Journal,
-        shape: Shape,
+        arrangement: &Arrangement,
+        (shard, number): (&mut Shard, usize),
         round: Round,
         updates: &Updates,
     ) {
         if self.first {
             return;
         }
-        journal.record(shape, updates);
-        if self.plan.rewinds_members && shape.meta != BARE {
-            journal.record_moves(round, updates);
+        arrangement.record(shard, number, self.stamp, Arc::clone(updates));
+        if arrangement.order.is_none() {
+            shard.journal.record(arrangement.shape, updates);
+            if self.plan.rewinds_members && arrangement.shape.meta != BARE {
+                shard.journal.record_moves(round, updates);
+            }
         }
     }
 
@@ -222,7 +291,7 @@ pub(crate) enum Handover {
 pub(crate) struct WorkerJob {
     pub job: Arc<Job>,
     pub shards: Range<usize>,
-    pub epoch: Epoch,
+    pub version: u64,
     /// Whether the job has started already, in the other lane.
     pub resumed: bool,
     pub handover: Handover,

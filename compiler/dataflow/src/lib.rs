@@ -23,8 +23,8 @@ mod trace;
 pub use cluster::serve_worker;
 pub use config::{Cancel, Cluster, Config, Error, Limits};
 pub use engine::{
-    Change, Delta, Editor, Engine, FEWEST_INDEXED, Filter, IndexProfile, Profile, Reader,
-    RuleFailure, RuleProfile, Tally, Views, Writer,
+    Branch, Change, Delta, Difference, Editor, Engine, FEWEST_INDEXED, Filter, Follower,
+    IndexProfile, IndexRequest, Profile, Reader, RuleFailure, RuleProfile, Tally, Views, Writer,
 };
 pub use node::release_memory_with;
 pub use rows::{Facts, Rows};

@@ -14,7 +14,7 @@ use std::sync::Arc;
 
 use tidelog_lang::plan::{Policy, Reduction};
 
-use crate::arrangement::{Arrangement, Round, specialise};
+use crate::arrangement::{Arrangement, Round, SLICE, specialise};
 use crate::rows::{Dictionary, Marks, Word};
 use aggregate::Totals;
 use best::Best;
@@ -82,6 +82,10 @@ impl Reducer {
 
     /// Takes derivations, and puts what they bear on on the agenda.
     pub(crate) fn receive(&mut self, counter: &mut Counter, updates: &[Word], occasion: Occasion) {
+        in_slices(counter, updates, |counter, updates| self.take(counter, updates, occasion));
+    }
+
+    fn take(&mut self, counter: &mut Counter, updates: &[Word], occasion: Occasion) {
         let (shape, dictionary) = (counter.shape, &*self.dictionary);
         match &mut self.kind {
             Kind::Stored => specialise!(shape, counter.assign(shape, updates, occasion.announces)),
@@ -117,9 +121,14 @@ impl Reducer {
                 return best.decide(counter, round, &due, dictionary);
             }
             Kind::Choice(choice) => return choice.decide(counter, round, &due, dictionary),
-            Kind::Totals(totals) => count(counter, &totals.flush(self.is_maintained, dictionary)),
+            Kind::Totals(totals) => {
+                let results = counter.unlocked(|| totals.flush(self.is_maintained, dictionary));
+                in_slices(counter, &results, count);
+            }
             Kind::Picker(picker) => {
-                count(counter, &picker.flush(occasion.is_first, self.is_maintained))
+                let picked =
+                    counter.unlocked(|| picker.flush(occasion.is_first, self.is_maintained));
+                in_slices(counter, &picked, count);
             }
             Kind::Stored | Kind::All | Kind::Gated => {}
         }
@@ -136,13 +145,25 @@ impl Reducer {
         }
     }
 
-    /// Marks the words that it holds and its table may not.
-    pub(crate) fn mark(&self, marks: &mut Marks) {
-        match &self.kind {
-            Kind::Totals(totals) => totals.mark(marks),
-            Kind::Picker(picker) => picker.mark(marks),
-            _ => {}
+    /// Gives what marks the words that it holds now and its table may not, with no lock.
+    pub(crate) fn marker(&self) -> impl FnOnce(&mut Marks) + use<> {
+        let (words, batches) = match &self.kind {
+            Kind::Totals(totals) => (totals.own_words(), Vec::new()),
+            Kind::Picker(picker) => (Vec::new(), picker.batches().to_vec()),
+            _ => Default::default(),
+        };
+        move |marks| {
+            marks.mark(&words);
+            batches.iter().for_each(|batch| batch.mark(marks));
         }
+    }
+}
+
+fn in_slices(counter: &mut Counter, updates: &[Word], mut take: impl FnMut(&mut Counter, &[Word])) {
+    let stride = counter.shape.arity() + 2;
+    for slice in updates.chunks(SLICE * stride) {
+        counter.step(slice.len() / stride);
+        take(counter, slice);
     }
 }
 

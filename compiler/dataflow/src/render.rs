@@ -20,7 +20,7 @@ use timely::order::Product;
 use timely::worker::Worker;
 
 use crate::arrangement::Round;
-use crate::job::{Epoch, Linked, WorkerJob};
+use crate::job::{Epoch, Linked, RUN_BITS, WorkerJob};
 use crate::operators::{Arrange, Backlog, Block, Distinct, Fused, Join, Operator, read_input};
 use batch::Batch;
 use driver::{Context, Time, drive};
@@ -79,8 +79,11 @@ impl Dataflow {
         part: WorkerJob,
         mut step: impl FnMut(bool) -> bool,
     ) -> Vec<Block> {
+        // Every worker runs the dataflow as often, and so counts alike.
+        let first = part.version.min(Epoch::MAX >> (RUN_BITS + 1)) << RUN_BITS;
+        let epoch = first.max(*self.input.time());
         self.context.replace(Some(part.clone()));
-        self.input.advance_to(part.epoch);
+        self.input.advance_to(epoch);
         // A large input is read no faster than it is joined.
         let last = read_input(&part, |blocks| {
             self.input.send_batch(&mut Batch(std::mem::take(blocks)));
@@ -92,8 +95,8 @@ impl Dataflow {
             false
         });
         self.input.send_batch(&mut Batch(last));
-        self.input.advance_to(part.epoch + 1);
-        while self.output.borrow().frontier <= part.epoch && step(true) {}
+        self.input.advance_to(epoch + 1);
+        while self.output.borrow().frontier <= epoch && step(true) {}
         self.context.take();
         std::mem::take(&mut self.output.borrow_mut().blocks)
     }

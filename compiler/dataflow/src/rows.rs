@@ -9,7 +9,7 @@ mod pairs;
 mod snapshot;
 pub(crate) mod word;
 
-pub(crate) use dictionary::{Dictionary, Marks};
+pub(crate) use dictionary::{Dictionary, Marks, Pin};
 pub use facts::Facts;
 pub(crate) use numbers::Number;
 pub(crate) use ordinal::Ordinal;
@@ -39,6 +39,24 @@ impl Flat {
     pub(crate) fn append(&mut self, other: &Self) {
         self.words.extend_from_slice(&other.words);
         self.len += other.len;
+    }
+
+    pub(crate) fn clear(&mut self) {
+        self.words.clear();
+        self.len = 0;
+    }
+
+    pub(crate) fn retain(&mut self, mut keep: impl FnMut(&[Word]) -> bool) {
+        let mut kept = 0;
+        for index in 0..self.len {
+            if keep(self.get(index)) {
+                self.words
+                    .copy_within(index * self.width..(index + 1) * self.width, kept * self.width);
+                kept += 1;
+            }
+        }
+        self.words.truncate(kept * self.width);
+        self.len = kept;
     }
 
     pub(crate) fn get(&self, index: usize) -> &[Word] {

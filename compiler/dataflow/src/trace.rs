@@ -24,7 +24,6 @@ use parking_lot::Mutex;
 use timely::dataflow::operators::generic::OperatorInfo;
 use timely::progress::Antichain;
 
-use crate::rows::Marks;
 pub(crate) use batch::{Batch, Batcher};
 pub(crate) use cursor::Cursor;
 pub(crate) use sorting::{Limit, Sorting};
@@ -52,6 +51,11 @@ impl OwnedSpine {
 }
 
 impl Trace {
+    /// A trace to read, and not to insert into.
+    pub(crate) fn fixed(batches: Vec<Batch>) -> Self {
+        Self { batches, spine: None }
+    }
+
     pub(crate) fn batches(&self) -> &[Batch] {
         &self.batches
     }
@@ -83,11 +87,6 @@ impl Trace {
 
     pub(crate) fn bytes(&self) -> usize {
         self.batches.iter().map(Batch::bytes).sum()
-    }
-
-    /// Marks the words of rows that have gone too, which merges and searches still compare.
-    pub(crate) fn mark(&self, marks: &mut Marks) {
-        self.batches.iter().for_each(|batch| batch.mark(marks));
     }
 }
 

@@ -6,12 +6,12 @@ use std::sync::Arc;
 use axum::body::Body;
 use axum::extract::State;
 use axum::response::Response;
+use tidelog_storage::Store;
 use tokio::sync::mpsc;
 
 use super::body::{NoParams, Params};
 use super::reply::typed;
 use crate::api::{ApiError, Code};
-use crate::shared::Shared;
 
 struct Outlet(mpsc::Sender<io::Result<Vec<u8>>>);
 
@@ -27,13 +27,13 @@ impl Write for Outlet {
 }
 
 pub(super) async fn backup(
-    State(shared): State<Arc<Shared>>,
+    State(store): State<Arc<Store>>,
     _: Params<NoParams>,
 ) -> Result<Response, ApiError> {
-    if shared.store.program().is_none() {
+    if store.program().is_none() {
         return Err(ApiError::new(Code::Unavailable, "the daemon has stored nothing yet"));
     }
-    let (snapshot, (sender, mut chunks)) = (shared.store.snapshot(), mpsc::channel(8));
+    let (snapshot, (sender, mut chunks)) = (store.snapshot(), mpsc::channel(8));
     tokio::task::spawn_blocking(move || {
         if let Err(error) = snapshot.backup(Outlet(sender.clone())) {
             tracing::warn!(%error, "a backup was not completed");

@@ -12,16 +12,17 @@ use axum::extract::State;
 use axum::response::Response;
 use futures_util::{StreamExt, stream};
 use serde::Deserialize;
-use tidelog_formats::{Entry, LogReader};
 use tokio::sync::mpsc;
 
-use super::body::{Chunks, Params};
+use super::body::{Bodies, Params};
+use super::log::{Log, Part};
 use super::receipt::{open_receipt, receipt, warned};
 use super::reply;
-use crate::api::{ApiError, ChangesLine, Code, Op};
-use crate::commit::{Chain, Draft, Edit, Pending, Transaction, WriteWarnings};
-use crate::shared::{Shared, shutting_down};
-use crate::warnings::bounded;
+use super::warnings::WriteWarnings;
+use crate::api::{ApiError, ChangesLine};
+use crate::database::warnings::bounded;
+use crate::database::{Chain, Pending, Transaction, Writes, shutting_down};
+use crate::sources::Sources;
 
 /// How many of one log's transactions may await their answer.
 const IN_FLIGHT: usize = 512;
@@ -42,58 +43,31 @@ pub(super) struct ChangesParams {
     skipped_transactions: u64,
 }
 
-/// The transactions of a log.
-struct Log {
-    shared: Arc<Shared>,
-    chunks: Chunks,
-    reader: LogReader,
-    draft: Draft,
-    warnings: WriteWarnings,
-    skipped_lines: u64,
-    is_read: bool,
-    is_done: bool,
-}
-
-/// One transaction of a log.
-struct Part {
-    changes: Vec<Edit>,
-    warnings: Vec<String>,
-    /// The line that ends it.
-    line: u64,
-}
-
 enum Step {
     Submitted { pending: Pending, warnings: Vec<String>, line: u64 },
     Unfinished(u64),
 }
 
 pub(super) async fn changes(
-    State(shared): State<Arc<Shared>>,
+    State(writes): State<Arc<Writes>>,
+    State(sources): State<Arc<Sources>>,
+    State(bodies): State<Bodies>,
     Params(params): Params<ChangesParams>,
     body: Body,
 ) -> Result<Response, ApiError> {
-    let (chunks, draft) = (Chunks::new(body), Draft::new(shared.clone()));
-    let log = Log {
-        shared: shared.clone(),
-        chunks,
-        reader: LogReader::new(),
-        draft,
-        warnings: WriteWarnings::default(),
-        skipped_lines: params.skipped_lines,
-        is_read: false,
-        is_done: false,
-    };
-    shared.session().await?;
+    let warnings = WriteWarnings::new(&writes, sources);
+    let log = Log::new(bodies.chunks(body), writes.draft(), warnings, params.skipped_lines);
+    writes.state().ready().await?;
     if params.dry_run {
-        return dry_run(&shared, log, params.if_version).await;
+        return dry_run(&writes, log, params.if_version).await;
     }
     let (submitted, mut steps) = mpsc::channel(IN_FLIGHT);
     tokio::spawn(async move {
         let ended = tokio::select! {
             biased;
             () = submitted.closed() => return,
-            () = shared.stopping() => Err(shutting_down()),
-            ended = submit_all(&shared, log, params, &submitted) => ended,
+            () = writes.state().stopping() => Err(shutting_down()),
+            ended = submit_all(&writes, log, params, &submitted) => ended,
         };
         if let Err(error) = ended {
             let _ = submitted.send(Err(error)).await;
@@ -123,7 +97,7 @@ pub(super) async fn changes(
 }
 
 async fn submit_all(
-    shared: &Shared,
+    writes: &Writes,
     mut log: Log,
     params: ChangesParams,
     submitted: &mpsc::Sender<Result<Step, ApiError>>,
@@ -134,7 +108,7 @@ async fn submit_all(
         let id = params.id.as_ref().map(|prefix| format!("{prefix}/{number}"));
         let transaction = Transaction { changes, id, ..Transaction::default() };
         let Ok(slot) = submitted.reserve().await else { return Ok(()) };
-        let pending = shared.submit(transaction, Some(chain.clone())).await;
+        let pending = writes.submit(transaction, Some(chain.clone())).await;
         slot.send(Ok(Step::Submitted { pending, warnings, line }));
     }
     if let Some(count) = log.unfinished() {
@@ -157,20 +131,20 @@ async fn answer(step: Result<Step, ApiError>) -> Result<Vec<u8>, ApiError> {
 
 /// Tries the whole log as one transaction, since each part depends on those before it.
 async fn dry_run(
-    shared: &Arc<Shared>,
+    writes: &Writes,
     mut log: Log,
     if_version: Option<u64>,
 ) -> Result<Response, ApiError> {
-    let (mut whole, mut warnings) = (Draft::new(shared.clone()), Vec::new());
+    let (mut whole, mut warnings) = (writes.draft(), Vec::new());
     while let Some(part) = log.next().await? {
-        part.changes.into_iter().try_for_each(|edit| whole.push(edit))?;
+        part.changes.into_iter().try_for_each(|change| whole.push(change))?;
         if !part.warnings.is_empty() {
             warnings = bounded(warnings.into_iter().chain(part.warnings));
         }
     }
     let transaction =
         Transaction { changes: whole.take(), if_version, dry_run: true, ..Transaction::default() };
-    let committed = warned(shared.submit(transaction, None).await.await, warnings)?;
+    let committed = warned(writes.submit(transaction, None).await.await, warnings)?;
     let trailer =
         log.unfinished().map(|unfinished| json_line(&ChangesLine::Unfinished { unfinished }));
     Ok(receipt(committed, reply::JSON_LINES, trailer.unwrap_or_default()))
@@ -180,70 +154,4 @@ fn json_line(line: &ChangesLine) -> Vec<u8> {
     let mut text = serde_json::to_vec(line).unwrap_or_default();
     text.push(b'\n');
     text
-}
-
-impl Log {
-    async fn next(&mut self) -> Result<Option<Part>, ApiError> {
-        while !self.is_done {
-            let entry =
-                self.reader.next_entry().map_err(|it| unreadable(it, self.skipped_lines))?;
-            let line = self.reader.position().line.saturating_add(self.skipped_lines);
-            if let Some(fact) = self.reader.doubtful_fact() {
-                self.warnings.check_fact(&self.shared, fact, Some(format_args!("line {line}")));
-            }
-            let added = match entry {
-                Some(Entry::Change { op, relation, row }) => self.draft.change(op, &relation, row),
-                Some(Entry::RetractMatching(pattern)) => self.draft.spelled(Op::Retract, &pattern),
-                Some(Entry::Commit { .. }) => return Ok(Some(self.take(line))),
-                Some(Entry::Begin { .. } | Entry::Heartbeat { .. }) => Ok(()),
-                Some(Entry::Error { message, .. }) => Err(ApiError::new(
-                    Code::BadRequest,
-                    format!("the log ends in an error: {message:?}"),
-                )),
-                None if self.is_read => {
-                    self.is_done = true;
-                    return Ok((!self.reader.is_framed()).then(|| self.take(line)));
-                }
-                None => self.read().await,
-            };
-            if let Err(error) = added {
-                return Err(error
-                    .at_line(line)
-                    .with_warnings(self.warnings.take(&self.shared, &[])));
-            }
-        }
-        Ok(None)
-    }
-
-    fn take(&mut self, line: u64) -> Part {
-        let changes = self.draft.take();
-        Part { warnings: self.warnings.take(&self.shared, &changes), changes, line }
-    }
-
-    async fn read(&mut self) -> Result<(), ApiError> {
-        tokio::task::yield_now().await;
-        match self.chunks.next().await? {
-            Some(chunk) => self.reader.push(&chunk),
-            None => {
-                self.reader.finish();
-                self.is_read = true;
-            }
-        }
-        Ok(())
-    }
-
-    /// How many changes the log left after its last commit.
-    fn unfinished(&self) -> Option<u64> {
-        Some(self.reader.unfinished()).filter(|&count| count > 0 && self.reader.is_framed())
-    }
-}
-
-fn unreadable(mut error: tidelog_formats::Error, skipped_lines: u64) -> ApiError {
-    if error.line > 0 {
-        error.line = error.line.saturating_add(skipped_lines);
-    }
-    let code = if error.too_large { Code::TooLarge } else { Code::BadRequest };
-    let mut refusal = ApiError::new(code, error.to_string());
-    refusal.line = Some(error.line).filter(|&line| line > 0);
-    refusal
 }

@@ -1,7 +1,6 @@
 //! `/metrics`, in Prometheus' text format.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use axum::extract::State;
 use axum::response::Response;
@@ -10,26 +9,27 @@ use prometheus::core::Collector;
 use prometheus::proto::{Counter, Gauge, LabelPair, Metric, MetricFamily, MetricType};
 
 use super::reply;
-use super::status::{Census, census, resident_bytes};
+use super::status::{Monitor, resident_bytes};
 use crate::api::{ApiError, Condition, SourceStatus};
-use crate::metrics::NAMESPACE;
-use crate::shared::{Shared, blocking};
+use crate::database::{Census, NAMESPACE, Reads, blocking};
 
-pub(super) async fn metrics(State(shared): State<Arc<Shared>>) -> Result<Response, ApiError> {
-    // A long evaluation is when the other metrics are wanted most.
-    let census = tokio::time::timeout(Duration::from_secs(1), census(&shared, false)).await;
-    let census = census.ok().and_then(Result::ok).map(|(_, census)| census);
-    let page = blocking(move || page(&shared, census)).await?;
+pub(super) async fn metrics(
+    State(reads): State<Arc<Reads>>,
+    State(monitor): State<Arc<Monitor>>,
+) -> Result<Response, ApiError> {
+    let census = reads.census(false).await.ok();
+    let page = blocking(move || page(&monitor, census)).await?;
     Ok(reply::typed("text/plain; version=0.0.4; charset=utf-8", page.0.into()))
 }
 
-fn page(shared: &Shared, census: Option<Census>) -> Page {
-    let (mut page, metrics, store) = (Page::default(), &shared.metrics, shared.store.stats());
-    let is_healthy = shared.condition().0 == Condition::Ok;
+fn page(monitor: &Monitor, census: Option<Census>) -> Page {
+    let (mut page, metrics, store) = (Page::default(), &monitor.metrics, monitor.store.stats());
+    let is_healthy = monitor.state.condition().0 == Condition::Ok;
     page.value("healthy", "1 if reads and writes are served.", is_healthy.into());
-    let (uptime, horizon) = (shared.started.elapsed().as_secs(), shared.store.oldest());
+    let (uptime, horizon) =
+        (monitor.deployment.started.elapsed().as_secs(), monitor.store.oldest());
     page.value("uptime_seconds", "Time since the daemon started.", uptime);
-    page.value("version", "The last durable version.", shared.durable());
+    page.value("version", "The last durable version.", monitor.state.durable());
     page.value("horizon_version", "The oldest version that can be resumed from.", horizon);
     page.collect(&metrics.committed);
     page.collect(&metrics.refused);
@@ -37,8 +37,11 @@ fn page(shared: &Shared, census: Option<Census>) -> Page {
     page.collect(&metrics.retracted);
     page.collect(&metrics.installs);
     page.collect(&metrics.queries);
-    page.value("subscribers", "Open subscriptions.", shared.hub.subscribers() as u64);
+    page.value("subscribers", "Open subscriptions.", monitor.subscriptions.count() as u64);
     page.collect(&metrics.subscribers_cut);
+    page.collect(&metrics.goal_dataflows);
+    page.collect(&metrics.goals_interrupted);
+    page.collect(&metrics.evaluations);
     page.collect(&metrics.rebuilds);
     page.value("checkpoints_total", "Checkpoints written.", store.checkpoints);
     page.value("memory_bytes", "Resident memory of this process.", resident_bytes());
@@ -52,9 +55,9 @@ fn page(shared: &Shared, census: Option<Census>) -> Page {
         page.labelled("relation_rows", "Rows in a relation.", "relation", rows);
         page.value("failing_rules", "Rules with an expression that fails.", failures.len() as u64);
     }
-    let sources = shared.sources.lock();
+    let sources = monitor.sources.statuses();
     let mut by_source = |name, help, value: fn(&SourceStatus) -> Option<f64>| {
-        let values = sources.values().filter_map(|source| Some((&*source.name, value(source)?)));
+        let values = sources.iter().filter_map(|source| Some((&*source.name, value(source)?)));
         page.labelled(name, help, "source", values);
     };
     by_source("source_failing", "1 if a source has an error.", |source| {
@@ -147,8 +150,10 @@ impl Page {
 
 #[cfg(test)]
 mod tests {
+    use std::time::Duration;
+
     use super::*;
-    use crate::metrics::Metrics;
+    use crate::database::Metrics;
 
     #[test]
     fn buckets_are_cumulative_and_include_their_bound() {

@@ -8,18 +8,15 @@ use axum::extract::State;
 use axum::response::{IntoResponse, Response};
 use serde::Deserialize;
 
-use super::body::{self, NoParams, Params, bad_parameter};
+use super::body::{Bodies, NoParams, Params, bad_parameter};
 use crate::api::{ApiError, Code, Installed};
-use crate::catalog::{Catalog, ProgramText};
-use crate::commit::Install;
-use crate::read::CancelOnDrop;
-use crate::shared::{Shared, blocking};
+use crate::database::{Catalog, Install, ProgramText, Reads, Writes, blocking};
 
 pub(super) async fn text(
-    State(shared): State<Arc<Shared>>,
+    State(reads): State<Arc<Reads>>,
     _: Params<NoParams>,
 ) -> Result<Response, ApiError> {
-    let (version, catalog) = shared.read(|live, _| Ok(live.catalog.clone())).await?;
+    let (version, catalog) = reads.program().await?;
     let headers = [
         ("tidelog-version", version.to_string()),
         ("tidelog-dialect", catalog.program.dialect.to_string()),
@@ -40,11 +37,12 @@ pub(super) struct InstallParams {
 }
 
 pub(super) async fn install(
-    State(shared): State<Arc<Shared>>,
+    State(writes): State<Arc<Writes>>,
+    State(bodies): State<Bodies>,
     Params(InstallParams { name, dialect, drop, dry_run, if_version }): Params<InstallParams>,
     body: Body,
 ) -> Result<Json<Installed>, ApiError> {
-    let (bytes, _turn) = body::whole(&shared, body).await?;
+    let (bytes, _turn) = bodies.whole(body).await?;
     let text = String::from_utf8(bytes).map_err(|error| {
         let offset = error.utf8_error().valid_up_to();
         let line = 1 + error.as_bytes()[..offset].iter().filter(|&&byte| byte == b'\n').count();
@@ -55,7 +53,5 @@ pub(super) async fn install(
     let name = name.unwrap_or_else(|| "<program>".into());
     let catalog =
         Arc::new(blocking(move || Catalog::compile(ProgramText { name, text, dialect })).await??);
-    let guard = CancelOnDrop::default();
-    let install = Install { catalog, drop, dry_run, if_version, cancel: guard.0.clone() };
-    shared.install(install).await.map(Json)
+    writes.install(Install { catalog, drop, dry_run, if_version }).await.map(Json)
 }

@@ -10,22 +10,28 @@ use axum::http::header::{ACCEPT, CACHE_CONTROL};
 use axum::http::{HeaderMap, HeaderValue};
 use axum::response::Response;
 use futures_util::stream;
-use tidelog_formats::{write_json_row, write_json_string};
+use tidelog_formats::{Spelling, write_json_row, write_json_string};
 use tidelog_lang::Row;
 
-use super::body::{self, NoParams, Params, bad_parameter};
+use super::body::{Bodies, NoParams, Params, bad_parameter};
 use super::reply::{self, CHUNK_BYTES};
 use crate::api::{ApiError, Code, QueryRequest, SubscribeRequest};
-use crate::query::{self, Answer};
-use crate::shared::Shared;
-use crate::subscribe::{self, Framing};
-use crate::warnings;
+use crate::database::{Answer, Framing, Reads, Subscriptions, warnings};
+
+const SERVER_SENT_EVENTS: Framing = Framing {
+    spelling: Spelling::Json,
+    before: |out, version| {
+        version.inspect(|version| _ = writeln!(out, "id: {version}"));
+        out.extend_from_slice(b"data: ");
+    },
+    after: b"\n",
+};
 
 pub(super) async fn query(
-    State(shared): State<Arc<Shared>>,
+    State(reads): State<Arc<Reads>>,
     Params(request): Params<QueryRequest>,
 ) -> Result<Response, ApiError> {
-    let Answer { version, columns, table, warnings } = query::answer(&shared, &request).await?;
+    let Answer { version, columns, table, warnings } = reads.query(&request).await?;
     let mut head = Vec::with_capacity(256);
     let _ = write!(head, r#"{{"version":{version},"columns":["#);
     for (position, column) in columns.iter().enumerate() {
@@ -55,16 +61,17 @@ pub(super) async fn query(
 }
 
 pub(super) async fn posted_query(
-    State(shared): State<Arc<Shared>>,
+    reads: State<Arc<Reads>>,
+    State(bodies): State<Bodies>,
     _: Params<NoParams>,
     body: Body,
 ) -> Result<Response, ApiError> {
-    let request = body::json(&shared, body).await?;
-    query(State(shared), Params(request)).await
+    let request = bodies.json(body).await?;
+    query(reads, Params(request)).await
 }
 
 pub(super) async fn subscribe(
-    State(shared): State<Arc<Shared>>,
+    State(subscriptions): State<Arc<Subscriptions>>,
     Params(pairs): Params<Vec<(String, String)>>,
     headers: HeaderMap,
 ) -> Result<Response, ApiError> {
@@ -73,20 +80,21 @@ pub(super) async fn subscribe(
     let others = serde_urlencoded::to_string(others).map_err(bad_parameter)?;
     let request = serde_urlencoded::from_str(&others).map_err(bad_parameter)?;
     let q = patterns.into_iter().map(|(_, pattern)| pattern).collect();
-    open(&shared, SubscribeRequest { q, ..request }, &headers).await
+    open(&subscriptions, SubscribeRequest { q, ..request }, &headers).await
 }
 
 pub(super) async fn posted_subscribe(
-    State(shared): State<Arc<Shared>>,
+    State(subscriptions): State<Arc<Subscriptions>>,
+    State(bodies): State<Bodies>,
     _: Params<NoParams>,
     headers: HeaderMap,
     body: Body,
 ) -> Result<Response, ApiError> {
-    open(&shared, body::json(&shared, body).await?, &headers).await
+    open(&subscriptions, bodies.json(body).await?, &headers).await
 }
 
 async fn open(
-    shared: &Arc<Shared>,
+    subscriptions: &Subscriptions,
     mut request: SubscribeRequest,
     headers: &HeaderMap,
 ) -> Result<Response, ApiError> {
@@ -98,10 +106,10 @@ async fn open(
     }
     let accept = headers.get(ACCEPT).and_then(|it| it.to_str().ok()).unwrap_or_default();
     let (framing, content_type) = match accept.contains("text/event-stream") {
-        true => (Framing::ServerSentEvents, "text/event-stream"),
-        false => (Framing::JsonLines, reply::JSON_LINES),
+        true => (SERVER_SENT_EVENTS, "text/event-stream"),
+        false => (Framing::plain(Spelling::Json), reply::JSON_LINES),
     };
-    let mut chunks = subscribe::open(shared, request, framing).await?;
+    let mut chunks = subscriptions.open(request, framing).await?;
     let chunks = stream::poll_fn(move |context| {
         chunks.poll_recv(context).map(|chunk| chunk.map(Ok::<_, Infallible>))
     });

@@ -9,9 +9,7 @@ use tidelog_formats::Spelling;
 
 use super::reply::{self, CHUNK_BYTES};
 use crate::api::ApiError;
-use crate::commit::Committed;
-use crate::version::Entry;
-use crate::warnings;
+use crate::database::{Committed, Delta, warnings};
 
 /// A side of a relation's change with more rows than this is listed in no order.
 const SORTED: usize = 10_000;
@@ -52,16 +50,16 @@ pub(super) fn receipt(
     let mut head = open_receipt(&committed);
     let timing = format!("engine;dur={:.4}", committed.engine_time.as_secs_f64() * 1e3);
     let body = match (committed.preview, committed.stored) {
-        (Some(entries), _) => {
+        (Some(deltas), _) => {
             head.extend_from_slice(br#","changes":["#);
-            list_changes(head, &entries, trailer)
+            list_changes(head, &deltas, trailer)
         }
-        (None, Some(mut entries)) => {
+        (None, Some(mut deltas)) => {
             head.extend_from_slice(br#","inverse":["#);
-            for entry in &mut entries {
-                std::mem::swap(&mut entry.inserted, &mut entry.retracted);
+            for delta in &mut deltas {
+                std::mem::swap(&mut delta.inserted, &mut delta.retracted);
             }
-            list_changes(head, &entries, trailer)
+            list_changes(head, &deltas, trailer)
         }
         (None, None) => [head, b"}\n".to_vec(), trailer].concat().into(),
     };
@@ -73,9 +71,9 @@ pub(super) fn receipt(
 }
 
 /// Fills the array that `head` ends by opening, and closes the receipt.
-fn list_changes(head: Vec<u8>, entries: &[Entry], trailer: Vec<u8>) -> Body {
-    let sides = entries.iter().flat_map(|entry| {
-        entry.sides().map(|(op, rows)| (op, entry.heading.relation.clone(), rows.clone()))
+fn list_changes(head: Vec<u8>, deltas: &[Delta], trailer: Vec<u8>) -> Body {
+    let sides = deltas.iter().flat_map(|delta| {
+        delta.sides().map(|(op, rows)| (op, delta.heading.relation.clone(), rows.clone()))
     });
     let mut changes = sides.collect::<Vec<_>>().into_iter().flat_map(|(op, relation, rows)| {
         let rows = if rows.len() <= SORTED { rows.sorted() } else { rows };

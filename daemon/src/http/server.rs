@@ -23,9 +23,11 @@ use tokio::task::JoinSet;
 use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 
-use super::Guard;
+use super::access::Guard;
+use super::body;
+use super::stall::Impatient;
 use crate::api::{ApiError, Code};
-use crate::shared::Shared;
+use crate::database::{Limits, State};
 
 /// How long a connection may take to send a request's head, the idle time before it included.
 const HEAD_TIMEOUT: Duration = Duration::from_secs(300);
@@ -36,22 +38,37 @@ const REFUSAL_TIMEOUT: Duration = Duration::from_secs(5);
 const GRACE: Duration = Duration::from_secs(2);
 
 pub(crate) struct Server {
-    shared: Arc<Shared>,
+    state: Arc<State>,
+    most_connections: usize,
+    stall_timeout: Duration,
     router: TowerToHyperService<Router>,
     guard: Guard,
     tls: Option<TlsAcceptor>,
 }
 
 impl Server {
-    pub(crate) fn new(shared: Arc<Shared>, guard: Guard, tls: Option<TlsAcceptor>) -> Arc<Self> {
-        let router = TowerToHyperService::new(super::router(shared.clone()));
-        Arc::new(Self { shared, router, guard, tls })
+    pub(crate) fn new(
+        router: Router,
+        state: Arc<State>,
+        limits: &Limits,
+        guard: Guard,
+        tls: Option<TlsAcceptor>,
+    ) -> Arc<Self> {
+        let (most_connections, stall_timeout) = (limits.connections, limits.stall_timeout);
+        Arc::new(Self {
+            state,
+            most_connections,
+            stall_timeout,
+            router: TowerToHyperService::new(router),
+            guard,
+            tls,
+        })
     }
 
     /// Returns once the daemon is stopping and its connections are closed.
     pub(crate) async fn run(self: Arc<Self>, listener: TcpListener) {
         let (mut admitted, mut refused) = (JoinSet::new(), JoinSet::new());
-        let mut stopping = pin!(self.shared.stopping());
+        let mut stopping = pin!(self.state.stopping());
         loop {
             let accepted = tokio::select! {
                 biased;
@@ -61,7 +78,7 @@ impl Server {
                 accepted = listener.accept() => accepted,
             };
             match accepted {
-                Ok((stream, _)) if admitted.len() < self.shared.limits.connections => {
+                Ok((stream, _)) if admitted.len() < self.most_connections => {
                     admitted.spawn(self.clone().connect(stream, true));
                 }
                 Ok((stream, _)) => {
@@ -80,6 +97,7 @@ impl Server {
 
     async fn connect(self: Arc<Self>, stream: TcpStream, has_room: bool) {
         let _ = stream.set_nodelay(true);
+        let stream = Impatient::new(stream, self.stall_timeout);
         let Some(tls) = &self.tls else { return self.converse(stream, has_room).await };
         match timeout(HANDSHAKE_TIMEOUT, tls.accept(stream)).await {
             Ok(Ok(stream)) => self.converse(stream, has_room).await,
@@ -101,7 +119,7 @@ impl Server {
         tokio::select! {
             biased;
             _ = &mut connection => return,
-            () = self.shared.stopping() => connection.as_mut().graceful_shutdown(),
+            () = self.state.stopping() => connection.as_mut().graceful_shutdown(),
         }
         let _ = connection.await;
     }
@@ -114,14 +132,14 @@ impl Server {
                 response
             }
             Err(error) => {
-                drop(super::body::Chunks::new(axum::body::Body::new(request.into_body())));
+                body::discard(axum::body::Body::new(request.into_body()).into_data_stream());
                 error.into_response()
             }
         }
     }
 
     fn refusal(&self) -> Response {
-        let most = self.shared.limits.connections;
+        let most = self.most_connections;
         let message = format!("there are {most} connections; --max-connections allows more");
         ([(CONNECTION, "close")], ApiError::new(Code::TooMany, message)).into_response()
     }

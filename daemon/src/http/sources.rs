@@ -8,10 +8,10 @@ use axum::extract::State;
 use axum::http::StatusCode;
 use serde::Deserialize;
 
-use super::body::{self, Params};
+use super::body::{Bodies, Params};
 use crate::api::{ApiError, Pushed};
-use crate::shared::{Shared, blocking};
-use crate::sources;
+use crate::database::blocking;
+use crate::sources::Sources;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -22,15 +22,14 @@ pub(super) struct PushParams {
 }
 
 pub(super) async fn debezium(
-    State(shared): State<Arc<Shared>>,
+    State(sources): State<Arc<Sources>>,
+    State(bodies): State<Bodies>,
     Params(PushParams { source, skipped_lines }): Params<PushParams>,
     body: Body,
 ) -> Result<Json<Pushed>, ApiError> {
-    let (lines, _turn) = body::whole(&shared, body).await?;
+    let (lines, _turn) = bodies.whole(body).await?;
     let skipped_lines = skipped_lines.min(i64::MAX as u64);
-    blocking(move || sources::push(&shared, source.as_deref(), skipped_lines, &lines))
-        .await?
-        .map(Json)
+    blocking(move || sources.push(source.as_deref(), skipped_lines, &lines)).await?.map(Json)
 }
 
 #[derive(Deserialize)]
@@ -40,9 +39,9 @@ pub(super) struct ForgetParams {
 }
 
 pub(super) async fn forget(
-    State(shared): State<Arc<Shared>>,
+    State(sources): State<Arc<Sources>>,
     Params(ForgetParams { name }): Params<ForgetParams>,
 ) -> Result<StatusCode, ApiError> {
-    blocking(move || sources::forget(&shared, &name)).await??;
+    blocking(move || sources.forget(&name)).await??;
     Ok(StatusCode::NO_CONTENT)
 }

@@ -1,6 +1,7 @@
 //! `/v1/status`, `/healthz` and `/readyz`.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use axum::extract::State;
 use axum::http::StatusCode;
@@ -11,11 +12,12 @@ use serde_json::json;
 use tidelog_dataflow::{Profile, RuleFailure};
 use tidelog_lang::analysis::Graph;
 use tidelog_lang::{Program, Span};
+use tidelog_storage::Store;
 
 use super::body::Params;
 use crate::api::*;
-use crate::catalog::Catalog;
-use crate::shared::{Shared, blocking};
+use crate::database::{self, Catalog, Census, Database, Metrics, Reads, Subscriptions, blocking};
+use crate::sources::Sources;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -24,43 +26,49 @@ pub(super) struct StatusParams {
     rules: bool,
 }
 
-/// The engine's part of the status, at one version.
-pub(super) struct Census {
-    pub(super) catalog: Arc<Catalog>,
-    /// For each named relation.
-    pub(super) rows: Vec<u64>,
-    pub(super) failures: Vec<RuleFailure>,
-    profile: Option<Profile>,
+/// How the daemon was started.
+pub(crate) struct Deployment {
+    pub(crate) started: Instant,
+    pub(crate) workers: usize,
+    pub(crate) processes: usize,
 }
 
-/// Does not wait out a start or a rebuild: its caller wants to hear of those.
-pub(super) async fn census(shared: &Shared, with_profile: bool) -> Result<(u64, Census), ApiError> {
-    if shared.current()?.is_none() {
-        return Err(ApiError::new(Code::Unavailable, shared.condition().1.unwrap_or_default()));
+/// What the status and the metrics tell of, beside the views.
+pub(super) struct Monitor {
+    pub state: Arc<database::State>,
+    pub store: Arc<Store>,
+    pub metrics: Arc<Metrics>,
+    pub subscriptions: Arc<Subscriptions>,
+    pub sources: Arc<Sources>,
+    pub deployment: Deployment,
+}
+
+impl Monitor {
+    pub(super) fn new(database: &Database, sources: &Arc<Sources>, deployment: Deployment) -> Self {
+        Self {
+            state: database.state.clone(),
+            store: database.store.clone(),
+            metrics: database.metrics.clone(),
+            subscriptions: database.subscriptions.clone(),
+            sources: sources.clone(),
+            deployment,
+        }
     }
-    let counted = shared.read(move |live, reader| {
-        Ok(Census {
-            catalog: live.catalog.clone(),
-            rows: live.catalog.named().map(|id| reader.count(&live.views, id)).collect(),
-            failures: reader.failures(&live.views)?,
-            profile: with_profile.then(|| reader.profile(&live.views)).transpose()?,
-        })
-    });
-    counted.await
 }
 
 pub(super) async fn status(
-    State(shared): State<Arc<Shared>>,
+    State(reads): State<Arc<Reads>>,
+    State(monitor): State<Arc<Monitor>>,
     Extension(access): Extension<Access>,
     Params(params): Params<StatusParams>,
 ) -> Result<Json<Status>, ApiError> {
-    let (version, census) = census(&shared, params.rules).await?;
-    blocking(move || Json(describe(&shared, access, version, census))).await
+    let census = reads.census(params.rules).await?;
+    blocking(move || Json(describe(&monitor, access, census))).await
 }
 
-fn describe(shared: &Shared, access: Access, version: u64, census: Census) -> Status {
+fn describe(monitor: &Monitor, access: Access, census: Census) -> Status {
     let (program, metrics, (state, problem)) =
-        (&*census.catalog.program, &shared.metrics, shared.condition());
+        (&*census.catalog.program, &monitor.metrics, monitor.state.condition());
     let ([p50_ms, p99_ms], [engine_p50_ms, engine_p99_ms]) =
         (metrics.commit.percentiles(), metrics.engine.percentiles());
     let (count, refused) = (metrics.committed.get(), metrics.refused.get());
@@ -68,24 +76,23 @@ fn describe(shared: &Shared, access: Access, version: u64, census: Census) -> St
         let (rule, file, line) = place(program, it.rule);
         FailureStatus { rule, file, line, count: it.count, messages: it.messages }
     };
-    let cores = || std::thread::available_parallelism().map_or(1, usize::from);
     Status {
-        version,
+        version: census.version,
         state,
         problem,
         release: env!("CARGO_PKG_VERSION").into(),
-        uptime_seconds: shared.started.elapsed().as_secs_f64(),
-        workers: if shared.engine.workers == 0 { cores() } else { shared.engine.workers },
-        processes: shared.engine.cluster.as_ref().map_or(1, |cluster| cluster.hosts.len()),
+        uptime_seconds: monitor.deployment.started.elapsed().as_secs_f64(),
+        workers: monitor.deployment.workers,
+        processes: monitor.deployment.processes,
         dialect: program.dialect.to_string(),
         access,
-        horizon: shared.store.oldest(),
-        subscribers: shared.hub.subscribers(),
+        horizon: monitor.store.oldest(),
+        subscribers: monitor.subscriptions.count(),
         memory_bytes: resident_bytes(),
-        disk_bytes: shared.store.stats().disk_bytes,
+        disk_bytes: monitor.store.stats().disk_bytes,
         relations: relations(&census.catalog, &census.rows),
         failures: census.failures.into_iter().map(failure).collect(),
-        sources: shared.sources.lock().values().cloned().collect(),
+        sources: monitor.sources.statuses(),
         commits: CommitStatus { count, refused, p50_ms, p99_ms, engine_p50_ms, engine_p99_ms },
         profile: census.profile.map(|it| profile(program, it)),
     }
@@ -148,18 +155,18 @@ pub(super) fn resident_bytes() -> u64 {
     memory_stats::memory_stats().map_or(0, |it| it.physical_mem as u64)
 }
 
-pub(super) async fn health(State(shared): State<Arc<Shared>>) -> Response {
-    probe(&shared, &[Condition::Ok])
+pub(super) async fn health(State(monitor): State<Arc<Monitor>>) -> Response {
+    probe(&monitor, &[Condition::Ok])
 }
 
-pub(super) async fn readiness(State(shared): State<Arc<Shared>>) -> Response {
-    probe(&shared, &[Condition::Ok, Condition::ReadOnly])
+pub(super) async fn readiness(State(monitor): State<Arc<Monitor>>) -> Response {
+    probe(&monitor, &[Condition::Ok, Condition::ReadOnly])
 }
 
 /// Needs no token, so it names the condition and leaves its cause to the status and the log.
-fn probe(shared: &Shared, good: &[Condition]) -> Response {
-    let (state, _) = shared.condition();
-    let mut body = json!({ "state": state, "version": shared.durable() });
+fn probe(monitor: &Monitor, good: &[Condition]) -> Response {
+    let (state, _) = monitor.state.condition();
+    let mut body = json!({ "state": state, "version": monitor.state.durable() });
     let (code, message) = match state {
         _ if good.contains(&state) => return Json(body).into_response(),
         Condition::ReadOnly => (Code::ReadOnly, "the store failed, so writes are refused"),

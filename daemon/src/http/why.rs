@@ -1,28 +1,21 @@
-//! `/v1/why` and `/v1/why-not`. Commits wait while an explanation is found, but not while it is
-//! written out.
+//! `/v1/why` and `/v1/why-not`.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use axum::extract::State;
 use axum::http::HeaderValue;
 use axum::response::Response;
 use serde::Deserialize;
 use serde_json::json;
-use tidelog_dataflow::Reader;
 use tidelog_lang::proof::{self, Evidence, Extent, Proof};
-use tidelog_lang::{Program, RelationId, Stopped, Value, parse_fact, show_fact};
+use tidelog_lang::{Program, Value, show_fact};
 
 use super::body::Params;
 use super::reply;
 use crate::api::{ApiError, Code, WARNINGS_HEADER};
-use crate::catalog::diagnosed;
-use crate::query::seconds;
-use crate::shared::{Live, Shared, blocking};
-use crate::warnings;
+use crate::database::{Reads, blocking, warnings};
 
 const DEFAULT_LIMIT: usize = 10_000;
-const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
 const TEXT: &str = "text/plain; charset=utf-8";
 const DOT: &str = "text/vnd.graphviz; charset=utf-8";
 
@@ -60,7 +53,7 @@ enum WhyNotFormat {
 }
 
 pub(super) async fn why(
-    State(shared): State<Arc<Shared>>,
+    State(reads): State<Arc<Reads>>,
     Params(request): Params<WhyRequest>,
 ) -> Result<Response, ApiError> {
     let limit = Some(request.limit.unwrap_or(DEFAULT_LIMIT)).filter(|&it| it > 0);
@@ -71,7 +64,7 @@ pub(super) async fn why(
         let absent = || show_fact(&program.relations[id].name, row).to_string();
         Ok(steps.map(|steps| (program.clone(), steps)).ok_or_else(absent))
     };
-    let (version, found, warnings) = explain(&shared, request.q, request.timeout, prove).await?;
+    let (version, found, warnings) = reads.explain(request.q, request.timeout, prove).await?;
     let (program, steps) = found.map_err(|fact| {
         let message = format!("{fact} does not hold; why-not shows what blocks it");
         ApiError::new(Code::FactAbsent, message).at_version(version).with_warnings(warnings.clone())
@@ -95,13 +88,13 @@ pub(super) async fn why(
 }
 
 pub(super) async fn why_not(
-    State(shared): State<Arc<Shared>>,
+    State(reads): State<Arc<Reads>>,
     Params(request): Params<WhyNotRequest>,
 ) -> Result<Response, ApiError> {
     let find = |program: &Arc<Program>, evidence: &dyn Evidence, id, row: &[Value]| {
         proof::why_not(program, evidence, id, row)
     };
-    let (version, answer, warnings) = explain(&shared, request.q, request.timeout, find).await?;
+    let (version, answer, warnings) = reads.explain(request.q, request.timeout, find).await?;
     if let Some(WhyNotFormat::Text) = request.format {
         return Ok(with_header(reply::typed(TEXT, answer.to_string().into()), &warnings));
     }
@@ -127,34 +120,4 @@ fn with_header(mut response: Response, warnings: &[String]) -> Response {
         response.headers_mut().insert(WARNINGS_HEADER, value);
     }
     response
-}
-
-/// Reads `fact`, and has `search` explain it from the rows of one version. Gives that version, what
-/// was found, and the warnings about `fact`.
-async fn explain<T: Send + 'static>(
-    shared: &Shared,
-    fact: String,
-    timeout: Option<f64>,
-    search: impl Fn(&Arc<Program>, &dyn Evidence, RelationId, &[Value]) -> Result<T, Stopped>
-    + Send
-    + 'static,
-) -> Result<(u64, T, Vec<String>), ApiError> {
-    let default = DEFAULT_TIMEOUT.min(shared.limits.query_timeout);
-    let timeout = timeout.map_or(Ok(default), |it| seconds("timeout", it))?;
-    let warnings = warnings::of_fact(&shared.catalog().program, &fact);
-    let look = move |live: &Live, reader: &Reader| {
-        let (name, row) =
-            parse_fact(&fact).map_err(|errors| diagnosed(Code::InvalidGoal, &errors))?;
-        let id = live.catalog.relation(&name)?;
-        let row = live.program.coerce_row(id, row)?;
-        let evidence = reader.evidence(&live.views, timeout);
-        search(&live.program, &evidence, id, &row).map_err(|Stopped(cause)| match evidence.tick() {
-            Err(_) => ApiError::new(Code::Timeout, format!("{cause}; --timeout allows longer")),
-            Ok(()) => ApiError::new(Code::Unavailable, cause),
-        })
-    };
-    match shared.read(look).await {
-        Ok((version, found)) => Ok((version, found, warnings)),
-        Err(error) => Err(error.with_warnings(warnings)),
-    }
 }

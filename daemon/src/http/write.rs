@@ -11,45 +11,48 @@ use tidelog_dataflow::Filter;
 use tidelog_formats::{JsonRow, MAX_LINE_BYTES, from_json};
 use tidelog_lang::Row;
 
-use super::body::{self, Chunks, LONG_BODY, NoParams, Params};
+use super::body::{self, Bodies, NoParams, Params, parse_chunk};
 use super::receipt::{receipt, warned};
 use super::reply;
-use crate::api::{ApiError, Change, Code, Op, TransactionRequest};
-use crate::commit::{Draft, Edit, Transaction, WriteWarnings};
-use crate::shared::{Shared, blocking};
+use super::warnings::WriteWarnings;
+use crate::api::{self, ApiError, Code, Op, TransactionRequest};
+use crate::database::{Change, Draft, Transaction, Writes};
+use crate::sources::Sources;
 
 pub(super) async fn transaction(
-    State(shared): State<Arc<Shared>>,
+    State(writes): State<Arc<Writes>>,
+    State(sources): State<Arc<Sources>>,
+    State(bodies): State<Bodies>,
     _: Params<NoParams>,
     body: Body,
 ) -> Result<Response, ApiError> {
-    let (bytes, turn) = body::whole(&shared, body).await?;
-    shared.session().await?;
-    let (daemon, is_long) = (shared.clone(), bytes.len() >= LONG_BODY);
-    let read = move || read_transaction(&daemon, body::parse(&bytes)?);
-    let transaction = if is_long { blocking(read).await? } else { read() };
-    let (transaction, warnings) = transaction.inspect_err(|_| shared.metrics.refused.inc())?;
-    let pending = shared.submit(transaction, None).await;
+    let (bytes, turn) = bodies.whole(body).await?;
+    writes.state().ready().await?;
+    let (draft, warnings) = (writes.draft(), WriteWarnings::new(&writes, sources));
+    let read =
+        parse_chunk(bytes.len(), move || read_transaction(body::parse(&bytes)?, draft, warnings));
+    let (transaction, warnings) = read.await?.inspect_err(|_| writes.count_refusal())?;
+    let pending = writes.submit(transaction, None).await;
     drop(turn);
     Ok(receipt(warned(pending.await, warnings)?, reply::JSON, Vec::new()))
 }
 
 /// The transaction, and the warnings about it.
 fn read_transaction(
-    shared: &Arc<Shared>,
     request: TransactionRequest,
+    mut draft: Draft,
+    mut warnings: WriteWarnings,
 ) -> Result<(Transaction, Vec<String>), ApiError> {
     let TransactionRequest { changes, id, if_version, dry_run, inverse } = request;
-    let (mut draft, mut warnings) = (Draft::new(shared.clone()), WriteWarnings::default());
     let is_one = changes.len() == 1;
     for (number, change) in (1..).zip(changes) {
         let place = (!is_one).then(|| from_fn(move |out| write!(out, "change {number}")));
         let added = match change {
-            Change { op, relation: Some(relation), row: Some(row), fact: None } => {
+            api::Change { op, relation: Some(relation), row: Some(row), fact: None } => {
                 draft.change(op, &relation, row.0)
             }
-            Change { op, relation: None, row: None, fact: Some(text) } => {
-                warnings.check_fact(shared, &text, place.as_ref());
+            api::Change { op, relation: None, row: None, fact: Some(text) } => {
+                warnings.check_fact(&text, place.as_ref());
                 draft.spelled(op, &text)
             }
             _ => Err(ApiError::new(
@@ -59,13 +62,16 @@ fn read_transaction(
         };
         if let Err(error) = added {
             let error = place.into_iter().fold(error, ApiError::within);
-            return Err(error.with_warnings(warnings.take(shared, &[])));
+            return Err(error.with_warnings(warnings.take(&[])));
         }
     }
     let changes = draft.take();
-    let warnings = warnings.take(shared, &changes);
+    let warnings = warnings.take(&changes);
     let wants_stored = inverse;
-    Ok((Transaction { changes, id, if_version, dry_run, wants_stored, source: None }, warnings))
+    Ok((
+        Transaction { changes, id, if_version, dry_run, wants_stored, source: Vec::new() },
+        warnings,
+    ))
 }
 
 #[derive(Deserialize)]
@@ -81,41 +87,31 @@ pub(super) struct LoadParams {
 }
 
 pub(super) async fn load(
-    State(shared): State<Arc<Shared>>,
+    State(writes): State<Arc<Writes>>,
+    State(sources): State<Arc<Sources>>,
+    State(bodies): State<Bodies>,
     Params(LoadParams { relation, replace, dry_run, if_version, id }): Params<LoadParams>,
     body: Body,
 ) -> Result<Response, ApiError> {
-    let (mut chunks, mut draft) = (Chunks::new(body), Draft::new(shared.clone()));
-    shared.session().await?;
-    shared.catalog().base(&relation)?;
+    let (mut chunks, mut draft) = (bodies.chunks(body), writes.draft());
+    writes.state().ready().await?;
+    writes.state().catalog().base(&relation)?;
     if replace {
-        draft.push(Edit::RetractMatching(relation.clone(), Filter::default()))?;
+        draft.push(Change::RetractMatching(relation.clone(), Filter::default()))?;
     }
-    let (mut unread, mut number, mut is_whole) = (Vec::new(), 0, false);
+    let (mut lines, mut is_whole) =
+        (Lines { relation: relation.clone(), draft, unread: Vec::new(), count: 0 }, false);
     while !is_whole {
-        let chunk = chunks.next().await?;
+        let chunk = chunks.next(lines.count > 0 || !lines.unread.is_empty()).await?;
         is_whole = chunk.is_none();
         let chunk = chunk.unwrap_or_else(|| "\n".into());
-        let end = chunk.iter().rposition(|&byte| byte == b'\n').map(|end| unread.len() + end);
-        unread.extend_from_slice(&chunk);
-        for line in end.iter().flat_map(|&end| unread[..end].split(|&byte| byte == b'\n')) {
-            number += 1;
-            let added = read_row(line)
-                .and_then(|row| row.map_or(Ok(()), |row| draft.change(Op::Insert, &relation, row)));
-            added.map_err(|error| error.at_line(number))?;
-        }
-        unread.drain(..end.map_or(0, |end| end + 1));
-        if unread.len() > MAX_LINE_BYTES {
-            let message = format!("the line is longer than {} MB", MAX_LINE_BYTES >> 20);
-            return Err(ApiError::new(Code::TooLarge, message).at_line(number + 1));
-        }
-        tokio::task::yield_now().await;
+        lines = parse_chunk(chunk.len(), move || lines.read(&chunk).map(|()| lines)).await??;
     }
-    let changes = draft.take();
-    let only_retracts = matches!(changes[..], [Edit::RetractMatching(..)]);
-    let warnings = WriteWarnings::default().take(&shared, &changes);
+    let changes = lines.draft.take();
+    let only_retracts = matches!(changes[..], [Change::RetractMatching(..)]);
+    let warnings = WriteWarnings::new(&writes, sources).take(&changes);
     let transaction = Transaction { changes, id, if_version, dry_run, ..Transaction::default() };
-    let mut committed = warned(shared.submit(transaction, None).await.await, warnings)?;
+    let mut committed = warned(writes.submit(transaction, None).await.await, warnings)?;
     if only_retracts && committed.retracted > 0 && !committed.duplicate {
         let verb = if dry_run { "would empty" } else { "emptied" };
         let facts = match committed.retracted {
@@ -126,6 +122,35 @@ pub(super) async fn load(
         committed.receipt.warnings.push(warning);
     }
     Ok(receipt(committed, reply::JSON, Vec::new()))
+}
+
+/// The rows of a load, one on each line.
+struct Lines {
+    relation: String,
+    draft: Draft,
+    /// The start of the next line, and how many came before it.
+    unread: Vec<u8>,
+    count: u64,
+}
+
+impl Lines {
+    fn read(&mut self, chunk: &[u8]) -> Result<(), ApiError> {
+        let Self { relation, draft, unread, count } = self;
+        let end = chunk.iter().rposition(|&byte| byte == b'\n').map(|end| unread.len() + end);
+        unread.extend_from_slice(chunk);
+        for line in end.iter().flat_map(|&end| unread[..end].split(|&byte| byte == b'\n')) {
+            *count += 1;
+            let added = read_row(line)
+                .and_then(|row| row.map_or(Ok(()), |row| draft.change(Op::Insert, relation, row)));
+            added.map_err(|error| error.at_line(*count))?;
+        }
+        unread.drain(..end.map_or(0, |end| end + 1));
+        if unread.len() > MAX_LINE_BYTES {
+            let message = format!("the line is longer than {} MB", MAX_LINE_BYTES >> 20);
+            return Err(ApiError::new(Code::TooLarge, message).at_line(*count + 1));
+        }
+        Ok(())
+    }
 }
 
 /// `None` for a blank line.

@@ -10,6 +10,7 @@ use serde::Deserialize;
 use tidelog_formats::{Encoding, Error, read_text};
 use toml::Spanned;
 
+use super::feed::Policy;
 use super::mirror::Mapping;
 use super::{debezium, postgres, upstream};
 
@@ -30,8 +31,7 @@ impl fmt::Debug for Config {
 #[derive(Clone)]
 pub(super) struct Source {
     pub(super) kind: Kind,
-    /// Whether a bad record is skipped, rather than stopping the source.
-    pub(super) skips: bool,
+    pub(super) policy: Policy,
 }
 
 #[derive(Clone)]
@@ -100,6 +100,8 @@ enum OnError {
 struct Section {
     kind: KindName,
     on_error: Option<OnError>,
+    #[serde(default)]
+    coalesce: bool,
     path: Option<PathBuf>,
     encoding: Option<String>,
     url: Option<String>,
@@ -175,7 +177,7 @@ impl Config {
             name = absolute(path).unwrap_or_default().display().to_string();
         }
         let kind = Kind::File { path: path.into(), encoding: Encoding::default() };
-        self.sources.insert(name, Source { kind, skips: false });
+        self.sources.insert(name, Source { kind, policy: Policy::default() });
     }
 }
 
@@ -263,7 +265,11 @@ impl Section {
                 Kind::Tidelog(upstream::Options::new(&url?, token, ca_file.as_deref(), views)?)
             }
         };
-        Ok(Source { kind, skips: self.on_error == Some(OnError::Skip) })
+        if self.coalesce && kind.is_pushed() {
+            return Err("`coalesce` needs a `path`: each request commits its own events".into());
+        }
+        let skips = self.on_error == Some(OnError::Skip);
+        Ok(Source { kind, policy: Policy { skips, coalesces: self.coalesce } })
     }
 }
 

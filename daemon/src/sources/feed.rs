@@ -3,6 +3,7 @@
 use std::collections::{HashMap, VecDeque};
 use std::fmt::Display;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, SystemTime};
 
 use serde::de::DeserializeOwned;
@@ -11,13 +12,24 @@ use tidelog_dataflow::Filter;
 use tidelog_lang::{Relation, Value};
 use tidelog_storage::{Sign, SourceUpdate, StateRows, Table};
 
+use super::handle::SourceHandle;
 use crate::api::{ApiError, Code};
-use crate::catalog::Catalog;
-use crate::commit::{Edit, Pending, Transaction};
-use crate::source::SourceHandle;
+use crate::database::{Appender, Catalog, Change, Pending, Transaction};
 
 /// How many transactions may await their answer.
 const WINDOW: usize = 512;
+/// If they are coalesced: how many may, and the most changes that each takes in.
+const COALESCED_WINDOW: usize = 4;
+const COALESCED_CHANGES: usize = 1 << 16;
+
+/// What a source's section says of all kinds.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Policy {
+    /// Whether a bad record is skipped, rather than stopping the source.
+    pub(super) skips: bool,
+    /// Whether a transaction joins the one before, if that is still waiting.
+    pub(super) coalesces: bool,
+}
 
 /// Why an attempt ends.
 #[derive(Debug)]
@@ -55,7 +67,7 @@ pub(super) type State = HashMap<String, Vec<Arc<[Value]>>>;
 /// A transaction that is being put together.
 #[derive(Default)]
 pub(super) struct Draft {
-    pub(super) edits: Vec<Edit>,
+    pub(super) changes: Vec<Change>,
     /// When it happened at the source.
     pub(super) time: Option<SystemTime>,
     cleared: Vec<String>,
@@ -63,16 +75,16 @@ pub(super) struct Draft {
     state_changes: usize,
 }
 
-impl From<Vec<Edit>> for Draft {
-    fn from(edits: Vec<Edit>) -> Self {
-        Self { edits, ..Self::default() }
+impl From<Vec<Change>> for Draft {
+    fn from(changes: Vec<Change>) -> Self {
+        Self { changes, ..Self::default() }
     }
 }
 
 impl Draft {
     /// How many changes to facts and state were made to it, also those that a later one replaced.
     pub(super) fn len(&self) -> usize {
-        self.edits.len() + self.state_changes
+        self.changes.len() + self.state_changes
     }
 
     pub(super) fn is_empty(&self) -> bool {
@@ -80,7 +92,7 @@ impl Draft {
     }
 
     pub(super) fn clear_relation(&mut self, relation: &str) {
-        self.edits.push(Edit::RetractMatching(relation.into(), Filter::default()));
+        self.changes.push(Change::RetractMatching(relation.into(), Filter::default()));
     }
 
     pub(super) fn clear_state(&mut self, name: &str) {
@@ -111,20 +123,23 @@ struct InFlight {
     answer: Pending,
     place: String,
     time: Option<SystemTime>,
-    has_edits: bool,
+    /// The source's transactions in it, and how many of those have changes.
+    transactions: usize,
+    with_changes: u64,
+    appender: Option<Appender>,
 }
 
 pub(super) struct Feed {
     pub(super) handle: SourceHandle,
     /// The program that this attempt was set up for.
     pub(super) catalog: Arc<Catalog>,
-    skips: bool,
+    policy: Policy,
     skipped: u64,
     in_flight: VecDeque<InFlight>,
 }
 
 impl Feed {
-    pub(super) fn new(handle: &SourceHandle, skips: bool) -> Self {
+    pub(super) fn new(handle: &SourceHandle, policy: Policy) -> Self {
         handle.resume();
         let stored = handle.position().and_then(|text| serde_json::from_str(&text).ok());
         let stored: Option<Stored<serde::de::IgnoredAny>> = stored;
@@ -132,8 +147,8 @@ impl Feed {
         handle.report(|status| {
             (status.position, status.skipped) = (stored.map(|it| it.place), skipped)
         });
-        let (handle, catalog) = (handle.clone(), handle.shared.catalog());
-        Self { handle, catalog, skips, skipped, in_flight: VecDeque::new() }
+        let (handle, catalog) = (handle.clone(), handle.host.writes.state().catalog());
+        Self { handle, catalog, policy, skipped, in_flight: VecDeque::new() }
     }
 
     /// The position that was last committed.
@@ -153,7 +168,7 @@ impl Feed {
 
     pub(super) fn state_named(&self, wanted: impl Fn(&str) -> bool) -> Result<State> {
         let mut state = State::new();
-        let store = &self.handle.shared.store;
+        let store = &self.handle.host.store;
         let is_wanted = |table: &Table| self.own_name(table).is_some_and(&wanted);
         if store.tables().iter().any(is_wanted) {
             let read = store.snapshot().read(is_wanted, |table, rows| {
@@ -168,7 +183,7 @@ impl Feed {
 
     /// A transaction that starts by dropping all state.
     pub(super) fn without_state(&self) -> Draft {
-        let tables = self.handle.shared.store.tables();
+        let tables = self.handle.host.store.tables();
         let cleared = tables.iter().filter_map(|table| self.own_name(table)).map(Into::into);
         Draft { cleared: cleared.collect(), ..Draft::default() }
     }
@@ -203,15 +218,43 @@ impl Feed {
     }
 
     fn send(&mut self, draft: Draft, position: Option<String>, place: String) -> Result<()> {
-        let Draft { edits, time, cleared, mut rows, .. } = draft;
+        let Draft { changes, time, cleared, mut rows, .. } = draft;
         rows.sort_by_key(|rows| rows.sign == Sign::Retract);
         let source =
-            Some(SourceUpdate { source: self.handle.name().into(), position, cleared, rows });
-        let has_edits = !edits.is_empty();
-        let answer =
-            self.handle.submit(Transaction { changes: edits, source, ..Default::default() });
-        self.in_flight.push_back(InFlight { answer, place, time, has_edits });
-        self.wait_until(WINDOW)
+            vec![SourceUpdate { source: self.handle.name().into(), position, cleared, rows }];
+        let with_changes = u64::from(!changes.is_empty());
+        let mut transaction = Transaction { changes, source, ..Transaction::default() };
+        let is_suspect =
+            self.handle.suspects.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(1)).is_ok();
+        let coalesces = self.policy.coalesces && !is_suspect;
+        if let Some(last) = self.in_flight.back_mut().filter(|_| coalesces)
+            && last
+                .appender
+                .as_ref()
+                .is_some_and(|open| open.append(&mut transaction, COALESCED_CHANGES))
+        {
+            (last.place, last.time) = (place, time);
+            last.transactions += 1;
+            last.with_changes += with_changes;
+            return Ok(());
+        }
+        let (host, chain) = (&self.handle.host, self.handle.chain());
+        let (answer, appender) = host.runtime.block_on(async {
+            if !coalesces {
+                return (host.writes.submit(transaction, Some(chain)).await, None);
+            }
+            let (answer, appender) = host.writes.submit_open(transaction, chain).await;
+            (answer, Some(appender))
+        });
+        self.in_flight.push_back(InFlight {
+            answer,
+            place,
+            time,
+            transactions: 1,
+            with_changes,
+            appender,
+        });
+        self.wait_until(if coalesces { COALESCED_WINDOW } else { WINDOW })
     }
 
     /// Waits until all that was submitted is durable.
@@ -221,16 +264,24 @@ impl Feed {
 
     fn wait_until(&mut self, in_flight: usize) -> Result<()> {
         while self.in_flight.len() > in_flight {
-            let Some(InFlight { answer, place, time, has_edits }) = self.in_flight.pop_front()
+            let Some(InFlight { answer, place, time, transactions, with_changes, .. }) =
+                self.in_flight.pop_front()
             else {
                 break;
             };
             if let Err(error) = answer.wait() {
                 self.in_flight.drain(..).for_each(|later| drop(later.answer.wait()));
-                return Err(error.within(format!("the transaction that ends at {place}")).into());
+                return match error.within(format!("the transaction that ends at {place}")).into() {
+                    // Those before the culprit are to commit, and the error is to name its place.
+                    Failure::Stop(_) if transactions > 1 => {
+                        self.handle.suspects.store(transactions, Relaxed);
+                        Err(Failure::Restart)
+                    }
+                    failure => Err(failure),
+                };
             }
             self.handle.report(|status| {
-                status.transactions += u64::from(has_edits);
+                status.transactions += with_changes;
                 status.lag_seconds = time.map(|it| it.elapsed().unwrap_or_default().as_secs_f64());
                 (status.position, status.state) = (Some(place), "running".into());
                 status.error = status.error.take().filter(|_| self.skipped > 0);
@@ -275,12 +326,12 @@ impl Feed {
     }
 
     pub(super) fn skips(&self) -> bool {
-        self.skips
+        self.policy.skips
     }
 
     /// Stops the source, unless it is set to skip. `error` names the place and the cause.
     pub(super) fn bad_record(&mut self, error: impl Display) -> Result<()> {
-        if !self.skips {
+        if !self.policy.skips {
             return Err(Failure::stop(error));
         }
         self.skipped += 1;
@@ -294,7 +345,7 @@ impl Feed {
     }
 
     fn has_new_program(&self) -> bool {
-        !Arc::ptr_eq(&self.catalog, &self.handle.shared.catalog())
+        !Arc::ptr_eq(&self.catalog, &self.handle.host.writes.state().catalog())
     }
 
     /// Ends the attempt if the daemon is stopping, or has a new program.
@@ -305,10 +356,10 @@ impl Feed {
 
     /// Waits for `work`, unless the daemon stops first.
     pub(super) fn wait<T>(&self, work: impl Future<Output = T>) -> Result<T> {
-        self.handle.shared.runtime.block_on(async {
+        self.handle.host.runtime.block_on(async {
             tokio::select! {
                 biased;
-                () = self.handle.stopping() => Err(Failure::Restart),
+                () = self.handle.host.writes.state().stopping() => Err(Failure::Restart),
                 done = work => Ok(done),
             }
         })

@@ -4,7 +4,8 @@ use tidelog_formats::{Encoding, Entry, LogReader, Op, Position};
 
 use super::feed::{Failure, Feed, Result};
 use super::follow::{Format, Origin};
-use crate::commit::{Draft, LoggedWarnings};
+use super::warnings::LoggedWarnings;
+use crate::database::Draft;
 
 pub(super) struct ChangeLog {
     encoding: Encoding,
@@ -32,7 +33,7 @@ enum Line {
 
 impl ChangeLog {
     pub(super) fn new(feed: &Feed, encoding: Encoding) -> Self {
-        let draft = Draft::new(feed.handle.shared.clone());
+        let draft = feed.handle.host.writes.draft();
         Self {
             encoding,
             reader: LogReader::new(),
@@ -130,7 +131,7 @@ impl Format for ChangeLog {
                 _ => {}
             }
             if let Some(fact) = self.reader.doubtful_fact() {
-                self.warnings.check_fact(&feed.handle.shared, fact, origin.place(at.line));
+                self.warnings.check_fact(&feed.catalog.program, fact, origin.place(at.line));
             }
             if !matches!(entry, Entry::Heartbeat { .. }) {
                 self.is_open = !matches!(entry, Entry::Commit { .. });

@@ -15,7 +15,7 @@ use tidelog_storage::{Sign, Table};
 
 use super::cell::Cell;
 use super::feed::{self, Draft, Feed};
-use crate::commit::Edit;
+use crate::database::Change;
 
 /// One entry of a source's `relations`.
 #[derive(Clone, Debug)]
@@ -203,7 +203,7 @@ impl Mirror {
     /// Adds a row whose key is new, or one more of a row that has no other key than itself.
     pub(super) fn add(&mut self, row: Arc<[Value]>, draft: &mut Draft) {
         draft.change_state(&self.name, Sign::Insert, row.clone());
-        self.admit(row, Some(&mut draft.edits));
+        self.admit(row, Some(&mut draft.changes));
     }
 
     /// Adds a row in place of any with its key.
@@ -214,12 +214,12 @@ impl Mirror {
         }
     }
 
-    fn admit(&mut self, row: Arc<[Value]>, mut edits: Option<&mut Vec<Edit>>) {
+    fn admit(&mut self, row: Arc<[Value]>, mut changes: Option<&mut Vec<Change>>) {
         for target in &mut self.targets {
             let Some(fact) = target.fact_or_count(&row, 1) else { continue };
             let entry = target.counts.entry(fact);
-            if let (Entry::Vacant(new), Some(edits)) = (&entry, &mut edits) {
-                edits.push(Edit::Insert(target.relation.clone(), new.key().to_vec()));
+            if let (Entry::Vacant(new), Some(changes)) = (&entry, &mut changes) {
+                changes.push(Change::Insert(target.relation.clone(), new.key().to_vec()));
             }
             *entry.or_default() += 1;
         }
@@ -239,7 +239,7 @@ impl Mirror {
                 *count.get_mut() -= 1;
                 if *count.get() == 0 {
                     let fact = count.remove_entry().0.to_vec();
-                    draft.edits.push(Edit::Retract(target.relation.clone(), fact));
+                    draft.changes.push(Change::Retract(target.relation.clone(), fact));
                 }
             }
         }
@@ -265,7 +265,7 @@ impl Mirror {
 
     /// Whether a relation that should have facts has none, as after it was dropped and put back.
     pub(super) fn has_lost_facts(&self, feed: &Feed) -> bool {
-        let tables = feed.handle.shared.store.tables();
+        let tables = feed.handle.host.store.tables();
         let is_stored = |it: &Target| tables.contains(&Table::Facts(it.relation.clone()));
         self.targets.iter().any(|target| !target.counts.is_empty() && !is_stored(target))
     }
@@ -273,10 +273,10 @@ impl Mirror {
     /// Makes each relation hold just the facts that the rows give.
     pub(super) fn refill(&self, feed: &Feed, draft: &mut Draft) -> feed::Result<()> {
         for target in &self.targets {
-            let mut bulk = feed.handle.bulk(&target.relation)?;
+            let mut bulk = feed.handle.host.writes.bulk(&target.relation)?;
             target.counts.keys().try_for_each(|fact| bulk.push(fact.to_vec()))?;
             draft.clear_relation(&target.relation);
-            draft.edits.push(Edit::InsertAll(bulk));
+            draft.changes.push(Change::InsertAll(bulk));
         }
         Ok(())
     }

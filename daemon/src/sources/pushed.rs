@@ -1,79 +1,115 @@
 //! What requests do to sources: push Debezium events to one, or forget one.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use tidelog_formats::Position;
 
-use super::config::{Kind, Source};
+use super::config::{Config, Kind, Source};
 use super::debezium::Events;
-use super::feed::{self, Failure, Feed};
+use super::feed::{self, Failure, Feed, Policy};
 use super::follow::{Format, Origin};
+use super::handle::{Host, SourceHandle};
 use crate::api::{ApiError, Code, Pushed};
-use crate::catalog::Catalog;
-use crate::shared::{Shared, shutting_down};
-use crate::source::SourceHandle;
+use crate::database::{Catalog, shutting_down};
 
 /// The source that takes events when the config file has none for them.
 const UNCONFIGURED: &str = "debezium";
 
 /// A source that requests feed, as the last of them left it.
-pub(super) struct Inbox {
+struct Inbox {
     handle: SourceHandle,
     /// `None` after a failure, when the mirrors may be ahead of the store.
     ready: Option<(Arc<Catalog>, Events)>,
 }
 
-impl Inbox {
-    pub(super) fn new(handle: SourceHandle) -> Self {
-        Self { handle, ready: None }
-    }
-}
+/// By name.
+#[derive(Default)]
+pub(super) struct Inboxes(BTreeMap<String, Inbox>);
 
-/// Applies lines of Debezium events, the first of which is line `skipped_lines + 1`. It blocks.
-pub(crate) fn push(
-    shared: &Arc<Shared>,
-    name: Option<&str>,
-    skipped_lines: u64,
-    lines: &[u8],
-) -> Result<Pushed, ApiError> {
-    let (name, source) = find(shared, name)?;
-    let Kind::Debezium { options, .. } = &source.kind else { unreachable!("it is pushed") };
-    let mut inboxes = shared.feeders.inboxes.lock();
-    if shared.is_stopping() {
-        return Err(shutting_down());
+impl Inboxes {
+    pub(super) fn add(&mut self, handle: SourceHandle, policy: Policy) {
+        Feed::new(&handle, policy).report("waiting", None);
+        self.0.insert(handle.name().into(), Inbox { handle, ready: None });
     }
-    let new = || Inbox::new(shared.source(&name, source.kind.name()));
-    let Inbox { handle, ready } = inboxes.entry(name.clone()).or_insert_with(new);
-    let mut feed = Feed::new(handle, source.skips);
-    let skipped = feed.skipped();
-    let mut apply = || -> feed::Result<_> {
-        let mut events = match ready.take() {
-            Some((catalog, events)) if Arc::ptr_eq(&catalog, &feed.catalog) => events,
-            _ => Events::new(&mut feed, options)?,
-        };
-        let origin = Origin::default();
-        if skipped_lines == 0 {
-            events.begin_input();
+
+    /// See [`Sources::push`](super::Sources::push).
+    pub(super) fn push(
+        &mut self,
+        host: &Arc<Host>,
+        (name, source): (String, Source),
+        skipped_lines: u64,
+        lines: &[u8],
+    ) -> Result<Pushed, ApiError> {
+        let Kind::Debezium { options, .. } = &source.kind else { unreachable!("it is pushed") };
+        if host.writes.state().is_stopping() {
+            return Err(shutting_down());
         }
-        events.seek(Position { offset: 0, line: skipped_lines }, &[])?;
-        events.read(Some(lines), &mut feed, &origin)?;
-        events.read(None, &mut feed, &origin)?;
-        events.pause(&mut feed).map(|()| events)
-    };
-    let outcome = apply();
-    let mut events = feed.drain().and(outcome).map_err(|failure| {
-        let error = refusal(failure);
-        feed.report("waiting", Some(error.to_string()));
-        error
-    })?;
-    feed.report("waiting", None);
-    let (count, held) = (std::mem::take(&mut events.count), events.held());
-    *ready = Some((feed.catalog.clone(), events));
-    Ok(Pushed { version: shared.durable(), events: count, skipped: feed.skipped() - skipped, held })
+        let new =
+            || Inbox { handle: SourceHandle::new(host, &name, source.kind.name()), ready: None };
+        let Inbox { handle, ready } = self.0.entry(name.clone()).or_insert_with(new);
+        let mut feed = Feed::new(handle, source.policy);
+        let skipped = feed.skipped();
+        let mut apply = || -> feed::Result<_> {
+            let mut events = match ready.take() {
+                Some((catalog, events)) if Arc::ptr_eq(&catalog, &feed.catalog) => events,
+                _ => Events::new(&mut feed, options)?,
+            };
+            let origin = Origin::default();
+            if skipped_lines == 0 {
+                events.begin_input();
+            }
+            events.seek(Position { offset: 0, line: skipped_lines }, &[])?;
+            events.read(Some(lines), &mut feed, &origin)?;
+            events.read(None, &mut feed, &origin)?;
+            events.pause(&mut feed).map(|()| events)
+        };
+        let outcome = apply();
+        let mut events = feed.drain().and(outcome).map_err(|failure| {
+            let error = refusal(failure);
+            feed.report("waiting", Some(error.to_string()));
+            error
+        })?;
+        feed.report("waiting", None);
+        let (count, held) = (std::mem::take(&mut events.count), events.held());
+        *ready = Some((feed.catalog.clone(), events));
+        Ok(Pushed {
+            version: host.writes.state().durable(),
+            events: count,
+            skipped: feed.skipped() - skipped,
+            held,
+        })
+    }
+
+    /// `configured` is the source's section, if it has one.
+    pub(super) fn forget(
+        &mut self,
+        host: &Arc<Host>,
+        name: &str,
+        configured: Option<&Source>,
+    ) -> Result<(), ApiError> {
+        if configured.is_some_and(|source| !source.kind.is_pushed()) {
+            return Err(ApiError::new(
+                Code::BadRequest,
+                "the source is running; restart the daemon without it first",
+            ));
+        }
+        if !host.store.positions().contains_key(name) {
+            return Err(ApiError::new(Code::NotFound, "the store knows no source by this name"));
+        }
+        self.0.remove(name);
+        let mut feed = Feed::new(&SourceHandle::new(host, name, "debezium"), Policy::default());
+        let outcome = feed.forget().map_err(refusal);
+        match configured {
+            Some(_) => Feed::new(&feed.handle, Policy::default()).report("waiting", None),
+            None => drop(host.statuses.lock().remove(name)),
+        }
+        outcome
+    }
 }
 
-fn find(shared: &Shared, name: Option<&str>) -> Result<(String, Source), ApiError> {
-    let config = shared.feeders.config.get().ok_or_else(starting)?;
+/// The source that takes the events which are sent to `name`.
+pub(super) fn find(config: &Config, name: Option<&str>) -> Result<(String, Source), ApiError> {
     let mut pushed = config.sources.iter().filter(|(_, source)| source.kind.is_pushed());
     let unconfigured =
         name.is_none_or(|it| it == UNCONFIGURED) && !config.sources.contains_key(UNCONFIGURED);
@@ -85,40 +121,13 @@ fn find(shared: &Shared, name: Option<&str>) -> Result<(String, Source), ApiErro
         (Some((name, source)), _) => Ok((name.clone(), source.clone())),
         (None, _) if unconfigured => {
             let kind = Kind::Debezium { path: None, options: Default::default() };
-            Ok((UNCONFIGURED.into(), Source { kind, skips: false }))
+            Ok((UNCONFIGURED.into(), Source { kind, policy: Policy::default() }))
         }
         (None, _) => {
             let message = "no such source takes events; the config file needs one of kind `debezium` with no `path`";
             Err(ApiError::new(Code::NotFound, message))
         }
     }
-}
-
-/// Drops the position and the state of a source that has no thread. Its facts stay. It blocks.
-pub(crate) fn forget(shared: &Arc<Shared>, name: &str) -> Result<(), ApiError> {
-    let configured = shared.feeders.config.get().ok_or_else(starting)?.sources.get(name);
-    if configured.is_some_and(|source| !source.kind.is_pushed()) {
-        return Err(ApiError::new(
-            Code::BadRequest,
-            "the source is running; restart the daemon without it first",
-        ));
-    }
-    let mut inboxes = shared.feeders.inboxes.lock();
-    if !shared.store.positions().contains_key(name) {
-        return Err(ApiError::new(Code::NotFound, "the store knows no source by this name"));
-    }
-    inboxes.remove(name);
-    let mut feed = Feed::new(&shared.source(name, "debezium"), false);
-    let outcome = feed.forget().map_err(refusal);
-    match configured {
-        Some(_) => Feed::new(&feed.handle, false).report("waiting", None),
-        None => drop(shared.sources.lock().remove(name)),
-    }
-    outcome
-}
-
-fn starting() -> ApiError {
-    ApiError::new(Code::Unavailable, "the daemon is starting")
 }
 
 fn refusal(failure: Failure) -> ApiError {

@@ -14,7 +14,7 @@ use ureq::tls::{PemItem, RootCerts, TlsConfig};
 
 use super::feed::{Failure, Feed, Result};
 use crate::api::{Code, ErrorBody};
-use crate::commit::{Draft, Edit};
+use crate::database::Change;
 
 const HEARTBEAT_SECONDS: &str = "2";
 /// How long the other side may be silent.
@@ -137,11 +137,11 @@ pub(super) fn run(feed: &mut Feed, options: &Options) -> Result<Infallible> {
     }
     let stored = feed.position::<Position>()?.filter(|it| it.signature == signature);
     // A relation with no facts may have been dropped and put back, which only a snapshot mends.
-    let tables = feed.handle.shared.store.tables();
+    let tables = feed.handle.host.store.tables();
     let has_facts = |view: &View| tables.contains(&Table::Facts(view.relation.clone()));
     let mut since = stored.filter(|_| options.views.iter().all(has_facts)).map(|it| it.version);
     let mut chunks = subscribe(options, since)?;
-    let (mut reader, mut draft) = (LogReader::new(), Draft::new(feed.handle.shared.clone()));
+    let (mut reader, mut draft) = (LogReader::new(), feed.handle.host.writes.draft());
     loop {
         feed.check()?;
         if chunks.is_empty() {
@@ -154,7 +154,7 @@ pub(super) fn run(feed: &mut Feed, options: &Options) -> Result<Infallible> {
             match entry {
                 Entry::Begin { snapshot: true } => {
                     for view in &options.views {
-                        draft.push(Edit::RetractMatching(
+                        draft.push(Change::RetractMatching(
                             view.relation.clone(),
                             Default::default(),
                         ))?;

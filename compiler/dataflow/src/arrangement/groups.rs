@@ -1,61 +1,105 @@
-//! A hash table of rows, grouped by key: one structure for lookup by key and by whole row.
+//! Rows grouped by key, in hash tables of bounded size, so that growing never moves many at once.
 //!
-//! A directory slot is `[header, key.., payload..]`. A small group lies in the payload; a larger one
-//! is a hash table of its own. Joins emit runs of rows with one key, and those meet in one small
-//! table, which stays in the cache.
-//!
-//! Each method takes the table's [`Shape`] and is always inlined, so that under [`specialise!`] the
-//! compiler sees constant widths.
+//! A table starts as one [`Segment`]. A full segment splits in two by the next bit of its keys' hashes,
+//! as in extendible hashing. Segments shrink, but never merge. A group that outgrows a segment becomes
+//! a table of its own, keyed by its other columns.
 
-use super::probing::{Probing, fresh_salt, home, is_full, is_sparse};
+use super::probing::hash;
+use super::segment::{Segment, Slot};
 use super::{Shape, specialise};
 use crate::rows::Word;
-use crate::rows::word::{EMPTY, prefetch, same};
 
-/// In a header: the payload is an index into `spilled`, and a salt. The rest of a header is the
-/// group's length plus one.
-const SPILLED: Word = 1 << 31;
-
-/// A group's place in the directory, good until a group is added or removed.
-pub(crate) type Slot = usize;
+/// The groups at which a segment splits. Small tests must split too.
+const MOST_GROUPS: usize = if cfg!(debug_assertions) { 13 } else { 13 << 10 };
+/// The rows at which a group becomes a table of its own.
+pub(super) const LARGE_GROUP: usize = 2 * MOST_GROUPS;
 
 #[derive(Default)]
 pub(crate) struct Groups {
-    directory: Box<[Word]>,
-    slots: usize,
-    groups: usize,
-    spilled: Vec<Box<[Word]>>,
-    free: Vec<Word>,
-    spilled_words: usize,
+    /// All groups, until it splits.
+    whole: Segment,
+    split: Option<Box<Split>>,
+    /// The large groups. An empty one is free.
+    large: Vec<Large>,
+}
+
+struct Split {
     salt: Word,
+    /// What leaves of a hash its index in `directory`.
+    shift: u32,
+    /// Positions in `segments`.
+    directory: Vec<u32>,
+    segments: Vec<Segment>,
+}
+
+#[derive(Default)]
+struct Large {
+    rows: Groups,
+    len: usize,
+}
+
+/// The rows with one key.
+#[derive(Clone, Copy)]
+pub(crate) struct Group<'a> {
+    table: &'a Groups,
+    segment: &'a Segment,
+    slot: Slot,
+}
+
+/// How far a scan has come: it has passed the keys whose hash with `salt` is below `hash`.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Position {
+    salt: Word,
+    hash: u64,
+}
+
+impl Position {
+    fn is_before(self, key: &[Word]) -> bool {
+        self.hash == 0 || hash(key, self.salt) >= self.hash
+    }
+}
+
+impl Split {
+    #[inline(always)]
+    fn position(&self, hash: u64) -> usize {
+        self.directory[(hash >> self.shift) as usize] as usize
+    }
 }
 
 impl Groups {
     #[inline(always)]
-    fn outer(&self, shape: Shape) -> Probing {
-        Probing { stride: shape.slot(), skip: 1, compared: shape.key, salt: self.salt }
+    fn segment(&self, shape: Shape, row: &[Word]) -> &Segment {
+        match &self.split {
+            None => &self.whole,
+            Some(split) => &split.segments[split.position(hash(&row[..shape.key], split.salt))],
+        }
     }
 
     #[inline(always)]
-    fn inner(&self, shape: Shape, slot: Slot) -> Probing {
-        let salt = self.directory[slot + 2 + shape.key];
-        Probing { stride: shape.entry(), skip: 0, compared: shape.value, salt }
+    fn segment_mut(&mut self, shape: Shape, row: &[Word]) -> (&mut Segment, &mut Vec<Large>) {
+        let Some(split) = &mut self.split else { return (&mut self.whole, &mut self.large) };
+        let position = split.position(hash(&row[..shape.key], split.salt));
+        (&mut split.segments[position], &mut self.large)
     }
 
-    pub(crate) fn groups(&self) -> usize {
-        self.groups
+    #[inline(always)]
+    fn segments(&self) -> &[Segment] {
+        self.split.as_ref().map_or(std::slice::from_ref(&self.whole), |split| &split.segments)
+    }
+
+    pub(crate) fn keys(&self) -> usize {
+        self.segments().iter().map(|segment| segment.groups).sum()
     }
 
     pub(crate) fn bytes(&self) -> usize {
-        (self.directory.len() + self.spilled_words) * size_of::<Word>()
-            + size_of_val(&self.spilled[..])
+        let large = self.large.iter().map(|large| large.rows.bytes());
+        self.segments().iter().map(Segment::bytes).chain(large).sum()
     }
 
     /// Starts to fetch the slot of `row`'s key into the cache.
     #[inline(always)]
     pub(crate) fn prefetch(&self, shape: Shape, row: &[Word]) {
-        let slot = home(&row[..shape.key], self.salt, self.slots) * shape.slot();
-        prefetch(self.directory.as_ptr().wrapping_add(slot));
+        self.segment(shape, row).prefetch(shape, row);
     }
 
     /// Calls `visit` with each row of `stride` words, having prefetched where it belongs.
@@ -74,349 +118,259 @@ impl Groups {
                 self.prefetch(shape, row);
             }
             if let Some(row) = ahead(at, 12).filter(|_| shape.value > 0)
-                && let Some(slot) = self.find(shape, row)
+                && let Some(group) = self.find(shape, row)
             {
-                self.prefetch_entry(shape, slot, row);
+                match group.large(shape) {
+                    Some(large) => large.rows.prefetch(shape.of_group(), &row[shape.key..]),
+                    None => group.segment.prefetch_entry(shape, group.slot, row),
+                }
             }
             visit(self, &rows[at..at + stride]);
         }
     }
 
-    #[inline(always)]
-    fn prefetch_entry(&self, shape: Shape, slot: Slot, row: &[Word]) {
-        if let Some(spill) = self.spill(shape, slot) {
-            let cells = &self.spilled[spill as usize];
-            let salt = self.inner(shape, slot).salt;
-            let at = home(&row[shape.key..shape.arity()], salt, cells.len() / shape.entry());
-            prefetch(cells.as_ptr().wrapping_add(at * shape.entry()));
-        }
-    }
-
     /// The group of the key that `row` starts with.
     #[inline(always)]
-    pub(crate) fn find(&self, shape: Shape, row: &[Word]) -> Option<Slot> {
-        if self.groups == 0 {
-            return None;
-        }
-        self.outer(shape).seek(&self.directory, self.slots, row).ok()
+    pub(crate) fn find(&self, shape: Shape, row: &[Word]) -> Option<Group<'_>> {
+        let segment = self.segment(shape, row);
+        Some(Group { table: self, segment, slot: segment.find(shape, row)? })
     }
 
-    /// As [`Self::find`], adding the group if need be. The caller must then insert into it.
-    #[inline(always)]
-    pub(crate) fn find_or_add(&mut self, shape: Shape, row: &[Word]) -> Slot {
-        let mut slot = 0;
-        if self.slots > 0 {
-            match self.outer(shape).seek(&self.directory, self.slots, row) {
-                Ok(slot) => return slot,
-                Err(empty) => slot = empty,
-            }
-        }
-        let full = is_full(self.groups + 1, self.slots);
-        if full || self.outer(shape).is_piled_up(self.slots, row, slot) {
-            self.resize(shape, if full { (self.slots * 2).max(4) } else { self.slots });
-            slot = self
-                .outer(shape)
-                .seek(&self.directory, self.slots, row)
-                .unwrap_or_else(|empty| empty);
-        }
-        self.directory[slot] = 1;
-        self.directory[slot + 1..][..shape.key].copy_from_slice(&row[..shape.key]);
-        self.groups += 1;
-        slot
-    }
-
-    #[inline(never)]
-    fn resize(&mut self, shape: Shape, slots: usize) {
-        if slots != 2 * self.slots {
-            self.salt = fresh_salt();
-        }
-        self.directory = specialise!(shape, self.outer(shape).rebuilt(&self.directory, slots));
-        self.slots = slots;
-    }
-
-    /// Every group's slot, from `slot` on.
-    pub(crate) fn slots_from(&self, shape: Shape, slot: Slot) -> impl Iterator<Item = Slot> {
-        (slot..self.directory.len())
-            .step_by(shape.slot())
-            .filter(|&slot| self.directory[slot] != EMPTY)
-    }
-
-    #[inline(always)]
-    pub(crate) fn key(&self, shape: Shape, slot: Slot) -> &[Word] {
-        &self.directory[slot + 1..][..shape.key]
-    }
-
-    #[inline(always)]
-    pub(crate) fn len(&self, slot: Slot) -> usize {
-        (self.directory[slot] & !SPILLED) as usize - 1
-    }
-
-    #[inline(always)]
-    fn spill(&self, shape: Shape, slot: Slot) -> Option<Word> {
-        (shape.value > 0 && self.directory[slot] & SPILLED != 0)
-            .then(|| self.directory[slot + 1 + shape.key])
-    }
-
-    /// A group's cells: its entries, and if it is spilled, empty ones between them.
-    #[inline(always)]
-    fn cells(&self, shape: Shape, slot: Slot) -> &[Word] {
-        match self.spill(shape, slot) {
-            Some(spill) => &self.spilled[spill as usize],
-            None => &self.directory[slot + 1 + shape.key..][..self.len(slot) * shape.entry()],
-        }
-    }
-
-    #[inline(always)]
-    fn cells_mut(&mut self, shape: Shape, slot: Slot) -> &mut [Word] {
-        match self.spill(shape, slot) {
-            Some(spill) => &mut self.spilled[spill as usize],
-            None => &mut self.directory[slot + 1 + shape.key..][..shape.inline() * shape.entry()],
-        }
-    }
-
-    /// Calls `visit` with the other columns and the meta words of each row of a group.
-    #[inline(always)]
-    pub(crate) fn visit(&self, shape: Shape, slot: Slot, mut visit: impl FnMut(&[Word], &[Word])) {
-        let cells = self.cells(shape, slot);
-        if shape.value == 0 {
-            return visit(&[], &cells[..shape.meta]);
-        }
-        // Whether a cell is empty cannot be predicted, so it is found without a branch.
-        for chunk in cells.chunks(64 * shape.entry()) {
-            let cells = chunk.chunks_exact(shape.entry()).enumerate();
-            let mut filled =
-                cells.fold(0u64, |bits, (at, cell)| bits | u64::from(cell[0] != EMPTY) << at);
-            while filled != 0 {
-                let cell =
-                    &chunk[filled.trailing_zeros() as usize * shape.entry()..][..shape.entry()];
-                visit(&cell[..shape.value], &cell[shape.value..]);
-                filled &= filled - 1;
-            }
-        }
-    }
-
-    /// The other columns of a group's rows, lazily.
-    pub(crate) fn values(&self, shape: Shape, slot: Slot) -> impl Iterator<Item = &[Word]> {
-        let cells = self.cells(shape, slot).chunks_exact(shape.entry().max(1));
-        let filled = cells.filter(move |cell| shape.value > 0 && cell[0] != EMPTY);
-        filled.map(move |cell| &cell[..shape.value]).chain((shape.value == 0).then_some(&[][..]))
-    }
-
-    /// Whether the meta words of one of a group's rows pass `test`. The shape has other columns.
-    pub(crate) fn any(&self, shape: Shape, slot: Slot, test: impl Fn(&[Word]) -> bool) -> bool {
-        let mut cells = self.cells(shape, slot).chunks_exact(shape.entry());
-        cells.any(|cell| cell[0] != EMPTY && test(&cell[shape.value..]))
+    pub(crate) fn groups(&self, shape: Shape) -> impl Iterator<Item = Group<'_>> {
+        self.segments().iter().flat_map(move |segment| {
+            segment.slots(shape).map(move |slot| Group { table: self, segment, slot })
+        })
     }
 
     /// Calls `visit` with the key, the other columns and the meta words of every row.
     pub(crate) fn visit_all(&self, shape: Shape, mut visit: impl FnMut(&[Word], &[Word], &[Word])) {
-        for slot in self.slots_from(shape, 0) {
-            self.visit(shape, slot, |values, meta| visit(self.key(shape, slot), values, meta));
+        for group in self.groups(shape) {
+            group.visit(shape, |values, meta| visit(group.key(shape), values, meta));
         }
     }
 
-    /// The offset of `row` among its group's cells, or else of where it belongs.
+    /// Calls `visit` with some of the groups from `from` on, and gives the position after them, unless
+    /// they were the last. The table may have changed since it gave `from`.
     #[inline(always)]
-    fn seek(&self, shape: Shape, slot: Slot, row: &[Word]) -> Result<usize, usize> {
-        let (cells, values) = (self.cells(shape, slot), &row[shape.key..shape.arity()]);
-        match self.spill(shape, slot) {
-            Some(_) => self.inner(shape, slot).seek(cells, cells.len() / shape.entry(), values),
-            None => {
-                let mut offsets = (0..self.len(slot)).map(|index| index * shape.entry());
-                offsets.find(|&at| same(values, &cells[at..])).ok_or(cells.len())
+    pub(super) fn visit_from(
+        &self,
+        shape: Shape,
+        from: Position,
+        mut visit: impl FnMut(Group),
+    ) -> Option<Position> {
+        let split = self.split.as_ref().filter(|split| from.hash == 0 || from.salt == split.salt);
+        let segments = match split {
+            Some(split) => std::slice::from_ref(&split.segments[split.position(from.hash)]),
+            None => self.segments(),
+        };
+        for segment in segments {
+            for slot in segment.slots(shape) {
+                if split.is_some() || from.is_before(segment.key(shape, slot)) {
+                    visit(Group { table: self, segment, slot });
+                }
             }
         }
+        let salt = split?.salt;
+        Some(Position { salt, hash: from.hash.checked_add(1 << (64 - segments[0].depth))? })
     }
 
-    /// The meta words of `row`, whose group is at `slot`.
-    #[inline(always)]
-    pub(crate) fn get_in(&self, shape: Shape, slot: Slot, row: &[Word]) -> Option<&[Word]> {
-        let at = self.seek(shape, slot, row).ok()?;
-        Some(&self.cells(shape, slot)[at + shape.value..][..shape.meta])
-    }
-
+    /// The meta words of `row`.
     #[inline(always)]
     pub(crate) fn get(&self, shape: Shape, row: &[Word]) -> Option<&[Word]> {
-        self.get_in(shape, self.find(shape, row)?, row)
+        self.find(shape, row)?.get(shape, row)
     }
 
     #[inline(always)]
     pub(crate) fn get_mut(&mut self, shape: Shape, row: &[Word]) -> Option<&mut [Word]> {
-        let slot = self.find(shape, row)?;
-        let at = self.seek(shape, slot, row).ok()?;
-        Some(&mut self.cells_mut(shape, slot)[at + shape.value..][..shape.meta])
-    }
-
-    /// The meta words of `row`, whose group is at `slot`, and whether it is new: then they are zero.
-    #[inline(always)]
-    pub(crate) fn insert_in(
-        &mut self,
-        shape: Shape,
-        slot: Slot,
-        row: &[Word],
-    ) -> (&mut [Word], bool) {
-        let mut at = match self.seek(shape, slot, row) {
-            Ok(at) => {
-                return (&mut self.cells_mut(shape, slot)[at + shape.value..][..shape.meta], false);
-            }
-            Err(at) => at,
-        };
-        if shape.value > 0 {
-            let len = self.len(slot);
-            let cells = self
-                .spill(shape, slot)
-                .map(|spill| self.spilled[spill as usize].len() / shape.entry());
-            let full = cells.map_or(len == shape.inline(), |cells| is_full(len + 1, cells));
-            let piled_up =
-                |&cells: &usize| self.inner(shape, slot).is_piled_up(cells, &row[shape.key..], at);
-            if let Some(count) =
-                full.then(|| ((len + 1) * 3 / 2).next_power_of_two()).or(cells.filter(piled_up))
-            {
-                self.regroup(shape, slot, count);
-                let (Ok(moved) | Err(moved)) = self.seek(shape, slot, row);
-                at = moved;
-            }
+        let (segment, large) = self.segment_mut(shape, row);
+        let slot = segment.find(shape, row)?;
+        match segment.moved_to(shape, slot) {
+            Some(place) => large[place].get_mut(shape, row),
+            None => segment.get_mut_in(shape, slot, row),
         }
-        self.directory[slot] += 1;
-        let (values, meta) =
-            self.cells_mut(shape, slot)[at..][..shape.entry()].split_at_mut(shape.value);
-        values.copy_from_slice(&row[shape.key..shape.arity()]);
-        (meta, true)
     }
 
+    /// The meta words of `row`, and whether it is new: then they are zero.
     #[inline(always)]
     pub(crate) fn insert(&mut self, shape: Shape, row: &[Word]) -> (&mut [Word], bool) {
-        let slot = self.find_or_add(shape, row);
-        self.insert_in(shape, slot, row)
+        if self.segment(shape, row).groups >= MOST_GROUPS {
+            self.split(shape, row);
+        }
+        let (segment, large) = self.segment_mut(shape, row);
+        let slot = segment.find_or_add(shape, row);
+        if shape.value > 0 && segment.len(slot) >= LARGE_GROUP {
+            let moved = segment.moved_to(shape, slot);
+            let place = moved.unwrap_or_else(|| Large::take(shape, segment, slot, large));
+            return large[place].insert(shape, row);
+        }
+        segment.insert_in(shape, slot, row)
     }
 
-    /// Moves a group to a table of its own with `count` cells.
+    /// Splits the segment of `row`'s key.
     #[inline(never)]
-    fn regroup(&mut self, shape: Shape, slot: Slot, count: usize) {
-        let spill = self.spill(shape, slot).or_else(|| self.free.pop()).unwrap_or_else(|| {
-            self.spilled.push(Box::default());
-            self.spilled.len() as Word - 1
+    fn split(&mut self, shape: Shape, row: &[Word]) {
+        let split = self.split.get_or_insert_with(|| {
+            let (salt, segments) = (self.whole.salt, vec![std::mem::take(&mut self.whole)]);
+            Box::new(Split { salt, shift: 63, directory: vec![0; 2], segments })
         });
-        let mut probing = self.inner(shape, slot);
-        if count * shape.entry() != 2 * self.spilled[spill as usize].len() {
-            probing.salt = fresh_salt();
+        let (salt, own) = (split.salt, hash(&row[..shape.key], split.salt));
+        let position = split.position(own);
+        let bit = 63 - split.segments[position].depth;
+        if bit < split.shift {
+            // Keys whose hashes collide cannot be parted, and their segment must grow instead.
+            if split.directory.len() > 64 * split.segments.len() {
+                return;
+            }
+            split.directory = split.directory.iter().flat_map(|&entry| [entry; 2]).collect();
+            split.shift -= 1;
         }
-        let cells = specialise!(
-            shape,
-            Probing { stride: shape.entry(), compared: shape.value, ..probing }
-                .rebuilt(self.cells(shape, slot), count)
-        );
-        self.spilled_words += cells.len();
-        self.spilled_words -= std::mem::replace(&mut self.spilled[spill as usize], cells).len();
-        self.directory[slot] |= SPILLED;
-        self.directory[slot + 1 + shape.key..][..2].copy_from_slice(&[spill, probing.salt]);
+        let full = std::mem::take(&mut split.segments[position]);
+        let [lower, upper] = full.split(shape, |key| hash(key, salt) >> bit & 1 == 1);
+        let first = ((own >> bit | 1) << (bit - split.shift)) as usize;
+        split.directory[first..][..1 << (bit - split.shift)].fill(split.segments.len() as u32);
+        split.segments[position] = lower;
+        split.segments.push(upper);
     }
 
     /// Whether `row` was there.
     pub(crate) fn remove(&mut self, shape: Shape, row: &[Word]) -> bool {
-        let Some(slot) = self.find(shape, row) else { return false };
-        let Ok(at) = self.seek(shape, slot, row) else { return false };
-        let (len, spill) = (self.len(slot) - 1, self.spill(shape, slot));
-        self.directory[slot] -= 1;
-        if len == 0 {
-            if let Some(spill) = spill {
-                self.spilled_words -= std::mem::take(&mut self.spilled[spill as usize]).len();
-                self.free.push(spill);
+        let (segment, large) = self.segment_mut(shape, row);
+        specialise!(shape, {
+            let Some(slot) = segment.find(shape, row) else { return false };
+            match segment.moved_to(shape, slot) {
+                Some(place) => large[place].remove(shape, row, segment, slot),
+                None => segment.remove_in(shape, slot, row),
             }
-            self.outer(shape).delete(&mut self.directory, slot);
-            self.groups -= 1;
-            if is_sparse(self.groups, self.slots) {
-                self.resize(shape, self.slots / 2);
-            }
-        } else if let Some(spill) = spill {
-            self.inner(shape, slot).delete(&mut self.spilled[spill as usize], at);
-            let count = self.spilled[spill as usize].len() / shape.entry();
-            if is_sparse(len, count) {
-                self.regroup(shape, slot, count / 2);
-            }
-        } else {
-            let (cells, last) = (self.cells_mut(shape, slot), len * shape.entry());
-            cells.copy_within(last..last + shape.entry(), at);
-            cells[last..last + shape.entry()].fill(EMPTY);
+        })
+    }
+}
+
+/// Its methods take whole rows, and the shape of the table that it is a group of.
+impl Large {
+    /// Moves the group at `slot` into `all`, and gives its place there.
+    #[inline(never)]
+    fn take(shape: Shape, segment: &mut Segment, slot: Slot, all: &mut Vec<Self>) -> usize {
+        let place = all.iter().position(|large| large.len == 0).unwrap_or(all.len());
+        all.resize_with(all.len().max(place + 1), Self::default);
+        all[place].len = segment.len(slot);
+        for entry in segment.entries(shape, slot) {
+            let (meta, _) = all[place].rows.insert(shape.of_group(), entry);
+            meta.copy_from_slice(&entry[shape.value..]);
         }
-        true
+        segment.move_out(shape, slot, place);
+        place
+    }
+
+    #[inline(never)]
+    fn get(&self, shape: Shape, row: &[Word]) -> Option<&[Word]> {
+        let (row, shape) = (&row[shape.key..], shape.of_group());
+        specialise!(shape, self.rows.get(shape, row))
+    }
+
+    #[inline(never)]
+    fn get_mut(&mut self, shape: Shape, row: &[Word]) -> Option<&mut [Word]> {
+        self.rows.get_mut(shape.of_group(), &row[shape.key..])
+    }
+
+    #[inline(never)]
+    fn insert(&mut self, shape: Shape, row: &[Word]) -> (&mut [Word], bool) {
+        let (row, shape) = (&row[shape.key..], shape.of_group());
+        let (meta, is_new) = specialise!(shape, self.rows.insert(shape, row));
+        self.len += usize::from(is_new);
+        (meta, is_new)
+    }
+
+    /// Once few rows are left, they go back to `slot`.
+    #[inline(never)]
+    fn remove(&mut self, shape: Shape, row: &[Word], segment: &mut Segment, slot: Slot) -> bool {
+        let was_there = self.rows.remove(shape.of_group(), &row[shape.key..]);
+        self.len -= usize::from(was_there);
+        if self.len <= LARGE_GROUP / 8 {
+            segment.move_back(shape, slot);
+            let mut row = row[..shape.arity()].to_vec();
+            std::mem::take(self).rows.visit_all(shape.of_group(), |values, _, meta| {
+                row[shape.key..].copy_from_slice(values);
+                segment.insert_in(shape, slot, &row).0.copy_from_slice(meta);
+            });
+        }
+        was_there
+    }
+
+    #[inline(always)]
+    fn entries(&self, shape: Shape) -> impl Iterator<Item = &[Word]> {
+        self.rows
+            .segments()
+            .iter()
+            .flat_map(move |segment| segment.keys_with_meta(shape.of_group()))
+    }
+}
+
+impl<'a> Group<'a> {
+    #[inline(always)]
+    fn large(self, shape: Shape) -> Option<&'a Large> {
+        self.segment.moved_to(shape, self.slot).map(|place| &self.table.large[place])
+    }
+
+    #[inline(always)]
+    pub(crate) fn key(self, shape: Shape) -> &'a [Word] {
+        self.segment.key(shape, self.slot)
+    }
+
+    #[inline(always)]
+    pub(crate) fn len(self, shape: Shape) -> usize {
+        self.large(shape).map_or(self.segment.len(self.slot), |large| large.len)
+    }
+
+    /// The meta words of `row`, which has its key.
+    #[inline(always)]
+    pub(crate) fn get(self, shape: Shape, row: &[Word]) -> Option<&'a [Word]> {
+        match self.large(shape) {
+            Some(large) => large.get(shape, row),
+            None => self.segment.get_in(shape, self.slot, row),
+        }
+    }
+
+    /// Calls `visit` with the other columns and the meta words of each row.
+    #[inline(always)]
+    pub(crate) fn visit(self, shape: Shape, mut visit: impl FnMut(&[Word], &[Word])) {
+        let Some(large) = self.large(shape) else {
+            return self.segment.visit(shape, self.slot, visit);
+        };
+        for entry in large.entries(shape) {
+            visit(&entry[..shape.value], &entry[shape.value..]);
+        }
+    }
+
+    /// As [`Self::visit`], lazily.
+    pub(crate) fn entries(self, shape: Shape) -> impl Iterator<Item = (&'a [Word], &'a [Word])> {
+        let large = self.large(shape);
+        let small = large.is_none().then(|| self.segment.entries(shape, self.slot));
+        let large = large.into_iter().flat_map(move |large| large.entries(shape));
+        small.into_iter().flatten().chain(large).map(move |entry| entry.split_at(shape.value))
+    }
+
+    /// As [`Groups::visit_from`], for its rows.
+    #[inline(always)]
+    pub(super) fn visit_from(
+        self,
+        shape: Shape,
+        from: Position,
+        mut visit: impl FnMut(&[Word], &[Word]),
+    ) -> Option<Position> {
+        let Some(large) = self.large(shape) else {
+            self.segment.visit(shape, self.slot, |values, meta| {
+                if from.is_before(values) {
+                    visit(values, meta);
+                }
+            });
+            return None;
+        };
+        let shape = shape.of_group();
+        large.rows.visit_from(shape, from, |row| {
+            row.segment.visit(shape, row.slot, |_, meta| visit(row.key(shape), meta));
+        })
     }
 }
 
 #[cfg(test)]
-mod tests {
-    use std::collections::BTreeMap;
-
-    use super::*;
-
-    #[test]
-    fn behaves_as_a_map_in_every_shape() {
-        let shapes = [
-            (0, 0, 0),
-            (0, 0, 3),
-            (0, 2, 1),
-            (1, 0, 0),
-            (1, 1, 0),
-            (1, 1, 1),
-            (1, 2, 3),
-            (3, 2, 0),
-        ];
-        for (key, value, meta) in shapes {
-            let shape = Shape { key, value, meta };
-            let mut random = fastrand::Rng::with_seed(7);
-            let (mut groups, mut model) = (Groups::default(), BTreeMap::new());
-            let domain =
-                if shape.arity() > 3 { 4 } else { 400 / (shape.arity() as Word).pow(3).max(1) };
-            // Growing, shrinking and growing again crosses every resize in both directions.
-            for inserts in [90, 2, 60, 0] {
-                for stamp in 1..12_000 {
-                    let row: Vec<_> = (0..shape.arity()).map(|_| random.u32(1..=domain)).collect();
-                    if random.u8(..100) < inserts {
-                        let (words, new) = groups.insert(shape, &row);
-                        let old = model.insert(row, vec![stamp; meta]);
-                        assert_eq!(
-                            (new, &*words),
-                            (old.is_none(), &old.unwrap_or(vec![0; meta])[..])
-                        );
-                        words.fill(stamp);
-                    } else {
-                        assert_eq!(groups.remove(shape, &row), model.remove(&row).is_some());
-                    }
-                }
-                let mut held = BTreeMap::new();
-                groups.visit_all(shape, |key, values, meta| {
-                    _ = held.insert([key, values].concat(), meta.to_vec())
-                });
-                assert_eq!(held, model, "{shape:?}");
-            }
-        }
-    }
-
-    /// The longest run of filled cells in the directory or the first group, whichever holds the rows.
-    fn longest_run(groups: &Groups, shape: Shape) -> usize {
-        let (cells, stride) = match shape.value {
-            0 => (&groups.directory, shape.slot()),
-            _ => (&groups.spilled[0], shape.entry()),
-        };
-        let firsts: Vec<_> = cells.iter().step_by(stride).collect();
-        firsts.split(|word| **word == EMPTY).map(<[_]>::len).max().unwrap()
-    }
-
-    #[test]
-    fn rows_do_not_pile_up_when_they_come_or_go_in_the_order_of_a_scan() {
-        for shape in [Shape { key: 1, value: 0, meta: 0 }, Shape { key: 0, value: 1, meta: 0 }] {
-            for (removed, added) in [(95_000, 0), (50_000, 50_000)] {
-                let (mut groups, mut random) = (Groups::default(), fastrand::Rng::with_seed(5));
-                let mut add = |groups: &mut Groups, count| {
-                    (0..count).for_each(|_| _ = groups.insert(shape, &[random.u32(1..)]))
-                };
-                add(&mut groups, 100_000);
-                let mut rows = Vec::new();
-                groups.visit_all(shape, |key, values, _| rows.push([key, values].concat()));
-                rows[..removed].iter().for_each(|row| assert!(groups.remove(shape, row)));
-                add(&mut groups, added);
-                assert!(longest_run(&groups, shape) < 4_500, "{shape:?} {removed}");
-            }
-        }
-    }
-}
+mod tests;

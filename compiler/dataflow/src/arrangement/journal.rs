@@ -3,7 +3,7 @@
 
 use std::sync::{Arc, OnceLock};
 
-use super::{Groups, NEVER, Round, Shape, Updates};
+use super::{Groups, Moment, NEVER, Round, Shape, Updates};
 
 #[derive(Default)]
 pub(crate) struct Journal {
@@ -49,13 +49,32 @@ impl Journal {
         self.moves.push(Arc::clone(updates));
     }
 
-    /// Whether rows may have been gained, and whether some may have been lost.
-    pub(crate) fn has_changes(&self) -> (bool, bool) {
-        (self.has_gains, self.has_losses)
+    /// Whether rows may have come or gone.
+    pub(crate) fn has_changes(&self) -> bool {
+        !self.batches.is_empty()
+    }
+
+    /// The rows that `moment` shows otherwise than they now are, with their rounds, and a round to show
+    /// them all with in place of those.
+    pub(super) fn differences(
+        &self,
+        shape: Shape,
+        moment: Moment,
+    ) -> (Option<&Groups>, Option<Round>) {
+        let before = |differs: bool| differs.then(|| self.before(shape)).flatten();
+        match moment {
+            Moment::Lower { before: differs } => (before(differs), None),
+            Moment::Both => (before(self.has_gains), Some(NEVER)),
+            Moment::Either => (before(self.has_losses), Some(0)),
+            Moment::Until(_) => (None, None),
+            Moment::Member { before } => {
+                (before.and_then(|round| self.before_round(shape, round)), None)
+            }
+        }
     }
 
     /// The rows that the version changed: from round zero if they were present before it.
-    pub(super) fn before(&self, shape: Shape) -> Option<&Groups> {
+    fn before(&self, shape: Shape) -> Option<&Groups> {
         let build = || {
             let (mut before, arity) = (Groups::default(), shape.arity());
             let updates = self.batches.iter().flat_map(|batch| batch.chunks_exact(arity + 2));
@@ -72,7 +91,7 @@ impl Journal {
     }
 
     /// The rows that `round` moved, with the rounds they moved from.
-    pub(super) fn before_round(&self, shape: Shape, round: Round) -> Option<&Groups> {
+    fn before_round(&self, shape: Shape, round: Round) -> Option<&Groups> {
         let build = || {
             let (mut before, arity) = (Groups::default(), shape.arity());
             for update in self.moves.iter().flat_map(|batch| batch.chunks_exact(arity + 2)) {

@@ -17,14 +17,12 @@ pub(super) fn fresh_salt() -> Word {
     RandomState::new().hash_one(0u8) as Word
 }
 
-/// Where `words` belong among `cells`, a power of two.
 #[inline(always)]
-pub(super) fn home(words: &[Word], salt: Word, cells: usize) -> usize {
+pub(super) fn hash(words: &[Word], salt: Word) -> u64 {
     let mix = |hash: u64, &word: &Word| {
         (hash.rotate_left(29) ^ u64::from(word ^ salt)).wrapping_mul(GOLDEN)
     };
-    let hash = words.iter().fold(0, mix);
-    ((u128::from(hash) * cells as u128) >> 64) as usize
+    words.iter().fold(0, mix)
 }
 
 /// An open-addressed array of cells, whose words from `skip` on are compared. An empty cell starts
@@ -35,14 +33,23 @@ pub(super) struct Probing {
     pub skip: usize,
     pub compared: usize,
     pub salt: Word,
+    /// The leading bits of a hash that do not count.
+    pub depth: u32,
 }
 
 impl Probing {
+    /// Where the cell that starts with `words` belongs among `count`, a power of two.
+    #[inline(always)]
+    pub(super) fn home(self, words: &[Word], count: usize) -> usize {
+        let hash = hash(&words[..self.compared], self.salt) << self.depth;
+        ((u128::from(hash) * count as u128) >> 64) as usize
+    }
+
     /// The offset of the cell that holds `words`, or else of the empty one where they belong.
     #[inline(always)]
     pub(super) fn seek(self, cells: &[Word], count: usize, words: &[Word]) -> Result<usize, usize> {
         let words = &words[..self.compared];
-        let mut at = home(words, self.salt, count) * self.stride;
+        let mut at = self.home(words, count) * self.stride;
         loop {
             let cell = &cells[at..][..self.skip + self.compared];
             if cell[0] == EMPTY {
@@ -61,7 +68,7 @@ impl Probing {
     /// Whether the empty cell at `offset`, which `words` would take, is far from their place.
     #[inline(always)]
     pub(super) fn is_piled_up(self, count: usize, words: &[Word], offset: usize) -> bool {
-        let place = || home(&words[..self.compared], self.salt, count);
+        let place = || self.home(words, count);
         count > FAR && (offset / self.stride).wrapping_sub(place()) & (count - 1) > FAR
     }
 
@@ -86,7 +93,7 @@ impl Probing {
                 return cells[hole * self.stride..][..self.stride].fill(EMPTY);
             }
             let distance = |from: usize| next.wrapping_sub(from) & (count - 1);
-            if distance(home(&cell[self.skip..], self.salt, count)) >= distance(hole) {
+            if distance(self.home(&cell[self.skip..], count)) >= distance(hole) {
                 cells.copy_within(next * self.stride..(next + 1) * self.stride, hole * self.stride);
                 hole = next;
             }

@@ -14,6 +14,12 @@ impl Shape {
         self.key + self.value
     }
 
+    /// That of a table that holds one group's rows, without their key.
+    #[inline(always)]
+    pub(super) fn of_group(self) -> Self {
+        Self { key: self.value, value: 0, meta: self.meta }
+    }
+
     #[inline(always)]
     pub(super) fn entry(self) -> usize {
         self.value + self.meta

@@ -6,7 +6,7 @@
 use std::sync::{Arc, OnceLock};
 
 use super::{Moment, NEVER, Round, Updates};
-use crate::rows::{Marks, Word};
+use crate::rows::Word;
 use crate::trace::{Batch, Batcher, Cursor, Limit, Sorting, Trace};
 
 pub(crate) struct Sorted {
@@ -34,6 +34,21 @@ impl Sorted {
         Self { sorting: Arc::clone(sorting), is_timed, trace, pending, round, batches }
     }
 
+    /// One to read, with these batches as its trace.
+    pub(super) fn fixed(
+        sorting: &Arc<Sorting>,
+        is_timed: bool,
+        trace: Vec<Batch>,
+        pending: Vec<Updates>,
+    ) -> Self {
+        Self { trace: Trace::fixed(trace), pending, ..Self::new(sorting, is_timed) }
+    }
+
+    /// Batches that hold its rows as they are now.
+    pub(super) fn current(&self) -> impl Iterator<Item = &Batch> {
+        self.trace.batches().iter().chain(self.batches().iter().flatten())
+    }
+
     /// The columns of a row.
     fn arity(&self) -> usize {
         self.sorting.arity - usize::from(self.is_timed)
@@ -54,6 +69,9 @@ impl Sorted {
 
     fn batches(&self) -> &[Option<Batch>; 2] {
         self.batches.get_or_init(|| {
+            if self.pending.is_empty() {
+                return [None, None];
+            }
             let (arity, words) =
                 (self.arity(), self.pending.iter().map(|updates| updates.len()).sum::<usize>());
             let (mut batcher, mut row) =
@@ -123,13 +141,6 @@ impl Sorted {
 
     /// The rows that start with `key` now, in order. Each is followed by further words.
     pub(crate) fn rows(&self, key: &[Word]) -> Cursor<'_> {
-        Cursor::new(self.trace.batches().iter().chain(self.batches().iter().flatten()), key, &[])
-    }
-
-    pub(super) fn mark(&self, marks: &mut Marks) {
-        self.trace.mark(marks);
-        let updates =
-            self.pending.iter().flat_map(|updates| updates.chunks_exact(self.arity() + 2));
-        updates.for_each(|update| marks.mark(&update[..self.arity()]));
+        Cursor::new(self.current(), key, &[])
     }
 }

@@ -1,8 +1,8 @@
 //! A shard as one lookup must see it: with or without the latest changes.
 
 use super::journal::with_round;
-use super::{Groups, NEVER, Round, Shape, Shard, Slot, round_in};
-use crate::rows::Word;
+use super::{Group, Groups, Journal, NEVER, Past, Round, Selection, Shape, Shard, round_in};
+use crate::rows::{Flat, Word};
 
 /// Which state of a shard to read.
 #[derive(Clone, Copy)]
@@ -19,9 +19,23 @@ pub(crate) enum Moment {
     Member { before: Option<Round> },
 }
 
+/// What joins ask of a hashed arrangement's shard. Each method takes a row that starts with the key.
+pub(crate) trait Lookups {
+    fn prefetch(&self, shape: Shape, row: &[Word]);
+    /// The round from which `row` is present.
+    fn round_of(&mut self, shape: Shape, row: &[Word]) -> Round;
+    /// Calls `visit` with the other columns and the round of each row with the key.
+    fn matches(&mut self, shape: Shape, row: &[Word], visit: impl FnMut(&[Word], Round));
+    /// Whether a lower table has a row with the key.
+    fn any(&mut self, shape: Shape, row: &[Word]) -> bool;
+    /// About the number of [`Self::matches`], and the work of finding them.
+    fn bound(&self, shape: Shape, row: &[Word]) -> usize;
+}
+
+/// A shard that nobody else changes.
 #[derive(Clone, Copy)]
 pub(crate) struct State<'a> {
-    pub rows: &'a Groups,
+    rows: &'a Groups,
     /// Rows to see with another round than they have, or with [`NEVER`] not at all.
     earlier: Option<&'a Groups>,
     /// The round to see all of `earlier` with, in place of their own.
@@ -34,36 +48,70 @@ pub(crate) struct State<'a> {
 
 impl Shard {
     pub(crate) fn state(&self, shape: Shape, moment: Moment) -> State<'_> {
-        let (earlier, overridden) = (None, None);
-        let now = State { rows: &self.rows, earlier, overridden, ceiling: NEVER, mask: Round::MAX };
-        let (gained, lost) = self.journal.has_changes();
-        let with_changes_at = |round, differs: bool| State {
-            earlier: differs.then(|| self.journal.before(shape)).flatten(),
-            overridden: Some(round),
-            mask: 0,
-            ..now
+        let (earlier, overridden) = self.journal.differences(shape, moment);
+        let (ceiling, mask) = match moment {
+            Moment::Until(ceiling) => (ceiling, Round::MAX),
+            Moment::Member { .. } => (NEVER, Round::MAX),
+            Moment::Lower { .. } | Moment::Both | Moment::Either => (NEVER, 0),
         };
-        match moment {
-            Moment::Lower { before } => State {
-                earlier: before.then(|| self.journal.before(shape)).flatten(),
-                mask: 0,
-                ..now
-            },
-            Moment::Both => with_changes_at(NEVER, gained),
-            Moment::Either => with_changes_at(0, lost),
-            Moment::Until(ceiling) => State { ceiling, ..now },
-            Moment::Member { before } => State {
-                earlier: before.and_then(|round| self.journal.before_round(shape, round)),
-                ..now
-            },
-        }
+        State { rows: &self.rows, earlier, overridden, ceiling, mask }
     }
 }
 
+#[inline(always)]
+fn changed_group<'a>(earlier: Option<&'a Groups>, shape: Shape, row: &[Word]) -> Option<Group<'a>> {
+    earlier?.find(with_round(shape), row)
+}
+
+#[inline(always)]
+fn len(group: Option<Group>, shape: Shape) -> usize {
+    group.map_or(0, |group| group.len(shape))
+}
+
+/// Calls `visit` with the changed rows of a key that are to be seen.
+fn visit_changed(
+    shape: Shape,
+    changed: Group,
+    overridden: Option<Round>,
+    visit: &mut dyn FnMut(&[Word], Round),
+) {
+    changed.visit(with_round(shape), |values, meta| {
+        if overridden.unwrap_or(meta[0]) != NEVER {
+            visit(values, meta[0]);
+        }
+    });
+}
+
 impl State<'_> {
-    /// The round from which `row` is present.
+    #[inline(never)]
+    fn earlier_matches(
+        &self,
+        shape: Shape,
+        row: &[Word],
+        changed: Group,
+        visit: &mut dyn FnMut(&[Word], Round),
+    ) {
+        visit_changed(shape, changed, self.overridden, visit);
+        let Some(group) = self.rows.find(shape, row) else { return };
+        let mut whole = row[..shape.key].to_vec();
+        group.visit(shape, |values, meta| {
+            whole.truncate(shape.key);
+            whole.extend_from_slice(values);
+            if round_in(meta) != NEVER && changed.get(with_round(shape), &whole).is_none() {
+                visit(values, round_in(meta) & self.mask);
+            }
+        });
+    }
+}
+
+impl Lookups for State<'_> {
     #[inline(always)]
-    pub(crate) fn round_of(&self, shape: Shape, row: &[Word]) -> Round {
+    fn prefetch(&self, shape: Shape, row: &[Word]) {
+        self.rows.prefetch(shape, row);
+    }
+
+    #[inline(always)]
+    fn round_of(&mut self, shape: Shape, row: &[Word]) -> Round {
         if let Some(meta) = self.earlier.and_then(|earlier| earlier.get(with_round(shape), row)) {
             return self.overridden.unwrap_or(meta[0]);
         }
@@ -73,23 +121,14 @@ impl State<'_> {
         }
     }
 
-    /// Calls `visit` with the other columns and the round of each row with the key that `row` starts with.
     #[inline(always)]
-    pub(crate) fn matches(
-        &self,
-        shape: Shape,
-        row: &[Word],
-        mut visit: impl FnMut(&[Word], Round),
-    ) {
-        if let Some(changed) =
-            self.earlier.and_then(|earlier| Some((earlier, earlier.find(with_round(shape), row)?)))
-        {
+    fn matches(&mut self, shape: Shape, row: &[Word], mut visit: impl FnMut(&[Word], Round)) {
+        if let Some(changed) = changed_group(self.earlier, shape, row) {
             return self.earlier_matches(shape, row, changed, &mut visit);
         }
-        if let Some(slot) = self.rows.find(shape, row) {
-            self.rows.visit(
+        if let Some(group) = self.rows.find(shape, row) {
+            group.visit(
                 shape,
-                slot,
                 #[inline(always)]
                 |values, meta| {
                     if round_in(meta) < self.ceiling {
@@ -100,43 +139,71 @@ impl State<'_> {
         }
     }
 
-    #[inline(never)]
-    fn earlier_matches(
-        &self,
-        shape: Shape,
-        row: &[Word],
-        changed: (&Groups, Slot),
-        visit: &mut dyn FnMut(&[Word], Round),
-    ) {
-        let (earlier, group) = changed;
-        earlier.visit(with_round(shape), group, |values, meta| {
-            if self.overridden.unwrap_or(meta[0]) != NEVER {
-                visit(values, meta[0]);
-            }
-        });
-        let Some(slot) = self.rows.find(shape, row) else { return };
-        let mut whole = row[..shape.key].to_vec();
-        self.rows.visit(shape, slot, |values, meta| {
-            whole.truncate(shape.key);
-            whole.extend_from_slice(values);
-            if round_in(meta) != NEVER && earlier.get_in(with_round(shape), group, &whole).is_none()
-            {
-                visit(values, round_in(meta) & self.mask);
-            }
-        });
+    fn any(&mut self, shape: Shape, row: &[Word]) -> bool {
+        let group = self.rows.find(shape, row);
+        group.is_some_and(|group| group.entries(shape).any(|(_, meta)| round_in(meta) != NEVER))
     }
 
-    /// Whether a lower table has a row with the key that `row` starts with.
-    pub(crate) fn any(&self, shape: Shape, row: &[Word]) -> bool {
-        self.rows
-            .find(shape, row)
-            .is_some_and(|slot| self.rows.any(shape, slot, |meta| round_in(meta) != NEVER))
-    }
-
-    /// At least the number of [`Self::matches`], and about the work of finding them.
     #[inline(always)]
-    pub(crate) fn bound(&self, shape: Shape, row: &[Word]) -> usize {
-        let len = |rows: &Groups, shape| rows.find(shape, row).map_or(0, |slot| rows.len(slot));
-        len(self.rows, shape) + self.earlier.map_or(0, |earlier| len(earlier, with_round(shape)))
+    fn bound(&self, shape: Shape, row: &[Word]) -> usize {
+        len(self.rows.find(shape, row), shape)
+            + len(changed_group(self.earlier, shape, row), with_round(shape))
+    }
+}
+
+/// A lower table's shard at a stamp, while transactions go on changing it. It holds no lock between calls.
+pub(crate) struct PastState<'a> {
+    past: Past<'a>,
+    /// As in [`State`].
+    earlier: Option<&'a Groups>,
+    overridden: Option<Round>,
+    found: Flat,
+}
+
+impl<'a> PastState<'a> {
+    /// `journal` has the changes that lead up to the stamp, and are being joined.
+    pub(crate) fn new(shape: Shape, past: Past<'a>, journal: &'a Journal, moment: Moment) -> Self {
+        let (earlier, overridden) = journal.differences(shape, moment);
+        Self { past, earlier, overridden, found: Flat::new(shape.arity()) }
+    }
+
+    #[inline(never)]
+    fn find(&mut self, shape: Shape, prefix: &[Word], most: usize) -> &Flat {
+        let selection = Selection { prefix: Some(prefix), passes: |_: &_, _: &_| true, most };
+        super::specialise!(shape, self.past.select(shape, selection, &mut self.found, &|| true));
+        &self.found
+    }
+}
+
+impl Lookups for PastState<'_> {
+    fn prefetch(&self, shape: Shape, row: &[Word]) {
+        self.past.prefetch(shape, row);
+    }
+
+    fn round_of(&mut self, shape: Shape, row: &[Word]) -> Round {
+        match self.earlier.and_then(|earlier| earlier.get(with_round(shape), row)) {
+            Some(meta) => self.overridden.unwrap_or(meta[0]),
+            None if self.find(shape, &row[..shape.arity()], 1).len > 0 => 0,
+            None => NEVER,
+        }
+    }
+
+    #[inline(always)]
+    fn matches(&mut self, shape: Shape, row: &[Word], mut visit: impl FnMut(&[Word], Round)) {
+        let changed = changed_group(self.earlier, shape, row);
+        changed.inspect(|&changed| visit_changed(shape, changed, self.overridden, &mut visit));
+        for row in self.find(shape, &row[..shape.key], usize::MAX).iter() {
+            if changed.is_none_or(|changed| changed.get(with_round(shape), row).is_none()) {
+                visit(&row[shape.key..shape.arity()], 0);
+            }
+        }
+    }
+
+    fn any(&mut self, shape: Shape, row: &[Word]) -> bool {
+        self.find(shape, &row[..shape.key], 1).len > 0
+    }
+
+    fn bound(&self, shape: Shape, row: &[Word]) -> usize {
+        self.past.size(shape, row) + len(changed_group(self.earlier, shape, row), with_round(shape))
     }
 }

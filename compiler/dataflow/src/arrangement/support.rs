@@ -16,11 +16,17 @@ const MOST: u64 = (1 << BITS) - 1;
 const BASE: u32 = WINDOW * BITS;
 const LAST_BASE: u32 = (1 << (62 - BASE)) - 1;
 
+/// The lists in a page.
+const PAGE: usize = 1 << 14;
+
+/// By ascending stage, with no zero.
+type Counts = Vec<(u32, i64)>;
+
 /// The counts of those of a shard's rows that need a list.
 #[derive(Default)]
 pub(crate) struct Support {
-    /// Each by ascending stage, with no zero.
-    lists: Vec<Vec<(u32, i64)>>,
+    /// In pages, so that growing copies few of them.
+    lists: Vec<Vec<Counts>>,
     free: Vec<usize>,
 }
 
@@ -86,11 +92,8 @@ impl Support {
     fn add_slowly(&mut self, words: &mut [Word], stage: u32, change: i64) -> i64 {
         let bits = load(words);
         let listed = (bits & LISTED != 0).then_some((bits & !LISTED) as usize);
-        let index = listed.or_else(|| self.free.pop()).unwrap_or(self.lists.len());
-        if index == self.lists.len() {
-            self.lists.push(Vec::new());
-        }
-        let counts = &mut self.lists[index];
+        let index = listed.or_else(|| self.free.pop()).unwrap_or_else(|| self.add_list());
+        let counts = &mut self.lists[index / PAGE][index % PAGE];
         if listed.is_none() {
             counts.extend(spread(bits));
         }
@@ -115,19 +118,30 @@ impl Support {
         count
     }
 
+    fn add_list(&mut self) -> usize {
+        if self.lists.last().is_none_or(|page| page.len() == PAGE) {
+            self.lists.push(Vec::new());
+        }
+        let page = self.lists.len() - 1;
+        self.lists[page].push(Counts::new());
+        page * PAGE + self.lists[page].len() - 1
+    }
+
     /// The first stage with a derivation.
     pub(crate) fn first(&self, words: &[Word]) -> Option<u32> {
         let bits = load(words);
         let positive = |(stage, count): (u32, i64)| (count > 0).then_some(stage);
+        let index = (bits & !LISTED) as usize;
         match bits & LISTED {
             0 => spread(bits).find_map(positive),
-            _ => self.lists[(bits & !LISTED) as usize].iter().copied().find_map(positive),
+            _ => self.lists[index / PAGE][index % PAGE].iter().copied().find_map(positive),
         }
     }
 
     pub(crate) fn bytes(&self) -> usize {
-        let counts: usize = self.lists.iter().map(Vec::capacity).sum();
-        counts * size_of::<(u32, i64)>() + size_of_val(&self.lists[..])
+        // Adding the lists up would keep the shard locked for long. Most have room for four counts.
+        let lists: usize = self.lists.iter().map(Vec::len).sum();
+        lists * (size_of::<Counts>() + 4 * size_of::<(u32, i64)>())
     }
 }
 
@@ -158,7 +172,7 @@ mod tests {
                 );
                 assert_eq!(Support::is_empty(&words), model.values().all(|count| *count == 0));
             }
-            assert_eq!(support.free.len(), support.lists.len());
+            assert_eq!(support.free.len(), support.lists.iter().flatten().count());
         }
     }
 }

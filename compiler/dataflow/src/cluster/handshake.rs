@@ -20,11 +20,15 @@ const STRANGER_BYTES: u64 = 1 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) enum Purpose {
-    Work,
-    Reads,
+    /// The runs of the pool with this number.
+    Runs(usize),
+    Calls,
     Pulse,
-    /// Timely's connection from the process with this number.
-    Rows(usize),
+    /// Timely's connection, for the workers of one pool.
+    Rows {
+        pool: usize,
+        caller: usize,
+    },
 }
 
 /// What every process of a session must agree on.

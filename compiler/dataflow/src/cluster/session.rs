@@ -1,5 +1,6 @@
 //! One process's side of a session: its connections, its node, and how it all ends.
 
+use std::cmp::Ordering;
 use std::io;
 use std::net::{Shutdown, TcpStream};
 use std::sync::{Arc, Once};
@@ -11,9 +12,10 @@ use timely::communication::allocator::zero_copy::initialize::initialize_networki
 use timely::communication::allocator::zero_copy::stream::Stream;
 use timely::communication::allocator::{Allocator, ProcessBuilder};
 
+use super::Stops;
 use super::handshake::{Call, Purpose, Terms, dial, keep_watch};
 use crate::job::{Control, Limit, Router};
-use crate::node::{Connect, Fault, Node};
+use crate::node::{Connect, Fault, Node, POOLS};
 use crate::rows::Dictionary;
 use crate::{Cluster, Error, STACK_BYTES};
 
@@ -32,14 +34,14 @@ pub(super) struct Session {
     pub fault: Fault,
     cluster: Cluster,
     sockets: Mutex<Vec<TcpStream>>,
-    /// The number of the latest run, and its control while it lasts.
-    run: Mutex<(u64, Option<Arc<Control>>)>,
+    /// For each pool, the number of the latest run, and its control while it lasts.
+    runs: [Mutex<(u64, Option<Arc<Control>>)>; POOLS],
 }
 
 impl Session {
     pub(super) fn new(cluster: &Cluster, terms: Terms) -> Arc<Self> {
-        let (fault, sockets, run) = Default::default();
-        Arc::new(Self { terms, fault, cluster: cluster.clone(), sockets, run })
+        let (fault, sockets, runs) = Default::default();
+        Arc::new(Self { terms, fault, cluster: cluster.clone(), sockets, runs })
     }
 
     pub(super) fn dial(&self, callee: usize, purpose: Purpose) -> Result<TcpStream, Error> {
@@ -74,35 +76,62 @@ impl Session {
         ))
     }
 
-    /// Does `work` as the next run. Every process numbers the runs alike.
-    pub(super) fn running<T>(&self, control: &Arc<Control>, work: impl FnOnce() -> T) -> T {
-        let number = self.run.lock().0 + 1;
-        *self.run.lock() = (number, Some(Arc::clone(control)));
+    /// Does `work` as the next run of `pool`. Every process numbers the runs alike.
+    pub(super) fn running<T>(
+        &self,
+        pool: usize,
+        control: &Arc<Control>,
+        work: impl FnOnce() -> T,
+    ) -> T {
+        let run = &self.runs[pool];
+        let number = run.lock().0 + 1;
+        *run.lock() = (number, Some(Arc::clone(control)));
         let result = work();
-        self.run.lock().1 = None;
+        run.lock().1 = None;
         result
     }
 
-    /// Stops the current run if it is `stopped` elsewhere. Gives its number if it is stopped here.
-    pub(super) fn compare_stops(&self, stopped: Option<u64>) -> Option<u64> {
-        let (number, Some(control)) = &*self.run.lock() else { return None };
-        if stopped == Some(*number) {
-            control.stop(Limit::Peer);
-        }
-        (!control.may_go_on()).then_some(*number)
+    /// Stops the current runs that are `stopped` elsewhere. Gives those that are stopped here.
+    pub(super) fn compare_stops(&self, stopped: Stops) -> Stops {
+        std::array::from_fn(|pool| {
+            let (number, Some(control)) = &*self.runs[pool].lock() else { return None };
+            if stopped[pool] == Some(*number) {
+                control.stop(Limit::Peer);
+            }
+            (!control.may_go_on()).then_some(*number)
+        })
     }
 
-    /// Starts process `process`'s node. `below` are timely's connections from the processes before it.
+    /// Starts process `process`'s node. `accept` gives timely's connections from the processes before it.
     pub(super) fn start(
         self: &Arc<Self>,
         process: usize,
-        below: Vec<TcpStream>,
+        mut accept: impl FnMut(Purpose) -> Result<TcpStream, Error>,
     ) -> Result<Node, Error> {
         let Terms { processes, threads, .. } = self.terms;
-        let mut streams: Vec<_> = below.into_iter().map(Some).chain([None]).collect();
-        for callee in process + 1..processes {
-            streams.push(Some(self.dial(callee, Purpose::Rows(process))?));
+        let mut connect = |pool, peer: usize| match peer.cmp(&process) {
+            Ordering::Less => accept(Purpose::Rows { pool, caller: peer }).map(Some),
+            Ordering::Equal => Ok(None),
+            Ordering::Greater => self.dial(peer, Purpose::Rows { pool, caller: process }).map(Some),
+        };
+        let mut pools = Vec::new();
+        for pool in 0..POOLS {
+            let streams =
+                (0..processes).map(|peer| connect(pool, peer)).collect::<Result<_, _>>()?;
+            pools.push(self.start_network(process, streams)?);
         }
+        let local = process * threads..(process + 1) * threads;
+        let router = Router { dictionary: Dictionary::new(), shards: processes * threads, local };
+        Node::in_cluster(router, pools, self.fault.clone())
+    }
+
+    /// Hands one pool's connections, by peer, to timely. Gives its workers' channels.
+    fn start_network(
+        self: &Arc<Self>,
+        process: usize,
+        streams: Vec<Option<TcpStream>>,
+    ) -> Result<Vec<Connect>, Error> {
+        let threads = self.terms.threads;
         for (peer, stream) in streams.iter().enumerate() {
             stream.iter().try_for_each(keep_watch).map_err(|error| self.lose(peer, &error))?;
         }
@@ -119,9 +148,7 @@ impl Session {
         // Dropping the guard joins the network threads, and panics as they did.
         self.spawn("network", move || drop(guard))?;
         let connect = |builder: TcpBuilder| Box::new(|| Allocator::Tcp(builder.build())) as Connect;
-        let local = process * threads..(process + 1) * threads;
-        let router = Router { dictionary: Dictionary::new(), shards: processes * threads, local };
-        Node::start(router, builders.into_iter().map(connect).collect(), 0, self.fault.clone())
+        Ok(builders.into_iter().map(connect).collect())
     }
 
     pub(super) fn spawn(

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use super::handshake::{PATIENCE, Purpose, answer, receive, send};
 use super::session::Session;
 use super::{Reply, Request};
-use crate::job::Control;
+use crate::job::{Background, Control};
 use crate::node::{Node, Packed};
 use crate::rows::pack;
 use crate::{Cluster, Error, Limits};
@@ -110,21 +110,23 @@ fn serve_session(
             _ => Reply::Done,
         });
     })?;
-    let (work, reads) = (take(Purpose::Work)?, take(Purpose::Reads)?);
-    let below =
-        (0..process).map(|caller| take(Purpose::Rows(caller))).collect::<Result<_, Error>>()?;
-    let node = Arc::new(session.start(process, below)?);
+    let node = Arc::new(session.start(process, take)?);
     tracing::info!("joined the cluster as process {process} of {}", session.terms.processes);
 
     let memory = session.terms.memory.unwrap_or_else(|| Limits::default().memory);
     let limits = Limits { rounds: session.terms.rounds, memory, time: None };
-    let serve = |stream: TcpStream| {
-        let (session, node, limits) = (Arc::clone(session), Arc::clone(&node), limits.clone());
-        move || answer_all(&session, &stream, |request| perform(&session, &node, &limits, request))
-    };
-    let read = serve(reads);
-    session.spawn("reads", move || drop(read()))?;
-    Ok(serve(work)())
+    while session.fault.get().is_none() {
+        let next = waiting.pop().or_else(|| arrived.recv_timeout(PATIENCE / 50).ok());
+        let Some((purpose, stream)) = next else { continue };
+        let pool = if let Purpose::Runs(pool) = purpose { pool } else { 0 };
+        let (served, node, limits) = (Arc::clone(session), Arc::clone(&node), limits.clone());
+        session.spawn("calls", move || {
+            answer_all(&served, &stream, |request| {
+                perform(&served, &node, (&limits, pool), request)
+            });
+        })?;
+    }
+    Ok(session.end(String::new()))
 }
 
 /// Answers requests until the session ends, and gives the reason.
@@ -144,18 +146,29 @@ fn answer_all(session: &Session, stream: &TcpStream, answer: impl Fn(Request) ->
     }
 }
 
-fn perform(session: &Session, node: &Node, limits: &Limits, request: Request) -> Reply {
+/// `pool` is that of the connection's runs.
+fn perform(
+    session: &Session,
+    node: &Node,
+    (limits, pool): (&Limits, usize),
+    request: Request,
+) -> Reply {
     match request {
         Request::Edit(edits) => {
             edits.into_iter().for_each(|edit| node.edit(edit));
             Reply::Done
         }
         Request::Run(run) => {
-            let control = Arc::new(Control::new(limits, None));
-            Reply::Ran(session.running(&control, || node.run(&run, Vec::new(), &control)))
+            let background = run.timing.interval.map(|_| Background::new(None));
+            let control = Arc::new(match run.is_limited {
+                true => Control::new(limits, None, background),
+                false => Control::unlimited(),
+            });
+            let work = || node.run(&run, Vec::new(), (&control, pool));
+            Reply::Ran(session.running(pool, &control, work))
         }
         Request::Read(read) => {
-            let mut rows = node.read(&read);
+            let mut rows = node.read(&read, &|| true).unwrap_or_default();
             let values = pack(&mut rows.words, rows.width, rows.width, &node.router.dictionary);
             Reply::Rows(Packed(rows, values))
         }

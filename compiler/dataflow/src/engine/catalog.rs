@@ -1,112 +1,161 @@
-//! Everything that the nodes hold, why they hold it, and when they may let it go.
+//! Tables with the plans that derive them: all that transactions keep up, or else those of a branch.
 
 use std::cell::{Cell, RefCell};
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::{Arc, Weak};
 
-use hashbrown::{HashMap, HashSet};
-use tidelog_lang::plan::{Component, Index, Origin, Plan, Statistics, TableId, TableSpec, Unit};
-use tidelog_lang::{Program, Value};
+use hashbrown::HashMap;
+use tidelog_lang::Value;
+use tidelog_lang::plan::{Component, Index, Plan, TableId, TableSpec, Unit};
 
-use super::nodes::Nodes;
-use super::views::{TableInfo, Tables};
-use crate::job::{Control, Limit, Stop};
-use crate::node::{Edit, Run, Task};
-use crate::{Error, Limits, Upkeep};
+use super::common::Common;
+use super::table::{BuiltIndex, TableInfo};
+use super::views::{Identity, Tables};
+use crate::arrangement::Stamp;
+use crate::config::history_exceeded;
+use crate::job::{Background, Control, Interval, Limit, Stop, Timing};
+use crate::node::{BranchId, Edit, Run, Size, Task};
+use crate::{Cancel, Error, Upkeep};
 
 /// Fewer rows than this are scanned, and get no index for a reader's sake.
 pub const FEWEST_INDEXED: u64 = 1024;
 
 pub(super) struct Catalog {
-    pub nodes: Arc<Nodes>,
-    pub limits: Limits,
+    pub common: Arc<Common>,
     /// The number that the next transaction is to get.
     pub version: u64,
-    pub next_table: TableId,
+    /// The state that its tables are in, or are being brought to.
+    pub stamp: Stamp,
+    /// The tables before this one are another catalog's, which it only reads.
+    pub first_own: TableId,
+    /// While it works beside transactions, the stamp up to which it had joined their changes.
+    pub joined: Option<Stamp>,
     pub tables: HashMap<TableId, Arc<TableInfo>>,
-    /// The tables of stored facts, by name and arity.
-    pub bases: HashMap<(String, usize), Arc<Tables>>,
-    /// Each after those it reads.
+    /// Its own tables of stored facts.
+    pub bases: Vec<Arc<Tables>>,
+    /// Its own, each after those it reads.
     pub units: Vec<Installed>,
-    /// The first table of each maintained unit, by the unit as it was lowered.
-    pub shared: HashMap<Unit, TableId>,
-    /// Indexes that readers asked for.
-    pinned: RefCell<HashSet<Index>>,
-    /// While a goal is evaluated, its first table, and how many more indexes of earlier ones may be kept.
-    pub spare_indexes: Cell<(TableId, usize)>,
-    pub samples: RefCell<HashMap<TableId, Sample>>,
-    /// Set when tables or indexes may have fallen out of use.
-    pub needs_sweep: Arc<AtomicBool>,
+    /// What a program that is prepared can share.
+    pub known_bases: HashMap<(String, usize), Weak<Tables>>,
+    pub known_units: HashMap<Arc<Unit>, Weak<Tables>>,
+    /// While it works beside transactions, its indexes of tables that are not its own.
+    pub loose: RefCell<Vec<Arc<BuiltIndex>>>,
+    /// Set while a goal is evaluated once.
+    pub goal: Option<Goal>,
 }
 
-/// What is known of a table's values. It is forgotten when the table doubles or halves.
-#[derive(Default)]
-pub(super) struct Sample {
-    pub rows: u64,
-    /// By column.
-    pub distinct: Vec<u64>,
-    pub crowding: HashMap<usize, f64>,
+/// See [`Branch::ask`](super::Branch::ask).
+pub(super) struct Goal {
+    pub may_request: bool,
+    pub request: Cell<Option<Index>>,
 }
 
 pub(super) struct Installed {
     pub tables: Arc<Tables>,
-    pub unit: Unit,
+    pub unit: Arc<Unit>,
     /// Empty unless the unit is maintained.
     pub components: Vec<Running>,
-    /// Whether an install left it behind. It then misses changes, and is only waiting to be dropped.
-    pub frozen: bool,
-    /// The last program to use the unit, for naming its rules.
-    pub source: (Arc<Program>, Arc<[Origin]>),
 }
 
 pub(super) struct Running {
     pub component: Component,
-    pub plan: Plan,
+    pub plan: Planned,
     pub inputs: Vec<Arc<TableInfo>>,
     pub members: Vec<Arc<TableInfo>>,
     /// The rows of the inputs, then of the members, when the plan was made.
     pub planned_for: Vec<u64>,
 }
 
+/// A plan, and what keeps its indexes.
+pub(super) struct Planned {
+    pub plan: Plan,
+    _indexes: Vec<Arc<BuiltIndex>>,
+}
+
 impl Running {
-    pub(super) fn sizes(&self) -> impl Iterator<Item = u64> {
-        self.inputs.iter().chain(&self.members).map(|table| table.size().rows)
+    pub(super) fn tables(&self) -> impl Iterator<Item = &Arc<TableInfo>> {
+        self.inputs.iter().chain(&self.members)
     }
 }
 
 impl Catalog {
-    pub(super) fn new(nodes: Arc<Nodes>, limits: Limits) -> Self {
-        let (tables, bases, units, shared, pinned, samples, needs_sweep) = Default::default();
+    pub(super) fn new(common: Arc<Common>) -> Self {
+        let (tables, bases, units, known_bases, known_units, loose) = Default::default();
         Self {
-            nodes,
-            limits,
+            common,
             version: 1,
-            next_table: 0,
+            stamp: 0,
+            first_own: 0,
+            joined: None,
             tables,
             bases,
             units,
-            shared,
-            pinned,
-            spare_indexes: Cell::default(),
-            samples,
-            needs_sweep,
+            known_bases,
+            known_units,
+            loose,
+            goal: None,
         }
     }
 
-    /// Adds the tables of a unit, or of a base relation, to every process.
+    fn branch(&self) -> Option<BranchId> {
+        self.joined.map(|_| self.first_own)
+    }
+
+    /// The branch that it is, if transactions change `table` beside that.
+    pub(super) fn beside(&self, table: TableId) -> Option<BranchId> {
+        self.branch().filter(|&branch| table < branch)
+    }
+
+    /// A table's rows, and the changes that are to be joined.
+    pub(super) fn size(&self, table: &TableInfo) -> Size {
+        let Some(from) = self.joined.filter(|_| table.id < self.first_own) else {
+            return table.size();
+        };
+        let unchanged = || Size { rows: table.rows_at(self.stamp), ..Size::default() };
+        table.size_between(from, self.stamp).unwrap_or_else(unchanged)
+    }
+
+    pub(super) fn control(&self, cancel: Option<&Cancel>) -> Arc<Control> {
+        let changed = || Some(Arc::clone(&self.common.stamps.changed));
+        let background = self.joined.map(|_| Background::new(changed()));
+        Arc::new(Control::new(&self.common.limits, cancel, background))
+    }
+
+    /// `rows`: about how many it starts from.
+    pub(super) fn run_of(
+        &self,
+        (plan, task): (TableId, Task),
+        first: bool,
+        rows: u64,
+        control: &Control,
+    ) -> Run {
+        let interval =
+            self.joined.map(|from| Interval { branch: self.first_own, from, to: self.stamp });
+        let timing = Timing { version: self.version, stamp: self.stamp, first, interval };
+        Run { plan, task, timing, is_limited: control.is_limited, rows }
+    }
+
+    /// Lets programs that are prepared from now on share `tables`.
+    pub(super) fn know(&mut self, tables: &Arc<Tables>) {
+        self.tables.extend(tables.infos.iter().map(|info| (info.id, Arc::clone(info))));
+        match &tables.identity {
+            Identity::Base(key) => _ = self.known_bases.insert(key.clone(), Arc::downgrade(tables)),
+            Identity::Unit(unit) => {
+                _ = self.known_units.insert(Arc::clone(unit), Arc::downgrade(tables))
+            }
+            Identity::None => {}
+        }
+    }
+
+    /// Adds tables to every process. Each comes with the levels of its recursion, if it is in one.
     pub(super) fn add_tables(
         &mut self,
         tables: Vec<(TableSpec, Option<u32>)>,
-        labels: Vec<(String, Option<usize>)>,
         upkeep: Upkeep,
-    ) -> Result<Arc<Tables>, Error> {
-        let first = self.next_table;
-        self.next_table += tables.len() as TableId;
-        let infos: Vec<_> = tables
-            .into_iter()
-            .zip(first..)
-            .map(|((spec, levels), id)| TableInfo::new(id, spec, levels))
-            .collect();
+    ) -> Result<Vec<Arc<TableInfo>>, Error> {
+        let first = self.common.nodes.new_tables(tables.len());
+        let info = |((spec, levels), id)| TableInfo::new(id, spec, levels, &self.common);
+        let infos: Vec<_> = tables.into_iter().zip(first..).map(info).collect();
         self.tables.extend(infos.iter().map(|info| (info.id, Arc::clone(info))));
         let add = |info: &Arc<TableInfo>| Edit::AddTable {
             table: info.id,
@@ -114,81 +163,155 @@ impl Catalog {
             upkeep,
             recursive: info.levels.is_some(),
         };
-        self.nodes.edit(infos.iter().map(add).collect())?;
-        Ok(Arc::new(Tables { first, infos, labels }))
+        self.common.nodes.edit(infos.iter().map(add).collect())?;
+        Ok(infos)
     }
 
-    /// Builds the indexes that `plan` needs, and has every process link it. Gives it back without its facts.
-    pub(super) fn set_plan(&self, mut plan: Plan, control: &Arc<Control>) -> Result<Plan, Error> {
+    /// Builds the indexes that `plan` needs.
+    pub(super) fn index_plan(
+        &self,
+        mut plan: Plan,
+        control: &Arc<Control>,
+    ) -> Result<Planned, Error> {
+        let mut indexes = Vec::new();
         for probe in plan.steps.iter_mut().filter_map(|step| step.probe.as_mut()) {
             let swapped = probe.range.as_mut().and_then(|range| range.swapped.as_mut());
             for index in swapped.into_iter().chain([&mut probe.index]) {
-                *index = self.build_index(index.clone(), control)?;
+                if let Some(built) = self.build_index(index, control)? {
+                    *index = built.index.clone();
+                    indexes.push(built);
+                }
             }
         }
-        let facts: Vec<_> =
-            plan.members.iter_mut().map(|member| std::mem::take(&mut member.facts)).collect();
-        let mut linked = plan.clone();
-        linked.members.iter_mut().zip(facts).for_each(|(member, facts)| member.facts = facts);
-        self.nodes.edit(vec![Edit::SetPlan(linked)])?;
-        self.needs_sweep.store(true, SeqCst);
-        Ok(plan)
+        Ok(Planned { plan, _indexes: indexes })
     }
 
-    /// An index that serves as `index`, built if there is none.
-    fn build_index(&self, index: Index, control: &Arc<Control>) -> Result<Index, Error> {
+    /// Builds the indexes that `plan` needs, and has every process link it. Gives it back without its facts.
+    pub(super) fn set_plan(&self, plan: Plan, control: &Arc<Control>) -> Result<Planned, Error> {
+        let mut planned = self.index_plan(plan, control)?;
+        let members = planned.plan.members.iter_mut();
+        let facts: Vec<_> = members.map(|member| std::mem::take(&mut member.facts)).collect();
+        let mut linked = planned.plan.clone();
+        linked.members.iter_mut().zip(facts).for_each(|(member, facts)| member.facts = facts);
+        self.common.nodes.edit(vec![Edit::SetPlan(linked, self.branch())])?;
+        self.common.needs_sweep.store(true, SeqCst);
+        Ok(planned)
+    }
+
+    /// Links every plan again, to the indexes that the tables have now.
+    pub(super) fn relink(&mut self) -> Result<(), Error> {
+        let (mut units, control) =
+            (std::mem::take(&mut self.units), Arc::new(Control::unlimited()));
+        for running in units.iter_mut().flat_map(|unit| &mut unit.components) {
+            running.plan = self.set_plan(running.plan.plan.clone(), &control)?;
+        }
+        self.units = units;
+        Ok(())
+    }
+
+    /// The component with this first member, unless it is no longer kept up.
+    pub(super) fn component(&self, plan: TableId) -> Option<(&Installed, &Running)> {
+        let units = self.units.iter().filter(|unit| !unit.tables.is_frozen());
+        let mut all =
+            units.flat_map(|unit| unit.components.iter().map(move |running| (unit, running)));
+        all.find(|(_, running)| running.members[0].id == plan)
+    }
+
+    pub(super) fn component_mut(&mut self, plan: TableId) -> Option<&mut Running> {
+        let mut all = self.units.iter_mut().flat_map(|unit| &mut unit.components);
+        all.find(|running| running.members[0].id == plan)
+    }
+
+    /// The secondary arrangements of a table that it can read.
+    pub(super) fn indexes_of(&self, table: TableId) -> Vec<Arc<BuiltIndex>> {
+        let loose = self.loose.borrow();
+        let own = loose.iter().filter(|built| built.index.table == table).cloned();
+        own.chain(self.tables[&table].indexes_at(self.stamp)).collect()
+    }
+
+    /// Whether a new index of the table would outlast the goal that is being evaluated.
+    pub(super) fn would_keep_index(&self, table: &TableInfo) -> bool {
+        table.id < self.first_own
+            && self.goal.as_ref().is_some_and(|goal| goal.may_request)
+            && self.size(table).rows >= FEWEST_INDEXED
+    }
+
+    /// A secondary arrangement that serves as `index`, built if there is none. `None` if the primary does.
+    fn build_index(
+        &self,
+        index: &Index,
+        control: &Arc<Control>,
+    ) -> Result<Option<Arc<BuiltIndex>>, Error> {
         let table = &self.tables[&index.table];
         if index.is_primary(&table.spec) {
-            return Ok(index);
+            return Ok(None);
         }
-        if let Some(built) = table.indexes.read().iter().find(|built| built.serves_as(&index)) {
-            return Ok(built.clone());
+        let mut existing = self.indexes_of(table.id).into_iter();
+        if let Some(built) = existing.find(|built| built.index.serves_as(index)) {
+            return Ok(Some(built));
         }
-        let run = Run {
-            plan: table.id,
-            task: Task::Fill(index.clone()),
-            first: true,
-            version: self.version,
-            rows: table.size().rows,
-        };
-        if let Some(stop) = self.nodes.run(&run, Vec::new(), control)?.stop {
-            self.nodes.edit(vec![Edit::DropIndex(index)])?;
-            return Err(self.explain(stop, "building an index"));
+        let is_kept =
+            self.would_keep_index(table) && (index.order.is_some() || !index.key.is_empty());
+        if let Some(goal) = self.goal.as_ref().filter(|_| is_kept) {
+            goal.request.set(Some(index.clone()));
+            return Err(Error::Cancelled);
         }
-        table.indexes.write().push(index.clone());
-        if self.keeps_indexes(table.id) && (index.order.is_some() || !index.key.is_empty()) {
-            self.pinned.borrow_mut().insert(index.clone());
-            self.spare_indexes.update(|(first, spare)| (first, spare - 1));
+        self.fill(index, true, self.size(table).rows, control)?;
+        let (since, is_pinned) = (self.stamp.into(), false.into());
+        let built = Arc::new(BuiltIndex { index: index.clone(), since, is_pinned });
+        match self.beside(table.id) {
+            Some(_) => self.loose.borrow_mut().push(Arc::clone(&built)),
+            None => table.indexes.write().push(Arc::clone(&built)),
         }
-        Ok(index)
+        Ok(Some(built))
     }
 
-    pub(super) fn pin(&mut self, index: Index) -> Result<(), Error> {
-        let built = self.build_index(index, &Arc::new(Control::new(&self.limits, None)))?;
-        self.pinned.get_mut().insert(built);
+    /// Copies `rows` rows of its table into an index: all of them at `first`, and later its changes.
+    pub(super) fn fill(
+        &self,
+        index: &Index,
+        first: bool,
+        rows: u64,
+        control: &Arc<Control>,
+    ) -> Result<(), Error> {
+        let run = self.run_of((index.table, Task::Fill(index.clone())), first, rows, control);
+        let Some(stop) = self.common.nodes.run(&run, Vec::new(), control)?.stop else {
+            return Ok(());
+        };
+        self.common.nodes.edit(vec![Edit::DropIndex(index.clone(), self.beside(index.table))])?;
+        Err(self.explain(stop, "building an index"))
+    }
+
+    /// Builds an index for readers, and keeps it for as long as its table.
+    pub(super) fn pin(&self, index: &Index, control: &Arc<Control>) -> Result<(), Error> {
+        self.build_index(index, control)?.inspect(|built| built.is_pinned.store(true, Relaxed));
         Ok(())
     }
 
     /// The error for a job of `unit` that was stopped.
     pub(super) fn blame(&self, stop: Stop, unit: &Installed) -> Error {
-        let (program, origins) = &unit.source;
+        let Some((program, origins)) = unit.tables.source.lock().clone() else {
+            return self.explain(stop, "evaluating");
+        };
         let origin = &origins
             [stop.origin.filter(|&origin| origin < origins.len()).unwrap_or(origins.len() - 1)];
-        self.explain(stop, &format!("evaluating {}", origin.describe(program)))
+        self.explain(stop, &format!("evaluating {}", origin.describe(&program)))
     }
 
     pub(super) fn explain(&self, stop: Stop, activity: &str) -> Error {
+        let limits = &self.common.limits;
         let limit = match stop.limit {
             Limit::Cancelled | Limit::Peer => return Error::Cancelled,
             Limit::Rounds => {
-                let rounds = self.limits.rounds.unwrap_or(u32::MAX / 2);
+                let rounds = limits.rounds.unwrap_or(u32::MAX / 2);
                 format!("no fixpoint after {rounds} rounds; --max-rounds raises the limit")
             }
             Limit::Memory(bytes) => {
                 format!("memory grew past {} MiB; --max-memory raises the limit", bytes >> 20)
             }
+            Limit::History(bytes) => history_exceeded(bytes),
             Limit::Time => {
-                let time = self.limits.time.unwrap_or_default();
+                let time = limits.time.unwrap_or_default();
                 format!("no result after {time:?}; --max-time raises the limit")
             }
             Limit::Value => {
@@ -201,53 +324,30 @@ impl Catalog {
         Error::Limit(format!("evaluation stopped: {limit}\n  while {activity}"))
     }
 
-    /// Frees the tables that no [`Views`](super::Views) hold, and the indexes that nothing reads.
+    /// Frees its tables that no [`Views`](super::Views) hold, and its indexes that nothing reads.
     pub(super) fn sweep(&mut self) -> Result<(), Error> {
-        if !self.needs_sweep.swap(false, SeqCst) {
-            return Ok(());
+        let is_unheld = |tables: &Arc<Tables>| Arc::strong_count(tables) == 1;
+        let units =
+            self.units.extract_if(.., |unit| is_unheld(&unit.tables)).map(|unit| unit.tables);
+        let dead: Vec<_> =
+            self.bases.extract_if(.., |tables| is_unheld(tables)).chain(units).collect();
+        if !dead.is_empty() {
+            dead.iter()
+                .flat_map(|tables| &tables.infos)
+                .for_each(|info| _ = self.tables.remove(&info.id));
+            drop(dead);
+            self.known_bases.retain(|_, tables| tables.strong_count() > 0);
+            self.known_units.retain(|_, tables| tables.strong_count() > 0);
         }
-        // Views that another thread is dropping let go of a table before the units that read it.
-        let unheld = |tables: &Arc<Tables>| Arc::strong_count(tables) == 1;
-        let bases: Vec<_> =
-            self.bases.extract_if(|_, tables| unheld(tables)).map(|(_, tables)| tables).collect();
-        let mut dead: HashSet<_> = bases.iter().map(|tables| tables.first).collect();
-        let reads_dead = |unit: &Installed, dead: &HashSet<_>| {
-            unit.components
-                .iter()
-                .flat_map(|running| &running.inputs)
-                .any(|input| dead.contains(&input.id))
+        let mut edits = Vec::new();
+        let mut drop_unused = |indexes: &mut Vec<Arc<BuiltIndex>>, branch| {
+            let unused = indexes.extract_if(.., |built| !built.is_used());
+            edits.extend(unused.map(|built| Edit::DropIndex(built.index.clone(), branch)));
         };
-        self.units.retain(|unit| {
-            let live = !unheld(&unit.tables) && !reads_dead(unit, &dead);
-            dead.extend(unit.tables.infos.iter().map(|table| table.id).filter(|_| !live));
-            live
-        });
-        self.shared.retain(|_, first| !dead.contains(first));
-        self.tables.retain(|id, _| !dead.contains(id));
-        self.samples.get_mut().retain(|id, _| !dead.contains(id));
-        self.pinned.get_mut().retain(|index| !dead.contains(&index.table));
-        let mut edits: Vec<_> =
-            dead.iter().flat_map(|&id| [Edit::DropPlan(id), Edit::DropTable(id)]).collect();
-
-        let plans =
-            self.units.iter().flat_map(|unit| &unit.components).map(|running| &running.plan);
-        let read: HashSet<_> =
-            plans.flat_map(Plan::indexes).chain(&*self.pinned.get_mut()).collect();
-        for table in self
-            .tables
-            .values()
-            .filter(|table| table.indexes.read().iter().any(|index| !read.contains(index)))
-        {
-            edits.extend(
-                table
-                    .indexes
-                    .write()
-                    .extract_if(.., |index| !read.contains(index))
-                    .map(Edit::DropIndex),
-            );
+        drop_unused(&mut self.loose.borrow_mut(), self.branch());
+        for table in self.tables.values().filter(|table| table.id >= self.first_own) {
+            drop_unused(&mut table.indexes.write(), None);
         }
-        edits.extend((!dead.is_empty()).then_some(Edit::Collect));
-        edits.push(Edit::Release);
-        self.nodes.edit(edits)
+        self.common.nodes.edit(edits)
     }
 }

@@ -1,16 +1,19 @@
 //! Reduces a transaction's changes, which apply in order, to rows to insert and rows to retract.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
-use tidelog_lang::{RelationId, Row, Value};
+use tidelog_lang::{RelationId, Row};
 
-use super::nodes::Nodes;
-use super::views::{TableInfo, Views};
+use super::filter::Filter;
+use super::snapshot::Snapshot;
+use super::table::TableInfo;
+use super::views::Views;
 use crate::arrangement::{Groups, Shape, TIMED};
 use crate::job::Assignment;
 use crate::node::Part;
-use crate::rows::{Dictionary, Flat, Word};
-use crate::{Error, Facts, Rows};
+use crate::rows::{Flat, Word};
+use crate::{Error, Facts};
 
 /// A change to a base relation, checked by the caller for arity and types.
 pub enum Change {
@@ -22,74 +25,59 @@ pub enum Change {
     RetractMatching(RelationId, Filter),
 }
 
-/// The rows one relation gained and lost, net.
-pub struct Delta {
-    pub inserted: Rows,
-    pub retracted: Rows,
-}
-
-/// The rows with these values in these columns, and equal values in these pairs of columns.
-#[derive(Clone, Debug, Default)]
-pub struct Filter {
-    pub bound: Vec<(usize, Value)>,
-    pub equal: Vec<(usize, usize)>,
-}
-
-impl Filter {
-    pub(super) fn columns(&self) -> Vec<usize> {
-        self.bound.iter().map(|&(column, _)| column).collect()
-    }
-
-    pub(super) fn select<'a>(
-        &'a self,
-        rows: &'a Flat,
-        dictionary: &Dictionary,
-    ) -> impl Iterator<Item = &'a [Word]> + use<'a> {
-        let bound: Vec<_> =
-            self.bound.iter().map(|(column, value)| (*column, dictionary.find(value))).collect();
-        rows.iter().filter(move |row| {
-            bound.iter().all(|&(column, word)| Some(row[column]) == word)
-                && self.equal.iter().all(|&(a, b)| row[a] == row[b])
-        })
+impl Change {
+    /// About how many rows it is for.
+    pub(super) fn rows(&self) -> u64 {
+        if let Self::InsertAll(facts) | Self::RetractAll(facts) = self {
+            facts.len() as u64
+        } else {
+            1
+        }
     }
 }
 
 /// For each relation, assignments in which no row is both inserted and retracted.
+/// No collection may begin before they are assigned.
 pub(super) fn resolve(
-    nodes: &Nodes,
+    now: &Snapshot,
     views: &Views,
     changes: Vec<Change>,
 ) -> Result<BTreeMap<RelationId, Vec<Assignment>>, Error> {
-    let dictionary = nodes.dictionary();
+    let dictionary = now.dictionary();
     let mut lists: BTreeMap<RelationId, Vec<Assignment>> = BTreeMap::new();
     for change in changes {
         let present = matches!(change, Change::Insert(..) | Change::InsertAll(_));
         match change {
             Change::Insert(relation, row) | Change::Retract(relation, row) => {
                 let list = lists.entry(relation).or_default();
-                let mut last = list
-                    .pop_if(|last| last.present == present)
-                    .unwrap_or(Assignment { rows: Flat::new(row.len()), present });
-                last.rows.push(row.iter().map(|value| dictionary.encode(value)));
+                let is_open = |last: &mut Assignment| {
+                    last.present == present && Arc::get_mut(&mut last.rows).is_some()
+                };
+                let new = || Assignment { rows: Flat::new(row.len()).into(), present };
+                let mut last = list.pop_if(is_open).unwrap_or_else(new);
+                Arc::make_mut(&mut last.rows)
+                    .push(row.iter().map(|value| dictionary.encode(value)));
                 list.push(last);
             }
             Change::InsertAll(facts) | Change::RetractAll(facts) => {
-                lists
-                    .entry(facts.relation)
-                    .or_default()
-                    .push(Assignment { rows: facts.into_rows(dictionary), present });
+                let list = lists.entry(facts.relation).or_default();
+                list.extend(
+                    facts
+                        .into_rows(dictionary)
+                        .into_iter()
+                        .map(|rows| Assignment { rows, present }),
+                );
             }
             Change::RetractMatching(relation, filter) => {
                 let list = lists.entry(relation).or_default();
-                let mut rows = views
-                    .stored(relation)
-                    .with_read(&filter, Part::Rows, |read| nodes.read(read))?;
+                let mut rows =
+                    now.read(&now.access(views.stored(relation), &filter, Part::Rows).read)?;
                 for earlier in list.iter().filter(|earlier| earlier.present) {
                     filter
                         .select(&earlier.rows, dictionary)
                         .for_each(|row| rows.push(row.iter().copied()));
                 }
-                list.push(Assignment { rows, present });
+                list.push(Assignment { rows: rows.into(), present });
             }
         }
     }
@@ -107,7 +95,8 @@ fn last_wins(table: &TableInfo, list: &[Assignment]) -> [Assignment; 2] {
     for Assignment { rows, present } in list {
         rows.iter().for_each(|row| last.insert(shape, row).0[0] = Word::from(*present));
     }
-    let mut net = [false, true].map(|present| Assignment { rows: Flat::new(shape.key), present });
-    last.visit_all(shape, |row, _, meta| net[meta[0] as usize].rows.push(row.iter().copied()));
-    net
+    let mut net = [(); 2].map(|()| Flat::new(shape.key));
+    last.visit_all(shape, |row, _, meta| net[meta[0] as usize].push(row.iter().copied()));
+    let [retracted, inserted] = net.map(Arc::new);
+    [Assignment { rows: retracted, present: false }, Assignment { rows: inserted, present: true }]
 }

@@ -6,9 +6,10 @@ use std::sync::Arc;
 use hashbrown::{HashMap, HashSet};
 use tidelog_lang::Value;
 
-use super::changes::{Delta, Filter};
-use super::nodes::Nodes;
-use super::views::TableInfo;
+use super::filter::Filter;
+use super::snapshot::{Delta, Snapshot};
+use super::table::TableInfo;
+use crate::arrangement::Stamp;
 use crate::node::Part;
 use crate::rows::{Flat, Pairs, Word};
 use crate::{Error, Rows};
@@ -26,7 +27,7 @@ pub(super) struct Classes {
 type Labels = HashMap<Word, [Option<Word>; 2]>;
 
 /// The pairs that hold in the later state and not in the earlier, and the reverse.
-fn delta(nodes: &Nodes, labels: &Labels) -> Delta {
+fn delta(snapshot: &Snapshot, labels: &Labels) -> Delta {
     let [inserted, retracted] = [0, 1].map(|state| {
         let place = |(&member, labels): (&Word, &[Option<Word>; 2])| {
             Some((labels[state]?, labels[1 - state], member))
@@ -49,58 +50,58 @@ fn delta(nodes: &Nodes, labels: &Labels) -> Delta {
         Rows::of_pairs(
             members.into_iter().map(|(.., member)| member).collect(),
             pairs,
-            nodes.dictionary(),
+            snapshot.dictionary(),
         )
     });
     Delta { inserted, retracted }
 }
 
 /// The second column of the rows of `table` that start with `first`.
-fn after(nodes: &Nodes, table: &TableInfo, first: Value) -> Result<Vec<Word>, Error> {
-    let filter = Filter { bound: vec![(0, first)], equal: Vec::new() };
-    let rows = table.with_read(&filter, Part::Rows, |read| nodes.read(read))?;
+fn after(snapshot: &Snapshot, table: &TableInfo, first: Value) -> Result<Vec<Word>, Error> {
+    let rows =
+        snapshot.read(&snapshot.access(table, &Filter::first_column(first), Part::Rows).read)?;
     Ok(rows.iter().map(|row| row[1]).collect())
 }
 
 impl Classes {
-    pub(super) fn count(&self, nodes: &Nodes) -> Result<u64, Error> {
-        let total = nodes.rows(&self.total.whole(Part::Rows))?;
+    pub(super) fn count(&self, snapshot: &Snapshot) -> Result<u64, Error> {
+        let total = snapshot.rows(&snapshot.whole(&self.total, Part::Rows))?;
         Ok(total.iter().find_map(|row| row[0].as_integer()).unwrap_or(0) as u64)
     }
 
     /// The pairs that match.
-    pub(super) fn rows(&self, nodes: &Nodes, filter: &Filter) -> Result<Rows, Error> {
-        let (dictionary, mut pairs) = (nodes.dictionary(), Flat::new(2));
+    pub(super) fn rows(&self, snapshot: &Snapshot, filter: &Filter) -> Result<Rows, Error> {
+        let (dictionary, mut pairs) = (snapshot.dictionary(), Flat::new(2));
         let _pin = dictionary.pin();
         let bound =
             |column| filter.bound.iter().find(|&&(at, _)| at == column).map(|(_, value)| value);
         if let (Some(left), Some(right)) = (bound(0), bound(1)) {
-            let label = after(nodes, &self.labels, left.clone())?;
-            if !label.is_empty() && label == after(nodes, &self.labels, right.clone())? {
+            let label = after(snapshot, &self.labels, left.clone())?;
+            if !label.is_empty() && label == after(snapshot, &self.labels, right.clone())? {
                 pairs.push([left, right].map(|member| dictionary.encode(member)));
             }
         } else if let Some((column, member)) = filter.bound.first() {
             let word = dictionary.encode(member);
-            for label in after(nodes, &self.labels, member.clone())? {
-                for other in after(nodes, &self.members, dictionary.decode(label))? {
+            for label in after(snapshot, &self.labels, member.clone())? {
+                for other in after(snapshot, &self.members, dictionary.decode(label))? {
                     pairs.push(if *column == 0 { [word, other] } else { [other, word] });
                 }
             }
         } else if filter.equal.iter().any(|(left, right)| left != right) {
-            nodes
-                .read(&self.labels.whole(Part::Rows))?
+            snapshot
+                .read(&snapshot.whole(&self.labels, Part::Rows))?
                 .iter()
                 .for_each(|row| pairs.push([row[0]; 2]));
         } else {
-            return self.all_pairs(nodes);
+            return self.all_pairs(snapshot);
         }
         let mut matching = Flat::new(2);
         filter.select(&pairs, dictionary).for_each(|pair| matching.push(pair.iter().copied()));
         Ok(Rows::new(matching, dictionary))
     }
 
-    fn all_pairs(&self, nodes: &Nodes) -> Result<Rows, Error> {
-        let labels = nodes.rows(&self.labels.whole(Part::Rows))?.sorted();
+    fn all_pairs(&self, snapshot: &Snapshot) -> Result<Rows, Error> {
+        let labels = snapshot.rows(&snapshot.whole(&self.labels, Part::Rows))?.sorted();
         let labels = labels.flat();
         let mut by_class: Vec<_> = (0..labels.len).collect();
         by_class.sort_by_key(|&at| labels.get(at)[1]);
@@ -118,45 +119,44 @@ impl Classes {
         places.into_iter().for_each(|(own, class)| pairs.push(own, class));
         pairs.is_sorted = true;
         let members = by_class.into_iter().map(|at| labels.get(at)[0]).collect();
-        Ok(Rows::of_pairs(members, pairs, nodes.dictionary()))
+        Ok(Rows::of_pairs(members, pairs, snapshot.dictionary()))
     }
 
-    /// The members whose label the last transaction changed.
-    fn moved(&self, nodes: &Nodes) -> Result<Labels, Error> {
-        let mut moved = Labels::new();
-        if self.labels.size().changes() > 0 {
-            for (state, part) in [Part::Gained, Part::Lost].into_iter().enumerate() {
-                for row in nodes.read(&self.labels.whole(part))?.iter() {
-                    moved.entry(row[0]).or_default()[state] = Some(row[1]);
-                }
-            }
+    /// What [`Snapshot::changes`] are for the pairs.
+    pub(super) fn changes(
+        &self,
+        snapshot: &Snapshot,
+        since: Option<Stamp>,
+    ) -> Result<Delta, Error> {
+        let _pin = snapshot.dictionary().pin();
+        let (Delta { inserted, retracted }, mut labels) =
+            (snapshot.changes(&self.labels, since)?, Labels::new());
+        for (state, rows) in [&inserted, &retracted].into_iter().enumerate() {
+            rows.flat()
+                .iter()
+                .for_each(|row| labels.entry(row[0]).or_default()[state] = Some(row[1]));
         }
-        Ok(moved)
-    }
-
-    /// What the last transaction did to the pairs. Only the writer may ask.
-    pub(super) fn changes(&self, nodes: &Nodes) -> Result<Delta, Error> {
-        let mut labels = self.moved(nodes)?;
         let touched: HashSet<_> = labels.values().flatten().flatten().copied().collect();
         for label in touched {
-            for member in after(nodes, &self.members, nodes.dictionary().decode(label))? {
+            for member in after(snapshot, &self.members, snapshot.dictionary().decode(label))? {
                 labels.entry(member).or_insert([Some(label); 2]);
             }
         }
-        Ok(delta(nodes, &labels))
+        Ok(delta(snapshot, &labels))
     }
+}
 
-    /// From these classes before the last transaction to `new` now. Only the writer may ask.
-    pub(super) fn difference(&self, nodes: &Nodes, new: &Self) -> Result<Delta, Error> {
-        let mut labels = Labels::new();
-        for (state, classes) in [new, self].into_iter().enumerate() {
-            for row in nodes.read(&classes.labels.whole(Part::Rows))?.iter() {
-                labels.entry(row[0]).or_default()[state] = Some(row[1]);
-            }
+/// From the first classes to the second, each at a snapshot of its own. Those that are missing are empty.
+pub(super) fn difference(
+    snapshot: &Snapshot,
+    sides: [Option<(&Classes, &Snapshot)>; 2],
+) -> Result<Delta, Error> {
+    let (_pin, mut labels) = (snapshot.dictionary().pin(), Labels::new());
+    for (state, side) in sides.into_iter().rev().enumerate() {
+        let Some((classes, snapshot)) = side else { continue };
+        for row in snapshot.read(&snapshot.whole(&classes.labels, Part::Rows))?.iter() {
+            labels.entry(row[0]).or_default()[state] = Some(row[1]);
         }
-        for (member, [_, earlier]) in self.moved(nodes)? {
-            labels.entry(member).or_default()[1] = earlier;
-        }
-        Ok(delta(nodes, &labels))
     }
+    Ok(delta(snapshot, &labels))
 }

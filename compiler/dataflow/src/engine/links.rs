@@ -9,26 +9,26 @@ use std::collections::{BinaryHeap, VecDeque};
 use hashbrown::HashMap;
 use tidelog_lang::{Row, Value};
 
-use super::changes::Filter;
-use super::nodes::Nodes;
-use super::views::TableInfo;
+use super::filter::Filter;
+use super::snapshot::Snapshot;
+use super::table::TableInfo;
 use crate::node::Part;
 use crate::{Error, Rows};
 
 pub(super) struct Links<'a> {
-    nodes: &'a Nodes,
+    snapshot: &'a Snapshot,
     table: &'a TableInfo,
 }
 
 impl<'a> Links<'a> {
-    pub(super) fn new(nodes: &'a Nodes, table: &'a TableInfo) -> Self {
-        Self { nodes, table }
+    pub(super) fn new(snapshot: &'a Snapshot, table: &'a TableInfo) -> Self {
+        Self { snapshot, table }
     }
 
     /// The members that `member` is linked to, itself included, in order and each with the link's stage.
     fn from(&self, member: &Value) -> Result<Vec<(Value, u32)>, Error> {
-        let filter = Filter { bound: vec![(0, member.clone())], equal: Vec::new() };
-        let rows = self.table.with_read(&filter, Part::Timed, |read| self.nodes.rows(read))?;
+        let rows =
+            self.snapshot.select(self.table, &Filter::first_column(member.clone()), Part::Timed)?;
         let link = |mut row: Row| {
             let round = row[2].as_integer().unwrap_or(0) as u32;
             (row.swap_remove(1), self.table.levels.map_or(0, |levels| round / levels) + 1)

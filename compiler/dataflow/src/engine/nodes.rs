@@ -1,25 +1,29 @@
 //! All of an engine's processes, spoken to as one.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use parking_lot::Mutex;
 use tidelog_lang::plan::TableId;
 
 use crate::cluster::{Reply, Request, Workers};
 use crate::job::{Assignment, Control, Limit};
-use crate::node::{Edit, Node, Outcome, Packed, Part, Read, Run, Usage};
-use crate::rows::word::integer;
+use crate::node::{Edit, Node, Outcome, Packed, Read, Run, Usage};
 use crate::rows::{Dictionary, Flat, unpack};
-use crate::{Cluster, Error, Limits, Rows};
+use crate::{Cluster, Error, Limits};
 
 pub(super) struct Nodes {
     /// Dropped first: the worker threads cannot end while their connections stand.
     others: Option<Workers>,
     pub local: Node,
+    next_table: AtomicU64,
+    /// The tables that the next edit drops.
+    dropped: Mutex<Vec<Edit>>,
 }
 
 impl Nodes {
     pub(super) fn alone(workers: usize, parallel_from: usize) -> Result<Self, Error> {
-        Ok(Self { others: None, local: Node::alone(workers, parallel_from)? })
+        Ok(Self::new(None, Node::alone(workers, parallel_from)?))
     }
 
     pub(super) fn cluster(
@@ -28,7 +32,11 @@ impl Nodes {
         limits: &Limits,
     ) -> Result<Self, Error> {
         let (others, local) = Workers::connect(cluster, workers, limits)?;
-        Ok(Self { others: Some(others), local })
+        Ok(Self::new(Some(others), local))
+    }
+
+    fn new(others: Option<Workers>, local: Node) -> Self {
+        Self { others, local, next_table: AtomicU64::new(0), dropped: Mutex::default() }
     }
 
     pub(super) fn is_cluster(&self) -> bool {
@@ -56,21 +64,39 @@ impl Nodes {
     fn everywhere<T>(
         &self,
         request: impl FnOnce() -> Request,
-        control: Option<&Arc<Control>>,
         here: impl FnOnce() -> T,
     ) -> Result<(T, Vec<Reply>), Error> {
         self.check()?;
         let answers = match &self.others {
-            Some(others) => others.ask(&request(), control, here),
+            Some(others) => others.call(&request(), here),
             None => (here(), Vec::new()),
         };
         self.check().map(|()| answers)
     }
 
-    pub(super) fn edit(&self, edits: Vec<Edit>) -> Result<(), Error> {
-        let copy = self.others.as_ref().map(|_| edits.clone()).unwrap_or_default();
+    /// The first of `count` numbers that no table has had.
+    pub(super) fn new_tables(&self, count: usize) -> TableId {
+        self.next_table.fetch_add(count as TableId, Relaxed)
+    }
+
+    /// In a cluster, that waits for the next edit.
+    pub(super) fn drop_table(&self, table: TableId) {
+        match self.others {
+            Some(_) => self.dropped.lock().push(Edit::DropTable(table)),
+            None => self.local.edit(Edit::DropTable(table)),
+        }
+    }
+
+    pub(super) fn edit(&self, mut edits: Vec<Edit>) -> Result<(), Error> {
+        let copy = self.others.as_ref().map(|_| {
+            edits.append(&mut self.dropped.lock());
+            edits.clone()
+        });
+        if edits.is_empty() {
+            return self.check();
+        }
         let here = || edits.into_iter().for_each(|edit| self.local.edit(edit));
-        self.everywhere(|| Request::Edit(copy), None, here).map(drop)
+        self.everywhere(|| Request::Edit(copy.unwrap_or_default()), here).map(drop)
     }
 
     pub(super) fn run(
@@ -79,9 +105,15 @@ impl Nodes {
         assignments: Vec<Assignment>,
         control: &Arc<Control>,
     ) -> Result<Outcome, Error> {
-        let here = || self.local.run(run, assignments, control);
-        let (mut outcome, replies) =
-            self.everywhere(|| Request::Run(run.clone()), Some(control), here)?;
+        self.check()?;
+        let here = |pool| self.local.run(run, assignments, (control, pool));
+        let (mut outcome, replies) = match &self.others {
+            Some(others) => others.run(run, control, here).unwrap_or_else(|| {
+                (Outcome { sizes: Vec::new(), stop: control.stopped() }, Vec::new())
+            }),
+            None => (here(0), Vec::new()),
+        };
+        self.check()?;
         for reply in replies {
             let Reply::Ran(other) = reply else { continue };
             for (total, part) in outcome.sizes.iter_mut().zip(other.sizes) {
@@ -98,10 +130,10 @@ impl Nodes {
         Ok(outcome)
     }
 
-    /// The caller keeps the dictionary from being collected: see [`Self::rows`].
-    pub(super) fn read(&self, read: &Read) -> Result<Flat, Error> {
-        let (mut rows, replies) =
-            self.everywhere(|| Request::Read(read.clone()), None, || self.local.read(read))?;
+    pub(super) fn read(&self, read: &Read, may_go_on: &dyn Fn() -> bool) -> Result<Flat, Error> {
+        let (rows, replies) =
+            self.everywhere(|| Request::Read(read.clone()), || self.local.read(read, may_go_on))?;
+        let mut rows = rows.ok_or(Error::Cancelled)?;
         for reply in replies {
             let Reply::Rows(Packed(mut more, values)) = reply else { continue };
             unpack(&mut more.words, more.width, more.width, &values, self.dictionary());
@@ -110,21 +142,9 @@ impl Nodes {
         Ok(rows)
     }
 
-    pub(super) fn rows(&self, read: &Read) -> Result<Rows, Error> {
-        // Words of this process's tables are safe, but those that arrive are in no table here.
-        let _pin = self.is_cluster().then(|| self.dictionary().pin());
-        Ok(Rows::new(self.read(read)?, self.dictionary()))
-    }
-
-    /// How many rows have the key that `read` binds.
-    pub(super) fn count(&self, read: &Read) -> Result<u64, Error> {
-        let counts = self.read(&Read { part: Part::Count, ..read.clone() })?;
-        Ok(counts.words.iter().filter_map(|&word| integer(word)).sum::<i64>() as u64)
-    }
-
     pub(super) fn usage(&self, tables: &[TableId]) -> Result<Vec<Usage>, Error> {
         let (own, replies) =
-            self.everywhere(|| Request::Usage(tables.to_vec()), None, || self.local.usage(tables))?;
+            self.everywhere(|| Request::Usage(tables.to_vec()), || self.local.usage(tables))?;
         let others = replies
             .into_iter()
             .filter_map(|reply| if let Reply::Usage(usage) = reply { Some(usage) } else { None });

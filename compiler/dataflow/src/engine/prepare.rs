@@ -1,19 +1,24 @@
 //! Evaluates a program from nothing, stratum by stratum, sharing what the catalog already holds.
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use hashbrown::HashMap;
 use tidelog_lang::plan::{
-    Component, Lowered, Origin, Plan, Policy, Source, TableRef, TableSpec, lower,
+    Component, Lowered, Origin, Plan, Policy, Source, TableId, TableRef, TableSpec, Unit, lower,
 };
 use tidelog_lang::{Program, RelationId, Role, Stratum};
 
-use super::catalog::{Catalog, Installed, Running};
+use super::catalog::{Catalog, Installed, Planned, Running};
 use super::classes::Classes;
-use super::views::{Placed, PlacedRelation, PlacedUnit, SweepOnDrop, Tables, Views};
+use super::views::{
+    self, Identity, Labels, Placed, PlacedRelation, PlacedUnit, SweepOnDrop, Tables, Views,
+};
 use crate::job::{Assignment, Control};
-use crate::node::{Edit, Run, Task};
+use crate::node::{Edit, Task};
 use crate::{Error, Facts, Upkeep};
+
+/// What a unit's first table is taken to be while it is split, before their number is known.
+const UNPLACED: TableId = TableId::MAX / 2;
 
 impl Catalog {
     pub(super) fn prepare(
@@ -24,7 +29,7 @@ impl Catalog {
         control: &Arc<Control>,
     ) -> Result<Views, Error> {
         // Declared first, so that on an error it is dropped last.
-        let sweep = SweepOnDrop(Arc::clone(&self.needs_sweep));
+        let sweep = SweepOnDrop(Arc::clone(&self.common.needs_sweep));
         let mut given: HashMap<RelationId, Vec<Facts>> = HashMap::new();
         facts.into_iter().for_each(|facts| given.entry(facts.relation).or_default().push(facts));
         let (mut units, mut stored) = (Vec::new(), HashMap::new());
@@ -102,75 +107,84 @@ impl Catalog {
         control: &Arc<Control>,
     ) -> Result<Arc<Tables>, Error> {
         let key = (name.to_owned(), arity);
-        if let Some(tables) = self.bases.get(&key) {
-            return Ok(Arc::clone(tables));
+        if let Some(tables) = self.known_bases.get(&key).and_then(Weak::upgrade) {
+            return Ok(tables);
         }
-        let spec = TableSpec::new(arity, Policy::Stored);
-        let tables = self.add_tables(
-            vec![(spec, None)],
-            vec![(format!("{name}#stored"), None)],
-            Upkeep::Maintained,
-        )?;
-        self.bases.insert(key, Arc::clone(&tables));
-        self.nodes.edit(vec![Edit::SetPlan(Plan::of_table(tables.first))])?;
-        let insertion = |facts: Facts| Assignment {
-            rows: facts.into_rows(self.nodes.dictionary()),
-            present: true,
-        };
-        self.assign(&tables.infos[0], facts.into_iter().map(insertion).collect(), true, control)?;
+        let infos = self
+            .add_tables(vec![(TableSpec::new(arity, Policy::Stored), None)], Upkeep::Maintained)?;
+        let tables =
+            Tables::new(infos, (Identity::Base(key), vec![(format!("{name}#stored"), None)], None));
+        self.bases.push(Arc::clone(&tables));
+        self.common.nodes.edit(vec![Edit::SetPlan(Plan::of_table(tables.first), None)])?;
+        let rows =
+            facts.into_iter().flat_map(|facts| facts.into_rows(self.common.nodes.dictionary()));
+        let insertions = rows.map(|rows| Assignment { rows, present: true }).collect();
+        self.assign(&tables.infos[0], insertions, true, control)?;
+        self.know(&tables);
         Ok(tables)
     }
 
     fn share(
-        &mut self,
+        &self,
         lowered: &Lowered,
         upkeep: Upkeep,
-        source: &(Arc<Program>, Arc<[Origin]>),
+        source: &views::Source,
     ) -> Option<Arc<Tables>> {
-        let first = self.shared.get(&lowered.unit)?;
-        let position = self.units.binary_search_by_key(first, |unit| unit.tables.first).ok()?;
-        let unit = Some(&mut self.units[position]).filter(|unit| !unit.frozen)?;
+        let tables =
+            self.known_units.get(&lowered.unit)?.upgrade().filter(|tables| !tables.is_frozen())?;
         if upkeep == Upkeep::Maintained {
-            unit.source = source.clone();
+            *tables.source.lock() = Some(source.clone());
         }
-        Some(Arc::clone(&unit.tables))
+        Some(tables)
     }
 
     fn install(
         &mut self,
         mut lowered: Lowered,
         stratum: &Stratum,
-        source: (Arc<Program>, Arc<[Origin]>),
+        source: views::Source,
         upkeep: Upkeep,
         control: &Arc<Control>,
     ) -> Result<Arc<Tables>, Error> {
-        let key = (upkeep == Upkeep::Maintained).then(|| lowered.unit.clone());
-        lowered.unit.split(self.next_table, upkeep, self);
-        let components = lowered.unit.components();
-        let mut specs: Vec<_> = lowered.unit.specs().map(|spec| (spec.clone(), None)).collect();
+        let identity = match upkeep {
+            Upkeep::Maintained => Identity::Unit(Arc::new(lowered.unit.clone())),
+            Upkeep::Once => Identity::None,
+        };
+        lowered.unit.split(UNPLACED, upkeep, self);
+        let names = lowered.table_names(&source.0, stratum).into_iter().enumerate();
+        let labels = names.map(|(table, name)| (name, lowered.unit.origin_of(table))).collect();
+        self.evaluate_unit(
+            Arc::new(lowered.unit),
+            (identity, labels, Some(source)),
+            upkeep,
+            control,
+        )
+    }
+
+    /// Makes and fills the tables of a unit that has been split.
+    pub(super) fn evaluate_unit(
+        &mut self,
+        unit: Arc<Unit>,
+        description: (Identity, Labels, Option<views::Source>),
+        upkeep: Upkeep,
+        control: &Arc<Control>,
+    ) -> Result<Arc<Tables>, Error> {
+        let components = unit.components();
+        let mut specs: Vec<_> = unit.specs().map(|spec| (spec.clone(), None)).collect();
         for component in components.iter().filter(|component| component.recursive) {
             component
                 .members
                 .iter()
                 .for_each(|&(table, _)| specs[table].1 = Some(component.levels));
         }
-        let names = lowered.table_names(&source.0, stratum).into_iter().enumerate();
-        let labels = names.map(|(table, name)| (name, lowered.unit.origin_of(table))).collect();
-        let tables = self.add_tables(specs, labels, upkeep)?;
-
-        let (unit, position) = (lowered.unit, self.units.len());
-        self.units.push(Installed {
-            tables: Arc::clone(&tables),
-            unit,
-            components: Vec::new(),
-            frozen: false,
-            source,
-        });
+        let tables = Tables::new(self.add_tables(specs, upkeep)?, description);
+        let position = self.units.len();
+        self.units.push(Installed { tables: Arc::clone(&tables), unit, components: Vec::new() });
         for component in components {
             let running = self.evaluate(&self.units[position], component, upkeep, control)?;
             self.units[position].components.extend(running);
         }
-        self.shared.extend(key.map(|unit| (unit, tables.first)));
+        self.know(&tables);
         Ok(tables)
     }
 
@@ -197,31 +211,28 @@ impl Catalog {
             planned_for: Vec::new(),
             component,
         };
-        let (seeds, rows) = self.seeds(&running.plan, |source| match source {
+        let (seeds, rows) = self.seeds(&running.plan.plan, |source| match source {
             Source::Unit => 1,
-            Source::Rows(table) => self.tables[&table].size().rows,
+            Source::Rows(table) => self.size(&self.tables[&table]).rows,
             Source::Changes(_) | Source::Round(_) => 0,
         });
         if has_facts || !seeds.chosen.is_empty() {
-            let inputs = running.inputs.iter().map(|input| input.size().rows).max().unwrap_or(0);
+            let inputs =
+                running.inputs.iter().map(|input| self.size(input).rows).max().unwrap_or(0);
             // A goal that only looks a few rows up is not worth waking the workers for.
-            let is_goal = self.spare_indexes.get().0 > 0;
-            let rows = rows.max(if is_goal { inputs.min(running.plan.first_cost) } else { inputs });
-            let run = Run {
-                plan: running.members[0].id,
-                task: Task::Derive(seeds),
-                first: true,
-                version: self.version,
-                rows,
-            };
+            let is_goal = self.goal.is_some();
+            let rows =
+                rows.max(if is_goal { inputs.min(running.plan.plan.first_cost) } else { inputs });
+            let run =
+                self.run_of((running.members[0].id, Task::Derive(seeds)), true, rows, control);
             self.derive(unit, &running, &run, control)?;
         }
         if upkeep == Upkeep::Once {
-            self.nodes.edit(vec![Edit::DropPlan(running.members[0].id)])?;
+            self.common.nodes.edit(vec![Edit::DropPlan(running.members[0].id)])?;
             return Ok(None);
         }
-        (running.plan, running.planned_for) =
-            (self.replan(unit, &running, control)?, running.sizes().collect());
+        running.plan = self.replan(unit, &running, control)?;
+        running.planned_for = running.tables().map(|table| self.size(table).rows).collect();
         Ok(Some(running))
     }
 
@@ -231,7 +242,7 @@ impl Catalog {
         unit: &Installed,
         running: &Running,
         control: &Arc<Control>,
-    ) -> Result<Plan, Error> {
+    ) -> Result<Planned, Error> {
         self.set_plan(
             unit.unit.plan(&running.component, unit.tables.first, Upkeep::Maintained, false, self),
             control,

@@ -63,7 +63,9 @@ impl Reader<'_> {
         };
         let label =
             |table| &owners[&table].tables.labels[(table - owners[&table].tables.first) as usize];
-        for usage in self.nodes.usage(&owners.keys().copied().collect::<Vec<_>>())? {
+        for usage in
+            self.snapshot.common.nodes.usage(&owners.keys().copied().collect::<Vec<_>>())?
+        {
             profile.dictionary_entries += usage.dictionary.rows;
             profile.dictionary_bytes += usage.dictionary.bytes;
             for ((plan, origin), cost) in usage.rules {

@@ -2,11 +2,12 @@
 
 use std::sync::Arc;
 
-use tidelog_lang::plan::{Chain, Plan, Source, View};
+use tidelog_lang::plan::{Chain, Plan, Source, TableId, View};
 
 use super::catalog::{Catalog, Installed, Running};
-use super::views::TableInfo;
+use super::table::TableInfo;
 use crate::Error;
+use crate::arrangement::Stamp;
 use crate::job::{Assignment, Control, Seeds};
 use crate::node::{Edit, Run, Size, Task};
 
@@ -14,19 +15,58 @@ use crate::node::{Edit, Run, Size, Task};
 const DRIFT: u64 = 8;
 /// Tables below this size are all alike to the planner.
 const SMALL: u64 = 128;
+/// About what a batch takes beside its rows.
+const BATCH_BYTES: u64 = 128;
 
 /// What a transaction has touched so far.
 #[derive(Default)]
 pub(super) struct Touched {
     pub tables: Vec<Arc<TableInfo>>,
-    /// Units and components, by position, whose plans no longer fit their tables.
-    pub outgrown: Vec<(usize, usize)>,
+    /// The components, by their first members, whose plans no longer fit their tables.
+    pub outgrown: Vec<TableId>,
+    pub stopped: Option<Stopped>,
+}
+
+/// A job that was stopped half-way.
+pub(super) struct Stopped {
+    pub tables: Vec<Arc<TableInfo>>,
+    /// The positions of its unit and of its component, unless it was storing facts.
+    pub component: Option<(usize, usize)>,
+}
+
+/// For each table of stored facts, what to do to it.
+pub(super) type Assignments = Vec<(Arc<TableInfo>, Vec<Assignment>)>;
+
+impl Touched {
+    /// About the bytes that its changes take in the histories.
+    pub(super) fn bytes(&self) -> u64 {
+        let bytes = |table: &Arc<TableInfo>| {
+            let copies = 1 + table.indexes.read().len() as u64;
+            copies * (BATCH_BYTES + table.size().changes() * 4 * (table.spec.arity as u64 + 2))
+        };
+        self.tables.iter().map(bytes).sum()
+    }
+
+    /// Forgets the transaction with this stamp, and gives the edits that have the nodes forget it.
+    pub(super) fn settle(&mut self, stamp: Stamp) -> Vec<Edit> {
+        let settle = |table: &Arc<TableInfo>| {
+            table.set_rows(table.size().rows);
+            Edit::Settle(table.id, stamp)
+        };
+        self.tables.iter().map(settle).collect()
+    }
 }
 
 impl Running {
-    fn is_outgrown(&self) -> bool {
+    /// Whether a run that left a member with `size` may have changed it. In a recursion, rows may have
+    /// changed their rounds alone.
+    fn has_moved(&self, size: Size) -> bool {
+        self.plan.plan.recursive || size.changes() > 0
+    }
+
+    pub(super) fn is_outgrown(&self) -> bool {
         let drifted = |(now, &then): (u64, &u64)| now.max(then) > DRIFT * now.min(then).max(SMALL);
-        self.sizes().zip(&self.planned_for).any(drifted)
+        self.tables().map(|table| table.size().rows).zip(&self.planned_for).any(drifted)
     }
 }
 
@@ -40,13 +80,37 @@ impl Catalog {
         control: &Arc<Control>,
     ) -> Result<(), Error> {
         let rows = assignments.iter().map(|assignment| assignment.rows.len as u64).sum();
-        let outcome = self.nodes.run(
-            &Run { plan: table.id, task: Task::Assign, first, version: self.version, rows },
-            assignments,
-            control,
-        )?;
-        table.set_size(outcome.sizes[0]);
-        outcome.stop.map_or(Ok(()), |stop| Err(self.explain(stop, "storing facts")))
+        let run = self.run_of((table.id, Task::Assign), first, rows, control);
+        let outcome = self.common.nodes.run(&run, assignments, control)?;
+        outcome.stop.map_or(Ok(()), |stop| Err(self.explain(stop, "storing facts")))?;
+        self.set_size(table, outcome.sizes[0], first);
+        Ok(())
+    }
+
+    /// Adds each table to `assigned` once it is done.
+    pub(super) fn assign_all(
+        &self,
+        lists: Assignments,
+        touched: &mut Touched,
+        assigned: &mut Vec<Arc<TableInfo>>,
+        control: &Arc<Control>,
+    ) -> Result<(), Error> {
+        for (table, list) in lists {
+            self.assign(&table, list, false, control).inspect_err(|_| {
+                touched.stopped =
+                    Some(Stopped { tables: vec![Arc::clone(&table)], component: None });
+            })?;
+            touched.tables.push(Arc::clone(&table));
+            assigned.push(table);
+        }
+        Ok(())
+    }
+
+    fn set_size(&self, table: &TableInfo, size: Size, first: bool) {
+        match first {
+            true => table.set_rows(size.rows),
+            false => table.set_size(size, self.stamp, self.common.stamps.horizon()),
+        }
     }
 
     pub(super) fn derive(
@@ -56,16 +120,19 @@ impl Catalog {
         run: &Run,
         control: &Arc<Control>,
     ) -> Result<(), Error> {
-        let outcome = self.nodes.run(run, Vec::new(), control)?;
-        running.members.iter().zip(outcome.sizes).for_each(|(table, size)| table.set_size(size));
-        outcome.stop.map_or(Ok(()), |stop| Err(self.blame(stop, unit)))
+        let outcome = self.common.nodes.run(run, Vec::new(), control)?;
+        outcome.stop.map_or(Ok(()), |stop| Err(self.blame(stop, unit)))?;
+        let sizes = running.members.iter().zip(outcome.sizes);
+        let sizes = sizes.filter(|(_, size)| run.timing.first || running.has_moved(*size));
+        sizes.for_each(|(table, size)| self.set_size(table, size, run.timing.first));
+        Ok(())
     }
 
     /// The chains of `plan` that can derive something, by seed, and the rows that they start from.
     pub(super) fn seeds(&self, plan: &Plan, rows_of: impl Fn(Source) -> u64) -> (Seeds, u64) {
         let can_derive = |chain: &Chain| {
             chain.needs.iter().all(|(table, view)| {
-                let Size { rows, gained, lost } = self.tables[table].size();
+                let Size { rows, gained, lost } = self.size(&self.tables[table]);
                 if *view == View::Before { rows + lost > gained } else { rows > 0 }
             })
         };
@@ -85,85 +152,62 @@ impl Catalog {
         }
         let mut tables = plan.seeds.iter().filter_map(|seed| seed.source.table());
         let may_exchange = most[1] > 1
-            && tables
-                .all(|table| self.tables[&table].size().rows < most[0].saturating_mul(most[1]));
+            && tables.all(|table| {
+                self.size(&self.tables[&table]).rows < most[0].saturating_mul(most[1])
+            });
         (Seeds { chosen, may_exchange }, total)
     }
 
-    /// Runs each component that reads a changed table, lowest first.
+    /// Runs each component that reads a changed table, lowest first, up to the one at `end`.
     pub(super) fn propagate(
         &self,
         touched: &mut Touched,
+        end: Option<(usize, usize)>,
         control: &Arc<Control>,
     ) -> Result<(), Error> {
-        let changes = |table: &TableInfo| table.size().changes();
-        for (position, unit) in self.units.iter().enumerate().filter(|(_, unit)| !unit.frozen) {
+        let changes = |table: &TableInfo| self.size(table).changes();
+        for (position, unit) in self.units.iter().enumerate() {
             for (index, running) in unit.components.iter().enumerate() {
-                if running.inputs.iter().all(|input| changes(input) == 0) {
+                if end == Some((position, index)) {
+                    return Ok(());
+                }
+                if running.inputs.iter().all(|input| changes(input) == 0) || unit.tables.is_frozen()
+                {
                     continue;
                 }
-                let (seeds, rows) = self.seeds(&running.plan, |source| match source {
+                let (seeds, rows) = self.seeds(&running.plan.plan, |source| match source {
                     Source::Changes(table) => changes(&self.tables[&table]),
                     _ => 0,
                 });
+                let plan = running.members[0].id;
                 if !seeds.chosen.is_empty() {
-                    let run = Run {
-                        plan: running.members[0].id,
-                        task: Task::Derive(seeds),
-                        first: false,
-                        version: self.version,
-                        rows,
-                    };
-                    self.derive(unit, running, &run, control)?;
-                    // In a recursion, rows may have changed their rounds alone.
-                    let moved = running
-                        .members
-                        .iter()
-                        .filter(|member| running.plan.recursive || changes(member) > 0);
+                    let run = self.run_of((plan, Task::Derive(seeds)), false, rows, control);
+                    self.derive(unit, running, &run, control).inspect_err(|_| {
+                        let (tables, component) =
+                            (running.members.clone(), Some((position, index)));
+                        touched.stopped = Some(Stopped { tables, component });
+                    })?;
+                    let moved =
+                        running.members.iter().filter(|member| running.has_moved(member.size()));
                     touched.tables.extend(moved.cloned());
                 }
-                if running.is_outgrown() && !touched.outgrown.contains(&(position, index)) {
-                    touched.outgrown.push((position, index));
+                if running.is_outgrown() && !touched.outgrown.contains(&plan) {
+                    touched.outgrown.push(plan);
                 }
             }
         }
         Ok(())
     }
 
-    /// Forgets the transaction.
+    /// Forgets the transaction, and frees what no snapshot needs.
     pub(super) fn settle(&self, touched: &mut Touched) -> Result<(), Error> {
         if touched.tables.is_empty() {
             return Ok(());
         }
-        let settle = |table: Arc<TableInfo>| {
-            table.set_size(Size { rows: table.size().rows, ..Size::default() });
-            Edit::Settle(table.id)
-        };
-        self.nodes.edit(
-            touched.tables.drain(..).map(settle).chain([Edit::Collect, Edit::Release]).collect(),
-        )
-    }
-
-    /// Plans the outgrown components again. Joins keep no state, so only indexes are built.
-    pub(super) fn refit(&mut self, outgrown: &[(usize, usize)]) -> Result<(), Error> {
-        for &(position, index) in outgrown {
-            let unit = &self.units[position];
-            if unit.frozen || !unit.components[index].is_outgrown() {
-                continue;
-            }
-            let plan = self.replan(
-                unit,
-                &unit.components[index],
-                &Arc::new(Control::new(&self.limits, None)),
-            );
-            let running = &mut self.units[position].components[index];
-            running.planned_for = running.sizes().collect();
-            match plan {
-                Ok(plan) => running.plan = plan,
-                Err(Error::Limit(reason)) => tracing::warn!("keeping an old plan: {reason}"),
-                Err(error) => return Err(error),
-            }
-        }
+        let mut edits = touched.settle(self.stamp);
+        edits.push(Edit::Tidy { horizon: self.common.stamps.advance_horizon() });
+        self.common.nodes.edit(edits)?;
+        touched.tables.clear();
         Ok(())
     }
 }

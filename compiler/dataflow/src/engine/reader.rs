@@ -1,16 +1,19 @@
-//! Reads rows straight from the arrangements.
+//! Reads relations straight from the arrangements, at one version.
 
-use parking_lot::RwLockReadGuard;
-use tidelog_lang::plan::Index;
+use std::marker::PhantomData;
+use std::sync::Arc;
+
 use tidelog_lang::{RelationId, Row, Span, Value};
 
-use super::changes::Filter;
 use super::classes::Classes;
+use super::common::Common;
+use super::filter::Filter;
 use super::links::Links;
-use super::nodes::Nodes;
-use super::views::{PlacedRelation, TableInfo, Views};
+use super::snapshot::{Delta, Snapshot};
+use super::views::{PlacedRelation, Views};
+use crate::arrangement::Stamp;
 use crate::node::{Part, Read};
-use crate::{Error, Rows};
+use crate::{Cancel, Error, Rows};
 
 /// The messages given for each failing rule.
 const MESSAGES: usize = 5;
@@ -35,63 +38,53 @@ impl RuleFailure {
     }
 }
 
-/// Sees every relation at one version.
+/// Sees every relation at one version, while transactions go on. It keeps all their changes in memory
+/// for as long as it lives.
+#[derive(Clone)]
 pub struct Reader<'a> {
-    pub(super) nodes: &'a Nodes,
+    pub(super) snapshot: Snapshot,
     pub(super) version: u64,
-    _gate: Option<RwLockReadGuard<'a, u64>>,
+    engine: PhantomData<&'a ()>,
 }
 
-impl TableInfo {
-    /// Of `indexes` and the primary arrangement, the one whose key takes most of `columns`.
-    fn best_index(&self, indexes: &[Index], columns: &[usize], timed: bool) -> Option<Index> {
-        let primary = self.whole(Part::Rows).index;
-        if (0..self.spec.arity).all(|column| columns.contains(&column)) {
-            return Some(primary);
+impl Reader<'_> {
+    /// Sees what the last writer left.
+    pub(super) fn latest(common: &Arc<Common>) -> Self {
+        let (hold, version) = common.stamps.latest();
+        let snapshot = Snapshot { common: Arc::clone(common), hold, cancel: None };
+        Self { snapshot, version, engine: PhantomData }
+    }
+
+    /// One for the same version that borrows nothing.
+    pub fn snapshot(&self) -> Reader<'static> {
+        Reader { snapshot: self.snapshot.clone(), version: self.version, engine: PhantomData }
+    }
+
+    /// One for the same version whose scans and proofs stop at `cancel`.
+    pub fn until(&self, cancel: &Cancel) -> Reader<'static> {
+        let mut reader = self.snapshot();
+        reader.snapshot.cancel = Some(cancel.clone());
+        reader
+    }
+
+    /// Whether it sees the same state as `other`, or a later one.
+    pub fn includes(&self, other: &Reader) -> bool {
+        self.snapshot.stamp() >= other.snapshot.stamp()
+    }
+
+    /// Why a long piece of work on it must stop, if it must. `changed` is from [`Self::changed_bytes`].
+    pub(crate) fn check(&self, changed: u64) -> Result<(), Error> {
+        let most = self.snapshot.common.limits.history();
+        match most.filter(|&most| self.changed_bytes() - changed > most) {
+            Some(most) => Err(Error::Limit(crate::config::history_exceeded(most))),
+            None if self.snapshot.may_go_on() => Ok(()),
+            None => Err(Error::Cancelled),
         }
-        let usable = indexes
-            .iter()
-            .filter(|index| index.order.is_none() && (index.rounds || !timed))
-            .chain([&primary]);
-        let keyed = usable.filter(|index| {
-            !index.key.is_empty() && index.key.iter().all(|column| columns.contains(column))
-        });
-        keyed.max_by_key(|index| index.key.len()).cloned()
     }
 
-    /// Calls `read` with the best way to find the rows that match `filter`.
-    pub(super) fn with_read<T>(
-        &self,
-        filter: &Filter,
-        part: Part,
-        read: impl FnOnce(&Read) -> T,
-    ) -> T {
-        let (indexes, whole) = (self.indexes.read(), self.whole(part));
-        let index = self
-            .best_index(&indexes, &filter.columns(), part == Part::Timed)
-            .unwrap_or(whole.index);
-        read(&Read { index, bound: filter.bound.clone(), equal: filter.equal.clone(), ..whole })
-    }
-
-    /// See [`Reader::scanned`].
-    pub(super) fn scanned(&self, nodes: &Nodes, filter: &Filter) -> Result<u64, Error> {
-        let bound = self.index(&filter.columns()).key;
-        self.with_read(filter, Part::Rows, |read| match &read.index.key {
-            key if *key == bound || [0, self.spec.arity].contains(&bound.len()) => Ok(0),
-            key if key.iter().all(|column| bound.contains(column)) => nodes.count(read),
-            _ => Ok(self.size().rows),
-        })
-    }
-}
-
-impl<'a> Reader<'a> {
-    pub(super) fn new(nodes: &'a Nodes, gate: RwLockReadGuard<'a, u64>) -> Self {
-        Self { nodes, version: *gate, _gate: Some(gate) }
-    }
-
-    /// A reader for the holder of the gate.
-    pub(super) fn unguarded(nodes: &'a Nodes, version: u64) -> Self {
-        Self { nodes, version, _gate: None }
+    /// Grows by about the bytes that each transaction adds to what readers keep.
+    pub(crate) fn changed_bytes(&self) -> u64 {
+        self.snapshot.common.stamps.changed.load(std::sync::atomic::Ordering::Relaxed)
     }
 
     pub fn version(&self) -> u64 {
@@ -102,8 +95,8 @@ impl<'a> Reader<'a> {
         let placed = views.relation(relation);
         match &placed.classes {
             // A failure breaks the engine, and the next call reports that.
-            Some(classes) => classes.count(self.nodes).unwrap_or(0),
-            None => placed.visible.size().rows,
+            Some(classes) => classes.count(&self.snapshot).unwrap_or(0),
+            None => self.snapshot.count(&placed.visible),
         }
     }
 
@@ -116,8 +109,8 @@ impl<'a> Reader<'a> {
     ) -> Result<Rows, Error> {
         let placed = views.relation(relation);
         match &placed.classes {
-            Some(classes) => classes.rows(self.nodes, filter),
-            None => placed.visible.with_read(filter, Part::Rows, |read| self.nodes.rows(read)),
+            Some(classes) => classes.rows(&self.snapshot, filter),
+            None => self.snapshot.select(&placed.visible, filter, Part::Rows),
         }
     }
 
@@ -130,13 +123,15 @@ impl<'a> Reader<'a> {
     ) -> Result<Rows, Error> {
         let placed = views.relation(relation);
         match &placed.classes {
-            Some(classes) => classes.rows(self.nodes, &Filter::default()),
-            None => self.nodes.rows(&Read { most, ..placed.visible.whole(Part::Rows) }),
+            Some(classes) => classes.rows(&self.snapshot, &Filter::default()),
+            None => self
+                .snapshot
+                .rows(&Read { most, ..self.snapshot.whole(&placed.visible, Part::Rows) }),
         }
     }
 
     /// Sorted rows that start with the first `most` that match, and how many match in all. `None`
-    /// unless [`Editor::sort`](crate::Editor::sort) has built the index for the `bound` columns.
+    /// unless the [index](Views::page_index) for the `bound` columns is there.
     pub fn page(
         &self,
         views: &Views,
@@ -146,21 +141,63 @@ impl<'a> Reader<'a> {
     ) -> Result<Option<(Rows, u64)>, Error> {
         if let Some(classes) = &views.relation(relation).classes {
             let filter = Filter { bound: bound.to_vec(), equal: Vec::new() };
-            let rows = classes.rows(self.nodes, &filter)?.sorted();
+            let rows = classes.rows(&self.snapshot, &filter)?.sorted();
             return Ok(Some((rows.clone(), rows.len() as u64)));
         }
         let table = &views.relation(relation).visible;
         let columns: Vec<_> = bound.iter().map(|&(column, _)| column).collect();
         let index = table.page_index(&columns);
-        let indexes = table.indexes.read();
-        if !indexes.contains(&index) {
+        let indexes = table.indexes_at(self.snapshot.stamp());
+        if indexes.iter().all(|built| built.index != index) {
             return Ok(None);
         }
-        let read = Read { index, bound: bound.to_vec(), most, ..table.whole(Part::Rows) };
-        Ok(Some((self.nodes.rows(&read)?.sorted(), self.nodes.count(&read)?)))
+        let read =
+            Read { index, bound: bound.to_vec(), most, ..self.snapshot.whole(table, Part::Rows) };
+        Ok(Some((self.snapshot.rows(&read)?.sorted(), self.snapshot.count_key(&read)?)))
+    }
+
+    /// About how many rows [`Self::rows`] passes over. `None` if that takes the network, or is not known.
+    pub fn effort(&self, views: &Views, relation: RelationId, filter: &Filter) -> Option<u64> {
+        let (placed, nodes) = (views.relation(relation), &self.snapshot.common.nodes);
+        let is_known = placed.classes.is_none() && !nodes.is_cluster();
+        is_known.then(|| {
+            nodes.local.effort(&self.snapshot.access(&placed.visible, filter, Part::Rows).read)
+        })
+    }
+
+    /// What the transactions after `earlier`, which sees the same tables, did to a relation.
+    pub fn changes_since(
+        &self,
+        earlier: &Reader,
+        views: &Views,
+        relation: RelationId,
+    ) -> Result<Delta, Error> {
+        self.changes(views, relation, Some(earlier.snapshot.stamp()))
+    }
+
+    /// Whether any of those transactions changed a base relation's stored facts.
+    pub fn is_stored_changed(&self, earlier: &Reader, views: &Views, relation: RelationId) -> bool {
+        let size =
+            views.stored(relation).size_between(earlier.snapshot.stamp(), self.snapshot.stamp());
+        size.is_some_and(|size| size.changes() > 0)
+    }
+
+    /// See [`Snapshot::changes`].
+    pub(super) fn changes(
+        &self,
+        views: &Views,
+        relation: RelationId,
+        since: Option<Stamp>,
+    ) -> Result<Delta, Error> {
+        let placed = views.relation(relation);
+        match &placed.classes {
+            Some(classes) => classes.changes(&self.snapshot, since),
+            None => self.snapshot.changes(&placed.visible, since),
+        }
     }
 
     /// How many rows [`Self::rows`] must test, because no index takes all of the bound columns.
+    /// An index that a later version has counts too.
     pub fn scanned(
         &self,
         views: &Views,
@@ -168,19 +205,35 @@ impl<'a> Reader<'a> {
         filter: &Filter,
     ) -> Result<u64, Error> {
         let placed = views.relation(relation);
-        if placed.classes.is_some() { Ok(0) } else { placed.visible.scanned(self.nodes, filter) }
+        if placed.classes.is_some() {
+            Ok(0)
+        } else {
+            self.snapshot.scanned(&placed.visible, filter)
+        }
     }
 
     /// Whether [`Self::rows`] with these columns bound avoids a scan.
     pub fn is_indexed(&self, views: &Views, relation: RelationId, columns: &[usize]) -> bool {
         let PlacedRelation { visible: table, classes, .. } = views.relation(relation);
         classes.is_some() && !columns.is_empty()
-            || table.best_index(&table.indexes.read(), columns, false).is_some()
+            || table.spec.arity == 0
+            || self.snapshot.key_length(table, columns, Part::Rows) > 0
     }
 
     /// A base relation's stored facts, without what its rules add: this is what to checkpoint.
     pub fn stored(&self, views: &Views, relation: RelationId) -> Result<Rows, Error> {
-        self.nodes.rows(&views.stored(relation).whole(Part::Rows))
+        self.snapshot.select(views.stored(relation), &Filter::default(), Part::Rows)
+    }
+
+    /// Whether a base relation has this stored fact.
+    pub(crate) fn is_stored(
+        &self,
+        views: &Views,
+        relation: RelationId,
+        row: &Row,
+    ) -> Result<bool, Error> {
+        let filter = Filter { bound: row.iter().cloned().enumerate().collect(), equal: Vec::new() };
+        Ok(!self.snapshot.select(views.stored(relation), &filter, Part::Rows)?.is_empty())
     }
 
     /// The working rows (see [`Keep`](tidelog_lang::Keep)), each with the stage that admitted it. A
@@ -194,12 +247,11 @@ impl<'a> Reader<'a> {
         if let Some(classes @ Classes { links: Some(links), .. }) =
             &views.relation(relation).classes
         {
-            return Links::new(self.nodes, links)
-                .staged(&classes.rows(self.nodes, filter)?, filter);
+            return Links::new(&self.snapshot, links)
+                .staged(&classes.rows(&self.snapshot, filter)?, filter);
         }
         let table = &views.relation(relation).working;
-        let rows =
-            |filter: &Filter, part| table.with_read(filter, part, |read| self.nodes.rows(read));
+        let rows = |filter: &Filter, part| self.snapshot.select(table, filter, part);
         let Some(levels) = table.levels else {
             return Ok(rows(filter, Part::Rows)?.iter().map(|row| (row, 1)).collect());
         };
@@ -208,12 +260,8 @@ impl<'a> Reader<'a> {
             (row, round as u32 / levels)
         };
         let columns = filter.columns();
-        let key = |timed| {
-            table
-                .best_index(&table.indexes.read(), &columns, timed)
-                .map_or(0, |index| index.key.len())
-        };
-        if key(true) >= key(false) || columns.len() == table.spec.arity {
+        let key = |part| self.snapshot.key_length(table, &columns, part);
+        if key(Part::Timed) >= key(Part::Rows) {
             return Ok(rows(filter, Part::Timed)?.iter().map(staged).collect());
         }
         // The index that fits keeps no rounds, so each match is looked up again in the primary.
@@ -233,7 +281,9 @@ impl<'a> Reader<'a> {
         pair: &Row,
     ) -> Result<Option<Value>, Error> {
         match views.relation(relation).classes.as_ref().and_then(|classes| classes.links.as_ref()) {
-            Some(links) if links.levels.is_some() => Links::new(self.nodes, links).between(pair),
+            Some(links) if links.levels.is_some() => {
+                Links::new(&self.snapshot, links).between(pair)
+            }
             _ => Ok(None),
         }
     }
@@ -259,13 +309,16 @@ impl<'a> Reader<'a> {
         for unit in &views.0.units {
             for &(origin, table) in &unit.failures {
                 let (rule, table) = (unit.origins[origin].span, &unit.tables.infos[table]);
-                let count =
-                    if part == Part::Gained { table.size().gained } else { table.size().rows };
+                let count = if part == Part::Rows {
+                    self.snapshot.count(table)
+                } else {
+                    table.size().gained
+                };
                 if count == 0 || rule.file < first_file {
                     continue;
                 }
-                let rows =
-                    self.nodes.rows(&Read { most: 200 * MESSAGES, ..table.whole(part) })?.sorted();
+                let read = Read { most: 200 * MESSAGES, ..self.snapshot.whole(table, part) };
+                let rows = self.snapshot.rows(&read)?.sorted();
                 let text = |row: Row| {
                     if let [Value::Str(text)] = &row[..] { Some(text.to_string()) } else { None }
                 };

@@ -1,26 +1,23 @@
 //! What the planner is told of the tables.
 
-use std::cell::RefMut;
-
 use hashbrown::HashMap;
+use parking_lot::MutexGuard;
 use tidelog_lang::plan::{Index, Statistics, TableId, TableSpec};
 
-use super::catalog::{Catalog, FEWEST_INDEXED, Sample};
-use crate::node::Part;
+use super::catalog::Catalog;
+use super::table::Sample;
+use crate::arrangement::Stamp;
+use crate::node::{Part, Read};
 
 impl Catalog {
-    fn sample(&self, table: TableId) -> RefMut<'_, Sample> {
-        let rows = self.rows(table);
-        let mut sample =
-            RefMut::map(self.samples.borrow_mut(), |all| all.entry(table).or_default());
-        if rows > 2 * sample.rows || 2 * rows < sample.rows {
-            *sample = Sample {
-                rows,
-                distinct: self.nodes.local.distinct(table, rows),
-                ..Sample::default()
-            };
+    fn sample(&self, table: TableId) -> MutexGuard<'_, Sample> {
+        let (rows, sample) = (self.rows(table), &self.tables[&table].sample);
+        let sampled = sample.lock().rows;
+        if rows > 2 * sampled || 2 * rows < sampled {
+            let distinct = self.common.nodes.local.distinct(table, rows);
+            *sample.lock() = Sample { rows, distinct, ..Sample::default() };
         }
-        sample
+        sample.lock()
     }
 }
 
@@ -30,41 +27,41 @@ impl Statistics for Catalog {
     }
 
     fn rows(&self, table: TableId) -> u64 {
-        self.tables.get(&table).map_or(0, |table| table.size().rows)
+        self.tables.get(&table).map_or(0, |table| self.size(table).rows)
     }
 
     fn distinct(&self, table: TableId, column: usize) -> u64 {
-        self.sample(table).distinct[column]
+        self.sample(table).distinct.get(column).copied().unwrap_or(0)
     }
 
     fn crowding(&self, table: TableId, column: usize) -> f64 {
-        *self.sample(table).crowding.entry(column).or_insert_with(|| {
-            let rows = self.nodes.local.read(&self.tables[&table].whole(Part::Rows));
-            let mut counts: HashMap<_, f64> = HashMap::new();
-            rows.iter().for_each(|row| *counts.entry(row[column]).or_default() += 1.0);
-            counts.values().map(|count| count * count).sum::<f64>() / rows.len as f64
-        })
+        if let Some(&crowding) = self.sample(table).crowding.get(&column) {
+            return crowding;
+        }
+        let (index, bound, equal) = (self.tables[&table].primary(), Vec::new(), Vec::new());
+        let all =
+            Read { index, part: Part::Rows, stamp: Stamp::MAX, bound, equal, most: usize::MAX };
+        let rows = self.common.nodes.local.read(&all, &|| true).unwrap_or_default();
+        let mut counts: HashMap<_, f64> = HashMap::new();
+        rows.iter().for_each(|row| *counts.entry(row[column]).or_default() += 1.0);
+        let crowding = counts.values().map(|count| count * count).sum::<f64>() / rows.len as f64;
+        self.sample(table).crowding.insert(column, crowding);
+        crowding
     }
 
     fn has_index(&self, index: &Index) -> bool {
-        self.tables[&index.table].indexes.read().iter().any(|built| built.serves_as(index))
+        self.indexes_of(index.table).iter().any(|built| built.index.serves_as(index))
     }
 
     fn keeps_indexes(&self, table: TableId) -> bool {
-        let (first, spare) = self.spare_indexes.get();
-        table < first && spare > 0 && self.rows(table) >= FEWEST_INDEXED
+        self.tables.get(&table).is_some_and(|table| self.would_keep_index(table))
     }
 
     fn keys(&self, table: TableId) -> Vec<Vec<usize>> {
-        let table = &self.tables[&table];
-        table
-            .indexes
-            .read()
-            .iter()
-            .filter(|index| index.order.is_none())
-            .map(|index| &index.key)
-            .chain([&table.spec.key])
-            .cloned()
+        let hashed = self.indexes_of(table).into_iter().filter(|built| built.index.order.is_none());
+        hashed
+            .map(|built| built.index.key.clone())
+            .chain([self.tables[&table].spec.key.clone()])
             .collect()
     }
 }

@@ -3,64 +3,50 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
-use parking_lot::{Mutex, RwLock};
-use tidelog_lang::plan::{Index, Order, Origin, TableId, TableSpec};
+use parking_lot::Mutex;
+use tidelog_lang::plan::{Index, Origin, TableId, Unit};
 use tidelog_lang::{Program, RelationId};
 
 use super::classes::Classes;
-use crate::node::{Part, Read, Size};
+use super::table::TableInfo;
 
-/// What the engine knows of a table, whose rows are in the nodes.
-pub(super) struct TableInfo {
-    pub id: TableId,
-    pub spec: TableSpec,
-    /// The rounds in a stage of its component, if that is recursive.
-    pub levels: Option<u32>,
-    size: Mutex<Size>,
-    /// The secondary arrangements that every process has finished. Hold the lock to read one.
-    pub indexes: RwLock<Vec<Index>>,
-}
-
-impl TableInfo {
-    pub(super) fn new(id: TableId, spec: TableSpec, levels: Option<u32>) -> Arc<Self> {
-        Arc::new(Self { id, spec, levels, size: Mutex::default(), indexes: RwLock::default() })
-    }
-
-    /// Its rows, and what the last transaction did to them.
-    pub(super) fn size(&self) -> Size {
-        *self.size.lock()
-    }
-
-    pub(super) fn set_size(&self, size: Size) {
-        *self.size.lock() = size;
-    }
-
-    /// The hashed index by those of `columns` that it has.
-    pub(super) fn index(&self, columns: &[usize]) -> Index {
-        Index::hashed(
-            self.id,
-            (0..self.spec.arity).filter(|column| columns.contains(column)).collect(),
-        )
-    }
-
-    /// The index that sorts the rows with these columns bound.
-    pub(super) fn page_index(&self, columns: &[usize]) -> Index {
-        Index { order: Some(Order::Rows), ..self.index(columns) }
-    }
-
-    /// Reads all of one part of the primary arrangement.
-    pub(super) fn whole(&self, part: Part) -> Read {
-        let index = Index { rounds: true, ..Index::hashed(self.id, self.spec.key.clone()) };
-        Read { index, part, bound: Vec::new(), equal: Vec::new(), most: usize::MAX }
-    }
-}
-
-/// The tables of a unit, or one table of stored facts. They live while a [`Views`] holds this.
+/// The tables of a unit, or one table of stored facts. They are kept up while a [`Views`] holds this.
 pub(super) struct Tables {
     pub first: TableId,
     pub infos: Vec<Arc<TableInfo>>,
-    /// For each, a name to show, and the origin of a rule that derives it.
-    pub labels: Vec<(String, Option<usize>)>,
+    pub identity: Identity,
+    pub labels: Labels,
+    /// Of the last program to use the unit, for naming its rules.
+    pub source: Mutex<Option<Source>>,
+    /// Whether an install left the unit behind. It then misses changes, and serves only earlier snapshots.
+    pub is_frozen: AtomicBool,
+}
+
+/// What another program must have to share some tables.
+pub(super) enum Identity {
+    /// A name and an arity.
+    Base((String, usize)),
+    /// As it was lowered.
+    Unit(Arc<Unit>),
+    None,
+}
+
+/// For each table, a name to show, and the origin of a rule that derives it.
+pub(super) type Labels = Vec<(String, Option<usize>)>;
+pub(super) type Source = (Arc<Program>, Arc<[Origin]>);
+
+impl Tables {
+    pub(super) fn new(
+        infos: Vec<Arc<TableInfo>>,
+        (identity, labels, source): (Identity, Labels, Option<Source>),
+    ) -> Arc<Self> {
+        let (first, source) = (infos[0].id, Mutex::new(source));
+        Arc::new(Self { first, infos, identity, labels, source, is_frozen: false.into() })
+    }
+
+    pub(super) fn is_frozen(&self) -> bool {
+        self.is_frozen.load(SeqCst)
+    }
 }
 
 pub(super) struct PlacedRelation {
@@ -70,6 +56,10 @@ pub(super) struct PlacedRelation {
     /// If set, the relation's rows are read from these, and not from `visible` or `working`.
     pub classes: Option<Classes>,
 }
+
+/// Indexes that a reader would have kept, for [`Branch::index`](super::Branch::index) to build.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct IndexRequest(pub(super) Vec<Index>);
 
 pub(super) struct PlacedUnit {
     pub tables: Arc<Tables>,
@@ -102,6 +92,21 @@ pub struct Views(pub(super) Arc<Placed>);
 impl Views {
     pub fn program(&self) -> &Arc<Program> {
         &self.0.program
+    }
+
+    /// What makes reads and proofs with these columns bound into lookups.
+    pub fn lookup_index(&self, relation: RelationId, columns: &[usize]) -> IndexRequest {
+        let PlacedRelation { visible, working, classes, .. } = self.relation(relation);
+        let indexes = [visible, working].map(|table| table.index(columns));
+        let is_needed = |index: &Index| classes.is_none() && index.key.len() < visible.spec.arity;
+        IndexRequest(indexes.into_iter().filter(is_needed).collect())
+    }
+
+    /// What [`Reader::page`](super::Reader::page) needs with these columns bound.
+    pub fn page_index(&self, relation: RelationId, columns: &[usize]) -> IndexRequest {
+        let PlacedRelation { visible, classes, .. } = self.relation(relation);
+        let is_needed = |index: &Index| classes.is_none() && index.key.len() < visible.spec.arity;
+        IndexRequest(Some(visible.page_index(columns)).into_iter().filter(is_needed).collect())
     }
 
     pub(super) fn relation(&self, relation: RelationId) -> &PlacedRelation {

@@ -1,22 +1,48 @@
 //! Applies transactions, and tells what they changed.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 
 use hashbrown::HashSet;
-use parking_lot::RwLockWriteGuard;
 use tidelog_lang::RelationId;
 
 use super::catalog::{Catalog, FEWEST_INDEXED};
-use super::changes::{Change, Delta, Filter, resolve};
-use super::nodes::Nodes;
-use super::propagate::Touched;
+use super::changes::{Change, resolve};
+use super::difference::Difference;
+use super::filter::Filter;
+use super::propagate::{Assignments, Touched};
 use super::reader::{Reader, RuleFailure};
-use super::views::{PlacedRelation, TableInfo, Views};
-use crate::arrangement::{BARE, Groups, Shape};
-use crate::job::{Assignment, Control};
+use super::replan::Replanner;
+use super::snapshot::Delta;
+use super::table::TableInfo;
+use super::views::{PlacedRelation, Tables, Views};
 use crate::node::Part;
-use crate::rows::Flat;
-use crate::{Error, Limits, Rows};
+use crate::{Cancel, Error};
+
+/// Tables that are kept up in step with the transactions.
+pub(super) struct Maintained {
+    pub catalog: Catalog,
+    pub replanner: Replanner,
+}
+
+impl Maintained {
+    pub(super) fn new(catalog: Catalog) -> Self {
+        Self { catalog, replanner: Replanner::default() }
+    }
+
+    /// Frees what dropped [`Views`] held, if there may be any.
+    pub(super) fn sweep(&mut self) -> Result<(), Error> {
+        if self.catalog.common.needs_sweep.swap(false, SeqCst) {
+            self.catalog.sweep()
+        } else {
+            Ok(())
+        }
+    }
+}
+
+/// Views that no transaction depends on. They see only the transactions that [`Writer::update`] shows
+/// them, which must be all that stand. If one is too much for them, they alone are lost.
+pub struct Follower(pub(super) Maintained);
 
 /// How many rows one relation gained and lost, net.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -40,14 +66,14 @@ impl Tally {
 /// Dereferences to a [`Reader`] that sees the changes made so far.
 pub struct Writer<'a> {
     reader: Reader<'a>,
-    nodes: &'a Nodes,
-    catalog: &'a mut Catalog,
-    gate: Option<RwLockWriteGuard<'a, u64>>,
+    /// Sees the state before the last `apply`.
+    before: Reader<'a>,
+    main: &'a mut Maintained,
     touched: Touched,
     /// The tables of stored facts that the last `apply` was given changes for.
     assigned: Vec<Arc<TableInfo>>,
-    /// The positions of the units that it froze.
-    frozen: Vec<usize>,
+    /// The units that it froze.
+    frozen: Vec<Arc<Tables>>,
 }
 
 impl<'a> std::ops::Deref for Writer<'a> {
@@ -59,25 +85,20 @@ impl<'a> std::ops::Deref for Writer<'a> {
 }
 
 impl<'a> Writer<'a> {
-    pub(super) fn new(
-        nodes: &'a Nodes,
-        catalog: &'a mut Catalog,
-        gate: RwLockWriteGuard<'a, u64>,
-    ) -> Self {
-        let (touched, assigned, frozen) = Default::default();
-        Self {
-            reader: Reader::unguarded(nodes, *gate),
-            nodes,
-            catalog,
-            gate: Some(gate),
-            touched,
-            assigned,
-            frozen,
-        }
+    pub(super) fn new(main: &'a mut Maintained) -> Self {
+        let ((touched, assigned, frozen), reader) =
+            (Default::default(), Reader::latest(&main.catalog.common));
+        Self { before: reader.clone(), reader, main, touched, assigned, frozen }
+    }
+
+    /// Runs `work` unless the engine is broken, and breaks it if `work` panics.
+    fn guard<T>(&mut self, work: impl FnOnce(&mut Self) -> Result<T, Error>) -> Result<T, Error> {
+        Arc::clone(&self.main.catalog.common).nodes.guard(|| work(self))
     }
 
     /// Applies one transaction, in order, and brings every maintained [`Views`] up to date. Gives
-    /// the net change of the stored facts: empty if the transaction changed nothing.
+    /// the net change of the stored facts: empty if the transaction changed nothing. One that passes a
+    /// limit is taken back.
     pub fn apply(&mut self, views: &Views, changes: Vec<Change>) -> Result<Vec<Tally>, Error> {
         self.frozen.clear();
         self.transact(views, changes)
@@ -92,13 +113,9 @@ impl<'a> Writer<'a> {
     ) -> Result<Vec<Tally>, Error> {
         let kept: HashSet<_> =
             views.iter().flat_map(|views| &views.0.units).map(|unit| unit.tables.first).collect();
-        let units = &mut self.catalog.units;
-        self.frozen = (0..units.len())
-            .filter(|&position| {
-                !units[position].frozen && !kept.contains(&units[position].tables.first)
-            })
-            .collect();
-        self.frozen.iter().for_each(|&position| units[position].frozen = true);
+        let units = self.main.catalog.units.iter().map(|unit| &unit.tables);
+        let left = units.filter(|tables| !kept.contains(&tables.first));
+        self.frozen = left.filter(|tables| !tables.is_frozen.swap(true, SeqCst)).cloned().collect();
         self.transact(views[0], changes)
     }
 
@@ -110,94 +127,121 @@ impl<'a> Writer<'a> {
         relation: RelationId,
         filter: &Filter,
     ) -> Result<bool, Error> {
-        let (nodes, table) = (self.nodes, views.stored(relation));
-        nodes.guard(|| {
-            if table.scanned(nodes, filter)? < FEWEST_INDEXED {
+        let table = views.stored(relation);
+        self.guard(|this| {
+            if this.snapshot.scanned(table, filter)? < FEWEST_INDEXED {
                 return Ok(false);
             }
-            self.catalog.settle(&mut self.touched)?;
-            self.catalog.pin(table.index(&filter.columns())).map(|()| true)
+            let catalog = &this.main.catalog;
+            catalog.settle(&mut this.touched)?;
+            catalog.pin(&table.index(&filter.columns()), &catalog.control(None)).map(|()| true)
         })
     }
 
+    /// Ends the last transaction, and gives the next its stamp.
+    fn begin(&mut self, rows: u64) -> Result<(), Error> {
+        let Maintained { catalog, replanner } = &mut *self.main;
+        self.before = self.reader.clone();
+        self.assigned.clear();
+        catalog.settle(&mut self.touched)?;
+        replanner.start(catalog, &self.reader, &std::mem::take(&mut self.touched.outgrown))?;
+        replanner.finish(catalog, &self.reader, rows)?;
+        catalog.stamp += 1;
+        Ok(())
+    }
+
+    /// Lets the reader see the catalog's stamp, whose changes take about `bytes`.
+    fn show(&mut self, bytes: u64) {
+        let catalog = &self.main.catalog;
+        self.reader.snapshot.hold = catalog.common.stamps.hold(catalog.stamp, bytes);
+    }
+
     fn transact(&mut self, views: &Views, changes: Vec<Change>) -> Result<Vec<Tally>, Error> {
-        let nodes = self.nodes;
-        nodes.guard(|| {
-            self.catalog.settle(&mut self.touched)?;
-            let lists = resolve(nodes, views, changes)?;
+        self.guard(|this| {
+            this.begin(changes.iter().map(Change::rows).sum())?;
+            let lists = resolve(&this.snapshot, views, changes)?;
             let relations: Vec<_> = lists.keys().copied().collect();
-            let lists = lists
-                .into_iter()
-                .map(|(relation, list)| (Arc::clone(views.stored(relation)), list));
-            self.evaluate(lists.collect(), Control::new(&self.catalog.limits, None))?;
+            let lists = lists.into_iter().map(|(id, list)| (Arc::clone(views.stored(id)), list));
+            let (catalog, touched) = (&this.main.catalog, &mut this.touched);
+            let control = catalog.control(None);
+            let evaluated = catalog
+                .assign_all(lists.collect(), touched, &mut this.assigned, &control)
+                .and_then(|()| catalog.propagate(touched, None, &control));
+            if let Err(error) = evaluated {
+                return this.take_back().and(Err(error));
+            }
+            this.show(this.touched.bytes());
             Ok(relations.into_iter().filter_map(|id| Tally::of(id, views.stored(id))).collect())
         })
     }
 
-    fn evaluate(
-        &mut self,
-        lists: Vec<(Arc<TableInfo>, Vec<Assignment>)>,
-        control: Control,
-    ) -> Result<(), Error> {
-        let control = Arc::new(control);
-        self.assigned = lists.iter().map(|(table, _)| Arc::clone(table)).collect();
-        self.touched.tables.clone_from(&self.assigned);
-        let assigned = lists
-            .into_iter()
-            .try_for_each(|(table, list)| self.catalog.assign(&table, list, false, &control));
-        assigned.and_then(|()| self.catalog.propagate(&mut self.touched, &control)).inspect_err(
-            |_| {
-                self.nodes.local.fault.set("a transaction was stopped half-way".to_owned());
-            },
-        )
-    }
-
-    /// Takes the last `apply` back.
+    /// Takes the last `apply` back. No [`Follower`] may have seen it.
     pub fn undo(&mut self) -> Result<(), Error> {
-        let nodes = self.nodes;
-        nodes.guard(|| {
-            // Settling may collect the dictionary, and the rows that were lost are in no table.
-            let mut inverses = Vec::new();
-            for table in std::mem::take(&mut self.assigned) {
-                inverses.push((self.changes(&table)?, table));
-            }
-            self.catalog.settle(&mut self.touched)?;
-            let inverse = |(delta, table): &(Delta, Arc<TableInfo>)| {
-                let sides = [(&delta.inserted, false), (&delta.retracted, true)];
-                (
-                    Arc::clone(table),
-                    sides
-                        .map(|(rows, present)| Assignment {
-                            rows: rows.flat().into_owned(),
-                            present,
-                        })
-                        .into(),
-                )
-            };
-            // It restores a state that was within the limits, so it needs none.
-            let unlimited = Control::new(&Limits { rounds: None, memory: None, time: None }, None);
-            self.evaluate(inverses.iter().map(inverse).collect(), unlimited)?;
-            self.assigned.clear();
-            self.frozen.drain(..).for_each(|position| self.catalog.units[position].frozen = false);
-            self.catalog.settle(&mut self.touched)
+        self.guard(Self::take_back)
+    }
+
+    fn take_back(&mut self) -> Result<(), Error> {
+        let (bytes, assigned) = (self.touched.bytes(), std::mem::take(&mut self.assigned));
+        let outgrown = std::mem::take(&mut self.touched.outgrown);
+        let undone =
+            self.main.catalog.take_back(&mut self.touched, &assigned, &self.before.snapshot);
+        undone.inspect_err(|error| {
+            self.main.catalog.common.nodes.local.fault.set(error.to_string())
+        })?;
+        self.touched.outgrown = outgrown;
+        self.frozen.drain(..).for_each(|tables| tables.is_frozen.store(false, SeqCst));
+        self.show(bytes);
+        self.before = self.reader.clone();
+        Ok(())
+    }
+
+    /// Brings `follower` up to date with the last `apply`, and says whether any of its tables changed.
+    /// After an error it can only be dropped.
+    pub fn update(&mut self, follower: &mut Follower, cancel: &Cancel) -> Result<bool, Error> {
+        self.guard(|this| this.advance(follower, Vec::new(), cancel))
+    }
+
+    /// As [`Self::apply`] and then [`Self::update`], for base relations that only `follower`'s `views` have.
+    pub fn apply_to(
+        &mut self,
+        (follower, views): (&mut Follower, &Views),
+        changes: Vec<Change>,
+        cancel: &Cancel,
+    ) -> Result<(), Error> {
+        self.guard(|this| {
+            this.begin(0)?;
+            let lists = resolve(&this.snapshot, views, changes)?.into_iter();
+            let lists = lists.map(|(id, list)| (Arc::clone(views.stored(id)), list)).collect();
+            this.show(0);
+            this.advance(follower, lists, cancel).map(drop)
         })
     }
 
-    fn changes(&self, table: &TableInfo) -> Result<Delta, Error> {
-        let size = table.size();
-        let part = |part, rows| match rows {
-            0 => Ok(Rows::new(Flat::new(table.spec.arity), self.nodes.dictionary())),
-            _ => self.nodes.rows(&table.whole(part)),
-        };
-        Ok(Delta {
-            inserted: part(Part::Gained, size.gained)?,
-            retracted: part(Part::Lost, size.lost)?,
-        })
+    fn advance(
+        &mut self,
+        follower: &mut Follower,
+        lists: Assignments,
+        cancel: &Cancel,
+    ) -> Result<bool, Error> {
+        let (Maintained { catalog, replanner }, mut touched) =
+            (&mut follower.0, Touched::default());
+        (catalog.stamp, catalog.version) = (self.main.catalog.stamp, self.main.catalog.version);
+        let control = catalog.control(Some(cancel));
+        catalog.assign_all(lists, &mut touched, &mut Vec::new(), &control)?;
+        catalog.propagate(&mut touched, None, &control)?;
+        let has_changed = !touched.tables.is_empty();
+        self.touched.tables.append(&mut touched.tables);
+        if replanner.is_busy() || !touched.outgrown.is_empty() {
+            replanner.start(catalog, &self.reader, &touched.outgrown)?;
+            replanner.finish(catalog, &self.reader, 0)?;
+            catalog.sweep()?;
+        }
+        Ok(has_changed)
     }
 
     /// What the last `apply` did to a base relation's stored facts: this is what to persist.
     pub fn stored_delta(&self, views: &Views, relation: RelationId) -> Result<Delta, Error> {
-        self.changes(views.stored(relation))
+        self.snapshot.changes(views.stored(relation), None)
     }
 
     /// The relations of `views`, of any role, whose rows the last `apply` changed.
@@ -207,7 +251,7 @@ impl<'a> Writer<'a> {
                 return Tally::of(relation, &placed.visible);
             };
             // A failure breaks the engine, and the next call reports that.
-            let Delta { inserted, retracted } = classes.changes(self.nodes).ok()?;
+            let Delta { inserted, retracted } = classes.changes(&self.snapshot, None).ok()?;
             let [inserted, retracted] = [inserted, retracted].map(|rows| rows.len() as u64);
             (inserted + retracted > 0).then_some(Tally { relation, inserted, retracted })
         };
@@ -216,15 +260,11 @@ impl<'a> Writer<'a> {
 
     /// What the last `apply` added to [`Reader::failures_from`].
     pub fn new_failures(&self, views: &Views, first_file: u32) -> Result<Vec<RuleFailure>, Error> {
-        self.read_failures(views, first_file, Part::Gained)
+        self.read_failures(views, first_file, Part::Gained(None))
     }
 
     pub fn delta(&self, views: &Views, relation: RelationId) -> Result<Delta, Error> {
-        let placed = views.relation(relation);
-        match &placed.classes {
-            Some(classes) => classes.changes(self.nodes),
-            None => self.changes(&placed.visible),
-        }
+        self.changes(views, relation, None)
     }
 
     /// From `old` before this writer's last `apply`, if any, to `new` now. The arities are equal.
@@ -233,51 +273,30 @@ impl<'a> Writer<'a> {
         old: (&Views, RelationId),
         new: (&Views, RelationId),
     ) -> Result<Delta, Error> {
-        let tables = [old, new].map(|(views, relation)| &views.relation(relation).visible);
-        let changed = self.delta(old.0, old.1)?;
-        if tables[0].id == tables[1].id {
-            return Ok(changed);
-        }
-        if let [Some(old), Some(new)] =
-            [old, new].map(|(views, relation)| &views.relation(relation).classes)
-        {
-            return old.difference(self.nodes, new);
-        }
-        let rows = |(views, relation)| self.rows(views, relation, &Filter::default());
-        let (arity, key) = (tables[0].spec.arity, tables[0].spec.arity.min(1));
-        let (mut before, shape) =
-            (Groups::default(), Shape { key, value: arity - key, meta: BARE });
-        for rows in [rows(old)?.flat(), changed.retracted.flat()] {
-            rows.iter().for_each(|row| _ = before.insert(shape, row));
-        }
-        changed.inserted.flat().iter().for_each(|row| _ = before.remove(shape, row));
-        let [mut inserted, mut retracted] = [(); 2].map(|()| Flat::new(arity));
-        for row in rows(new)?.flat().iter().filter(|row| !before.remove(shape, row)) {
-            inserted.push(row.iter().copied());
-        }
-        before.visit_all(shape, |key, values, _| retracted.push(key.iter().chain(values).copied()));
-        let [inserted, retracted] =
-            [inserted, retracted].map(|rows| Rows::new(rows, self.nodes.dictionary()));
-        Ok(Delta { inserted, retracted })
+        Difference::new(&self.before, Some(old), Some(new))?.finish(&self.before, &self.reader)
     }
 
     /// Sets what [`Reader::version`] gives from now on.
     pub fn set_version(&mut self, version: u64) {
         self.reader.version = version;
-        self.catalog.version = version.saturating_add(1);
+        self.main.catalog.version = version.saturating_add(1);
     }
 }
 
 impl Drop for Writer<'_> {
     fn drop(&mut self) {
-        if let Some(mut gate) = self.gate.take() {
-            *gate = self.reader.version;
-        }
-        // Readers are let in first: none of this changes a row. A failure breaks the engine.
-        _ = self.nodes.guard(|| {
-            self.catalog.settle(&mut self.touched)?;
-            self.catalog.refit(&self.touched.outgrown)?;
-            self.catalog.sweep()
+        // After a fault, the tables may be half-way.
+        _ = self.guard(|this| {
+            let Maintained { catalog, replanner } = &mut *this.main;
+            catalog
+                .common
+                .stamps
+                .set_latest(Arc::clone(&this.reader.snapshot.hold), this.reader.version);
+            this.before = this.reader.clone();
+            this.frozen.clear();
+            catalog.settle(&mut this.touched)?;
+            replanner.start(catalog, &this.reader, &this.touched.outgrown)?;
+            this.main.sweep()
         });
     }
 }

@@ -1,7 +1,7 @@
 //! Holds one evaluation to its limits, and remembers what stopped it.
 
-use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
@@ -20,6 +20,8 @@ pub(crate) enum Limit {
     Memory(u64),
     Time,
     Value,
+    /// Transactions have changed this many bytes beside it, which its snapshot keeps alive.
+    History(u64),
     Cancelled,
     /// Another process stopped, and has the reason.
     Peer,
@@ -32,12 +34,38 @@ pub(crate) struct Stop {
     pub origin: Option<usize>,
 }
 
+/// How many evaluations beside the transactions this process is running. Memory is the process's too.
+static BACKGROUND_JOBS: AtomicUsize = AtomicUsize::new(0);
+
+/// Marks an evaluation that runs beside transactions, and gives way to them when memory is short.
+pub(crate) struct Background {
+    /// About the bytes that transactions have changed, now and at its snapshot.
+    changed: Option<(Arc<AtomicU64>, u64)>,
+}
+
+impl Background {
+    pub(crate) fn new(changed: Option<Arc<AtomicU64>>) -> Self {
+        BACKGROUND_JOBS.fetch_add(1, Relaxed);
+        Self { changed: changed.map(|counter| (Arc::clone(&counter), counter.load(Relaxed))) }
+    }
+}
+
+impl Drop for Background {
+    fn drop(&mut self) {
+        BACKGROUND_JOBS.fetch_sub(1, Relaxed);
+    }
+}
+
 pub(crate) struct Control {
     /// The last stage that a recursion may reach.
     pub stages: u32,
+    pub is_limited: bool,
     memory: Option<u64>,
+    /// See [`Limits::history`].
+    reserve: u64,
     time: Option<Duration>,
     cancel: Option<Cancel>,
+    background: Option<Background>,
     started: Instant,
     /// When memory was last read, in intervals since the start.
     memory_read: AtomicU64,
@@ -47,18 +75,31 @@ pub(crate) struct Control {
 }
 
 impl Control {
-    pub(crate) fn new(limits: &Limits, cancel: Option<&Cancel>) -> Self {
+    pub(crate) fn new(
+        limits: &Limits,
+        cancel: Option<&Cancel>,
+        background: Option<Background>,
+    ) -> Self {
         Self {
             stages: limits.rounds.unwrap_or(u32::MAX),
+            is_limited: true,
             memory: limits.memory,
+            reserve: limits.history().unwrap_or(0),
             time: limits.time,
             cancel: cancel.cloned(),
+            background,
             started: Instant::now(),
             memory_read: AtomicU64::new(0),
             least_memory: AtomicU64::new(u64::MAX),
             origin: AtomicUsize::new(usize::MAX),
             stopped: OnceLock::new(),
         }
+    }
+
+    /// For work that restores a state which was within the limits.
+    pub(crate) fn unlimited() -> Self {
+        let limits = Limits { rounds: None, memory: None, time: None };
+        Self { is_limited: false, ..Self::new(&limits, None, None) }
     }
 
     pub(crate) fn blame(&self, origin: usize) {
@@ -93,17 +134,29 @@ impl Control {
         } else if let Some(limit) = self.memory.filter(|_| elapsed >= MEMORY_INTERVAL) {
             let interval = elapsed.as_millis() as u64 / MEMORY_INTERVAL.as_millis() as u64;
             if self.memory_read.swap(interval, Relaxed) != interval {
-                let used =
-                    memory_stats::memory_stats().map_or(0, |stats| stats.physical_mem as u64);
-                if used > limit
-                    && used.saturating_sub(self.least_memory.fetch_min(used, Relaxed))
-                        > MEMORY_SLACK
-                {
-                    self.stop(Limit::Memory(limit));
-                }
-                self.least_memory.fetch_min(used, Relaxed);
+                self.check_memory(limit);
             }
         }
         !self.is_stopped()
+    }
+
+    fn check_memory(&self, limit: u64) {
+        let used = memory_stats::memory_stats().map_or(0, |stats| stats.physical_mem as u64);
+        let has_grown =
+            used.saturating_sub(self.least_memory.fetch_min(used, Relaxed)) > MEMORY_SLACK;
+        let share = self.reserve;
+        match &self.background {
+            Some(Background { changed: Some((now, then)) }) if now.load(Relaxed) - then > share => {
+                self.stop(Limit::History(share));
+            }
+            Some(_) if has_grown && used > limit - share => self.stop(Limit::Memory(limit)),
+            Some(_) => {}
+            // Those stop first, and the growth may be theirs.
+            None if BACKGROUND_JOBS.load(Relaxed) > 0 && used < limit + share => {
+                self.least_memory.store(used, Relaxed);
+            }
+            None if has_grown && used > limit => self.stop(Limit::Memory(limit)),
+            None => {}
+        }
     }
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use tidelog_lang::plan::{Member, Plan, Policy, Source, Step, TableId, View};
+use tidelog_lang::plan::{Index, Member, Plan, Policy, Source, Step, TableId, View};
 
 use super::Table;
 use crate::arrangement::{Arrangement, Meter};
@@ -52,6 +52,7 @@ impl Linked {
     pub(crate) fn new(
         mut plan: Plan,
         table: impl Fn(TableId) -> Arc<Table>,
+        arrangement: impl Fn(&Index) -> Arc<Arrangement>,
         dictionary: &Dictionary,
     ) -> Self {
         let member = |member: &mut Member| {
@@ -73,8 +74,7 @@ impl Linked {
             step.constants.iter().for_each(|(at, value)| registers[*at] = dictionary.encode(value));
             let swapped =
                 step.probe.as_ref().and_then(|probe| probe.range.as_ref()?.swapped.as_ref());
-            let [arrangement, swapped] = [index, swapped]
-                .map(|index| index.map(|index| table(index.table).arrangement(index)));
+            let [arrangement, swapped] = [index, swapped].map(|index| index.map(&arrangement));
             LinkedStep {
                 arrangement,
                 swapped,

@@ -7,9 +7,8 @@ use parking_lot::{Mutex, RwLock};
 use tidelog_lang::plan::{Index, Policy, TableId, TableSpec, Upkeep};
 
 use super::Router;
-use crate::arrangement::{Arrangement, BARE, COUNTED, Changes, Meter, TIMED};
+use crate::arrangement::{Arrangement, BARE, COUNTED, Changes, Meter, Stamp, TIMED, net};
 use crate::reduce::Reducer;
-use crate::rows::Marks;
 
 pub(crate) struct Table {
     pub spec: TableSpec,
@@ -77,8 +76,14 @@ impl Table {
         )
     }
 
-    pub(crate) fn drop_index(&self, index: &Index) {
-        self.indexes.write().retain(|built| !is(built, index));
+    pub(crate) fn remove_index(&self, index: &Index) -> Option<Arc<Arrangement>> {
+        self.indexes.write().extract_if(.., |built| is(built, index)).next()
+    }
+
+    /// What the stamps after `from`, and up to `to`, did to a shard.
+    pub(crate) fn changes_between(&self, shard: usize, from: Stamp, to: Stamp) -> Changes {
+        let batches = self.primary.histories[shard].lock().between(from, to);
+        Changes::consolidate(self.primary.shape, [net(self.primary.shape, &batches)].iter(), false)
     }
 
     pub(crate) fn changes(&self, shard: usize) -> Option<Changes> {
@@ -89,21 +94,45 @@ impl Table {
         *self.changes[shard].write() = Some(changes);
     }
 
-    /// Marks the words that it holds. Traces still hold rows that have gone, and in a cluster a row's
-    /// copy in an index can lie in another process than the row.
-    pub(crate) fn mark(&self, marks: &mut Marks, router: &Router) {
-        self.primary.mark(marks);
-        self.reducers.iter().for_each(|reducer| reducer.lock().mark(marks));
-        let indexes = self.indexes.read();
-        let holding = indexes.iter().filter(|index| index.order.is_some() || router.is_cluster());
-        holding.for_each(|index| index.mark(marks));
+    fn forget_changes(&self) {
+        self.changes.iter().for_each(|changes| *changes.write() = None);
     }
 
-    /// Forgets the transaction.
-    pub(crate) fn settle(&self) {
-        self.changes.iter().for_each(|changes| *changes.write() = None);
-        for arrangement in self.indexes.read().iter().chain([&self.primary]) {
-            arrangement.settle();
+    /// Forgets the transaction, which has this stamp.
+    pub(crate) fn settle(&self, stamp: Stamp) {
+        self.forget_changes();
+        self.indexes.read().iter().chain([&self.primary]).for_each(|index| index.settle(stamp));
+    }
+
+    /// The arrangements that may hold words which no other does. Traces still hold rows that have
+    /// gone, and in a cluster a row's copy in an index can lie in another process than the row.
+    pub(crate) fn holders(&self, router: &Router) -> Vec<Arc<Arrangement>> {
+        let indexes = self.indexes.read();
+        let holding = indexes.iter().filter(|index| index.order.is_some() || router.is_cluster());
+        holding.chain([&self.primary]).cloned().collect()
+    }
+
+    /// Takes back what a stopped job did to its rows at `stamp`. Unless it holds stored facts, it cannot
+    /// be maintained until it has [adopted](Self::adopt) new counts.
+    pub(crate) fn revert(&self, stamp: Stamp, router: &Router) {
+        self.forget_changes();
+        for reducer in &self.reducers {
+            let empty = Reducer::new(&self.spec.policy, &self.primary, true, &router.dictionary);
+            let _void = std::mem::replace(&mut *reducer.lock(), empty);
+        }
+        self.indexes.read().iter().chain([&self.primary]).for_each(|index| index.revert(stamp));
+    }
+
+    /// Exchanges all that it knows of its rows' derivations with a table that has the same rows.
+    pub(crate) fn adopt(&self, other: &Self) {
+        for (own, other) in self.reducers.iter().zip(&other.reducers) {
+            std::mem::swap(&mut *own.lock(), &mut *other.lock());
+        }
+        for (own, other) in self.primary.shards.iter().zip(&other.primary.shards) {
+            let (mut own, mut other) = (own.write(), other.write());
+            assert_eq!(own.present, other.present, "the same facts give the same rows");
+            std::mem::swap(&mut own.rows, &mut other.rows);
+            std::mem::swap(&mut own.support, &mut other.support);
         }
     }
 }

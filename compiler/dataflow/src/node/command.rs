@@ -4,11 +4,15 @@ use serde::{Deserialize, Serialize};
 use tidelog_lang::Value;
 use tidelog_lang::plan::{Index, Plan, TableId, TableSpec, Upkeep};
 
-use crate::job::{Seeds, Stop};
+use crate::arrangement::Stamp;
+use crate::job::{Seeds, Stop, Timing};
 use crate::rows::Flat;
 
 /// A plan is named after its first member.
 pub(crate) type PlanId = TableId;
+
+/// See [`Interval::branch`](crate::job::Interval::branch).
+pub(crate) type BranchId = TableId;
 
 /// A change to what a process holds.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -19,17 +23,30 @@ pub(crate) enum Edit {
         upkeep: Upkeep,
         recursive: bool,
     },
-    /// Adds the plan, or replaces the one of its name.
-    SetPlan(Plan),
-    DropPlan(PlanId),
+    /// With its plan.
     DropTable(TableId),
-    DropIndex(Index),
-    /// Forgets what the last transaction did to a table.
-    Settle(TableId),
-    /// Collects the dictionary's garbage, if there may be enough.
-    Collect,
-    /// Hands free memory back to the system, if there may be much.
-    Release,
+    /// Adds the plan, or replaces the one of its name. It reads the branch's indexes before any other.
+    SetPlan(Plan, Option<BranchId>),
+    DropPlan(PlanId),
+    /// One of the branch's, or else of its table's.
+    DropIndex(Index, Option<BranchId>),
+    OpenBranch(BranchId),
+    /// Makes an index of the branch its table's, which it has caught up with.
+    AttachIndex(Index, BranchId),
+    CloseBranch(BranchId),
+    /// Forgets what the last transaction, which has this stamp, did to a table.
+    Settle(TableId, Stamp),
+    /// See [`Table::revert`](crate::job::Table::revert).
+    Revert(TableId, Stamp),
+    /// See [`Table::adopt`](crate::job::Table::adopt).
+    Adopt {
+        table: TableId,
+        from: TableId,
+    },
+    /// Between two transactions, frees what is no longer needed. No snapshot is older than `horizon`.
+    Tidy {
+        horizon: Stamp,
+    },
 }
 
 /// A job, for every process to take part in.
@@ -37,9 +54,9 @@ pub(crate) enum Edit {
 pub(crate) struct Run {
     pub plan: PlanId,
     pub task: Task,
-    pub first: bool,
-    /// The version that is being made.
-    pub version: u64,
+    pub timing: Timing,
+    /// Whether the other processes hold it to their limits.
+    pub is_limited: bool,
     /// About how many rows it starts from.
     pub rows: u64,
 }
@@ -50,7 +67,7 @@ pub(crate) enum Task {
     Derive(Seeds),
     /// The rows enter at process 0.
     Assign,
-    /// Builds an index, and keeps it unless the job is stopped.
+    /// Builds an index, and keeps it unless the job is stopped; or has a branch's catch up.
     Fill(Index),
 }
 
@@ -79,6 +96,7 @@ pub(crate) struct Outcome {
 pub(crate) struct Read {
     pub index: Index,
     pub part: Part,
+    pub stamp: Stamp,
     pub bound: Vec<(usize, Value)>,
     pub equal: Vec<(usize, usize)>,
     /// The most rows that each process gives, give or take a group. From a sorted index, these
@@ -91,10 +109,12 @@ pub(crate) enum Part {
     Rows,
     /// The rows, each followed by its round as a small integer.
     Timed,
-    /// One row, of how many rows have the key, as a small integer.
+    /// One row, of how many rows have the key, as a small integer. In a hashed arrangement, how many
+    /// have it now.
     Count,
-    Gained,
-    Lost,
+    /// Since this stamp, or else by the transaction that is not yet settled.
+    Gained(Option<Stamp>),
+    Lost(Option<Stamp>),
 }
 
 /// Rows, with the values that their words stand for.

@@ -1,10 +1,12 @@
 //! The two places where a job can run: the calling thread, or the worker threads.
 //!
 //! Both render the same dataflow over the same arrangements. The calling thread is a timely worker
-//! that owns every shard, so a small transaction wakes no thread and waits for none.
+//! that owns every shard, so a small transaction wakes no thread and waits for none. Transactions have
+//! a pool of workers to themselves, and branches share the others.
 
 use std::any::Any;
 use std::cell::Cell;
+use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::mpsc::{Receiver, Sender, channel};
 use std::sync::{Arc, OnceLock, Weak};
@@ -12,15 +14,19 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use hashbrown::HashMap;
-use parking_lot::RwLock;
-use timely::communication::allocator::{Allocator, Thread};
+use parking_lot::{Mutex, MutexGuard, RwLock};
+use timely::communication::Hooks;
+use timely::communication::allocator::{Allocator, ProcessBuilder, Thread};
 use timely::worker::{Config, Worker};
 
+use super::command::Run;
 use crate::STACK_BYTES;
-use crate::job::{Linked, WorkerJob};
+use crate::job::{Handover, Job, Linked, WorkerJob};
 use crate::operators::Block;
 use crate::render::Dataflow;
 
+/// The pools of a process. The first is for transactions.
+pub(crate) const POOLS: usize = 3;
 /// A parked worker looks this often whether a peer has failed.
 const FAULT_INTERVAL: Duration = Duration::from_millis(100);
 /// Waking a parked thread costs about this much, so a worker waits as long for its peers first.
@@ -48,6 +54,80 @@ impl Fault {
             self.set(format!("a worker panicked: {message}"));
         };
         catch_unwind(AssertUnwindSafe(work)).map_err(panicked).ok()
+    }
+}
+
+pub(super) struct Lanes {
+    /// Each is locked while it runs a job. Outside a cluster, those of branches start when first needed.
+    pools: Vec<Mutex<Option<Pool>>>,
+    /// `None` in a cluster, where every job goes to a pool.
+    parallel_from: Option<usize>,
+}
+
+impl Lanes {
+    pub(super) fn alone(workers: usize, parallel_from: usize, fault: &Fault) -> io::Result<Self> {
+        let mut pools = Vec::new();
+        if workers > 1 {
+            pools.push(Mutex::new(Some(Pool::alone(workers, fault)?)));
+            pools.resize_with(POOLS, Mutex::default);
+        }
+        Ok(Self { pools, parallel_from: Some(parallel_from) })
+    }
+
+    pub(super) fn in_cluster(pools: Vec<Vec<Connect>>, fault: &Fault) -> io::Result<Self> {
+        let start = |connections| Ok(Mutex::new(Some(Pool::start(connections, fault)?)));
+        Ok(Self {
+            pools: pools.into_iter().map(start).collect::<io::Result<_>>()?,
+            parallel_from: None,
+        })
+    }
+
+    /// Outside a cluster, a pool for `run` if one is free.
+    fn free_pool(
+        &self,
+        run: &Run,
+        workers: usize,
+        fault: &Fault,
+    ) -> Option<MutexGuard<'_, Option<Pool>>> {
+        let (first, others) = self.pools.split_first()?;
+        if run.timing.interval.is_none() {
+            return Some(first.lock());
+        }
+        let mut pool = others.iter().find_map(Mutex::try_lock)?;
+        if pool.is_none() {
+            *pool = Pool::alone(workers, fault).ok();
+        }
+        Some(pool)
+    }
+
+    /// Moves a recursion between the lanes as its rounds grow and shrink. Gives the job's output.
+    pub(super) fn run(&self, job: &Arc<Job>, run: &Run, pool: usize, fault: &Fault) -> Vec<Block> {
+        let (shards, version) = (job.router.local.clone(), run.timing.version);
+        let part = |resumed, handover| WorkerJob {
+            job: Arc::clone(job),
+            shards: shards.clone(),
+            version,
+            resumed,
+            handover,
+        };
+        let Some(least) = self.parallel_from else {
+            let pool = self.pools[pool].lock();
+            return pool.iter().flat_map(|pool| pool.run(&part(false, Handover::Never))).collect();
+        };
+        let (mut output, mut resumed, mut is_large) = (Vec::new(), false, run.rows >= least as u64);
+        loop {
+            let pool = is_large.then(|| self.free_pool(run, shards.len(), fault)).flatten();
+            let pool = pool.as_deref().and_then(Option::as_ref);
+            output.extend(match pool {
+                Some(pool) => pool.run(&part(resumed, Handover::Below(least / 16))),
+                None if self.pools.is_empty() => run_here(part(resumed, Handover::Never), fault),
+                None => run_here(part(resumed, Handover::Above(least)), fault),
+            });
+            if !job.resume() || fault.get().is_some() {
+                return output;
+            }
+            (is_large, resumed) = (pool.is_none(), true);
+        }
     }
 }
 
@@ -93,7 +173,7 @@ impl Lane {
 }
 
 /// Runs a job on this thread, and gives its output.
-pub(super) fn run_here(part: WorkerJob, fault: &Fault) -> Vec<Block> {
+fn run_here(part: WorkerJob, fault: &Fault) -> Vec<Block> {
     thread_local!(static LANE: Cell<Option<Lane>> = const { Cell::new(None) });
     let alone =
         || Lane::new(Worker::new(Config::default(), Allocator::Thread(Thread::default()), None));
@@ -110,14 +190,21 @@ pub(super) fn run_here(part: WorkerJob, fault: &Fault) -> Vec<Block> {
 pub(crate) type Connect = Box<dyn FnOnce() -> Allocator + Send>;
 
 /// The worker threads. They sleep between jobs.
-pub(super) struct Pool {
+struct Pool {
     /// Each gets a part, and a sender for its output.
     inboxes: Vec<Sender<(WorkerJob, Sender<Vec<Block>>)>>,
     threads: Vec<JoinHandle<()>>,
 }
 
 impl Pool {
-    pub(super) fn start(connections: Vec<Connect>, fault: &Fault) -> std::io::Result<Self> {
+    fn alone(workers: usize, fault: &Fault) -> io::Result<Self> {
+        let builders = ProcessBuilder::new_typed_vector(workers, Hooks::default().refill, None);
+        let connect =
+            |builder: ProcessBuilder| Box::new(|| Allocator::Process(builder.build())) as Connect;
+        Self::start(builders.into_iter().map(connect).collect(), fault)
+    }
+
+    fn start(connections: Vec<Connect>, fault: &Fault) -> io::Result<Self> {
         let mut pool = Self { inboxes: Vec::new(), threads: Vec::new() };
         let stepping = Arc::new(RwLock::new(()));
         for (number, connect) in connections.into_iter().enumerate() {
@@ -133,7 +220,7 @@ impl Pool {
     }
 
     /// Gives each worker one of the part's shards, and waits for their output.
-    pub(super) fn run(&self, part: &WorkerJob) -> Vec<Block> {
+    fn run(&self, part: &WorkerJob) -> Vec<Block> {
         let (working, outputs) = channel();
         for (inbox, shard) in self.inboxes.iter().zip(part.shards.clone()) {
             _ = inbox

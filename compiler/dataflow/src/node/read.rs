@@ -6,85 +6,149 @@ use hashbrown::HashMap;
 use tidelog_lang::plan::{Order, TableId};
 
 use super::{Cost, Node, Part, Read, Usage};
-use crate::arrangement::{Arrangement, Meter, NEVER, round_in};
+use crate::arrangement::{Arrangement, Meter, Selection};
 use crate::rows::word::from_integer;
-use crate::rows::{Flat, Word};
+use crate::rows::{Dictionary, Flat, Word};
 
 /// The rows from which a column's distinct values are estimated.
 const SAMPLE: usize = 4096;
 
-impl Node {
-    /// The matching rows of this process, their columns in order.
-    pub(crate) fn read(&self, read: &Read) -> Flat {
-        let table = self.table(read.index.table);
-        let arrangement = table.arrangement(&read.index);
-        let (shape, dictionary) = (arrangement.shape, &self.router.dictionary);
-        let positions = arrangement.positions(0..shape.arity());
-        let mut found = Flat::new(match read.part {
-            Part::Timed => shape.arity() + 1,
-            Part::Count => 1,
-            _ => shape.arity(),
-        });
+/// A [`Read`]'s conditions, by the positions of an arrangement's rows.
+struct Conditions {
+    /// Where each column stands.
+    positions: Vec<usize>,
+    bound: Vec<(usize, Word)>,
+    equal: Vec<(usize, usize)>,
+    /// The whole row if that is bound, or else the key if that is.
+    prefix: Option<Vec<Word>>,
+}
+
+impl Conditions {
+    /// `None` if no row can meet them.
+    fn new(read: &Read, arrangement: &Arrangement, dictionary: &Dictionary) -> Option<Self> {
+        let (shape, arity) = (arrangement.shape, arrangement.shape.arity());
+        let positions = arrangement.positions(0..arity);
         let word =
             |(column, value): &(usize, _)| Some((positions[*column], dictionary.find(value)?));
-        let Some(bound) = read.bound.iter().map(word).collect::<Option<Vec<_>>>() else {
-            return found;
-        };
+        let bound: Vec<_> = read.bound.iter().map(word).collect::<Option<_>>()?;
         let given = |position| bound.iter().find(|&&(at, _)| at == position).map(|&(_, word)| word);
-        let prefix: Vec<Word> = (0..shape.arity()).map_while(given).collect();
+        let mut prefix: Vec<Word> = (0..arity).map_while(given).collect();
+        prefix.truncate(if prefix.len() == arity { arity } else { shape.key });
+        let equal = read.equal.iter().map(|&(a, b)| (positions[a], positions[b])).collect();
+        let prefix = Some(prefix).filter(|prefix| prefix.len() >= shape.key);
+        Some(Self { positions, bound, equal, prefix })
+    }
 
-        let take = |found: &mut Flat, key: &[Word], values: &[Word], round| {
-            let at = |position: usize| {
-                if position < key.len() { key[position] } else { values[position - key.len()] }
-            };
-            let matches = bound.iter().all(|&(position, word)| at(position) == word)
-                && read.equal.iter().all(|&(a, b)| at(positions[a]) == at(positions[b]));
-            if matches && round != NEVER {
-                let round = from_integer(i64::from(round)).filter(|_| read.part == Part::Timed);
-                found.push(positions.iter().map(|&position| at(position)).chain(round));
-            }
+    #[inline(always)]
+    fn pass(&self, key: &[Word], values: &[Word]) -> bool {
+        let at = |at: usize| if at < key.len() { key[at] } else { values[at - key.len()] };
+        self.bound.iter().all(|&(position, word)| at(position) == word)
+            && self.equal.iter().all(|&(a, b)| at(a) == at(b))
+    }
+
+    /// Puts the columns of `rows` in order. A word after them is a round, and becomes a small integer.
+    fn arrange(&self, rows: &mut Flat) {
+        let (arity, mut laid_out) = (self.positions.len(), Vec::new());
+        if rows.width == arity && self.positions.is_sorted() {
+            return;
+        }
+        for row in rows.words.chunks_exact_mut(rows.width) {
+            laid_out.clear();
+            laid_out.extend(self.positions.iter().map(|&position| row[position]));
+            laid_out.extend(row.get(arity).and_then(|&round| from_integer(round.into())));
+            row.copy_from_slice(&laid_out);
+        }
+    }
+}
+
+impl Node {
+    /// The shards of this process that may hold rows with `prefix`.
+    fn shards_of(
+        &self,
+        arrangement: &Arrangement,
+        prefix: Option<&[Word]>,
+    ) -> impl Iterator<Item = usize> {
+        let owner = prefix.map(|prefix| self.router.shard(&prefix[..arrangement.shape.key]));
+        self.router.local.clone().filter(move |&shard| owner.is_none_or(|owner| owner == shard))
+    }
+
+    /// The matching rows of this process, their columns in order. `None` if it was told not to go on.
+    pub(crate) fn read(&self, read: &Read, may_go_on: &dyn Fn() -> bool) -> Option<Flat> {
+        let table = self.table(read.index.table);
+        let arrangement = table.arrangement(&read.index);
+        let (shape, arity) = (arrangement.shape, arrangement.shape.arity());
+        let mut found = Flat::new(match read.part {
+            Part::Timed => arity + 1,
+            Part::Count => 1,
+            _ => arity,
+        });
+        let Some(conditions) = Conditions::new(read, &arrangement, &self.router.dictionary) else {
+            return Some(found);
         };
-        let keyed = prefix.len() >= shape.key;
-        let owner = keyed.then(|| self.router.shard(&prefix[..shape.key]));
-        for number in
-            self.router.local.clone().filter(|&number| owner.is_none_or(|owner| owner == number))
-        {
-            let shard = arrangement.shards[number].read();
-            let rows = &shard.rows;
-            let sorted = shard.sorted.as_ref().map(|sorted| sorted.rows(&prefix[..shape.key]));
-            if read.part == Part::Count {
-                let count = match sorted {
-                    Some(sorted) => sorted.remaining(),
-                    None => rows.find(shape, &prefix).map_or(0, |slot| rows.len(slot)),
-                };
-                found.push(from_integer(count as i64));
-            } else if let Some(sorted) = sorted {
-                sorted.take(read.most).for_each(|row| take(&mut found, row, &[], 0));
-            } else if matches!(read.part, Part::Gained | Part::Lost) {
-                let (changes, gained) = (table.changes(number), read.part == Part::Gained);
-                let rows = changes.iter().flat_map(|changes| changes.rows(shape.arity(), gained));
-                rows.for_each(|row| take(&mut found, row, &[], 0));
-            } else if prefix.len() == shape.arity() {
-                let (key, values) = prefix.split_at(shape.key);
-                take(&mut found, key, values, rows.get(shape, &prefix).map_or(NEVER, round_in));
-            } else {
-                if bound.is_empty() && read.equal.is_empty() {
-                    found
-                        .words
-                        .reserve_exact((shard.present as usize).min(read.most) * found.width);
+        let prefix = conditions.prefix.as_deref();
+        let key = prefix.map_or(&[][..], |prefix| &prefix[..shape.key]);
+        for shard in self.shards_of(&arrangement, prefix) {
+            let view =
+                arrangement.order.map(|_| arrangement.interval(shard, read.stamp, read.stamp));
+            let sorted = view.as_ref().and_then(|view| Some(view.sorted.as_ref()?.rows(key)));
+            let mut take = |row: &[Word]| {
+                if conditions.pass(row, &[]) {
+                    found.push(row[..arity].iter().copied());
                 }
-                let every = rows.slots_from(shape, 0).take(if keyed { 0 } else { usize::MAX });
-                for slot in every.chain(keyed.then(|| rows.find(shape, &prefix)).flatten()) {
-                    if found.len >= read.most {
-                        break;
-                    }
-                    rows.visit(shape, slot, |values, meta| {
-                        take(&mut found, rows.key(shape, slot), values, round_in(meta))
-                    });
+            };
+            match (read.part, sorted) {
+                (Part::Count, sorted) => {
+                    let now = || arrangement.at(shard, read.stamp).size(shape, key);
+                    found.push(from_integer(
+                        sorted.map_or_else(now, |rows| rows.remaining()) as i64
+                    ));
+                }
+                (_, Some(sorted)) => sorted.take(read.most).for_each(take),
+                (Part::Gained(since) | Part::Lost(since), _) => {
+                    let between = |since| table.changes_between(shard, since, read.stamp);
+                    let changes = since.map(between).or_else(|| table.changes(shard));
+                    let gained = matches!(read.part, Part::Gained(_));
+                    changes
+                        .iter()
+                        .flat_map(|changes| changes.rows(arity, gained))
+                        .for_each(&mut take);
+                }
+                (Part::Rows | Part::Timed, _) => {
+                    let passes = |key: &[Word], values: &[Word]| conditions.pass(key, values);
+                    let most = read.most.saturating_sub(found.len);
+                    let (selection, mut rows) =
+                        (Selection { prefix, passes, most }, Flat::new(found.width));
+                    arrangement
+                        .at(shard, read.stamp)
+                        .select(shape, selection, &mut rows, may_go_on)?;
+                    if found.len == 0 { found = rows } else { found.append(&rows) }
                 }
             }
         }
-        found
+        if read.part != Part::Count {
+            conditions.arrange(&mut found);
+        }
+        Some(found)
+    }
+
+    /// About how many rows a read of a hashed arrangement passes over in this process.
+    pub(crate) fn effort(&self, read: &Read) -> u64 {
+        let arrangement = self.table(read.index.table).arrangement(&read.index);
+        let Some(Conditions { prefix, .. }) =
+            Conditions::new(read, &arrangement, &self.router.dictionary)
+        else {
+            return 0;
+        };
+        let (shape, prefix) = (arrangement.shape, prefix.as_deref());
+        let effort = |shard| {
+            let past = arrangement.at(shard, read.stamp);
+            match prefix {
+                Some(row) if row.len() == shape.arity() => past.overhead(false),
+                Some(key) => past.size(shape, key) as u64 + past.overhead(false),
+                None => arrangement.shards[shard].read().present + past.overhead(true),
+            }
+        };
+        self.shards_of(&arrangement, prefix).map(effort).sum()
     }
 
     /// About how many distinct values each column of a table of `rows` rows holds.
@@ -93,11 +157,11 @@ impl Node {
         let (shape, shard) = (primary.shape, primary.shards[self.router.local.start].read());
         let mut counts = vec![HashMap::<Word, u32>::new(); shape.arity()];
         // A few rows of each of many groups say more than all the rows of a few.
-        let each = SAMPLE / shard.rows.groups().clamp(1, SAMPLE / 4);
-        let mut sampled = 0;
-        for slot in shard.rows.slots_from(shape, 0) {
-            let key = shard.rows.key(shape, slot);
-            for values in shard.rows.values(shape, slot).take(each) {
+        let keys = shard.rows.keys();
+        let (each, mut sampled) = (SAMPLE / keys.clamp(1, SAMPLE / 4), 0);
+        for group in shard.rows.groups(shape) {
+            let key = group.key(shape);
+            for (values, _) in group.entries(shape).take(each) {
                 key.iter()
                     .chain(values)
                     .zip(&mut counts)
@@ -110,7 +174,7 @@ impl Node {
         }
         let estimate = |position: usize| {
             if position == 0 && shape.key == 1 {
-                return (shard.rows.groups() * self.router.shards) as u64;
+                return (keys * self.router.shards) as u64;
             }
             // Chao's estimator: values seen once, against values seen twice, tell how many are unseen.
             let seen =
@@ -158,9 +222,7 @@ fn work(meter: &Meter) -> Cost {
 pub(super) fn cost(arrangement: &Arrangement) -> Cost {
     let mut cost = work(&arrangement.meter);
     for shard in arrangement.shards.iter().map(|shard| shard.read()) {
-        let sorted = shard.sorted.as_ref().map_or(0, |sorted| sorted.bytes());
-        let bytes = (shard.rows.bytes() + shard.support.bytes() + sorted) as u64;
-        cost += Cost { nanos: 0, rows: shard.present, bytes };
+        cost += Cost { nanos: 0, rows: shard.present, bytes: shard.bytes() as u64 };
     }
     cost
 }

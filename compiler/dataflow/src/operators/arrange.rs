@@ -6,38 +6,17 @@
 use std::sync::Arc;
 use std::time::Instant;
 
+use parking_lot::RwLockWriteGuard;
+
 use super::{Block, Due, Operator, Port};
-use crate::arrangement::{Arrangement, BARE, NEVER, Round, Shape, Shard, specialise};
+use crate::arrangement::{Arrangement, Round};
 use crate::job::WorkerJob;
-use crate::rows::Word;
 
 #[derive(Default)]
 pub(crate) struct Arrange {
     held: Vec<Block>,
     /// At a first evaluation, the shards of sorted arrangements that this round has added to.
     unsealed: Vec<(Arc<Arrangement>, usize)>,
-}
-
-#[inline(always)]
-fn apply(shape: Shape, shard: &mut Shard, updates: &[Word]) {
-    shard.rows.sweep(
-        shape,
-        updates,
-        shape.arity() + 2,
-        #[inline(always)]
-        |rows, update| {
-            let to = update[shape.arity() + 1];
-            if to == NEVER {
-                shard.present -= u64::from(rows.remove(shape, update));
-                return;
-            }
-            let (meta, new) = rows.insert(shape, update);
-            shard.present += u64::from(new);
-            if shape.meta != BARE {
-                meta[0] = to;
-            }
-        },
-    );
 }
 
 impl Operator for Arrange {
@@ -49,17 +28,12 @@ impl Operator for Arrange {
             _ => return output.push(block),
         };
         let (since, index) = (Instant::now(), &job.indexes[member][position]);
-        let (shape, mut shard) = (index.shape, index.shards[block.shard].write());
-        if let Shard { sorted: Some(sorted), present, .. } = &mut *shard {
-            for update in block.words.chunks_exact(shape.arity() + 2) {
-                let [from, to] = [0, 1].map(|side| update[shape.arity() + side] == NEVER);
-                *present = *present + u64::from(from) - u64::from(to);
-            }
-            sorted.update(round + 1, block.words);
-            self.unsealed.extend(job.first.then(|| (Arc::clone(index), block.shard)));
-        } else {
-            specialise!(shape, apply(shape, &mut shard, &block.words));
-            job.record(&mut shard.journal, shape, round + 1, &block.words);
+        let mut shard = index.shards[block.shard].write();
+        index.apply(&mut shard, round + 1, &block.words);
+        job.record(index, (&mut shard, block.shard), round + 1, &block.words);
+        RwLockWriteGuard::unlock_fair(shard);
+        if job.first && index.order.is_some() {
+            self.unsealed.push((Arc::clone(index), block.shard));
         }
         index.meter.add(since, 0);
     }

@@ -5,9 +5,10 @@ use std::time::Instant;
 
 use super::block::Outbox;
 use super::{Block, Due, Operator, Port};
-use crate::arrangement::{BARE, NEVER, Round};
+use crate::arrangement::{BARE, NEVER, Round, Shard};
 use crate::job::{Job, Limit, WorkerJob};
 use crate::reduce::{Counter, Occasion, Reducer};
+use crate::rows::Word;
 
 #[derive(Default)]
 pub(crate) struct Distinct {
@@ -26,25 +27,35 @@ impl Distinct {
     ) -> usize {
         let (member, shard) = place;
         let (since, primary) = (Instant::now(), &job.plan.members[member].table.primary);
+        let mut decided = Vec::new();
+        let mut record = |locked: &mut Shard, moves: Vec<Word>| {
+            let moves = Arc::new(moves);
+            job.record(primary, (locked, shard), round, &moves);
+            decided.push(moves);
+        };
+        let mut reducer = job.plan.members[member].table.reducers[shard].lock();
+        let mut agenda = job.agendas[shard].lock();
         let mut counter = Counter {
             shape: primary.shape,
-            shard: &mut primary.shards[shard].write(),
-            agenda: &mut job.agendas[shard].lock(),
+            shard: primary.shards[shard].write(),
+            agenda: &mut agenda,
             member,
             level: job.plan.plan.members[member].level,
             levels: job.plan.plan.levels,
             moves: Vec::new(),
+            record: &mut record,
+            steps: 0,
         };
         let announces = !job.first
             || !job.indexes[member].is_empty()
             || !job.plan.members[member].seeds.is_empty();
-        let reducer = &job.plan.members[member].table.reducers[shard];
-        act(&mut reducer.lock(), &mut counter, Occasion { round, is_first: job.first, announces });
-        let arity = primary.shape.arity();
-        let count = counter.moves.len() / (arity + 2);
-        if count > 0 {
-            let moves = Arc::new(counter.moves);
-            job.record(&mut counter.shard.journal, primary.shape, round, &moves);
+        act(&mut reducer, &mut counter, Occasion { round, is_first: job.first, announces });
+        counter.record_moves();
+        drop(counter);
+
+        let (arity, mut count) = (primary.shape.arity(), 0);
+        for moves in decided {
+            count += moves.len() / (arity + 2);
             for (position, index) in job.indexes[member].iter().enumerate() {
                 let positions = primary.positions(index.columns.iter().copied());
                 let mut sink = self.outbox.open(

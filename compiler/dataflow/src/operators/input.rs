@@ -7,9 +7,12 @@ use tidelog_lang::plan::Source;
 
 use super::FUEL;
 use super::block::{Block, Outbox, Port};
-use crate::arrangement::{Arrangement, NEVER, Slot, extend, presence, round_in, specialise};
-use crate::job::{Job, Work, WorkerJob};
-use crate::rows::Word;
+use crate::arrangement::{
+    Arrangement, BARE, Changes, NEVER, SLICE, Scan, Selection, extend, net, presence, round_in,
+    specialise,
+};
+use crate::job::{Job, Table, Work, WorkerJob};
+use crate::rows::{Flat, Word};
 
 /// Calls `send` with one worker's part of a job's input, some blocks at a time, for as long as it says
 /// to go on. Gives the last blocks.
@@ -66,11 +69,11 @@ impl<F: FnMut(&mut Vec<Block>) -> bool> Input<'_, F> {
             let block = |width, updates| Block::new(Port::Seed(index), shard, width, updates);
             match (plan.plan.seeds[seed].source, &plan.sources[seed]) {
                 (Source::Changes(_), Some(table)) => {
-                    if let Some(changes) = table.changes(shard) {
+                    if let Some(changes) = changes(self.job, table, shard) {
                         self.push(block(table.spec.arity, changes.updates))?;
                     }
                 }
-                (_, Some(table)) => scan(&table.primary, shard, false, |updates| {
+                (_, Some(table)) => scan(self.job, &table.primary, shard, false, |updates| {
                     self.push(block(table.spec.arity, Arc::new(updates)))
                 })?,
                 (_, None) if shard == 0 => self.push(block(0, Arc::new(presence(true).into())))?,
@@ -87,17 +90,24 @@ impl<F: FnMut(&mut Vec<Block>) -> bool> Input<'_, F> {
         Some(())
     }
 
-    /// The one member's rows, for the arrangement that the job fills.
+    /// The one member's rows, or its changes, for the arrangement that the job fills.
     fn fill(&mut self, index: &Arrangement, shard: usize) -> Option<()> {
         let (job, width) = (self.job, index.columns.len());
         let primary = &job.plan.members[0].table.primary;
         let positions = primary.positions(index.columns.iter().copied());
-        scan(primary, shard, true, |updates| {
+        let mut take = |updates: &[Word]| {
             let mut sink =
                 self.outbox.open(Port::Arrange(0, 0), width, index.shape.key, &job.router);
-            sink.project(&updates, width, &positions, |_, _| true);
+            sink.project(updates, width, &positions, |from, to| {
+                index.shape.meta != BARE || from.max(to) == NEVER
+            });
             self.added(updates.len() / (width + 2))
-        })
+        };
+        let Some(interval) = job.interval_of(primary).filter(|_| !job.first) else {
+            return scan(job, primary, shard, true, |updates| take(&updates));
+        };
+        let batches = primary.histories[shard].lock().between(interval.from, interval.to);
+        net(primary.shape, &batches).chunks(FUEL * (width + 2)).try_for_each(take)
     }
 
     fn assignments(&mut self) -> Option<()> {
@@ -113,44 +123,63 @@ impl<F: FnMut(&mut Vec<Block>) -> bool> Input<'_, F> {
     }
 }
 
-/// Calls `take` with insertions of a shard's rows, whole groups at a time and with no lock held. With
-/// `timed` the rows keep their rounds.
+/// What the job is to join of a lower table's changes.
+fn changes(job: &Job, table: &Table, shard: usize) -> Option<Changes> {
+    match job.interval_of(&table.primary) {
+        Some(interval) => Some(table.changes_between(shard, interval.from, interval.to)),
+        None => table.changes(shard),
+    }
+}
+
+/// Calls `take` with insertions of a shard's rows, some at a time and with no lock held. With `timed`
+/// the rows keep their rounds.
 fn scan(
+    job: &Job,
     arrangement: &Arrangement,
     shard: usize,
     timed: bool,
     mut take: impl FnMut(Vec<Word>) -> Option<()>,
 ) -> Option<()> {
-    let mut next = Some(0);
-    while let Some(slot) = next {
-        let mut updates = Vec::new();
-        next = scan_from(arrangement, (shard, slot), timed, &mut updates);
-        take(updates)?;
-    }
-    Some(())
+    let (shape, arity) = (arrangement.shape, arrangement.shape.arity());
+    let Some(interval) = job.interval_of(arrangement) else {
+        let mut scan = Scan::new(shape, None);
+        while !scan.is_over() {
+            take(next_insertions(arrangement, shard, &mut scan, timed))?;
+        }
+        return Some(());
+    };
+    let mut rows = Flat::new(arity + usize::from(timed));
+    let all = Selection { prefix: None, passes: |_: &_, _: &_| true, most: usize::MAX };
+    arrangement
+        .at(shard, interval.to)
+        .select(shape, all, &mut rows, &|| job.control.may_go_on())?;
+    (0..rows.len).step_by(FUEL).try_for_each(|start| {
+        let mut updates = Vec::with_capacity(FUEL.min(rows.len) * (arity + 2));
+        for row in (start..rows.len.min(start + FUEL)).map(|index| rows.get(index)) {
+            extend(&mut updates, &row[..arity], [NEVER, round_in(&row[arity..])]);
+        }
+        take(updates)
+    })
 }
 
-/// Gives the slot to go on from.
-fn scan_from(
+fn next_insertions(
     arrangement: &Arrangement,
-    (shard, slot): (usize, Slot),
+    shard: usize,
+    scan: &mut Scan,
     timed: bool,
-    updates: &mut Vec<Word>,
-) -> Option<Slot> {
+) -> Vec<Word> {
     let (rows, shape) = (&arrangement.shards[shard].read().rows, arrangement.shape);
-    specialise!(
-        shape,
-        for slot in rows.slots_from(shape, slot) {
-            if updates.len() >= FUEL * (shape.arity() + 2) {
-                return Some(slot);
-            }
-            rows.visit(shape, slot, |values, meta| {
+    let mut updates = Vec::new();
+    while !scan.is_over() && updates.len() < SLICE * (shape.arity() + 2) {
+        specialise!(
+            shape,
+            scan.slice(shape, rows, |key, values, meta| {
                 if round_in(meta) != NEVER {
-                    updates.extend_from_slice(rows.key(shape, slot));
-                    extend(updates, values, [NEVER, if timed { round_in(meta) } else { 0 }]);
+                    updates.extend_from_slice(key);
+                    extend(&mut updates, values, [NEVER, if timed { round_in(meta) } else { 0 }]);
                 }
-            });
-        }
-    );
-    None
+            })
+        );
+    }
+    updates
 }

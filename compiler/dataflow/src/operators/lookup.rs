@@ -1,12 +1,12 @@
 //! The first half of a step: finds the matches of incoming updates in an arrangement.
 
-use tidelog_lang::plan::{Lookup, Register, View};
+use tidelog_lang::plan::{Lookup, Probe, Register, View};
 
 use super::FUEL;
 use super::block::Outbox;
 use super::emit::{Emitter, UNIT};
 use crate::arrangement::{
-    Moment, NEVER, Round, Shape, State, Updates, extend, is_gain, specialise,
+    Lookups, Moment, NEVER, PastState, Round, Shape, Updates, extend, is_gain, specialise,
 };
 use crate::job::Job;
 use crate::rows::Word;
@@ -34,10 +34,7 @@ pub(super) fn by_sign(
     updates: Updates,
 ) -> [Option<Updates>; 2] {
     let planned = &job.plan.plan.steps[step];
-    let has_changed = || {
-        job.plan.steps[step].arrangement().shards[shard].read().journal.has_changes()
-            != (false, false)
-    };
+    let has_changed = || job.view(job.plan.steps[step].arrangement(), shard).journal.has_changes();
     if !planned.probe.as_ref().is_some_and(|probe| job.puts_losses_first(probe) && has_changed()) {
         return [Some(updates), None];
     }
@@ -70,9 +67,28 @@ impl Pass<'_> {
             return self.join_range(range, job.moves_bounds(probe), updates);
         }
         let moment = self.moment(is_gain(&updates[..width + 2]));
-        let shape = linked.arrangement().shape;
-        let shard = linked.arrangement().shards[self.shard].read();
-        let state = shard.state(shape, moment);
+        let arrangement = linked.arrangement();
+        let (shape, shard) = (arrangement.shape, job.view(arrangement, self.shard));
+        match job.interval_of(arrangement) {
+            None => self.look_up(shape, shard.state(shape, moment), probe, (updates, slice)),
+            Some(interval) => {
+                let past = arrangement.at(self.shard, interval.to);
+                let state = PastState::new(shape, past, &shard.journal, moment);
+                self.look_up(shape, state, probe, (updates, slice))
+            }
+        }
+    }
+
+    /// As [`Self::run`]. A join takes some of `updates`, and any other lookup all of `slice`.
+    #[inline(never)]
+    fn look_up(
+        &mut self,
+        shape: Shape,
+        mut state: impl Lookups,
+        probe: &Probe,
+        (updates, slice): (&[Word], &[Word]),
+    ) -> (usize, usize) {
+        let (job, width, state) = (self.job, self.job.plan.plan.steps[self.step].width, &mut state);
         match probe.lookup {
             Lookup::Join if !probe.whole => {
                 return specialise!(shape, self.join(shape, state, updates, width));
@@ -123,7 +139,7 @@ impl Pass<'_> {
     fn join(
         &mut self,
         shape: Shape,
-        state: State,
+        state: &mut impl Lookups,
         updates: &[Word],
         width: usize,
     ) -> (usize, usize) {
@@ -134,7 +150,7 @@ impl Pass<'_> {
             if let Some(ahead) =
                 updates.get(start + AHEAD * stride..).filter(|rest| !rest.is_empty())
             {
-                state.rows.prefetch(shape, ahead);
+                state.prefetch(shape, ahead);
             }
             let key = &updates[start..start + shape.key];
             matches.clear();
@@ -158,7 +174,7 @@ impl Pass<'_> {
     fn test(
         &mut self,
         shape: Shape,
-        state: State,
+        state: &mut impl Lookups,
         (updates, width, whole): (&[Word], usize, bool),
         holds_from: impl Fn(Round, Round) -> Round,
     ) {
@@ -166,7 +182,7 @@ impl Pass<'_> {
             if let Some(ahead) =
                 updates.get((index + AHEAD) * (width + 2)..).filter(|rest| !rest.is_empty())
             {
-                state.rows.prefetch(shape, ahead);
+                state.prefetch(shape, ahead);
             }
             let mut found = NEVER;
             if whole {
@@ -184,7 +200,7 @@ impl Pass<'_> {
     fn size(
         &mut self,
         shape: Shape,
-        state: State,
+        state: &mut impl Lookups,
         updates: &[Word],
         width: usize,
         limit: Register,

@@ -50,7 +50,7 @@ impl Pass<'_> {
         let (stride, carried) = (width + 2, width - range.bounds.len());
         let shape = linked.arrangement().shape;
         let shards = [Some(linked.arrangement()), linked.swapped.as_deref()]
-            .map(|index| index.map(|index| index.shards[self.shard].read()));
+            .map(|index| index.map(|index| job.view(index, self.shard)));
         let [index, swapped] = shards.each_ref().map(|shard| shard.as_ref()?.sorted.as_deref());
         let index = index.expect("a range is looked up in a sorted index");
         let limits = |update: &[Word]| -> Limits {

@@ -1,21 +1,46 @@
 //! Keeps a count, sum or mean of each group's derivations.
 
-use hashbrown::HashMap;
+use hashbrown::{HashMap, HashSet};
 use smallvec::SmallVec;
 use tidelog_lang::{Aggregator, Total, Value};
 
 use super::Counter;
 use super::groups::Grouping;
-use crate::rows::{Dictionary, Marks, Word};
+use crate::rows::{Dictionary, Word};
 
 type Name = SmallVec<[Word; 4]>;
 
 pub(crate) struct Totals {
     function: Aggregator,
     grouping: Grouping,
-    groups: HashMap<Name, Group>,
+    groups: Maps,
+    /// The groups that have derivations and no result, as a mean of nothing has.
+    unanswered: HashSet<Name>,
     /// The groups that have changed since the last flush, each with the result that it had.
     touched: Vec<(Name, Option<Value>)>,
+}
+
+/// One map or, once that is large, many, so that growing never moves all groups at once.
+struct Maps(Vec<HashMap<Name, Group>>);
+
+impl Maps {
+    const MANY: usize = 1 << 10;
+    const LARGE: usize = if cfg!(debug_assertions) { 8 } else { 1 << 15 };
+
+    fn new() -> Self {
+        Self(vec![HashMap::new()])
+    }
+
+    fn of(&mut self, name: &[Word]) -> &mut HashMap<Name, Group> {
+        if self.0.len() == 1 && self.0[0].len() > Self::LARGE {
+            let all = self.0.swap_remove(0);
+            self.0.resize_with(Self::MANY, HashMap::new);
+            all.into_iter().for_each(|(name, group)| _ = self.of(&name).insert(name, group));
+        }
+        let mix = |hash: u32, &word: &Word| (hash.rotate_left(13) ^ word).wrapping_mul(0x9E37_79B9);
+        let position = (u64::from(name.iter().fold(0, mix)) * self.0.len() as u64) >> 32;
+        &mut self.0[position as usize]
+    }
 }
 
 #[derive(Default)]
@@ -52,13 +77,14 @@ impl Group {
 
 impl Totals {
     pub(super) fn new(function: Aggregator, grouping: Grouping) -> Self {
-        Self { function, grouping, groups: HashMap::new(), touched: Vec::new() }
+        let (unanswered, touched) = Default::default();
+        Self { function, grouping, groups: Maps::new(), unanswered, touched }
     }
 
     pub(super) fn add(&mut self, counter: &Counter, updates: &[Word], dictionary: &Dictionary) {
         self.grouping.split(counter, updates, |row, change| {
             let (name, value) = row.split_at(self.grouping.name);
-            let group = self.groups.entry(name.into()).or_default();
+            let group = self.groups.of(name).entry(name.into()).or_default();
             if !std::mem::replace(&mut group.touched, true) {
                 self.touched.push((name.into(), group.result(self.function)));
             }
@@ -70,11 +96,17 @@ impl Totals {
     pub(super) fn flush(&mut self, are_kept: bool, dictionary: &Dictionary) -> Vec<Word> {
         let mut output = Vec::new();
         for (name, old) in std::mem::take(&mut self.touched) {
-            let Some(group) = self.groups.get_mut(&name) else { continue };
+            let groups = self.groups.of(&name);
+            let Some(group) = groups.get_mut(&name) else { continue };
             group.touched = false;
             let new = group.result(self.function);
+            if new.is_none() && group.rows != 0 {
+                self.unanswered.insert(name.clone());
+            } else if !self.unanswered.is_empty() {
+                self.unanswered.remove(&name);
+            }
             if group.rows == 0 {
-                self.groups.remove(&name);
+                groups.remove(&name);
             }
             for (value, is_gain) in [(&old, false), (&new, true)].into_iter().filter(|_| old != new)
             {
@@ -83,17 +115,18 @@ impl Totals {
             }
         }
         if !are_kept {
-            self.groups = HashMap::new();
+            self.groups = Maps::new();
         }
         output
     }
 
-    /// A group may have derivations and no result, as a mean of nothing has.
-    pub(super) fn mark(&self, marks: &mut Marks) {
-        self.groups.keys().for_each(|name| marks.mark(&name[..name.len() - 1]));
+    /// The words that it holds and its table may not.
+    pub(super) fn own_words(&self) -> Vec<Word> {
+        let names = self.unanswered.iter().chain(self.touched.iter().map(|(name, _)| name));
+        names.flat_map(|name| &name[..name.len() - 1]).copied().collect()
     }
 
     pub(super) fn bytes(&self) -> usize {
-        self.groups.allocation_size()
+        self.groups.0.iter().map(HashMap::allocation_size).sum()
     }
 }

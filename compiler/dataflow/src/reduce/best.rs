@@ -84,6 +84,7 @@ impl Best {
         let mut decision = Decision { counter, round, row, greatest, dictionary };
         let due = due.chunks_exact(shape.arity() + 2);
         for update in due.clone() {
+            decision.counter.step(1);
             if let Some(crowd) = self.crowded.get_mut(&update[..shape.key]) {
                 let first = decision.counter.rounds(update).map_or(NEVER, |(_, first)| first);
                 crowd.queue.set(decision.rank(update[shape.key]), first);
@@ -95,6 +96,7 @@ impl Best {
         let mut rivals = Vec::new();
         for update in due.filter(|update| seen.insert(keys, update).1) {
             let key = &update[..shape.key];
+            decision.counter.step(1);
             decision.row[..shape.key].copy_from_slice(key);
             let next = match self.crowded.get_mut(key) {
                 Some(crowd) if !crowd.queue.is_short() => decision.among_many(crowd),
@@ -151,8 +153,8 @@ impl Decision<'_, '_> {
     fn list(&self, rivals: &mut Vec<Rival>) {
         let (rows, shape) = (&self.counter.shard.rows, self.counter.shape);
         rivals.clear();
-        if let Some(slot) = rows.find(shape, &self.row) {
-            rows.visit(shape, slot, |values, meta| {
+        if let Some(group) = rows.find(shape, &self.row) {
+            group.visit(shape, |values, meta| {
                 let (present, first) = self.counter.rounds_in(meta);
                 rivals.push(Rival { value: values[0], present, first });
             });

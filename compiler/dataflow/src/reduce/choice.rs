@@ -71,8 +71,8 @@ impl Domain {
         counter: &Counter,
     ) -> Vec<(Vec<Word>, (Round, Round))> {
         let mut rivals = Vec::new();
-        if let Some(slot) = among.find(self.shape, &self.arrange(row)) {
-            among.visit(self.shape, slot, |values, _| {
+        if let Some(group) = among.find(self.shape, &self.arrange(row)) {
+            group.visit(self.shape, |values, _| {
                 let mut rival = row.to_vec();
                 let positions = &self.positions[self.shape.key..];
                 positions.iter().zip(values).for_each(|(&at, &word)| rival[at] = word);
@@ -98,7 +98,7 @@ impl Domain {
         } else if self
             .candidates
             .find(self.shape, key)
-            .is_some_and(|slot| self.candidates.len(slot) > CROWDED)
+            .is_some_and(|group| group.len(self.shape) > CROWDED)
         {
             let rivals = self.rivals(&self.candidates, row, counter).into_iter();
             let queue = Queue::new(rivals.map(|(rival, (_, first))| (values.of(&rival), first)));
@@ -152,12 +152,12 @@ impl Choice {
     ) {
         let (arity, values) =
             (counter.shape.arity(), Values { positions: &self.positions, dictionary });
-        let mut waiting: BTreeMap<_, _> = due
-            .chunks_exact(arity + 2)
-            .map(|update| (values.of(update), update[..arity].to_vec()))
-            .collect();
+        let ordered = |update: &[Word]| (values.of(update), update[..arity].to_vec());
+        let mut waiting: BTreeMap<_, _> =
+            counter.unlocked(|| due.chunks_exact(arity + 2).map(ordered).collect());
 
         while let Some((order, row)) = waiting.pop_first() {
+            counter.step(8);
             let (present, first) = counter.rounds(&row).unwrap_or((NEVER, NEVER));
             let comes_first = |(rival, (since, _)): &(Vec<Word>, (Round, Round))| {
                 *since < round || (*since == round && values.of(rival) < order)

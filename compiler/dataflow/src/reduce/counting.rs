@@ -18,7 +18,9 @@
 
 use std::collections::BTreeMap;
 
-use crate::arrangement::{BARE, COUNTED, NEVER, Round, Shape, Shard, Support, extend};
+use parking_lot::RwLockWriteGuard;
+
+use crate::arrangement::{BARE, COUNTED, NEVER, Round, SLICE, Shape, Shard, Support, extend};
 use crate::rows::Word;
 
 /// For each round and member, updates whose rows must be decided then.
@@ -27,13 +29,17 @@ pub(crate) type Agenda = BTreeMap<(Round, usize), Vec<Word>>;
 /// One member's shard, with all that deciding its rows needs.
 pub(crate) struct Counter<'a> {
     pub shape: Shape,
-    pub shard: &'a mut Shard,
+    pub shard: RwLockWriteGuard<'a, Shard>,
     pub agenda: &'a mut Agenda,
     pub member: usize,
     pub level: u32,
     pub levels: u32,
-    /// The updates decided so far.
+    /// The updates decided since the shard was locked.
     pub moves: Vec<Word>,
+    /// Takes `moves` before the shard is unlocked.
+    pub record: &'a mut dyn FnMut(&mut Shard, Vec<Word>),
+    /// The rows handled since it was locked.
+    pub steps: usize,
 }
 
 /// The first round after `round` in which a member of this level changes.
@@ -52,6 +58,28 @@ fn stage(round: Round, levels: u32) -> u32 {
 }
 
 impl Counter<'_> {
+    pub(crate) fn record_moves(&mut self) {
+        if !self.moves.is_empty() {
+            (self.record)(&mut self.shard, std::mem::take(&mut self.moves));
+        }
+    }
+
+    /// Lets readers at the shard while `work` runs.
+    pub(crate) fn unlocked<T>(&mut self, work: impl FnOnce() -> T) -> T {
+        self.record_moves();
+        self.steps = 0;
+        RwLockWriteGuard::unlocked_fair(&mut self.shard, work)
+    }
+
+    /// Counts rows that are about to be handled, and now and then lets readers in.
+    #[inline(always)]
+    pub(crate) fn step(&mut self, rows: usize) {
+        if self.steps >= SLICE {
+            self.unlocked(|| ());
+        }
+        self.steps += rows;
+    }
+
     /// The first round after `round` in which the member changes.
     #[inline(always)]
     pub(crate) fn next_round(&self, round: Round) -> Round {
@@ -207,6 +235,7 @@ impl Counter<'_> {
     /// Decides the rows of `due`, which have no rivals.
     pub(crate) fn decide(&mut self, round: Round, due: &[Word]) {
         for row in due.chunks_exact(self.shape.arity() + 2) {
+            self.step(1);
             let Some((present, first)) = self.rounds(row) else { continue };
             if first == round && present > round {
                 self.shift(row, round);

@@ -13,7 +13,7 @@ use super::Counter;
 use super::groups::Grouping;
 use crate::arrangement::{Groups, Shape};
 use crate::rows::word::same;
-use crate::rows::{Dictionary, Marks, Word};
+use crate::rows::{Dictionary, Word};
 use crate::trace::{Batch, Batcher, Cursor, Sorting, Trace};
 
 pub(crate) struct Picker {
@@ -67,7 +67,7 @@ impl Picker {
     /// The rows stay only if they `are_kept`.
     pub(super) fn flush(&mut self, is_new: bool, are_kept: bool) -> Vec<Word> {
         let (shape, pending) = (self.shape(), std::mem::take(&mut self.pending));
-        let rows = pending.slots_from(shape, 0).map(|slot| pending.len(slot)).sum();
+        let rows = pending.groups(shape).map(|group| group.len(shape)).sum();
         let (mut batcher, mut row) = (Batcher::new(&self.sorting, rows), Vec::new());
         pending.visit_all(shape, |name, values, sum| {
             row.clear();
@@ -106,8 +106,8 @@ impl Picker {
         self.trace.bytes()
     }
 
-    pub(super) fn mark(&self, marks: &mut Marks) {
-        self.trace.mark(marks);
+    pub(super) fn batches(&self) -> &[Batch] {
+        self.trace.batches()
     }
 }
 

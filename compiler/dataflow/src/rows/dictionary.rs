@@ -69,6 +69,14 @@ impl Drop for Pin {
     }
 }
 
+pub(crate) struct Collection {
+    /// The first epoch whose entries are spared.
+    oldest: u32,
+    /// The most positions that a stripe of numbers uses.
+    numbers: usize,
+    snapshots: Vec<Arc<Flat>>,
+}
+
 /// The entries found to be in use, and the numbers.
 pub(crate) struct Marks([Vec<u64>; 2]);
 
@@ -283,27 +291,28 @@ impl Dictionary {
         self.grown.load(Relaxed)
     }
 
-    /// Frees the entries that `mark` does not mark, and that no pin or snapshot keeps. No table may
-    /// change meanwhile.
-    pub(crate) fn collect(&self, mark: impl FnOnce(&mut Marks)) {
-        let (oldest, numbers, snapshots) = {
-            let mut holders = self.holders.lock();
-            holders.epoch += 1;
-            self.stripes.iter().for_each(|stripe| stripe.lock().epoch = holders.epoch);
-            let numbers = self.numbers.set_epoch(holders.epoch);
-            let oldest = holders.pins.keys().next().copied().unwrap_or(holders.epoch);
-            (
-                oldest,
-                numbers,
-                holders.snapshots.iter().filter_map(Weak::upgrade).collect::<Vec<_>>(),
-            )
-        };
+    /// Begins a collection, which spares all that is encoded from now on, and what pins and snapshots
+    /// keep. Any other word that is in use must be where the collection will mark it.
+    pub(crate) fn begin_collection(&self) -> Collection {
+        let mut holders = self.holders.lock();
+        holders.epoch += 1;
+        self.stripes.iter().for_each(|stripe| stripe.lock().epoch = holders.epoch);
         self.grown.store(0, Relaxed);
+        Collection {
+            numbers: self.numbers.set_epoch(holders.epoch),
+            oldest: holders.pins.keys().next().copied().unwrap_or(holders.epoch),
+            snapshots: holders.snapshots.iter().filter_map(Weak::upgrade).collect(),
+        }
+    }
+
+    /// Frees the entries that are not spared, and that `mark` does not mark. It locks one stripe at a time.
+    pub(crate) fn collect(&self, collection: Collection, mark: impl FnOnce(&mut Marks)) {
+        let Collection { oldest, numbers, snapshots } = collection;
         let longest = self.stripes.iter().map(|stripe| stripe.lock().entries.len()).max();
         let mut marks = Marks(
             [longest.unwrap_or(0), numbers].map(|positions| vec![0; positions * STRIPES / 64]),
         );
-        snapshots.iter().for_each(|rows| marks.mark(&rows.words));
+        snapshots.into_iter().for_each(|rows| marks.mark(&rows.words));
         mark(&mut marks);
         self.numbers.sweep(oldest, |word| marks.has(word));
         for (number, stripe) in self.stripes.iter().enumerate() {
@@ -363,10 +372,10 @@ mod tests {
                 |group| values(group).map(|value| dictionary.encode(&value)).collect::<Vec<_>>();
             let [marked, held, _garbage] = [0, 1, 2].map(encode);
             let snapshot = dictionary.hold(Flat { width: 1, len: held.len(), words: held });
-            dictionary.collect(|marks| marks.mark(&marked));
+            dictionary.collect(dictionary.begin_collection(), |marks| marks.mark(&marked));
             let pin = dictionary.pin();
             let pinned = encode(3);
-            dictionary.collect(|marks| marks.mark(&marked));
+            dictionary.collect(dictionary.begin_collection(), |marks| marks.mark(&marked));
             let present = || {
                 [0, 1, 2, 3]
                     .map(|group| values(group).filter_map(|value| dictionary.find(&value)).count())
@@ -375,7 +384,7 @@ mod tests {
             let decoded = marked.iter().chain(&pinned).map(|&word| dictionary.decode(word));
             assert!(decoded.eq(values(0).chain(values(3))));
             drop((pin, snapshot));
-            dictionary.collect(|_| ());
+            dictionary.collect(dictionary.begin_collection(), |_| ());
             assert_eq!((present(), dictionary.size()), ([0; 4], (0, 0)));
         }
     }

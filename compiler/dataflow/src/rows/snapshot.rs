@@ -34,6 +34,15 @@ impl Rows {
         Cow::Owned(Flat { width: 2, len: pairs.len(), words: words.collect() })
     }
 
+    /// Its rows, whose words are kept for as long as the result lives.
+    pub(crate) fn into_flat(self) -> Arc<Flat> {
+        if self.pairs.is_some() {
+            self.dictionary.hold(self.flat().into_owned())
+        } else {
+            self.rows
+        }
+    }
+
     pub fn len(&self) -> usize {
         self.pairs.as_ref().map_or(self.rows.len, |pairs| pairs.len())
     }

@@ -127,6 +127,11 @@ fn sort<const N: usize>(words: &mut [Word], sorting: &Sorting) {
 }
 
 impl Batch {
+    /// The same for all clones.
+    pub(crate) fn address(&self) -> usize {
+        Arc::as_ptr(&self.0) as usize
+    }
+
     pub(super) fn sorting(&self) -> &Sorting {
         &self.0.sorting
     }
@@ -209,7 +214,7 @@ impl Batch {
         size_of_val(&self.0.words[..]) + extents.sum::<usize>()
     }
 
-    pub(super) fn mark(&self, marks: &mut Marks) {
+    pub(crate) fn mark(&self, marks: &mut Marks) {
         (0..self.len()).for_each(|at| marks.mark(&self.entry(at)[..self.sorting().arity]));
     }
 }

@@ -4,13 +4,15 @@
 use std::sync::Arc;
 
 use fastrand::Rng;
-use tidelog_dataflow::{Cancel, Change, Engine, Filter, Upkeep, Views};
+use tidelog_dataflow::{Cancel, Change, Config, Engine, Error, Filter, Limits, Upkeep, Views};
 use tidelog_lang::{Program, Row, Value};
 use tidelog_testkit::{Transcript, classics, compiled, seeds};
 
-use crate::{config, on_large_stack};
+use crate::{config, on_large_stack, two_processes};
 
 const NODES: i64 = 90;
+/// More than any recursion over those nodes takes.
+const ROUNDS: u32 = 100;
 
 /// The edges of `b0` and `b1`.
 type Edges = [Vec<Row>; 2];
@@ -50,14 +52,33 @@ fn state(engine: &Engine, views: &Views) -> State {
     (reader.rows(views, id, &Filter::default()).unwrap().sorted().iter().collect(), working)
 }
 
-fn play(seed: u64, text: &str) {
+/// A path from the graph that is too long for the limit on rounds, and a few changes to the graph.
+fn runaway(edges: &Edges) -> Vec<Change> {
+    let nodes: Vec<_> =
+        [3].into_iter().chain(1_000..1_020 + i64::from(ROUNDS)).map(Value::Int).collect();
+    let path = nodes.windows(2).flat_map(|pair| [0, 1].map(|id| Change::Insert(id, pair.to_vec())));
+    path.chain(edges[1].iter().take(9).map(|row| Change::Retract(1, row.clone()))).collect()
+}
+
+/// Gives whether a transaction was stopped half-way.
+fn play(seed: u64, text: &str, config: Config, tries_runaway: bool) -> bool {
     let (mut rng, mut transcript) = (Rng::with_seed(seed), Transcript::new(seed));
     transcript.note(text);
     let program = Arc::new(compiled(text));
     let mut edges: Edges = [(); 2].map(|()| (0..NODES).map(|_| edge(&mut rng)).collect());
-    let engine = Engine::start(config(rng.usize(1..4), Some(10))).unwrap();
+    let (engine, mut was_stopped) = (Engine::start(config).unwrap(), false);
     let (views, _) = prepare(&engine, &program, &edges, Upkeep::Maintained);
-    for step in 1..=60 {
+    for step in 1..=if tries_runaway { 20 } else { 60 } {
+        if tries_runaway && step == 10 {
+            let (before, mut editor) = (state(&engine, &views), engine.edit());
+            let mut writer = editor.write();
+            match writer.apply(&views, runaway(&edges)) {
+                Err(Error::Limit(_)) => was_stopped = true,
+                other => other.and_then(|_| writer.undo()).unwrap(),
+            }
+            drop(writer);
+            assert!(state(&engine, &views) == before, "after the runaway");
+        }
         let mut changes = Vec::new();
         for _ in 0..if step % 9 == 0 { 40 } else { rng.usize(1..4) } {
             let id = rng.usize(..2);
@@ -72,18 +93,35 @@ fn play(seed: u64, text: &str) {
         }
         engine.edit().write().apply(&views, changes).unwrap();
         if step % 20 == 0 {
-            let fresh = Engine::start(config(1, None)).unwrap();
+            let fresh = Engine::start(crate::config(1, None)).unwrap();
             let (_, expected) = prepare(&fresh, &program, &edges, Upkeep::Once);
             assert!(state(&engine, &views) == expected, "after {step} transactions");
         }
     }
+    was_stopped
 }
 
 #[test]
 fn rows_and_stages_do_not_depend_on_the_history() {
     on_large_stack(|| {
         let programs = classics();
-        seeds(programs.len() as u64)
-            .for_each(|seed| play(seed, &programs[seed as usize % programs.len()]));
+        for seed in seeds(programs.len() as u64) {
+            let workers = Rng::with_seed(seed).usize(1..4);
+            play(seed, &programs[seed as usize % programs.len()], config(workers, Some(10)), false);
+        }
+    });
+}
+
+#[test]
+fn a_transaction_that_is_stopped_half_way_leaves_no_trace() {
+    on_large_stack(|| {
+        let limits = Limits { rounds: Some(ROUNDS), ..Limits::default() };
+        let configs = [config(1, None), config(3, Some(10)), two_processes()];
+        let mut stopped = [0; 3];
+        for (seed, text) in (0..).zip(classics()) {
+            let config = Config { limits: limits.clone(), ..configs[seed % 3].clone() };
+            stopped[seed % 3] += usize::from(play(seed as u64, &text, config, true));
+        }
+        assert!(stopped.iter().all(|&count| count >= 2), "{stopped:?}");
     });
 }

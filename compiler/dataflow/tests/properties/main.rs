@@ -2,6 +2,7 @@
 //!
 //! `TIDELOG_CASES` and `TIDELOG_SEED` choose the seeds, and a failing case prints all that it did.
 
+mod beside;
 mod case;
 mod compare;
 mod failures;
@@ -12,8 +13,11 @@ mod proofs;
 mod shapes;
 mod widths;
 
+use std::net::TcpListener;
+use std::sync::mpsc::channel;
+
 use case::Case;
-use tidelog_dataflow::{Config, STACK_BYTES};
+use tidelog_dataflow::{Cluster, Config, STACK_BYTES, serve_worker};
 use tidelog_testkit::seeds;
 
 /// Runs `play` on each seed's case. `salt` gives each test programs of its own.
@@ -30,6 +34,17 @@ fn on_large_stack(run: impl FnOnce() + Send + 'static) {
 
 fn config(workers: usize, parallel_from: Option<usize>) -> Config {
     Config { workers, parallel_from, ..Config::default() }
+}
+
+/// The second process has its own dictionary and shards, and is reached over TCP.
+fn two_processes() -> Config {
+    let free = || TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().to_string();
+    let cluster =
+        Cluster { hosts: vec![free(), free()], secret: "a secret of the test's own".into() };
+    let (own, (ready, listening)) = (cluster.clone(), channel());
+    std::thread::spawn(move || serve_worker(&own, 1, || ready.send(()).unwrap()));
+    listening.recv().unwrap();
+    Config { cluster: Some(cluster), ..config(2, None) }
 }
 
 fn transactions(case: &mut Case) {

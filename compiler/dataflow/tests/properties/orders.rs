@@ -1,16 +1,13 @@
 //! Joins and aggregates on order, over large and skewed domains of every kind of value: the engine
 //! agrees with the reference evaluator.
 
-use std::net::TcpListener;
-use std::sync::mpsc::channel;
-
 use fastrand::Rng;
-use tidelog_dataflow::{Change, Cluster, Config, Engine, Upkeep, serve_worker};
+use tidelog_dataflow::{Change, Config, Engine, Upkeep};
 use tidelog_lang::{Row, Value};
 use tidelog_testkit::{Edit, Oracle, Transcript, seeds};
 
 use crate::case::Prepared;
-use crate::{compare, config, on_large_stack};
+use crate::{compare, config, on_large_stack, two_processes};
 
 /// Over `a(key, value, value)`, `b(key, value)` and the one or two rows of `clock(value)`.
 const RULES: &[&str] = &[
@@ -74,7 +71,7 @@ const DECLARED: &[&str] = &[
      .decl w(k: number, a: number, b: number)  w(k, l % 40, h % 40) :- a(k, l, h), l < 90.",
 ];
 
-const CASES: usize = RULES.len() + DECLARED.len();
+pub(crate) const CASES: usize = RULES.len() + DECLARED.len();
 const DECLARATIONS: &str =
     ".decl a(k: number, l: number, h: number) .decl b(k: number, x: number) .decl clock(x: number)";
 
@@ -100,7 +97,7 @@ fn row(relation: &str, kind: u8, rng: &mut Rng) -> Row {
     }
 }
 
-fn transaction(oracle: &Oracle, kind: u8, rng: &mut Rng) -> Vec<Edit> {
+pub(crate) fn transaction(oracle: &Oracle, kind: u8, rng: &mut Rng) -> Vec<Edit> {
     let mut edits = Vec::new();
     for (relation, many) in [("a", 90), ("b", 60), ("clock", 1)] {
         let Some(id) = oracle.program.find(relation) else { continue };
@@ -119,13 +116,18 @@ fn transaction(oracle: &Oracle, kind: u8, rng: &mut Rng) -> Vec<Edit> {
     edits
 }
 
-fn play(seed: u64, config: Config) {
-    let (mut rng, mut transcript) = (Rng::with_seed(seed), Transcript::new(seed));
+/// A program, and the kind of its values.
+pub(crate) fn program(seed: u64, rng: &mut Rng) -> (String, u8) {
     let position = seed as usize % CASES;
-    let (text, kind) = match position.checked_sub(RULES.len()) {
+    match position.checked_sub(RULES.len()) {
         None => (RULES[position].to_owned(), rng.u8(..5)),
         Some(position) => (format!("{DECLARATIONS} {}", DECLARED[position]), 0),
-    };
+    }
+}
+
+fn play(seed: u64, config: Config) {
+    let (mut rng, mut transcript) = (Rng::with_seed(seed), Transcript::new(seed));
+    let (text, kind) = program(seed, &mut rng);
     let text = &*text;
     transcript.note(text);
     let engine = Engine::start(config).unwrap();
@@ -165,15 +167,8 @@ fn three_workers_keep_order() {
     });
 }
 
-/// The second process has its own dictionary and shards, and is reached over TCP.
 #[test]
 fn two_processes_keep_order() {
-    let free = || TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().to_string();
-    let cluster =
-        Cluster { hosts: vec![free(), free()], secret: "a secret of the test's own".into() };
-    let (own, (ready, listening)) = (cluster.clone(), channel());
-    std::thread::spawn(move || serve_worker(&own, 1, || ready.send(()).unwrap()));
-    listening.recv().unwrap();
-    let (cases, config) = (CASES as u64, Config { cluster: Some(cluster), ..config(2, None) });
+    let (cases, config) = (CASES as u64, two_processes());
     on_large_stack(move || seeds(cases).for_each(|seed| play(seed + 11 * cases, config.clone())));
 }

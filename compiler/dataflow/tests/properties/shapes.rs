@@ -282,6 +282,7 @@ fn a_plan_follows_the_data_that_arrives_later() {
     let live = Live::new("r(X, Y, Z) :- a(X), wide(X, Y), narrow(X, Z).", &[]);
     live.change(true, "wide", pairs((0..20_000).map(|n| (n % 2, n)))).unwrap();
     live.change(true, "narrow", pairs((2..2_000).map(|n| (n, n)))).unwrap();
+    while live.engine.edit().sweep() {}
     let before = live.work();
     live.change(true, "a", vec![vec![1.into()]]).unwrap();
     assert_eq!(live.count("r"), 0);
@@ -341,10 +342,23 @@ fn values_that_wait_do_not_use_up_the_rounds_but_a_negative_cycle_does() {
 }
 
 #[test]
-fn a_transaction_that_is_stopped_breaks_the_engine() {
-    let limits = Limits { rounds: Some(100), ..Limits::default() };
-    let live = Live::limited("n(X) :- start(X). n(X + 1) :- n(X).", &[], limits);
-    assert!(matches!(live.change(true, "start", vec![vec![0.into()]]), Err(Error::Limit(_))));
-    let read = live.engine.read().rows(&live.views, live.id("n"), &Filter::default());
-    assert!(matches!((live.engine.fault(), read), (Some(_), Err(Error::Unavailable(_)))));
+fn a_transaction_that_is_stopped_in_any_operator_is_taken_back() {
+    let endless = "e(K, Y), Z = range(0, Y)";
+    let heads = ["v(K, Z)", "v(K, max(Z))"].map(|head| format!("{head} :- {endless}."));
+    let counted = format!("v(K, N) :- e(K, _), N = count : {{ {endless} }}.");
+    for (rule, rows) in heads.into_iter().chain([counted]).zip([5, 2, 2]) {
+        let text = format!("{rule} above(K, X) :- v(K, X), e(_, L), X <= L. beside(Y) :- e(_, Y).");
+        let limits = Limits { time: Some(Duration::from_millis(500)), ..Limits::default() };
+        let live = Live::limited(&text, &[("e", pairs([(1, 3)]))], limits);
+        let stopped = live.change(true, "e", pairs([(1, 2), (2, 1 << 60)]));
+        assert!(matches!(stopped, Err(Error::Limit(_))), "{rule}");
+        live.change(true, "e", pairs([(2, 2)])).unwrap();
+        assert_eq!(
+            ["e", "beside", "v", "above"].map(|name| live.count(name)),
+            [2, 2, rows, rows],
+            "{rule}"
+        );
+        live.change(false, "e", pairs([(1, 3), (2, 2)])).unwrap();
+        assert_eq!(["beside", "v", "above"].map(|name| live.count(name)), [0; 3], "{rule}");
+    }
 }

@@ -11,7 +11,7 @@ use super::form::Form;
 use super::rows::Rows;
 use super::snapshot::Snapshot;
 use super::stamp::Stamp;
-use crate::catalog::Catalog;
+use crate::database::Catalog;
 use crate::sources::cell::Cell;
 use crate::sources::mirror::Mapping;
 

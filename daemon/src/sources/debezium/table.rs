@@ -26,7 +26,7 @@ use super::origin::Marker;
 use super::rows::{Row, Rows};
 use super::snapshot::Snapshot;
 use super::stamp::{Kind, Stamp};
-use crate::catalog::Catalog;
+use crate::database::Catalog;
 use crate::sources::feed::{Draft, Feed, State};
 use crate::sources::mirror::{Mapping, Mirror};
 

@@ -1,0 +1,16 @@
+//! What an engine has in common with its readers and branches, which may outlive it.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+
+use super::nodes::Nodes;
+use super::stamps::Stamps;
+use crate::Limits;
+
+pub(super) struct Common {
+    pub nodes: Nodes,
+    pub stamps: Stamps,
+    pub limits: Limits,
+    /// Set when tables or indexes may have fallen out of use.
+    pub needs_sweep: Arc<AtomicBool>,
+}

@@ -1,0 +1,73 @@
+//! Takes a transaction back, whether it was evaluated whole or stopped half-way.
+//!
+//! What was evaluated whole is undone by the inverse transaction. A component that was stopped has counts
+//! that fit no state. Its rows are put back from their history, which keeps readers right, and its counts
+//! come from evaluating its stratum afresh.
+
+use std::sync::Arc;
+
+use super::catalog::Catalog;
+use super::propagate::Touched;
+use super::snapshot::{Delta, Snapshot};
+use super::table::TableInfo;
+use super::views::Identity;
+use crate::job::{Assignment, Control};
+use crate::node::Edit;
+use crate::{Error, Upkeep};
+
+impl Catalog {
+    /// `assigned` are the tables of stored facts that the transaction has changed. `before` is a snapshot
+    /// from before it. Its inverse takes the next stamp, and is left settled.
+    pub(super) fn take_back(
+        &mut self,
+        touched: &mut Touched,
+        assigned: &[Arc<TableInfo>],
+        before: &Snapshot,
+    ) -> Result<(), Error> {
+        let (control, stopped) = (Arc::new(Control::unlimited()), touched.stopped.take());
+        let half_done = stopped.iter().flat_map(|stopped| &stopped.tables);
+        self.common
+            .nodes
+            .edit(half_done.clone().map(|table| Edit::Revert(table.id, self.stamp)).collect())?;
+        touched.tables.extend(half_done.cloned());
+
+        let inverse = |table: &Arc<TableInfo>| {
+            let Delta { inserted, retracted } = before.changes(table, None)?;
+            let sides = [(inserted, false), (retracted, true)];
+            let list = sides.map(|(rows, present)| Assignment { rows: rows.into_flat(), present });
+            Ok((Arc::clone(table), list.into()))
+        };
+        let lists = assigned.iter().map(inverse).collect::<Result<_, Error>>()?;
+        self.settle(touched)?;
+        self.stamp += 1;
+        self.assign_all(lists, touched, &mut Vec::new(), &control)?;
+        let Some(stopped) = stopped else {
+            self.propagate(touched, None, &control)?;
+            return self.settle(touched);
+        };
+        // No component has run unless one was stopped, and none after that one.
+        let Some((position, index)) = stopped.component else { return self.settle(touched) };
+        self.propagate(touched, Some((position, index)), &control)?;
+        self.settle(touched)?;
+
+        let unit = &self.units[position];
+        let (first, unit, source) =
+            (unit.tables.first, Arc::clone(&unit.unit), unit.tables.source.lock().clone());
+        let fresh = self.evaluate_unit(
+            unit,
+            (Identity::None, Vec::new(), source),
+            Upkeep::Maintained,
+            &control,
+        )?;
+        let adopt = |table: &Arc<TableInfo>| Edit::Adopt {
+            table: table.id,
+            from: table.id - first + fresh.first,
+        };
+        self.common.nodes.edit(stopped.tables.iter().map(adopt).collect())?;
+        drop(fresh);
+        // Its dataflow may still hold parts of the job, and a plan that is linked again gets a new one.
+        let running = &self.units[position].components[index];
+        self.set_plan(running.plan.plan.clone(), &control)?;
+        self.sweep()
+    }
+}

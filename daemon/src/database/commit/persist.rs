@@ -1,0 +1,212 @@
+//! The persisting thread: it syncs what the commit thread has evaluated, many versions at a time,
+//! and only then answers and publishes them.
+
+use std::collections::{HashMap, VecDeque};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::{Arc, OnceLock, mpsc};
+use std::time::Instant;
+
+use parking_lot::Mutex;
+use tidelog_storage::{Batch, Receipt, SourceUpdate, Store, StoredProgram, Table};
+
+use super::queue::Queue;
+use super::transaction::{Committed, Reply, abandoned};
+use crate::api::{ApiError, Code};
+use crate::database::history;
+use crate::database::hub::Hub;
+use crate::database::metrics::Metrics;
+use crate::database::state::{Snapshot, State, shutting_down};
+use crate::database::version::{Delta, Event, Version};
+
+/// What one commit writes.
+#[derive(Default)]
+pub(super) struct Record {
+    /// `None` if no fact changes and no program is installed.
+    pub(super) version: Option<Arc<Version>>,
+    /// The net change of the stored facts.
+    pub(super) stored: Vec<Delta>,
+    pub(super) program: Option<StoredProgram>,
+    /// The version's deltas are incomplete, so nothing before it can be resumed from.
+    pub(super) is_gap: bool,
+    pub(super) receipt: Option<(String, Receipt)>,
+    pub(super) source: Vec<SourceUpdate>,
+}
+
+/// A step of the engine, for the disk.
+struct Step {
+    record: Option<Record>,
+    /// What is to be read once it is durable.
+    snapshot: Option<Arc<Snapshot>>,
+    listener: Listener,
+}
+
+/// Who hears that a step, and all before it, are durable.
+enum Listener {
+    /// Refusals wait their turn too, since they tell of the versions before them.
+    Client(Reply, Result<Committed, ApiError>),
+    Thread(mpsc::Sender<Result<(), ApiError>>),
+    Nobody,
+}
+
+/// Steps are added under the engine's `Editor`, and so in their order.
+pub(super) struct Persister {
+    pub(super) store: Arc<Store>,
+    state: Arc<State>,
+    hub: Arc<Hub>,
+    metrics: Arc<Metrics>,
+    queue: Queue<Step>,
+    /// The receipts that the store does not know yet.
+    receipts: Mutex<HashMap<String, Receipt>>,
+    failure: OnceLock<ApiError>,
+    /// The most history that one version may take.
+    history_bytes: u64,
+}
+
+impl Persister {
+    pub(super) fn new(
+        (store, history_bytes): (&Arc<Store>, u64),
+        state: &Arc<State>,
+        (hub, metrics): (&Arc<Hub>, &Arc<Metrics>),
+    ) -> Self {
+        let (store, state, hub, metrics) =
+            (store.clone(), state.clone(), hub.clone(), metrics.clone());
+        let (queue, receipts, failure) = Default::default();
+        Self { store, state, hub, metrics, queue, receipts, failure, history_bytes }
+    }
+
+    /// Why nothing more is written, once the store has failed.
+    pub(super) fn failure(&self) -> Option<&ApiError> {
+        self.failure.get()
+    }
+
+    pub(super) fn receipt(&self, id: &str) -> Option<Receipt> {
+        // In this order: a receipt leaves the map only after the store has it.
+        let unsynced = self.receipts.lock().get(id).copied();
+        unsynced.or_else(|| self.store.receipt(id))
+    }
+
+    /// Answers a transaction once `record`, and all before it, are durable.
+    pub(super) fn answer(
+        &self,
+        record: Option<Record>,
+        snapshot: Option<Arc<Snapshot>>,
+        (reply, answer): (Reply, Result<Committed, ApiError>),
+    ) {
+        if let Some(receipt) = record.as_ref().and_then(|record| record.receipt.clone()) {
+            self.receipts.lock().extend([receipt]);
+        }
+        let _ =
+            self.queue.push(Step { record, snapshot, listener: Listener::Client(reply, answer) });
+    }
+
+    /// For a state of the engine that is no new version.
+    pub(super) fn show(&self, snapshot: Arc<Snapshot>) {
+        let _ = self.queue.push(Step {
+            record: None,
+            snapshot: Some(snapshot),
+            listener: Listener::Nobody,
+        });
+    }
+
+    /// Waits until everything added so far, and then `version`, is durable.
+    pub(super) fn flush(&self, version: Option<(Record, Arc<Snapshot>)>) -> Result<(), ApiError> {
+        let ((sender, receiver), (record, snapshot)) = (mpsc::channel(), version.unzip());
+        let _ = self.queue.push(Step { record, snapshot, listener: Listener::Thread(sender) });
+        receiver.recv().unwrap_or_else(|_| Err(abandoned()))
+    }
+
+    pub(super) fn close(&self) {
+        self.queue.close();
+    }
+
+    pub(super) fn end_subscriptions(&self) {
+        self.hub.close(shutting_down());
+    }
+
+    pub(super) fn run(&self) {
+        let mut steps = VecDeque::new();
+        while self.queue.take(&mut steps, None) {
+            let records: Vec<_> = steps.iter().filter_map(|step| step.record.as_ref()).collect();
+            let synced = self.sync(&records);
+            let versions: Vec<_> =
+                records.iter().filter_map(|record| record.version.clone()).collect();
+            let last = steps.iter_mut().filter_map(|step| step.snapshot.take()).last();
+            if let (Ok(()), Some(last)) = (&synced, last) {
+                self.state.publish(last);
+            }
+            let mut waiting = Vec::new();
+            for Step { record, listener, .. } in steps.drain(..) {
+                if let Some((id, _)) = record.as_ref().and_then(|record| record.receipt.as_ref()) {
+                    self.receipts.lock().remove(id);
+                }
+                match listener {
+                    Listener::Client(reply, answer) => {
+                        reply.send(&self.metrics, synced.clone().and(answer))
+                    }
+                    Listener::Thread(sender) => waiting.push(sender),
+                    Listener::Nobody => {}
+                }
+            }
+            for version in versions.iter().filter(|_| synced.is_ok()) {
+                self.metrics.subscribers_cut.inc_by(self.hub.publish(version));
+            }
+            waiting.into_iter().for_each(|sender| drop(sender.send(synced.clone())));
+        }
+    }
+
+    fn sync(&self, records: &[&Record]) -> Result<(), ApiError> {
+        if let Some(failure) = self.failure() {
+            return Err(failure.clone());
+        }
+        if records.is_empty() {
+            return Ok(());
+        }
+        let started = Instant::now();
+        let written = catch_unwind(AssertUnwindSafe(|| {
+            let mut batch = self.store.batch()?;
+            records.iter().for_each(|record| record.write(&mut batch, self.history_bytes));
+            batch.sync()
+        }));
+        let cause = match written {
+            Ok(Ok(())) => {
+                self.metrics.sync.record(started.elapsed());
+                return Ok(());
+            }
+            Ok(Err(error)) => error.to_string(),
+            Err(_) => "it panicked".into(),
+        };
+        tracing::error!(cause, "the store failed; writes are refused until a restart");
+        let message =
+            format!("writes are refused until a restart, because the store failed: {cause}");
+        let failure = self.failure.get_or_init(|| ApiError::new(Code::ReadOnly, message));
+        self.state.fail(failure.clone());
+        Err(failure.clone())
+    }
+}
+
+impl Record {
+    pub(super) fn write(&self, batch: &mut Batch, history_bytes: u64) {
+        if let Some(version) = &self.version {
+            batch.begin(version.number);
+        }
+        if let Some(program) = &self.program {
+            batch.program(program.clone());
+        }
+        for delta in &self.stored {
+            let table = Table::Facts(delta.heading.relation.to_string());
+            delta.sides().for_each(|(op, rows)| history::write_rows(batch, &table, op, rows));
+            if delta.heading.event == Event::Dropped {
+                batch.clear(table);
+            }
+        }
+        match &self.version {
+            Some(_) if self.is_gap => batch.skip_history(),
+            Some(version) => history::write(batch, version, history_bytes),
+            None => {}
+        }
+        if let Some((id, receipt)) = &self.receipt {
+            batch.receipt(id, *receipt);
+        }
+        self.source.iter().for_each(|update| batch.source(update));
+    }
+}

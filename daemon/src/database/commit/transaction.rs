@@ -1,0 +1,354 @@
+//! A transaction as it is submitted, and the wait for its answer.
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use tidelog_dataflow::{self as dataflow, Facts, Filter};
+use tidelog_lang::{RelationId, Row};
+use tidelog_storage::SourceUpdate;
+use tokio::sync::{OwnedSemaphorePermit, oneshot};
+
+use crate::api::{ApiError, Code, Receipt};
+use crate::database::catalog::Catalog;
+use crate::database::limits::Limits;
+use crate::database::metrics::Metrics;
+use crate::database::state::Session;
+use crate::database::version::Delta;
+
+/// How many of a [`Bulk`]'s rows are encoded together. Between two such groups it keeps no other value
+/// of the engine from being freed, however long the next row takes.
+const ENCODED_TOGETHER: usize = 4096;
+
+#[derive(Default)]
+pub(crate) struct Transaction {
+    pub(crate) changes: Vec<Change>,
+    pub(crate) id: Option<String>,
+    pub(crate) if_version: Option<u64>,
+    pub(crate) dry_run: bool,
+    /// Asks for [`Committed::stored`].
+    pub(crate) wants_stored: bool,
+    /// Commits with the changes, even if they change nothing.
+    pub(crate) source: Vec<SourceUpdate>,
+}
+
+impl Transaction {
+    /// About the memory that it takes.
+    pub(super) fn bytes(&self) -> usize {
+        self.changes.iter().map(Change::bytes).sum()
+    }
+}
+
+/// A transaction that is submitted, and that others can join until it is taken up.
+#[derive(Clone)]
+pub(crate) struct Appender(Arc<Mutex<Option<Transaction>>>);
+
+impl Appender {
+    pub(super) fn new(first: Transaction) -> Self {
+        Self(Arc::new(Mutex::new(Some(first))))
+    }
+
+    pub(super) fn take(&self) -> Transaction {
+        self.0.lock().take().unwrap_or_default()
+    }
+
+    /// Makes `next` part of it, unless that is too late, or would give it more than `most` changes.
+    pub(crate) fn append(&self, next: &mut Transaction, most: usize) -> bool {
+        let is_small =
+            |change: &Change| !matches!(change, Change::InsertAll(_) | Change::RetractAll(_));
+        let mut open = self.0.lock();
+        let Some(open) =
+            open.as_mut().filter(|open| open.changes.len() + next.changes.len() <= most)
+        else {
+            return false;
+        };
+        if !next.changes.iter().all(is_small) {
+            return false;
+        }
+        open.changes.append(&mut next.changes);
+        // A position with no state beside it is superseded by the next.
+        open.source.pop_if(|last| {
+            last.rows.is_empty() && last.cleared.is_empty() && !next.source.is_empty()
+        });
+        open.source.append(&mut next.source);
+        true
+    }
+}
+
+/// A change that names its relation, and is checked against the program that it meets.
+pub(crate) enum Change {
+    Insert(String, Row),
+    Retract(String, Row),
+    RetractMatching(String, Filter),
+    InsertAll(Bulk),
+    RetractAll(Bulk),
+    #[cfg(test)]
+    Panic,
+}
+
+/// Many rows for one base relation, checked and encoded as they come.
+pub(crate) struct Bulk {
+    facts: Facts,
+    /// Those that are not yet among `facts`.
+    rows: Vec<Row>,
+    relation: RelationId,
+    catalog: Arc<Catalog>,
+    session: u64,
+    bytes: usize,
+}
+
+impl Bulk {
+    pub(super) fn new(
+        session: &Session,
+        catalog: &Arc<Catalog>,
+        name: &str,
+    ) -> Result<Self, ApiError> {
+        let relation = catalog.base(name)?;
+        let facts = session.engine.facts(relation, catalog.arity(relation));
+        Ok(Self {
+            facts,
+            rows: Vec::new(),
+            relation,
+            catalog: catalog.clone(),
+            session: session.id,
+            bytes: 0,
+        })
+    }
+
+    pub(crate) fn push(&mut self, row: Row) -> Result<(), ApiError> {
+        let row = self.catalog.program.coerce_row(self.relation, row)?;
+        self.bytes += 1 + row.iter().map(|value| value.bytes().max(4)).sum::<usize>();
+        self.rows.push(row);
+        if self.rows.len() == ENCODED_TOGETHER {
+            self.encode();
+        }
+        Ok(())
+    }
+
+    fn encode(&mut self) {
+        self.rows.drain(..).for_each(|row| self.facts.push(&row));
+        self.facts.rest();
+    }
+
+    /// No less than the memory that it takes.
+    pub(crate) fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    pub(super) fn relation(&self) -> &str {
+        &self.catalog.names[self.relation]
+    }
+
+    fn into_facts(mut self, session: &Session, catalog: &Catalog) -> Result<Facts, ApiError> {
+        if self.session != session.id {
+            let message = "the views were rebuilt while this transaction was read; send it again";
+            return Err(ApiError::new(Code::Unavailable, message));
+        }
+        let (then, now) = (&self.catalog.program, &catalog.program);
+        let is_alike = catalog.base(self.relation())? == self.relation
+            && then.relations[self.relation].columns == now.relations[self.relation].columns
+            && then.types == now.types;
+        let message = "the program was replaced while this transaction was read; send it again";
+        self.encode();
+        is_alike.then_some(self.facts).ok_or_else(|| ApiError::new(Code::ProgramChanged, message))
+    }
+}
+
+impl Change {
+    pub(crate) fn relation(&self) -> &str {
+        match self {
+            Self::Insert(name, _) | Self::Retract(name, _) | Self::RetractMatching(name, _) => name,
+            Self::InsertAll(bulk) | Self::RetractAll(bulk) => bulk.relation(),
+            #[cfg(test)]
+            Self::Panic => "",
+        }
+    }
+
+    /// About the memory that it takes.
+    pub(super) fn bytes(&self) -> usize {
+        size_of::<Self>()
+            + match self {
+                Self::Insert(name, row) | Self::Retract(name, row) => {
+                    name.len() + row.iter().map(|value| 32 + value.bytes()).sum::<usize>()
+                }
+                Self::InsertAll(bulk) | Self::RetractAll(bulk) => bulk.bytes,
+                _ => 256,
+            }
+    }
+
+    pub(super) fn check(
+        self,
+        session: &Session,
+        catalog: &Catalog,
+    ) -> Result<dataflow::Change, ApiError> {
+        let fact = |name: &str, row| -> Result<_, ApiError> {
+            let id = catalog.base(name)?;
+            Ok((id, catalog.program.coerce_row(id, row)?))
+        };
+        Ok(match self {
+            Self::Insert(name, row) => {
+                fact(&name, row).map(|(id, row)| dataflow::Change::Insert(id, row))?
+            }
+            Self::Retract(name, row) => {
+                fact(&name, row).map(|(id, row)| dataflow::Change::Retract(id, row))?
+            }
+            Self::InsertAll(bulk) => {
+                dataflow::Change::InsertAll(bulk.into_facts(session, catalog)?)
+            }
+            Self::RetractAll(bulk) => {
+                dataflow::Change::RetractAll(bulk.into_facts(session, catalog)?)
+            }
+            Self::RetractMatching(name, filter) => {
+                let id = catalog.base(&name)?;
+                dataflow::Change::RetractMatching(id, fit(catalog, id, filter)?)
+            }
+            #[cfg(test)]
+            Self::Panic => panic!("as the test asked"),
+        })
+    }
+}
+
+fn fit(catalog: &Catalog, id: RelationId, mut filter: Filter) -> Result<Filter, ApiError> {
+    let relation = &catalog.program.relations[id];
+    let misfit =
+        |cause: String| ApiError::new(Code::InvalidRow, format!("`{}`: {cause}", relation.name));
+    let used =
+        filter.bound.iter().map(|it| it.0).chain(filter.equal.iter().map(|it| it.0.max(it.1)));
+    if let Some(column) = used.max().filter(|&column| column >= relation.arity()) {
+        return Err(misfit(format!("there is no column {}", column + 1)));
+    }
+    for (column, value) in &mut filter.bound {
+        let kind = relation.columns[*column].kind;
+        *value = catalog.program.coerce_value(kind, value.clone()).map_err(misfit)?;
+    }
+    Ok(filter)
+}
+
+/// Links transactions that are submitted without waiting, so that none applies after a refusal.
+#[derive(Default)]
+pub(crate) struct Chain(Mutex<Link>);
+
+#[derive(Default)]
+struct Link {
+    is_broken: bool,
+    /// The version that the next transaction needs, if the chain began with one.
+    if_version: Option<u64>,
+}
+
+impl Chain {
+    pub(crate) fn from_version(if_version: Option<u64>) -> Arc<Self> {
+        Arc::new(Self(Mutex::new(Link { is_broken: false, if_version })))
+    }
+
+    /// The version that the next transaction needs. The chain is broken until [`Self::advance`].
+    pub(super) fn begin(&self) -> Result<Option<u64>, ApiError> {
+        let mut link = self.0.lock();
+        if std::mem::replace(&mut link.is_broken, true) {
+            return Err(ApiError::new(Code::Unavailable, "an earlier transaction was refused"));
+        }
+        Ok(link.if_version)
+    }
+
+    pub(super) fn advance(&self, version: u64) {
+        let mut link = self.0.lock();
+        *link = Link { is_broken: false, if_version: link.if_version.map(|_| version) };
+    }
+}
+
+/// The answer to a transaction that was not refused.
+#[derive(Default)]
+pub(crate) struct Committed {
+    pub(crate) receipt: Receipt,
+    pub(crate) engine_time: Duration,
+    /// What a dry run would change.
+    pub(crate) preview: Option<Vec<Delta>>,
+    /// The net change of the stored facts, if it was asked for and made now.
+    pub(crate) stored: Option<Vec<Delta>>,
+}
+
+impl std::ops::Deref for Committed {
+    type Target = Receipt;
+
+    fn deref(&self) -> &Receipt {
+        &self.receipt
+    }
+}
+
+pub(super) struct Submission {
+    pub(super) transaction: Submitted,
+    pub(super) chain: Option<Arc<Chain>>,
+    pub(super) reply: Reply,
+}
+
+pub(super) enum Submitted {
+    Whole(Transaction),
+    Open(Appender),
+}
+
+pub(super) struct Reply {
+    sender: oneshot::Sender<Result<Committed, ApiError>>,
+    submitted: Instant,
+    _room: Option<OwnedSemaphorePermit>,
+}
+
+impl Reply {
+    /// `room` is given back with the answer.
+    pub(super) fn new(room: Option<OwnedSemaphorePermit>) -> (Self, Pending) {
+        let (sender, receiver) = oneshot::channel();
+        (Self { sender, submitted: Instant::now(), _room: room }, Pending(receiver))
+    }
+
+    pub(super) fn send(self, metrics: &Metrics, answer: Result<Committed, ApiError>) {
+        match &answer {
+            Ok(committed) if committed.preview.is_some() || committed.duplicate => {}
+            Ok(committed) => {
+                metrics.committed.inc();
+                metrics.inserted.inc_by(committed.inserted);
+                metrics.retracted.inc_by(committed.retracted);
+                metrics.engine.record(committed.engine_time);
+                metrics.commit.record(self.submitted.elapsed());
+            }
+            Err(_) => metrics.refused.inc(),
+        }
+        let _ = self.sender.send(answer);
+    }
+}
+
+/// Ready once the transaction is durable, or refused. Dropping it does not withdraw the transaction.
+pub(crate) struct Pending(oneshot::Receiver<Result<Committed, ApiError>>);
+
+impl Pending {
+    /// For a thread outside the runtime.
+    pub(crate) fn wait(self) -> Result<Committed, ApiError> {
+        self.0.blocking_recv().unwrap_or_else(|_| Err(abandoned()))
+    }
+}
+
+impl Future for Pending {
+    type Output = Result<Committed, ApiError>;
+
+    fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
+        Pin::new(&mut self.0).poll(context).map(|sent| sent.unwrap_or_else(|_| Err(abandoned())))
+    }
+}
+
+pub(super) fn abandoned() -> ApiError {
+    ApiError::new(
+        Code::Unavailable,
+        "the commit thread failed on this request; see the daemon's log",
+    )
+}
+
+pub(super) fn check_id(id: &str) -> Result<(), ApiError> {
+    let most = Limits::ID_BYTES;
+    match id.len() {
+        0 => Err(ApiError::new(Code::BadRequest, "a transaction's id cannot be empty")),
+        bytes if bytes > most => Err(ApiError::new(
+            Code::TooLarge,
+            format!("a transaction's id has at most {most} bytes"),
+        )),
+        _ => Ok(()),
+    }
+}

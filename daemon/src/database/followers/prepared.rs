@@ -1,0 +1,115 @@
+//! A subscribed goal's dataflow, from its text up to the moment at which transactions take it over.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use tidelog_dataflow::{Branch, Cancel, Reader, Upkeep};
+use tidelog_lang::Row;
+
+use super::{Instance, Rules};
+use crate::api::ApiError;
+use crate::database::catalog::Catalog;
+use crate::database::goal::Goal;
+use crate::database::state::{Live, Session};
+
+/// What goals with one dataflow have in common.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(in crate::database) struct Identity {
+    is_template: bool,
+    /// The template's, or else the goal's.
+    text: Arc<str>,
+    rules: Option<Arc<str>>,
+}
+
+/// A goal, and the dataflow that is to serve it.
+#[derive(Clone)]
+pub(in crate::database) struct Wanted {
+    pub(in crate::database) identity: Identity,
+    pub(super) text: Arc<str>,
+    pub(super) goal: Goal,
+    /// Its constants, if the dataflow is a template's.
+    pub(super) values: Row,
+}
+
+pub(in crate::database) struct Prepared {
+    pub(super) identity: Identity,
+    pub(super) rules: Rules,
+    pub(in crate::database) branch: Branch,
+    pub(super) instances: HashMap<Arc<str>, Instance>,
+}
+
+impl Wanted {
+    /// In a dataflow that only equal goals share.
+    pub(in crate::database) fn alone(text: &Arc<str>, goal: &Goal) -> Self {
+        let identity =
+            Identity { is_template: false, text: text.clone(), rules: goal.rules.clone() };
+        Self { identity, text: text.clone(), goal: goal.clone(), values: Row::new() }
+    }
+
+    /// The same goal as an instance of its template, if it has constants.
+    pub(in crate::database) fn in_template(
+        &self,
+        catalog: &Catalog,
+    ) -> Result<Option<Self>, ApiError> {
+        Ok(self.goal.compile(catalog)?.lift().map(|template| Self {
+            identity: Identity {
+                is_template: true,
+                text: template.text.into(),
+                ..self.identity.clone()
+            },
+            values: template.values,
+            ..self.clone()
+        }))
+    }
+
+    pub(super) fn is_instance(&self) -> bool {
+        self.identity.is_template
+    }
+}
+
+impl Prepared {
+    /// Evaluates `wanted` at `reader`'s version, with no other instance.
+    pub(in crate::database) fn new(
+        wanted: &Wanted,
+        (session, live, reader): (&Session, &Live, &Reader),
+        cancel: &Cancel,
+    ) -> Result<Self, ApiError> {
+        // The instances that come later are numbered from 1.
+        let first = Instance { wanted: wanted.clone(), number: 0, mailboxes: Vec::new() };
+        Self::of_instances(wanted, vec![first], (session, live, reader), cancel)
+    }
+
+    /// `instances` all have the identity of `wanted`.
+    pub(super) fn of_instances(
+        wanted: &Wanted,
+        instances: Vec<Instance>,
+        (session, live, reader): (&Session, &Live, &Reader),
+        cancel: &Cancel,
+    ) -> Result<Self, ApiError> {
+        let mut compiled = wanted.goal.compile(&live.catalog)?;
+        let template = wanted.is_instance().then(|| compiled.lift()).flatten();
+        let facts = template.iter().map(|template| {
+            let mut facts = session.engine.facts(template.parameters, 1 + template.values.len());
+            instances.iter().for_each(|instance| facts.push(&instance.row()));
+            facts
+        });
+        let mut branch = Branch::new(reader, &[&live.views])?;
+        let views =
+            branch.prepare(&compiled.rewritten(), facts.collect(), Upkeep::Maintained, cancel)?;
+        let (answer, warnings) = compiled.into_answer();
+        let rules = Rules {
+            views,
+            answer,
+            parameters: template.map(|template| template.parameters),
+            warnings,
+        };
+        let instances =
+            instances.into_iter().map(|instance| (instance.wanted.text.clone(), instance));
+        Ok(Self {
+            identity: wanted.identity.clone(),
+            rules,
+            branch,
+            instances: instances.collect(),
+        })
+    }
+}

@@ -1,0 +1,70 @@
+//! The warnings of a goal: what the compiler doubts in its text, and its expressions that fail.
+
+use tidelog_dataflow::{Error, Reader, RuleFailure, Views, Writer};
+use tidelog_lang::{Diagnostic, Diagnostics, Program};
+
+use crate::database::warnings::bounded;
+
+/// How many characters of a failing rule a warning quotes.
+const QUOTED: usize = 200;
+
+/// Tells of a goal and its own rules. The installed rules' failures are in the status.
+#[derive(Clone)]
+pub(in crate::database) struct GoalWarnings {
+    of_text: Vec<String>,
+    /// The goal's source files follow the program's.
+    first_file: u32,
+    file_names: Vec<String>,
+}
+
+impl GoalWarnings {
+    /// `extended` is `installed` with the goal.
+    pub(super) fn new(installed: &Program, extended: &Program, of_text: &Diagnostics) -> Self {
+        let first_file = installed.sources.files.len();
+        let placed = |warning: &Diagnostic| {
+            format!("{}:{}: {}", warning.file, warning.line, warning.summary())
+        };
+        Self {
+            of_text: bounded(of_text.0.iter().map(placed)),
+            first_file: first_file as u32,
+            file_names: extended.sources.files[first_file..]
+                .iter()
+                .map(|(name, _)| name.clone())
+                .collect(),
+        }
+    }
+
+    /// All that hold at the reader's version.
+    pub(in crate::database) fn current(
+        &self,
+        reader: &Reader,
+        views: &Views,
+    ) -> Result<Vec<String>, Error> {
+        let failures = self.describe(views, reader.failures_from(views, self.first_file)?);
+        Ok(bounded(failures.into_iter().chain(self.of_text.iter().cloned())))
+    }
+
+    /// The failures that the last transaction brought.
+    pub(in crate::database) fn added(
+        &self,
+        writer: &Writer,
+        views: &Views,
+    ) -> Result<Vec<String>, Error> {
+        Ok(self.describe(views, writer.new_failures(views, self.first_file)?))
+    }
+
+    /// The copies that magic sets make of a rule mostly fail alike, and give one warning.
+    fn describe(&self, views: &Views, failures: Vec<RuleFailure>) -> Vec<String> {
+        let sources = &views.program().sources;
+        bounded(failures.into_iter().map(|failure| {
+            let file = &self.file_names[(failure.rule.file - self.first_file) as usize];
+            let (_, line, _) = sources.locate(failure.rule);
+            let words: Vec<_> = sources.text(failure.rule).split_whitespace().collect();
+            let mut rule = words.join(" ");
+            if let Some((end, _)) = rule.char_indices().nth(QUOTED) {
+                rule.replace_range(end.., "…");
+            }
+            format!("{file}:{line}: {}, so this derives nothing there: {rule}", failure.causes())
+        }))
+    }
+}

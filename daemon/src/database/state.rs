@@ -1,0 +1,287 @@
+//! The version that is read, or why there is none.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
+
+use parking_lot::Mutex;
+use tidelog_dataflow::{Engine, Reader, Views};
+use tokio::sync::watch;
+
+use super::catalog::Catalog;
+use super::indexes::Indexes;
+use crate::api::{ApiError, Code, Condition};
+
+pub(crate) struct State {
+    status: watch::Sender<Status>,
+    catalog: Mutex<Arc<Catalog>>,
+    stop: watch::Sender<bool>,
+    /// Why the database stopped itself.
+    fatal: OnceLock<String>,
+    /// Has the commit thread look at the state.
+    wake: Box<dyn Fn() + Send + Sync>,
+}
+
+struct Status {
+    phase: Phase,
+    durable: u64,
+    /// Why the store failed. No later version is ever read.
+    failure: Option<ApiError>,
+}
+
+enum Phase {
+    Serving(Arc<Snapshot>),
+    /// `is_brief`: requests wait for it to pass, rather than being refused.
+    Down {
+        condition: Condition,
+        why: String,
+        is_brief: bool,
+    },
+}
+
+/// One engine's life. A broken engine is replaced by a new session, loaded from the store.
+pub(crate) struct Session {
+    pub(super) id: u64,
+    /// Replaced only under the engine's `Writer`.
+    live: Mutex<Arc<Live>>,
+    pub(super) engine: Engine,
+    retired: OnceLock<String>,
+}
+
+/// A program that is or was installed, and its views.
+pub(super) struct Live {
+    pub(super) views: Views,
+    pub(super) catalog: Arc<Catalog>,
+    pub(super) indexes: Indexes,
+}
+
+/// One version, which stays readable for as long as this is held.
+pub(super) struct Snapshot {
+    /// Dropped first, so that its tables are free by the time that its version is.
+    pub(super) live: Arc<Live>,
+    pub(super) reader: Reader<'static>,
+    pub(super) session: Arc<Session>,
+}
+
+impl Live {
+    pub(super) fn new(catalog: Arc<Catalog>, views: Views) -> Arc<Self> {
+        Arc::new(Self { views, catalog, indexes: Indexes::default() })
+    }
+}
+
+impl Snapshot {
+    pub(super) fn version(&self) -> u64 {
+        self.reader.version()
+    }
+}
+
+impl Session {
+    pub(super) fn new(engine: Engine, live: Arc<Live>) -> Arc<Self> {
+        static IDS: AtomicU64 = AtomicU64::new(0);
+        let (id, live) = (IDS.fetch_add(1, Ordering::Relaxed), Mutex::new(live));
+        Arc::new(Self { id, live, engine, retired: OnceLock::new() })
+    }
+
+    pub(super) fn live(&self) -> Arc<Live> {
+        self.live.lock().clone()
+    }
+
+    pub(super) fn set_live(&self, live: Arc<Live>) {
+        *self.live.lock() = live;
+    }
+
+    /// What `reader` sees. The caller keeps installs away.
+    pub(super) fn snapshot(self: &Arc<Self>, reader: &Reader) -> Arc<Snapshot> {
+        Arc::new(Snapshot { live: self.live(), reader: reader.snapshot(), session: self.clone() })
+    }
+
+    /// Why nothing more may be built on its views. Ask after taking the engine's `Editor`.
+    pub(super) fn retired(&self) -> Option<&str> {
+        self.retired.get().map(String::as_str)
+    }
+}
+
+impl State {
+    /// `is_brief`: whether requests are to wait for the first snapshot.
+    pub(super) fn new(
+        catalog: Arc<Catalog>,
+        durable: u64,
+        is_brief: bool,
+        wake: impl Fn() + Send + Sync + 'static,
+    ) -> Self {
+        let why = "the daemon is starting".to_owned();
+        let phase = Phase::Down { condition: Condition::Starting, why, is_brief };
+        Self {
+            status: watch::Sender::new(Status { phase, durable, failure: None }),
+            catalog: Mutex::new(catalog),
+            stop: watch::Sender::new(false),
+            fatal: OnceLock::new(),
+            wake: Box::new(wake),
+        }
+    }
+
+    /// The installed program. Another may replace it at any moment.
+    pub(crate) fn catalog(&self) -> Arc<Catalog> {
+        self.catalog.lock().clone()
+    }
+
+    pub(super) fn set_catalog(&self, catalog: Arc<Catalog>) {
+        *self.catalog.lock() = catalog;
+    }
+
+    pub(crate) fn durable(&self) -> u64 {
+        self.status.borrow().durable
+    }
+
+    pub(super) fn failure(&self) -> Option<ApiError> {
+        self.status.borrow().failure.clone()
+    }
+
+    /// The latest durable version: `None` if one is worth waiting for.
+    pub(super) fn current(&self) -> Result<Option<Arc<Snapshot>>, ApiError> {
+        let snapshot = match &self.status.borrow().phase {
+            Phase::Serving(snapshot) => snapshot.clone(),
+            Phase::Down { is_brief: true, .. } => return Ok(None),
+            Phase::Down { condition: Condition::Stopping, .. } => return Err(shutting_down()),
+            Phase::Down { why, .. } => return Err(ApiError::new(Code::Unavailable, why)),
+        };
+        let fault = snapshot.session.engine.fault().map(|fault| fault.to_string());
+        let Some(why) = fault.or_else(|| snapshot.session.retired.get().cloned()) else {
+            return Ok(Some(snapshot));
+        };
+        self.retire(&snapshot.session, &why);
+        self.current()
+    }
+
+    /// The latest durable version, which has all that any client has been told.
+    pub(super) async fn snapshot(&self) -> Result<Arc<Snapshot>, ApiError> {
+        if let Some(snapshot) = self.current()? {
+            return Ok(snapshot);
+        }
+        let mut status = self.status.subscribe();
+        loop {
+            if let Some(snapshot) = self.current()? {
+                return Ok(snapshot);
+            }
+            status.changed().await.map_err(|_| shutting_down())?;
+        }
+    }
+
+    /// Waits out a start or a rebuild that is brief, and refuses otherwise.
+    pub(crate) async fn ready(&self) -> Result<(), ApiError> {
+        self.snapshot().await.map(drop)
+    }
+
+    /// Waits until what `reader` sees of `session` is durable. False if it never will be.
+    pub(super) async fn reached(&self, session: &Session, reader: &Reader<'_>) -> bool {
+        let outcome = |status: &Status| match &status.phase {
+            Phase::Serving(read) if read.session.id != session.id => Some(false),
+            Phase::Serving(read) if read.reader.includes(reader) => Some(true),
+            Phase::Serving(_) => status.failure.as_ref().map(|_| false),
+            Phase::Down { .. } => Some(false),
+        };
+        let mut status = self.status.subscribe();
+        let settled = status.wait_for(|status| outcome(status).is_some()).await;
+        settled.is_ok_and(|status| outcome(&status) == Some(true))
+    }
+
+    /// What a health check says, and why if that is not "ok".
+    pub(crate) fn condition(&self) -> (Condition, Option<String>) {
+        // Notices an engine that has broken since the last request.
+        let _ = self.current();
+        match &*self.status.borrow() {
+            Status { phase: Phase::Down { condition, why, .. }, .. } => {
+                (*condition, Some(why.clone()))
+            }
+            Status { failure: Some(failure), .. } => {
+                (Condition::ReadOnly, Some(failure.to_string()))
+            }
+            Status { .. } => (Condition::Ok, None),
+        }
+    }
+
+    /// Starts to serve a session.
+    pub(super) fn serve(&self, snapshot: Arc<Snapshot>) {
+        self.transition(|_| Some(Phase::Serving(snapshot)));
+    }
+
+    /// Makes a version that is now durable the one that is read, if its session is served.
+    pub(super) fn publish(&self, mut snapshot: Arc<Snapshot>) {
+        self.status.send_modify(|status| {
+            status.durable = snapshot.version();
+            match &mut status.phase {
+                Phase::Serving(read) if read.session.id == snapshot.session.id => {
+                    std::mem::swap(read, &mut snapshot);
+                }
+                _ => {}
+            }
+        });
+    }
+
+    pub(super) fn fail(&self, failure: ApiError) {
+        self.status.send_modify(|status| status.failure = Some(failure));
+    }
+
+    /// Takes a broken session out of service, and has the commit thread replace it.
+    pub(super) fn retire(&self, session: &Session, why: &str) {
+        let why =
+            format!("the views are being rebuilt: {}", session.retired.get_or_init(|| why.into()));
+        let is_brief = !session.engine.fault().is_some_and(|fault| fault.is_lost_process());
+        self.transition(|phase| {
+            matches!(phase, Phase::Serving(read) if read.session.id == session.id)
+                .then_some(Phase::Down { condition: Condition::Rebuilding, why, is_brief })
+        });
+        self.wake();
+    }
+
+    /// Has the commit thread look for a broken engine, and for what it can free.
+    pub(super) fn wake(&self) {
+        (self.wake)();
+    }
+
+    /// Refuses requests from now until a session serves, with `why` as the reason.
+    pub(super) fn stay_down(&self, why: String) {
+        self.transition(|phase| match phase {
+            &Phase::Down { condition, .. } => Some(Phase::Down { condition, why, is_brief: false }),
+            Phase::Serving(_) => None,
+        });
+    }
+
+    fn transition(&self, next: impl FnOnce(&Phase) -> Option<Phase>) {
+        self.status.send_if_modified(|Status { phase, .. }| {
+            let is_final = matches!(phase, Phase::Down { condition: Condition::Stopping, .. });
+            next(phase).filter(|_| !is_final).map(|next| *phase = next).is_some()
+        });
+    }
+
+    /// Refuses new work. The commit thread ends once it has answered what is waiting.
+    pub(crate) fn begin_stopping(&self) {
+        self.stop.send_replace(true);
+        let why = shutting_down().to_string();
+        self.transition(|_| {
+            Some(Phase::Down { condition: Condition::Stopping, why, is_brief: false })
+        });
+        self.wake();
+    }
+
+    pub(super) fn stop_for(&self, cause: String) {
+        self.fatal.get_or_init(|| cause);
+        self.begin_stopping();
+    }
+
+    /// Why the database stopped itself, if it did.
+    pub(crate) fn fatal(&self) -> Option<&String> {
+        self.fatal.get()
+    }
+
+    pub(crate) fn is_stopping(&self) -> bool {
+        *self.stop.borrow()
+    }
+
+    pub(crate) async fn stopping(&self) {
+        let _ = self.stop.subscribe().wait_for(|&stop| stop).await;
+    }
+}
+
+pub(crate) fn shutting_down() -> ApiError {
+    ApiError::new(Code::ShuttingDown, "the daemon is stopping")
+}

@@ -1,0 +1,47 @@
+//! Notices a write that is applied as it was asked for, and probably not as it was meant.
+
+use std::fmt::Display;
+use std::sync::Arc;
+
+use tidelog_lang::may_have_warnings;
+
+use crate::database::warnings::{self, MOST};
+use crate::database::{Change, State, Writes};
+use crate::sources::Sources;
+
+/// The warnings about one transaction of a client.
+pub(super) struct WriteWarnings {
+    state: Arc<State>,
+    sources: Arc<Sources>,
+    found: Vec<String>,
+}
+
+impl WriteWarnings {
+    pub(super) fn new(writes: &Writes, sources: Arc<Sources>) -> Self {
+        Self { state: writes.state().clone(), sources, found: Vec::new() }
+    }
+
+    /// Checks a fact or pattern in Datalog's spelling, at `place` in the request.
+    pub(super) fn check_fact(&mut self, text: &str, place: Option<impl Display>) {
+        if self.found.len() > MOST || !may_have_warnings(text) {
+            return;
+        }
+        let place = place.map(|place| format!("{place}: ")).unwrap_or_default();
+        let found = warnings::of_fact(&self.state.catalog().program, text);
+        self.found.extend(found.iter().map(|warning| format!("{place}{warning}")));
+    }
+
+    /// The warnings so far, after one for each source's relation that `changes` write to. What
+    /// follows is another transaction.
+    pub(super) fn take(&mut self, changes: &[Change]) -> Vec<String> {
+        let runs = changes.chunk_by(|change, next| change.relation() == next.relation());
+        let overwritten = runs.filter_map(|run| {
+            let relation = run[0].relation();
+            let source = self.sources.owner(relation)?;
+            Some(format!(
+                "`{relation}` belongs to the source `{source}`, whose next copy will undo this write"
+            ))
+        });
+        warnings::bounded(overwritten.chain(self.found.drain(..)))
+    }
+}
