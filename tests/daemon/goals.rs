@@ -41,12 +41,7 @@ fn goals_that_differ_only_in_constants_share_a_dataflow() {
     assert_eq!(streams[1].next_commit(), commit(r#"-goal["ops","plan"]"#, 3));
     assert_eq!(streams[2].next_commit(), commit(r#"+goal["dev","code"]"#, 3));
 
-    install(
-        &daemon,
-        "",
-        &format!("{ACCESS} member(U, dev) :- trainee(U). trainee(u3). .input member"),
-    )
-    .ok();
+    install(&daemon, "", &format!("{ACCESS} .input member\nmember(u3, dev).")).ok();
     assert_eq!(streams[3].next_commit(), commit(r#"+goal["dev","code"]"#, 4));
     daemon.commit(&["-grant(dev, code)"]);
     for stream in &mut streams[2..4] {

@@ -39,7 +39,7 @@ fn assert_reads(daemon: &Daemon) {
 
 #[test]
 fn goals_proofs_and_installs_hold_up_nobody_and_end_when_their_clients_leave() {
-    let program = format!("{PATHS}p(Y) :- a(A), a(B), a(C), a(D), Y = A * B * C * D, k(Y).");
+    let program = format!("{PATHS}p(Y) :- N = count : {{ X = range(0, Y), X < 0 }}, k(Y, N).");
     for processes in [1, 2] {
         let sandbox = Sandbox::with(&[("program.dl", &program)]);
         sandbox.write_hosts(processes);
@@ -47,15 +47,11 @@ fn goals_proofs_and_installs_hold_up_nobody_and_end_when_their_clients_leave() {
         let hosts: &[_] = if processes > 1 { &["--hosts", "hosts"] } else { &[] };
         let daemon = Daemon::serve(&sandbox, &[&["program.dl"], hosts, &NO_LIMITS].concat());
         load_chain(&daemon, 50);
-        daemon
-            .http
-            .post("/v1/load?relation=a", (1..999).map(|n| format!("[{n}]\n")).collect::<String>())
-            .ok();
         let endless = format!("link(0, _), {SEARCH}");
         let starts: [&dyn Fn() -> TcpStream; 4] = [
             &|| get(&daemon, "/v1/query", &[("q", &endless)]),
             &|| get(&daemon, "/v1/subscribe", &[("q", &endless)]),
-            &|| get(&daemon, "/v1/why-not", &[("q", "p(1009)"), ("timeout", "3600")]),
+            &|| get(&daemon, "/v1/why-not", &[("q", "p(999999999999999)"), ("timeout", "3600")]),
             &|| send(&daemon, "PUT /v1/program", &format!("{program}\nn(X) :- {endless}.")),
         ];
         for (start, node) in starts.iter().zip(100..) {

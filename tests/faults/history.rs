@@ -128,7 +128,7 @@ fn replay(history: &[Operation]) -> Vec<Rows> {
             _ => continue,
         }
         assert_eq!(operation.version, states.len() as u64, "each version has one write");
-        let rank = |value| cells.values().filter(|&&other| other < value).step() as u64;
+        let rank = |value| cells.values().filter(|&&other| other < value).count() as u64;
         states.push(cells.iter().map(|(&key, &value)| [key, value, rank(value)]).collect());
     }
     states

@@ -28,6 +28,7 @@ use crate::rows::{Dictionary, Flat, Marks, Word};
 use crate::trace::Sorting;
 pub(crate) use changes::{Changes, presence};
 pub(crate) use groups::{Group, Groups};
+use history::Recorded;
 pub(crate) use history::{History, Stamp, net};
 pub(crate) use journal::Journal;
 pub(crate) use past::{Past, Selection};
@@ -112,7 +113,8 @@ impl Arrangement {
 
     /// Adds to the history the updates that were just applied to `shard`, the one with this number.
     pub(crate) fn record(&self, shard: &mut Shard, number: usize, stamp: Stamp, updates: Updates) {
-        shard.recorded = self.histories[number].lock().record(stamp, updates);
+        let batch = Recorded::new(self.shape, updates);
+        shard.recorded = self.histories[number].lock().record(stamp, batch);
     }
 
     /// Makes a shard's rows present from the rounds that `updates` lead to, in `round`.
@@ -137,12 +139,12 @@ impl Arrangement {
         }
     }
 
-    /// Gives its rows the rounds that they had before `stamp`, and drops those that are not present.
+    /// Gives its rows the rounds that they had at `since`, as part of `stamp`, and drops those that are not present.
     /// What else is kept about them is then void.
-    pub(crate) fn revert(&self, stamp: Stamp) {
+    pub(crate) fn revert(&self, since: Stamp, stamp: Stamp) {
         let (shape, arity) = (self.shape, self.shape.arity());
         for (number, lock) in self.shards.iter().enumerate() {
-            let batches = self.histories[number].lock().between(stamp - 1, stamp);
+            let batches = self.histories[number].lock().between(since, stamp);
             for batch in batches.iter().rev() {
                 let mut inverse = Vec::with_capacity(batch.len());
                 for update in batch.chunks_exact(arity + 2).rev() {

@@ -1,5 +1,6 @@
 //! The engine's entry points: who may change it, and who may read it.
 
+mod applied;
 mod branch;
 mod catalog;
 mod changes;
@@ -32,6 +33,7 @@ use tidelog_lang::{Program, RelationId};
 
 use crate::node::Edit;
 use crate::{Cancel, Config, Error, Facts, Upkeep};
+pub use applied::{Applied, Tally};
 pub use branch::Branch;
 use catalog::Catalog;
 pub use catalog::FEWEST_INDEXED;
@@ -46,7 +48,7 @@ pub use snapshot::Delta;
 use stamps::Stamps;
 pub use views::{IndexRequest, Views};
 use writer::Maintained;
-pub use writer::{Follower, Tally, Writer};
+pub use writer::{Follower, Writer};
 
 /// The bytes of changes that a branch may have left to join while transactions wait.
 const LAST_STEP: u64 = 256 << 10;

@@ -11,9 +11,10 @@ use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 use hashbrown::HashMap;
 use parking_lot::{Mutex, RwLockReadGuard};
 use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
 use tidelog_lang::plan::{Probe, TableId};
 
-use crate::arrangement::{Arrangement, BARE, NEVER, Round, Shard, Stamp, Updates};
+use crate::arrangement::{Arrangement, BARE, NEVER, Past, Round, Shard, Stamp, Updates};
 use crate::config::DEFAULT_ROUNDS;
 use crate::reduce::Agenda;
 use crate::rows::{Dictionary, Flat, Word};
@@ -81,25 +82,39 @@ pub(crate) enum Work {
 }
 
 /// When a job takes place.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Timing {
-    /// The version that is being made, and the stamp of what the job changes.
+    /// The version that is being made.
     pub version: u64,
-    pub stamp: Stamp,
+    /// The changes of the lower tables that it joins. Its own take the stamp at its end.
+    pub interval: Interval,
     /// Whether the members start empty, with nobody to tell of their changes.
     pub first: bool,
-    /// Set if it runs beside transactions.
-    pub interval: Option<Interval>,
+    pub setting: Setting,
 }
 
-/// The changes that a job of a branch joins: those after `from`, and up to `to`. The tables that
-/// transactions change are read as they were then.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+/// The stamps after `from`, up to `to`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Interval {
-    /// The tables from this one on are the branch's own. It is the branch's name too.
-    pub branch: TableId,
     pub from: Stamp,
     pub to: Stamp,
+}
+
+/// Which lower tables are not at the end of a job's interval, and must be read through their history.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Setting {
+    /// None are.
+    Current,
+    /// Later versions follow it in a series, which began after `since`. These tables have had them already.
+    Series { since: Stamp, ahead: SmallVec<[TableId; 4]> },
+    /// It runs beside the transactions, which change the tables before this one. That names its branch too.
+    Branch(TableId),
+}
+
+impl Timing {
+    pub(crate) fn branch(&self) -> Option<TableId> {
+        if let Setting::Branch(branch) = self.setting { Some(branch) } else { None }
+    }
 }
 
 /// A shard for a lookup. See [`Job::view`].
@@ -126,8 +141,8 @@ pub(crate) struct Job {
     pub work: Work,
     /// As in [`Timing`].
     pub first: bool,
-    stamp: Stamp,
-    interval: Option<Interval>,
+    pub interval: Interval,
+    setting: Setting,
     /// By the address of an arrangement, and a shard.
     intervals: Mutex<HashMap<(usize, usize), Arc<Shard>>>,
     /// Each member's secondary arrangements.
@@ -157,7 +172,7 @@ impl Job {
         router: Arc<Router>,
         control: Arc<Control>,
         work: Work,
-        Timing { first, stamp, interval, .. }: Timing,
+        Timing { first, interval, setting, .. }: Timing,
     ) -> Self {
         let indexes = match &work {
             Work::Fill(index) => vec![vec![Arc::clone(index)]],
@@ -171,8 +186,8 @@ impl Job {
             control,
             work,
             first,
-            stamp,
             interval,
+            setting,
             intervals,
             indexes,
             agendas,
@@ -183,16 +198,27 @@ impl Job {
         }
     }
 
-    /// Set if transactions may change `arrangement` while the job runs.
-    pub(crate) fn interval_of(&self, arrangement: &Arrangement) -> Option<Interval> {
-        self.interval.filter(|interval| arrangement.table < interval.branch)
+    /// Whether `arrangement` has, or may get, changes that the job must not see.
+    pub(crate) fn is_ahead(&self, arrangement: &Arrangement) -> bool {
+        match &self.setting {
+            Setting::Current => false,
+            Setting::Series { ahead, .. } => ahead.contains(&arrangement.table),
+            Setting::Branch(branch) => arrangement.table < *branch,
+        }
     }
 
-    /// A shard itself or, if transactions may change it, its [`Arrangement::interval`].
+    /// A shard that [is ahead](Self::is_ahead), as it was at the end of the interval.
+    pub(crate) fn past<'a>(&self, arrangement: &'a Arrangement, shard: usize) -> Past<'a> {
+        let past = arrangement.at(shard, self.interval.to);
+        if let Setting::Series { since, .. } = self.setting { past.at_rest(since) } else { past }
+    }
+
+    /// A shard itself or, if it is ahead, its [`Arrangement::interval`].
     pub(crate) fn view<'a>(&self, arrangement: &'a Arrangement, shard: usize) -> ShardView<'a> {
-        let Some(Interval { from, to, .. }) = self.interval_of(arrangement) else {
+        if !self.is_ahead(arrangement) {
             return ShardView::Locked(arrangement.shards[shard].read());
-        };
+        }
+        let Interval { from, to } = self.interval;
         let key = (std::ptr::from_ref(arrangement) as usize, shard);
         let known = self.intervals.lock().get(&key).cloned();
         ShardView::Interval(known.unwrap_or_else(|| {
@@ -240,7 +266,7 @@ impl Job {
         if self.first {
             return;
         }
-        arrangement.record(shard, number, self.stamp, Arc::clone(updates));
+        arrangement.record(shard, number, self.interval.to, Arc::clone(updates));
         if arrangement.order.is_none() {
             shard.journal.record(arrangement.shape, updates);
             if self.plan.rewinds_members && arrangement.shape.meta != BARE {
@@ -264,6 +290,21 @@ impl Job {
             *last = stage;
         }
         *run > most || *total > most.max(DEFAULT_ROUNDS)
+    }
+
+    /// Whether it was stopped, or is to change lanes.
+    pub(crate) fn is_interrupted(&self) -> bool {
+        self.control.is_stopped() || self.last_round.load(SeqCst) != NEVER
+    }
+
+    /// Once it is done, readies its members for the next version, if that comes before they are settled.
+    pub(crate) fn conclude(&self) {
+        if let Setting::Series { .. } = self.setting {
+            let primaries = self.plan.members.iter().map(|member| &member.table.primary);
+            primaries
+                .chain(self.indexes.iter().flatten())
+                .for_each(|index| index.settle(self.interval.to));
+        }
     }
 
     /// Whether the job stopped between rounds to change lanes. If so, it is ready to go on.

@@ -23,7 +23,7 @@ mod trace;
 pub use cluster::serve_worker;
 pub use config::{Cancel, Cluster, Config, Error, Limits};
 pub use engine::{
-    Branch, Change, Delta, Difference, Editor, Engine, FEWEST_INDEXED, Filter, Follower,
+    Applied, Branch, Change, Delta, Difference, Editor, Engine, FEWEST_INDEXED, Filter, Follower,
     IndexProfile, IndexRequest, Profile, Reader, RuleFailure, RuleProfile, Tally, Views, Writer,
 };
 pub use node::release_memory_with;

@@ -143,7 +143,7 @@ impl Node {
                 table.settle(stamp);
                 self.housekeeping.note_history(id, table);
             }
-            Edit::Revert(table, stamp) => self.table(table).revert(stamp, &self.router),
+            Edit::Revert(table, interval) => self.table(table).revert(interval, &self.router),
             Edit::Adopt { table, from } => self.table(table).adopt(&self.table(from)),
             Edit::Tidy { horizon } => {
                 self.housekeeping.trim(horizon);
@@ -166,78 +166,92 @@ impl Node {
         (self.tables.read().values().cloned().collect(), mark)
     }
 
-    /// Takes this process's part in a job. `assignments` are those that enter here. In a cluster, every
-    /// process is given the same `pool`.
+    /// Takes this process's part in jobs of one plan, in order. Each has the assignments that enter here. In
+    /// a cluster, every process is given the same `pool`.
     pub(crate) fn run(
         &self,
-        run: &Run,
-        assignments: Vec<Assignment>,
+        runs: &[Run],
+        mut assignments: impl Iterator<Item = Vec<Assignment>>,
         (control, pool): (&Arc<Control>, usize),
     ) -> Outcome {
-        let (timing, planned) = (run.timing, || Arc::clone(&self.plans.read()[&run.plan]));
-        let branch = timing.interval.map(|interval| interval.branch);
-        let (plan, work) = match &run.task {
-            Task::Derive(seeds) => (planned(), Work::Derive(seeds.clone())),
-            Task::Assign => (planned(), Work::Assign(assignments)),
-            Task::Fill(index) => {
-                let new = || self.table(run.plan).new_index(index, &self.router);
-                let filled = self.branch_index(branch, index).unwrap_or_else(new);
-                (self.link(Plan::of_table(run.plan), None), Work::Fill(filled))
-            }
+        let plan = match runs[0].task {
+            Task::Fill(_) => self.link(Plan::of_table(runs[0].plan), None),
+            _ => Arc::clone(&self.plans.read()[&runs[0].plan]),
         };
+        let job = |run: &Run| {
+            let work = match &run.task {
+                Task::Derive(seeds) => Work::Derive(seeds.clone()),
+                Task::Assign => Work::Assign(assignments.next().unwrap_or_default()),
+                Task::Fill(index) => {
+                    let new = || self.table(run.plan).new_index(index, &self.router);
+                    Work::Fill(self.branch_index(run.timing.branch(), index).unwrap_or_else(new))
+                }
+            };
+            let (plan, router, control) =
+                (Arc::clone(&plan), Arc::clone(&self.router), Arc::clone(control));
+            Arc::new(Job::new(plan, router, control, work, run.timing.clone()))
+        };
+        let (jobs, started): (Vec<_>, _) =
+            (runs.iter().map(job).zip(runs).collect(), Instant::now());
         control.absolve();
-        let job =
-            Arc::new(Job::new(plan, Arc::clone(&self.router), Arc::clone(control), work, timing));
-        // Only a first evaluation can make something of nothing.
-        if run.rows > 0 || matches!(run.task, Task::Derive(_)) {
-            let started = Instant::now();
-            let output = self.lanes.run(&job, run, pool, &self.fault);
-            if !control.is_stopped() {
-                keep_changes(&job.plan, output);
-            }
-            if started.elapsed() >= LONG_JOB {
-                self.housekeeping.note_churn();
-            }
+        let outputs = match &jobs[..] {
+            // Only a first evaluation can make something of nothing.
+            [(_, run)] if run.rows == 0 && !matches!(run.task, Task::Derive(_)) => vec![Vec::new()],
+            _ => self.lanes.run_all(&jobs, pool, &self.fault),
+        };
+        if started.elapsed() >= LONG_JOB {
+            self.housekeeping.note_churn();
         }
         let stop = control.stopped();
-        if stop.is_none() && (timing.first || matches!(run.task, Task::Fill(_))) {
-            job.indexes.iter().flatten().for_each(|index| index.settle(timing.stamp));
+        let sizes = jobs.iter().zip(outputs).filter(|_| stop.is_none());
+        Outcome {
+            sizes: sizes.flat_map(|((job, run), output)| self.keep(job, run, output)).collect(),
+            stop,
         }
-        if let (Task::Fill(index), Work::Fill(filled), None) = (&run.task, &job.work, stop) {
-            self.keep_index(index, filled, &job);
-        }
-        let size = |LinkedMember { table, .. }: &LinkedMember| {
-            let mut size = Size::default();
-            for shard in self.router.local.clone() {
-                size.rows += table.primary.shards[shard].read().present;
-                if let Some(Changes { gained, lost, .. }) = table.changes(shard) {
-                    (size.gained, size.lost) = (size.gained + gained, size.lost + lost);
-                }
-            }
-            size
-        };
-        Outcome { sizes: job.plan.members.iter().map(size).collect(), stop }
     }
 
-    fn keep_index(&self, index: &Index, filled: &Arc<Arrangement>, job: &Job) {
-        let Some(interval) = job.interval_of(filled) else {
-            return job.plan.members[0].table.indexes.write().push(Arc::clone(filled));
+    /// Keeps what a job has made, and gives what it did to each member.
+    fn keep(&self, job: &Job, run: &Run, output: Vec<Block>) -> Vec<Size> {
+        if job.first || matches!(job.work, Work::Fill(_)) {
+            job.indexes.iter().flatten().for_each(|index| index.settle(job.interval.to));
+        }
+        if let (Task::Fill(index), Work::Fill(filled)) = (&run.task, &job.work) {
+            self.keep_index(index, filled, run);
+            return Vec::new();
+        }
+        let loaded = |LinkedMember { table, .. }: &LinkedMember| {
+            let shards = table.primary.shards.iter().filter(|_| job.first);
+            Size { gained: shards.map(|shard| shard.read().present).sum(), ..Size::default() }
         };
-        filled.histories.iter().for_each(|history| _ = history.lock().trim(interval.from));
-        if let Some(branch) = self.branches.lock().get_mut(&interval.branch) {
+        let mut sizes: Vec<_> = job.plan.members.iter().map(loaded).collect();
+        keep_changes(job, output, &mut sizes);
+        sizes
+    }
+
+    fn keep_index(&self, index: &Index, filled: &Arc<Arrangement>, run: &Run) {
+        let Some(branch) = run.timing.branch().filter(|&branch| index.table < branch) else {
+            return self.table(index.table).indexes.write().push(Arc::clone(filled));
+        };
+        filled
+            .histories
+            .iter()
+            .for_each(|history| _ = history.lock().trim(run.timing.interval.from));
+        if let Some(branch) = self.branches.lock().get_mut(&branch) {
             branch.indexes.insert(index.clone(), Arc::clone(filled));
         }
     }
 }
 
-/// Keeps a dataflow's output until the version is over, as one batch for each member and shard.
-fn keep_changes(plan: &Linked, mut output: Vec<Block>) {
+/// Keeps a dataflow's output until it is settled, as one batch for each member and shard, and counts it.
+fn keep_changes(job: &Job, mut output: Vec<Block>, sizes: &mut [Size]) {
     output.sort_by_key(|block| (block.port, block.shard));
     for blocks in output.chunk_by(|a, b| (a.port, a.shard) == (b.port, b.shard)) {
         let Port::Output(member) = blocks[0].port else { unreachable!("only output leaves") };
         let (table, batches) =
-            (&plan.members[member].table, blocks.iter().map(|block| &block.words));
-        let changes = Changes::consolidate(table.primary.shape, batches, plan.plan.recursive);
-        table.set_changes(blocks[0].shard, changes);
+            (&job.plan.members[member].table, blocks.iter().map(|block| &block.words));
+        let changes = Changes::consolidate(table.primary.shape, batches, job.plan.plan.recursive);
+        sizes[member].gained += changes.gained;
+        sizes[member].lost += changes.lost;
+        table.keep_changes(blocks[0].shard, job.interval, changes);
     }
 }

@@ -32,7 +32,7 @@ use crate::arrangement::Round;
 use crate::job::WorkerJob;
 
 /// The rows that an operator makes before it yields, so that they are consumed while in the cache.
-const FUEL: usize = 1 << 14;
+pub(crate) const FUEL: usize = 1 << 14;
 
 /// When an operator can next work, soonest first.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]

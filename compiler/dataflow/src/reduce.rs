@@ -163,6 +163,7 @@ fn in_slices(counter: &mut Counter, updates: &[Word], mut take: impl FnMut(&mut 
     let stride = counter.shape.arity() + 2;
     for slice in updates.chunks(SLICE * stride) {
         counter.step(slice.len() / stride);
+        counter.make_room(slice);
         take(counter, slice);
     }
 }

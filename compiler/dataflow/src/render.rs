@@ -6,6 +6,7 @@
 
 mod batch;
 mod driver;
+mod series;
 
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -23,7 +24,8 @@ use crate::arrangement::Round;
 use crate::job::{Epoch, Linked, RUN_BITS, WorkerJob};
 use crate::operators::{Arrange, Backlog, Block, Distinct, Fused, Join, Operator, read_input};
 use batch::Batch;
-use driver::{Context, Time, drive};
+use driver::{Context, InHand, Time, drive};
+use series::Series;
 
 /// A plan's dataflow on one worker.
 pub(crate) struct Dataflow {
@@ -37,7 +39,8 @@ pub(crate) struct Dataflow {
 /// What has left a dataflow.
 #[derive(Default)]
 struct Output {
-    blocks: Vec<Block>,
+    /// Each with its epoch.
+    blocks: Vec<(Epoch, Block)>,
     /// All earlier epochs are complete.
     frontier: Epoch,
 }
@@ -64,7 +67,10 @@ impl Dataflow {
             };
             changes.inner.sink(Pipeline, "Output", move |(input, frontier)| {
                 let output = &mut *captured.borrow_mut();
-                input.for_each(|_, batch| output.blocks.append(&mut batch.0));
+                input.for_each(|message, batch| {
+                    let epoch = *message.stamp().expect_singleton();
+                    output.blocks.extend(batch.0.drain(..).map(|block| (epoch, block)));
+                });
                 output.frontier = frontier.frontier().first().copied().unwrap_or(Epoch::MAX);
             });
             input
@@ -79,11 +85,8 @@ impl Dataflow {
         part: WorkerJob,
         mut step: impl FnMut(bool) -> bool,
     ) -> Vec<Block> {
-        // Every worker runs the dataflow as often, and so counts alike.
-        let first = part.version.min(Epoch::MAX >> (RUN_BITS + 1)) << RUN_BITS;
-        let epoch = first.max(*self.input.time());
-        self.context.replace(Some(part.clone()));
-        self.input.advance_to(epoch);
+        self.context.replace(InHand::Job(part.clone()));
+        let epoch = self.begin(&part);
         // A large input is read no faster than it is joined.
         let last = read_input(&part, |blocks| {
             self.input.send_batch(&mut Batch(std::mem::take(blocks)));
@@ -96,9 +99,50 @@ impl Dataflow {
         });
         self.input.send_batch(&mut Batch(last));
         self.input.advance_to(epoch + 1);
-        while self.output.borrow().frontier <= epoch && step(true) {}
-        self.context.take();
-        std::mem::take(&mut self.output.borrow_mut().blocks)
+        self.finish(step).0.into_iter().map(|(_, block)| block).collect()
+    }
+
+    /// As [`Self::run`] for a worker with no peers, and for jobs with little input. Gives the output of the
+    /// first few, and at least one. All but the last of those are concluded, and that is unless it
+    /// [is interrupted](crate::job::Job::is_interrupted).
+    pub(crate) fn run_series(
+        &mut self,
+        parts: &[WorkerJob],
+        step: impl FnMut(bool) -> bool,
+    ) -> Vec<Vec<Block>> {
+        self.context.replace(InHand::Series(Series {
+            waiting: parts.iter().cloned().collect(),
+            ..Series::default()
+        }));
+        let mut epochs = Vec::with_capacity(parts.len());
+        for part in parts {
+            let epoch = self.begin(part);
+            let input = read_input(part, |_| unreachable!("the input is short"));
+            self.input.send_batch(&mut Batch(input));
+            self.input.advance_to(epoch + 1);
+            epochs.push(epoch);
+        }
+        let (blocks, series) = self.finish(step);
+        let begun = if let InHand::Series(series) = series { series.begun } else { 0 };
+        let mut outputs = vec![Vec::new(); begun.max(1)];
+        for (epoch, block) in blocks {
+            outputs[epochs.partition_point(|&earlier| earlier < epoch)].push(block);
+        }
+        outputs
+    }
+
+    /// Moves the input on to a job's epoch. Every worker runs the dataflow as often, and so counts alike.
+    fn begin(&mut self, part: &WorkerJob) -> Epoch {
+        let first = part.version.min(Epoch::MAX >> (RUN_BITS + 1)) << RUN_BITS;
+        let epoch = first.max(*self.input.time());
+        self.input.advance_to(epoch);
+        epoch
+    }
+
+    /// Steps until all input so far has passed through.
+    fn finish(&mut self, mut step: impl FnMut(bool) -> bool) -> (Vec<(Epoch, Block)>, InHand) {
+        while self.output.borrow().frontier < *self.input.time() && step(true) {}
+        (std::mem::take(&mut self.output.borrow_mut().blocks), self.context.take())
     }
 }
 

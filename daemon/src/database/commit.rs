@@ -16,6 +16,7 @@ mod migrate;
 mod persist;
 mod queue;
 mod recover;
+mod series;
 mod succession;
 mod thread;
 mod transaction;

@@ -11,7 +11,7 @@ use std::collections::{HashMap, VecDeque};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
-use tidelog_dataflow::{Cancel, Change, Editor, Error, Follower, Views, Writer};
+use tidelog_dataflow::{Applied, Cancel, Change, Editor, Error, Follower, Views, Writer};
 use tidelog_lang::{RelationId, Row, Value};
 
 pub(super) use prepared::{Identity, Prepared, Wanted};
@@ -116,10 +116,10 @@ impl Rules {
 }
 
 impl Dataflow {
-    /// The warnings that the last transaction brought. Those of a template cannot be told apart by
+    /// The warnings that a transaction brought. Those of a template cannot be told apart by
     /// instance, so they are an error, and the goals that have any go on alone.
-    fn new_warnings(&self, writer: &Writer) -> Result<Vec<String>, Error> {
-        let warnings = self.rules.warnings.added(writer, &self.rules.views)?;
+    fn new_warnings(&self, applied: &Applied) -> Result<Vec<String>, Error> {
+        let warnings = self.rules.warnings.added(applied, &self.rules.views)?;
         if self.rules.parameters.is_some() && !warnings.is_empty() {
             Err(Error::Cancelled)
         } else {
@@ -127,12 +127,21 @@ impl Dataflow {
         }
     }
 
-    fn update(&mut self, writer: &mut Writer, cancel: &Cancel) -> Result<Option<Delta>, Error> {
-        if !writer.update(&mut self.follower, cancel)? {
-            return Ok(None);
+    /// Gives the delta of each of the `series` that has one, with its position.
+    fn update(
+        &mut self,
+        (writer, series): (&mut Writer, &[Applied]),
+        cancel: &Cancel,
+    ) -> Result<Vec<(usize, Delta)>, Error> {
+        let mut deltas = Vec::new();
+        if writer.update(&mut self.follower, cancel)? {
+            for (position, applied) in series.iter().enumerate() {
+                let rows = applied.delta(&self.rules.views, self.rules.answer)?;
+                let delta = self.rules.delta(&self.key, rows, self.new_warnings(applied)?);
+                deltas.extend(delta.map(|delta| (position, delta)));
+            }
         }
-        let rows = writer.delta(&self.rules.views, self.rules.answer)?;
-        Ok(self.rules.delta(&self.key, rows, self.new_warnings(writer)?))
+        Ok(deltas)
     }
 
     /// Inserts or retracts the facts of a template's instances.
@@ -146,8 +155,8 @@ impl Dataflow {
             return Ok(());
         };
         let changes = rows.into_iter().map(|row| change(parameters, row)).collect();
-        writer.apply_to((&mut self.follower, &self.rules.views), changes, cancel)?;
-        self.new_warnings(writer).map(drop)
+        let applied = writer.apply_to((&mut self.follower, &self.rules.views), changes, cancel)?;
+        self.new_warnings(&applied).map(drop)
     }
 
     /// Its subscribers have all up to `before`. A limit that a goal of its own has passed ends them.
@@ -286,20 +295,22 @@ impl Followers {
         instance.expect("it was just placed").mailboxes.push(Arc::downgrade(mailbox));
     }
 
-    /// What the writer's last transaction, which took `own_time`, does to the goals' answers.
+    /// What each of the writer's last `series`, which took `own_time`, does to the goals' answers.
     pub(super) fn update(
         &mut self,
-        writer: &mut Writer,
+        (writer, series): (&mut Writer, &[Applied]),
         before: &Arc<Snapshot>,
         own_time: Duration,
-    ) -> Vec<Delta> {
-        let (mut deltas, unlimited) = (Vec::new(), Cancel::default());
+    ) -> Vec<Vec<Delta>> {
+        let (mut deltas, unlimited) = (vec![Vec::new(); series.len()], Cancel::default());
         let (end, least) =
             (Instant::now() + self.budget() + 2 * own_time, LEAST_BUDGET * self.slowness);
         self.release_snapshots();
         self.for_each(before, |dataflow| {
             let cancel = unlimited.within(end.saturating_duration_since(Instant::now()).max(least));
-            dataflow.update(writer, &cancel).map(|delta| deltas.extend(delta))
+            let own = dataflow.update((writer, series), &cancel)?;
+            own.into_iter().for_each(|(position, delta)| deltas[position].push(delta));
+            Ok(())
         });
         deltas
     }

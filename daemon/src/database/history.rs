@@ -66,14 +66,8 @@ pub(crate) fn write_rows(batch: &mut Batch, table: &Table, op: Op, rows: &Rows) 
         return;
     }
     let sign = if op == Op::Insert { Sign::Insert } else { Sign::Retract };
-    let (mut writer, mut row) = (batch.rows(table.clone(), sign), Row::new());
-    for index in 0..rows.len() {
-        if !writer.is_wanted() {
-            break;
-        }
-        rows.read_into(index, &mut row);
-        writer.push(&row);
-    }
+    let mut writer = batch.rows(table.clone(), sign);
+    rows.visit(|row| writer.is_wanted().then(|| writer.push(row)).is_some());
 }
 
 /// A retained version's delta: its heading, and its rows in groups.

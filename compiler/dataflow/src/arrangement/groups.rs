@@ -13,6 +13,8 @@ use crate::rows::Word;
 const MOST_GROUPS: usize = if cfg!(debug_assertions) { 13 } else { 13 << 10 };
 /// The rows at which a group becomes a table of its own.
 pub(super) const LARGE_GROUP: usize = 2 * MOST_GROUPS;
+/// How many rows ahead a row is prefetched. The slot of its key is, twice as many.
+const AHEAD: usize = 12;
 
 #[derive(Default)]
 pub(crate) struct Groups {
@@ -102,6 +104,36 @@ impl Groups {
         self.segment(shape, row).prefetch(shape, row);
     }
 
+    /// Starts to fetch `row` into the cache. The slot of its key should be there.
+    #[inline(always)]
+    fn prefetch_entry(&self, shape: Shape, row: &[Word]) {
+        if let Some(group) = (shape.value > 0).then(|| self.find(shape, row)).flatten() {
+            match group.large(shape) {
+                Some(large) => large.rows.prefetch(shape.of_group(), &row[shape.key..]),
+                None => group.segment.prefetch_entry(shape, group.slot, row),
+            }
+        }
+    }
+
+    /// Starts to fetch what the first few `rows`, of `stride` words, will look up: themselves if they are
+    /// `whole`, or else their groups. A loop that prefetches ahead of itself misses these, and a small
+    /// transaction has no others.
+    #[inline(always)]
+    pub(crate) fn prefetch_first(&self, shape: Shape, rows: &[Word], stride: usize, whole: bool) {
+        if rows.len() <= stride {
+            return;
+        }
+        rows.chunks_exact(stride).take(2 * AHEAD).for_each(|row| self.prefetch(shape, row));
+        for row in rows.chunks_exact(stride).take(AHEAD).filter(|_| shape.value > 0) {
+            if whole {
+                self.prefetch_entry(shape, row);
+            } else if let Some(group) = self.find(shape, row).filter(|it| it.large(shape).is_none())
+            {
+                group.segment.prefetch_group(shape, group.slot);
+            }
+        }
+    }
+
     /// Calls `visit` with each row of `stride` words, having prefetched where it belongs.
     #[inline(always)]
     pub(crate) fn sweep(
@@ -113,17 +145,13 @@ impl Groups {
     ) {
         let ahead =
             |at: usize, by: usize| rows.get(at + by * stride..).filter(|rest| !rest.is_empty());
+        self.prefetch_first(shape, rows, stride, true);
         for at in (0..rows.len()).step_by(stride) {
-            if let Some(row) = ahead(at, 24) {
+            if let Some(row) = ahead(at, 2 * AHEAD) {
                 self.prefetch(shape, row);
             }
-            if let Some(row) = ahead(at, 12).filter(|_| shape.value > 0)
-                && let Some(group) = self.find(shape, row)
-            {
-                match group.large(shape) {
-                    Some(large) => large.rows.prefetch(shape.of_group(), &row[shape.key..]),
-                    None => group.segment.prefetch_entry(shape, group.slot, row),
-                }
+            if let Some(row) = ahead(at, AHEAD) {
+                self.prefetch_entry(shape, row);
             }
             visit(self, &rows[at..at + stride]);
         }

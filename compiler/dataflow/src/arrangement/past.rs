@@ -7,17 +7,18 @@
 //! rows now   a c d        later batches   +c -b +d -d +d        at the stamp   a b
 //! ```
 //!
-//! A few later batches are searched one by one. Many are indexed, a part with each lookup, and all readers
-//! of the snapshot share that index.
+//! The later batches are searched one by one, the large ones through their filters. Readers that search much
+//! spend as long on indexing them, and all readers of the snapshot share that index.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 
 use parking_lot::RwLock;
 
 use super::groups::LARGE_GROUP;
-use super::history::Earlier;
+use super::history::{Earlier, Recorded};
 use super::{
-    Arrangement, BARE, NEVER, Round, Scan, Shape, Stamp, TIMED, Updates, round_in, specialise,
+    Arrangement, BARE, Groups, NEVER, Round, Scan, Shape, Stamp, TIMED, round_in, specialise,
 };
 use crate::rows::word::same;
 use crate::rows::{Flat, Word};
@@ -26,18 +27,22 @@ use crate::rows::{Flat, Word};
 const SEARCHED: u64 = if cfg!(debug_assertions) { 256 } else { 1 << 14 };
 /// Indexing a row costs about this many times as much as passing over it.
 const INDEXING_COST: u64 = 32;
+/// Reading a row for an answer costs about as much as passing over this many words.
+const READING_COST: u64 = 256;
 
 pub(crate) struct Past<'a> {
     arrangement: &'a Arrangement,
     shard: usize,
     stamp: Stamp,
-    /// The later batches up to the position `end`: some in `indexed`, and the others.
+    /// The later batches up to the position `end`: some in `indexed`, and the others, with their weight.
     indexed: Option<Arc<RwLock<Earlier>>>,
-    others: Vec<Updates>,
-    end: u64,
-    /// The weight of `others`, and that of all that were searched so far.
+    others: VecDeque<Recorded>,
     weight: u64,
+    end: u64,
+    /// The words that it has searched, and not yet spent on indexing.
     searched: u64,
+    /// If set, no other key has changed since the stamp.
+    changed_keys: Option<Arc<Groups>>,
 }
 
 /// Which rows to read. Each is read whole, in the arrangement's layout.
@@ -61,20 +66,40 @@ fn push(shape: Shape, rows: &mut Flat, key: &[Word], values: &[Word], round: Rou
 
 impl Arrangement {
     pub(crate) fn at(&self, shard: usize, stamp: Stamp) -> Past<'_> {
-        let (indexed, others) = Default::default();
-        Past { arrangement: self, shard, stamp, indexed, others, end: 0, weight: 0, searched: 0 }
+        let (indexed, others, changed_keys) = Default::default();
+        Past {
+            arrangement: self,
+            shard,
+            stamp,
+            indexed,
+            others,
+            end: 0,
+            weight: 0,
+            searched: 0,
+            changed_keys,
+        }
     }
 }
 
 impl Past<'_> {
+    /// For a shard that nobody changes while it is read. `since` is its stamp or an earlier one.
+    pub(crate) fn at_rest(self, since: Stamp) -> Self {
+        let keys =
+            self.arrangement.histories[self.shard].lock().keys_since(self.arrangement.shape, since);
+        Self { changed_keys: Some(keys), ..self }
+    }
+
     /// What the later batches add to a lookup, or else to a scan, as a number of rows to read.
     pub(crate) fn overhead(&self, is_scan: bool) -> u64 {
         let mut history = self.arrangement.histories[self.shard].lock();
         let indexed = history.earlier(self.stamp, false).filter(|_| !is_scan);
         let next = indexed.and_then(|indexed| Some(indexed.try_read()?.next));
-        let weight = history.weight_from(next.unwrap_or(history.after(self.stamp)));
-        let rows = weight / (self.arrangement.shape.arity() as u64 + 2);
-        if is_scan { rows } else { rows / INDEXING_COST }
+        let extent = history.extent_from(next.unwrap_or(history.after(self.stamp)));
+        if is_scan {
+            extent.words / (self.arrangement.shape.arity() as u64 + 2)
+        } else {
+            extent.weight / READING_COST
+        }
     }
 
     #[inline(always)]
@@ -107,8 +132,14 @@ impl Past<'_> {
                 Some(copied) => copied,
                 None => self.copy_many(&selection, rows, may_go_on)?,
             };
-            if end > self.end || self.weight > 0 || self.indexed.is_some() {
-                self.rewind(prefix.unwrap_or_default(), &passes, rows);
+            let is_unchanged = self
+                .changed_keys
+                .as_ref()
+                .zip(prefix)
+                .is_some_and(|(keys, prefix)| keys.find(shape.of_keys(), prefix).is_none());
+            if !is_unchanged && (end > self.end || self.weight > 0 || self.indexed.is_some()) {
+                self.catch_up(end);
+                self.rewind(prefix, &passes, rows);
             }
             if is_whole || rows.len >= most {
                 return Some(());
@@ -185,17 +216,20 @@ impl Past<'_> {
     /// Turns rows that start with `prefix`, and were read just now, into those of the snapshot.
     #[inline(never)]
     fn rewind(
-        &mut self,
-        prefix: &[Word],
+        &self,
+        prefix: Option<&[Word]>,
         passes: &dyn Fn(&[Word], &[Word]) -> bool,
         rows: &mut Flat,
     ) {
         let shape = self.arrangement.shape;
-        self.catch_up();
         let indexed = self.indexed.as_ref().map(|indexed| indexed.read());
         let mut recent = Earlier::default();
-        for batch in &self.others {
-            for update in batch.chunks_exact(shape.arity() + 2).filter(|row| same(prefix, row)) {
+        let key = prefix.map(|prefix| &prefix[..shape.key]);
+        let prefix = prefix.unwrap_or_default();
+        for batch in self.others.iter().filter(|batch| key.is_none_or(|key| batch.may_have(key))) {
+            for update in
+                batch.updates.chunks_exact(shape.arity() + 2).filter(|row| same(prefix, row))
+            {
                 let bare = Shape { meta: BARE, ..shape };
                 if indexed
                     .as_ref()
@@ -210,39 +244,54 @@ impl Past<'_> {
         }
     }
 
-    /// Learns of the batches that have come, and indexes some if searching them has cost enough.
-    fn catch_up(&mut self) {
-        let (history, shape) = (&self.arrangement.histories[self.shard], self.arrangement.shape);
-        let mut later = history.lock();
-        let first = later.after(self.stamp);
-        if (later.end(), self.weight) == (self.end, 0) {
-            return;
-        }
-        let is_worthwhile = self.searched + later.weight_from(first) > SEARCHED;
-        if self.indexed.is_none() && first < later.end() {
-            self.indexed = later.earlier(self.stamp, is_worthwhile);
-        }
-        drop(later);
-        let next = self.indexed.as_ref().map_or(first, |indexed| {
-            // To wait for a long scan would keep short lookups waiting too.
-            let Some(mut earlier) = indexed.try_write() else { return indexed.read().next };
-            let later = history.lock();
-            let mut budget = (later.weight_from(earlier.next) / INDEXING_COST).max(SEARCHED);
-            let batches = later.batches(earlier.next..later.end());
+    /// Learns of the batches up to the position `end`, and indexes some if searching has cost enough.
+    #[inline(never)]
+    fn catch_up(&mut self, end: u64) {
+        let history = &self.arrangement.histories[self.shard];
+        if self.end == 0 {
+            let mut later = history.lock();
+            (self.end, self.indexed) = (later.after(self.stamp), later.earlier(self.stamp, false));
             drop(later);
-            for batch in batches {
-                let updates = batch.chunks_exact(shape.arity() + 2);
-                updates.for_each(|update| earlier.take(shape, update));
-                earlier.next += 1;
-                let Some(left) = budget.checked_sub(batch.len() as u64) else { break };
-                budget = left;
+            self.end = self.indexed.as_ref().map_or(self.end, |indexed| indexed.read().next);
+        }
+        if end > self.end {
+            for batch in history.lock().batches(self.end..end) {
+                self.weight += batch.weight();
+                self.others.push_back(batch.clone());
             }
-            earlier.next
-        });
-        let later = history.lock();
-        (self.end, self.weight) = (later.end(), later.weight_from(next));
-        self.others = later.batches(next..self.end);
+            self.end = end;
+        }
         self.searched += self.weight;
+        if self.searched > SEARCHED {
+            self.indexed = self.indexed.take().or_else(|| history.lock().earlier(self.stamp, true));
+            self.index();
+        }
+    }
+
+    fn index(&mut self) {
+        // To wait for a long scan would keep short lookups waiting too.
+        let Some(mut earlier) = self.indexed.as_ref().and_then(|indexed| indexed.try_write())
+        else {
+            return;
+        };
+        earlier.credit += std::mem::take(&mut self.searched);
+        while let Some(batch) = self.others.front() {
+            if self.end - self.others.len() as u64 == earlier.next {
+                let Some(credit) =
+                    earlier.credit.checked_sub(INDEXING_COST * batch.updates.len() as u64)
+                else {
+                    return;
+                };
+                (earlier.credit, earlier.next) = (credit, earlier.next + 1);
+                let shape = self.arrangement.shape;
+                batch
+                    .updates
+                    .chunks_exact(shape.arity() + 2)
+                    .for_each(|update| earlier.take(shape, update));
+            }
+            self.weight -= batch.weight();
+            self.others.pop_front();
+        }
     }
 }
 

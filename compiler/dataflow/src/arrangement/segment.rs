@@ -68,6 +68,17 @@ impl Segment {
         }
     }
 
+    /// Starts to fetch the first rows of a group.
+    #[inline(always)]
+    pub(super) fn prefetch_group(&self, shape: Shape, slot: Slot) {
+        if let Some(spill) = self.spill(shape, slot) {
+            self.spilled[spill as usize]
+                .chunks(16)
+                .take(4)
+                .for_each(|line| prefetch(line.as_ptr()));
+        }
+    }
+
     /// The group of the key that `row` starts with.
     #[inline(always)]
     pub(super) fn find(&self, shape: Shape, row: &[Word]) -> Option<Slot> {

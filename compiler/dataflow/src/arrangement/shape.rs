@@ -14,6 +14,12 @@ impl Shape {
         self.key + self.value
     }
 
+    /// That of a table of its keys alone.
+    #[inline(always)]
+    pub(super) fn of_keys(self) -> Self {
+        Self { key: self.key, value: 0, meta: 0 }
+    }
+
     /// That of a table that holds one group's rows, without their key.
     #[inline(always)]
     pub(super) fn of_group(self) -> Self {

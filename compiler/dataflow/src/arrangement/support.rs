@@ -128,6 +128,7 @@ impl Support {
     }
 
     /// The first stage with a derivation.
+    #[inline]
     pub(crate) fn first(&self, words: &[Word]) -> Option<u32> {
         let bits = load(words);
         let positive = |(stage, count): (u32, i64)| (count > 0).then_some(stage);

@@ -159,12 +159,13 @@ fn perform(
             Reply::Done
         }
         Request::Run(run) => {
-            let background = run.timing.interval.map(|_| Background::new(None));
+            let background = run.timing.branch().map(|_| Background::new(None));
             let control = Arc::new(match run.is_limited {
                 true => Control::new(limits, None, background),
                 false => Control::unlimited(),
             });
-            let work = || node.run(&run, Vec::new(), (&control, pool));
+            let work =
+                || node.run(std::slice::from_ref(&run), std::iter::empty(), (&control, pool));
             Reply::Ran(session.running(pool, &control, work))
         }
         Request::Read(read) => {

@@ -18,7 +18,7 @@ use super::catalog::{Catalog, Goal};
 use super::propagate::Touched;
 use super::reader::Reader;
 use super::views::{IndexRequest, Views};
-use crate::job::Control;
+use crate::job::{Control, Interval};
 use crate::node::Edit;
 use crate::{Cancel, Error, Facts, Upkeep};
 
@@ -40,7 +40,7 @@ impl Branch {
         common.nodes.edit(vec![Edit::OpenBranch(first_own)])?;
         let version = reader.version().saturating_add(1);
         let mut catalog =
-            Catalog { version, stamp, first_own, joined: Some(stamp), ..Catalog::new(common) };
+            Catalog { version, stamp, first_own, is_branch: true, ..Catalog::new(common) };
         known.iter().flat_map(|views| &views.0.units).for_each(|unit| catalog.know(&unit.tables));
         let _known = known.iter().copied().cloned().collect();
         Ok(Self { catalog, reader: reader.snapshot(), _known, failure: None })
@@ -110,12 +110,16 @@ impl Branch {
             (catalog.stamp, catalog.version) = (to, reader.version().saturating_add(1));
             for built in catalog.loose.borrow().iter() {
                 if let Some(size) = catalog.tables[&built.index.table].size_between(from, to) {
-                    catalog.fill(&built.index, false, size.changes().max(1), control)?;
+                    catalog.fill(
+                        &built.index,
+                        Some(Interval { from, to }),
+                        size.changes().max(1),
+                        control,
+                    )?;
                 }
             }
             let mut touched = Touched::default();
-            catalog.propagate(&mut touched, None, control)?;
-            catalog.joined = Some(to);
+            catalog.propagate(from, &mut touched, None, control)?;
             catalog.common.nodes.edit(touched.settle(to))
         });
         self.failure = advanced.clone().err();
@@ -147,7 +151,7 @@ impl Branch {
             built.since.store(catalog.stamp, Relaxed);
             catalog.tables[&built.index.table].indexes.write().push(built);
         }
-        catalog.joined = None;
+        catalog.is_branch = false;
         if !twins.is_empty() {
             catalog.relink()?;
         }

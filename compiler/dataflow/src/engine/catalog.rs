@@ -13,8 +13,8 @@ use super::table::{BuiltIndex, TableInfo};
 use super::views::{Identity, Tables};
 use crate::arrangement::Stamp;
 use crate::config::history_exceeded;
-use crate::job::{Background, Control, Interval, Limit, Stop, Timing};
-use crate::node::{BranchId, Edit, Run, Size, Task};
+use crate::job::{Background, Control, Interval, Limit, Setting, Stop, Timing};
+use crate::node::{BranchId, Edit, Run, Task};
 use crate::{Cancel, Error, Upkeep};
 
 /// Fewer rows than this are scanned, and get no index for a reader's sake.
@@ -28,8 +28,8 @@ pub(super) struct Catalog {
     pub stamp: Stamp,
     /// The tables before this one are another catalog's, which it only reads.
     pub first_own: TableId,
-    /// While it works beside transactions, the stamp up to which it had joined their changes.
-    pub joined: Option<Stamp>,
+    /// Whether it works beside the transactions, and not in step with them.
+    pub is_branch: bool,
     pub tables: HashMap<TableId, Arc<TableInfo>>,
     /// Its own tables of stored facts.
     pub bases: Vec<Arc<Tables>>,
@@ -86,7 +86,7 @@ impl Catalog {
             version: 1,
             stamp: 0,
             first_own: 0,
-            joined: None,
+            is_branch: false,
             tables,
             bases,
             units,
@@ -98,7 +98,7 @@ impl Catalog {
     }
 
     fn branch(&self) -> Option<BranchId> {
-        self.joined.map(|_| self.first_own)
+        self.is_branch.then_some(self.first_own)
     }
 
     /// The branch that it is, if transactions change `table` beside that.
@@ -106,32 +106,25 @@ impl Catalog {
         self.branch().filter(|&branch| table < branch)
     }
 
-    /// A table's rows, and the changes that are to be joined.
-    pub(super) fn size(&self, table: &TableInfo) -> Size {
-        let Some(from) = self.joined.filter(|_| table.id < self.first_own) else {
-            return table.size();
-        };
-        let unchanged = || Size { rows: table.rows_at(self.stamp), ..Size::default() };
-        table.size_between(from, self.stamp).unwrap_or_else(unchanged)
-    }
-
     pub(super) fn control(&self, cancel: Option<&Cancel>) -> Arc<Control> {
         let changed = || Some(Arc::clone(&self.common.stamps.changed));
-        let background = self.joined.map(|_| Background::new(changed()));
+        let background = self.is_branch.then(|| Background::new(changed()));
         Arc::new(Control::new(&self.common.limits, cancel, background))
     }
 
-    /// `rows`: about how many it starts from.
+    /// A job that joins the changes of `interval`, or with none a first evaluation. It starts from about
+    /// `rows` rows.
     pub(super) fn run_of(
         &self,
         (plan, task): (TableId, Task),
-        first: bool,
+        interval: Option<Interval>,
         rows: u64,
         control: &Control,
     ) -> Run {
-        let interval =
-            self.joined.map(|from| Interval { branch: self.first_own, from, to: self.stamp });
-        let timing = Timing { version: self.version, stamp: self.stamp, first, interval };
+        let (first, interval) =
+            (interval.is_none(), interval.unwrap_or(Interval { from: self.stamp, to: self.stamp }));
+        let setting = self.branch().map_or(Setting::Current, Setting::Branch);
+        let timing = Timing { version: self.version, interval, first, setting };
         Run { plan, task, timing, is_limited: control.is_limited, rows }
     }
 
@@ -233,7 +226,7 @@ impl Catalog {
     pub(super) fn would_keep_index(&self, table: &TableInfo) -> bool {
         table.id < self.first_own
             && self.goal.as_ref().is_some_and(|goal| goal.may_request)
-            && self.size(table).rows >= FEWEST_INDEXED
+            && table.rows_at(self.stamp) >= FEWEST_INDEXED
     }
 
     /// A secondary arrangement that serves as `index`, built if there is none. `None` if the primary does.
@@ -256,7 +249,7 @@ impl Catalog {
             goal.request.set(Some(index.clone()));
             return Err(Error::Cancelled);
         }
-        self.fill(index, true, self.size(table).rows, control)?;
+        self.fill(index, None, table.rows_at(self.stamp), control)?;
         let (since, is_pinned) = (self.stamp.into(), false.into());
         let built = Arc::new(BuiltIndex { index: index.clone(), since, is_pinned });
         match self.beside(table.id) {
@@ -266,16 +259,16 @@ impl Catalog {
         Ok(Some(built))
     }
 
-    /// Copies `rows` rows of its table into an index: all of them at `first`, and later its changes.
+    /// Copies `rows` rows of its table into an index: all of them, or later the changes of `interval`.
     pub(super) fn fill(
         &self,
         index: &Index,
-        first: bool,
+        interval: Option<Interval>,
         rows: u64,
         control: &Arc<Control>,
     ) -> Result<(), Error> {
-        let run = self.run_of((index.table, Task::Fill(index.clone())), first, rows, control);
-        let Some(stop) = self.common.nodes.run(&run, Vec::new(), control)?.stop else {
+        let run = self.run_of((index.table, Task::Fill(index.clone())), interval, rows, control);
+        let Some(stop) = self.common.nodes.run(&[run], Vec::new(), control)?.stop else {
             return Ok(());
         };
         self.common.nodes.edit(vec![Edit::DropIndex(index.clone(), self.beside(index.table))])?;

@@ -123,11 +123,7 @@ impl Classes {
     }
 
     /// What [`Snapshot::changes`] are for the pairs.
-    pub(super) fn changes(
-        &self,
-        snapshot: &Snapshot,
-        since: Option<Stamp>,
-    ) -> Result<Delta, Error> {
+    pub(super) fn changes(&self, snapshot: &Snapshot, since: Stamp) -> Result<Delta, Error> {
         let _pin = snapshot.dictionary().pin();
         let (Delta { inserted, retracted }, mut labels) =
             (snapshot.changes(&self.labels, since)?, Labels::new());

@@ -101,23 +101,45 @@ impl Nodes {
 
     pub(super) fn run(
         &self,
-        run: &Run,
-        assignments: Vec<Assignment>,
+        runs: &[Run],
+        assignments: Vec<Vec<Assignment>>,
         control: &Arc<Control>,
     ) -> Result<Outcome, Error> {
         self.check()?;
-        let here = |pool| self.local.run(run, assignments, (control, pool));
-        let (mut outcome, replies) = match &self.others {
-            Some(others) => others.run(run, control, here).unwrap_or_else(|| {
-                (Outcome { sizes: Vec::new(), stop: control.stopped() }, Vec::new())
-            }),
-            None => (here(0), Vec::new()),
+        let mut assignments = assignments.into_iter();
+        let Some(others) = &self.others else {
+            let outcome = self.local.run(runs, assignments, (control, 0));
+            return self.check().map(|()| outcome);
         };
+        // No process may begin a job while another is still at the one before.
+        let mut sizes = Vec::new();
+        for run in runs {
+            let outcome = self.run_everywhere(others, run, assignments.next(), control)?;
+            if outcome.stop.is_some() {
+                return Ok(outcome);
+            }
+            sizes.extend(outcome.sizes);
+        }
+        Ok(Outcome { sizes, stop: None })
+    }
+
+    fn run_everywhere(
+        &self,
+        others: &Workers,
+        run: &Run,
+        assignments: Option<Vec<Assignment>>,
+        control: &Arc<Control>,
+    ) -> Result<Outcome, Error> {
+        let here = |pool| {
+            self.local.run(std::slice::from_ref(run), assignments.into_iter(), (control, pool))
+        };
+        let (mut outcome, replies) = others.run(run, control, here).unwrap_or_else(|| {
+            (Outcome { sizes: Vec::new(), stop: control.stopped() }, Vec::new())
+        });
         self.check()?;
         for reply in replies {
             let Reply::Ran(other) = reply else { continue };
             for (total, part) in outcome.sizes.iter_mut().zip(other.sizes) {
-                total.rows += part.rows;
                 total.gained += part.gained;
                 total.lost += part.lost;
             }

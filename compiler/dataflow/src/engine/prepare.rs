@@ -4,7 +4,7 @@ use std::sync::{Arc, Weak};
 
 use hashbrown::HashMap;
 use tidelog_lang::plan::{
-    Component, Lowered, Origin, Plan, Policy, Source, TableId, TableRef, TableSpec, Unit, lower,
+    Component, Lowered, Origin, Plan, Policy, TableId, TableRef, TableSpec, Unit, lower,
 };
 use tidelog_lang::{Program, RelationId, Role, Stratum};
 
@@ -119,7 +119,7 @@ impl Catalog {
         let rows =
             facts.into_iter().flat_map(|facts| facts.into_rows(self.common.nodes.dictionary()));
         let insertions = rows.map(|rows| Assignment { rows, present: true }).collect();
-        self.assign(&tables.infos[0], insertions, true, control)?;
+        self.load(&tables.infos[0], insertions, control)?;
         self.know(&tables);
         Ok(tables)
     }
@@ -211,28 +211,24 @@ impl Catalog {
             planned_for: Vec::new(),
             component,
         };
-        let (seeds, rows) = self.seeds(&running.plan.plan, |source| match source {
-            Source::Unit => 1,
-            Source::Rows(table) => self.size(&self.tables[&table]).rows,
-            Source::Changes(_) | Source::Round(_) => 0,
-        });
+        let (seeds, rows) = self.seeds(&running.plan.plan, None);
         if has_facts || !seeds.chosen.is_empty() {
             let inputs =
-                running.inputs.iter().map(|input| self.size(input).rows).max().unwrap_or(0);
+                running.inputs.iter().map(|input| input.rows_at(self.stamp)).max().unwrap_or(0);
             // A goal that only looks a few rows up is not worth waking the workers for.
             let is_goal = self.goal.is_some();
             let rows =
                 rows.max(if is_goal { inputs.min(running.plan.plan.first_cost) } else { inputs });
             let run =
-                self.run_of((running.members[0].id, Task::Derive(seeds)), true, rows, control);
-            self.derive(unit, &running, &run, control)?;
+                self.run_of((running.members[0].id, Task::Derive(seeds)), None, rows, control);
+            self.derive(unit, &running, &[run], control)?;
         }
         if upkeep == Upkeep::Once {
             self.common.nodes.edit(vec![Edit::DropPlan(running.members[0].id)])?;
             return Ok(None);
         }
         running.plan = self.replan(unit, &running, control)?;
-        running.planned_for = running.tables().map(|table| self.size(table).rows).collect();
+        running.planned_for = running.tables().map(|table| table.rows_at(self.stamp)).collect();
         Ok(Some(running))
     }
 

@@ -1,4 +1,7 @@
-//! Carries a change of stored facts up through the components that it reaches.
+//! Carries changes of stored facts up through the components that they reach.
+//!
+//! A *series* of transactions goes component by component: each takes all of them, one stamp after another,
+//! before the next above it takes any. It reads a lower table that is ahead of it through the history.
 
 use std::sync::Arc;
 
@@ -8,8 +11,8 @@ use super::catalog::{Catalog, Installed, Running};
 use super::table::TableInfo;
 use crate::Error;
 use crate::arrangement::Stamp;
-use crate::job::{Assignment, Control, Seeds};
-use crate::node::{Edit, Run, Size, Task};
+use crate::job::{Assignment, Control, Interval, Seeds, Setting, Stop};
+use crate::node::{Edit, Outcome, Run, Size, Task};
 
 /// A plan is made again once one of its tables has grown or shrunk by this factor.
 const DRIFT: u64 = 8;
@@ -34,107 +37,162 @@ pub(super) struct Stopped {
     pub component: Option<(usize, usize)>,
 }
 
-/// For each table of stored facts, what to do to it.
-pub(super) type Assignments = Vec<(Arc<TableInfo>, Vec<Assignment>)>;
+/// For each table of stored facts, what each stamp is to do to it.
+pub(super) type Assignments = Vec<(Arc<TableInfo>, Vec<(Stamp, Vec<Assignment>)>)>;
 
 impl Touched {
-    /// About the bytes that its changes take in the histories.
-    pub(super) fn bytes(&self) -> u64 {
+    /// About the bytes that the changes of `interval` take in the histories.
+    pub(super) fn bytes(&self, Interval { from, to }: Interval) -> u64 {
         let bytes = |table: &Arc<TableInfo>| {
-            let copies = 1 + table.indexes.read().len() as u64;
-            copies * (BATCH_BYTES + table.size().changes() * 4 * (table.spec.arity as u64 + 2))
+            let (copies, changes) =
+                (1 + table.indexes.read().len() as u64, table.size_between(from, to)?.changes());
+            Some(copies * (BATCH_BYTES * (to - from) + changes * 4 * (table.spec.arity as u64 + 2)))
         };
-        self.tables.iter().map(bytes).sum()
+        self.tables.iter().filter_map(bytes).sum()
     }
 
-    /// Forgets the transaction with this stamp, and gives the edits that have the nodes forget it.
-    pub(super) fn settle(&mut self, stamp: Stamp) -> Vec<Edit> {
-        let settle = |table: &Arc<TableInfo>| {
-            table.set_rows(table.size().rows);
-            Edit::Settle(table.id, stamp)
-        };
-        self.tables.iter().map(settle).collect()
+    /// The edits that have the nodes forget the transactions up to `stamp`.
+    pub(super) fn settle(&self, stamp: Stamp) -> Vec<Edit> {
+        self.tables.iter().map(|table| Edit::Settle(table.id, stamp)).collect()
     }
 }
 
 impl Running {
-    /// Whether a run that left a member with `size` may have changed it. In a recursion, rows may have
-    /// changed their rounds alone.
-    fn has_moved(&self, size: Size) -> bool {
-        self.plan.plan.recursive || size.changes() > 0
-    }
-
     pub(super) fn is_outgrown(&self) -> bool {
         let drifted = |(now, &then): (u64, &u64)| now.max(then) > DRIFT * now.min(then).max(SMALL);
-        self.tables().map(|table| table.size().rows).zip(&self.planned_for).any(drifted)
+        self.tables().map(|table| table.rows()).zip(&self.planned_for).any(drifted)
     }
 }
 
+fn rows_of(assignments: &[Assignment]) -> u64 {
+    assignments.iter().map(|assignment| assignment.rows.len as u64).sum()
+}
+
 impl Catalog {
-    /// Inserts and retracts stored facts.
-    pub(super) fn assign(
+    /// A job for one of the stamps after `since`. `inputs` are the tables that it reads.
+    fn step(
         &self,
-        table: &TableInfo,
-        assignments: Vec<Assignment>,
-        first: bool,
-        control: &Arc<Control>,
-    ) -> Result<(), Error> {
-        let rows = assignments.iter().map(|assignment| assignment.rows.len as u64).sum();
-        let run = self.run_of((table.id, Task::Assign), first, rows, control);
-        let outcome = self.common.nodes.run(&run, assignments, control)?;
-        outcome.stop.map_or(Ok(()), |stop| Err(self.explain(stop, "storing facts")))?;
-        self.set_size(table, outcome.sizes[0], first);
-        Ok(())
+        job: (TableId, Task),
+        (since, interval): (Stamp, Interval),
+        inputs: &[Arc<TableInfo>],
+        rows: u64,
+        control: &Control,
+    ) -> Run {
+        let mut run = self.run_of(job, Some(interval), rows, control);
+        if interval.to < self.stamp {
+            let ahead = inputs.iter().filter(|input| input.has_run_after(interval.from));
+            run.timing.setting =
+                Setting::Series { since, ahead: ahead.map(|input| input.id).collect() };
+        }
+        if !self.is_branch {
+            run.timing.version += interval.from - since;
+        }
+        run
     }
 
-    /// Adds each table to `assigned` once it is done.
-    pub(super) fn assign_all(
+    /// Runs jobs of the component that has `members`, and notes their sizes. Gives those that may have changed.
+    fn run<'a>(
         &self,
-        lists: Assignments,
+        (members, is_recursive): (&'a [Arc<TableInfo>], bool),
+        runs: &[Run],
+        assignments: Vec<Vec<Assignment>>,
+        control: &Arc<Control>,
+    ) -> Result<Result<Vec<&'a Arc<TableInfo>>, Stop>, Error> {
+        let Outcome { sizes, stop } = self.common.nodes.run(runs, assignments, control)?;
+        if let Some(stop) = stop {
+            return Ok(Err(stop));
+        }
+        let (mut moved, horizon) = (Vec::new(), self.common.stamps.horizon());
+        for (position, table) in members.iter().enumerate() {
+            let mut has_moved = false;
+            for (run, &size) in runs.iter().zip(sizes[position..].iter().step_by(members.len())) {
+                if run.timing.first {
+                    table.set_rows(size.gained);
+                // In a recursion, rows may have changed their rounds alone.
+                } else if is_recursive || size.changes() > 0 {
+                    table.add_step(size, run.timing.interval.to, horizon);
+                    has_moved = true;
+                }
+            }
+            moved.extend(has_moved.then_some(table));
+        }
+        Ok(Ok(moved))
+    }
+
+    /// Gives a new table of stored facts its first rows.
+    pub(super) fn load(
+        &self,
+        table: &Arc<TableInfo>,
+        insertions: Vec<Assignment>,
+        control: &Arc<Control>,
+    ) -> Result<(), Error> {
+        let run = self.run_of((table.id, Task::Assign), None, rows_of(&insertions), control);
+        let loaded =
+            self.run((std::slice::from_ref(table), false), &[run], vec![insertions], control)?;
+        loaded.map(drop).map_err(|stop| self.explain(stop, "storing facts"))
+    }
+
+    /// Inserts and retracts stored facts, for the stamps after `since`. Adds each table that this changes to
+    /// `assigned` once it is done.
+    pub(super) fn assign(
+        &self,
+        (since, lists): (Stamp, Assignments),
         touched: &mut Touched,
         assigned: &mut Vec<Arc<TableInfo>>,
         control: &Arc<Control>,
     ) -> Result<(), Error> {
-        for (table, list) in lists {
-            self.assign(&table, list, false, control).inspect_err(|_| {
-                touched.stopped =
-                    Some(Stopped { tables: vec![Arc::clone(&table)], component: None });
-            })?;
-            touched.tables.push(Arc::clone(&table));
-            assigned.push(table);
+        for (table, steps) in lists {
+            let run = |(to, list): &(Stamp, Vec<Assignment>)| {
+                self.step(
+                    (table.id, Task::Assign),
+                    (since, Interval { from: to - 1, to: *to }),
+                    &[],
+                    rows_of(list),
+                    control,
+                )
+            };
+            let runs: Vec<_> = steps.iter().map(run).collect();
+            let assignments = steps.into_iter().map(|(_, list)| list).collect();
+            let members = std::slice::from_ref(&table);
+            let moved =
+                self.run((members, false), &runs, assignments, control)?.map_err(|stop| {
+                    touched.stopped = Some(Stopped { tables: members.to_vec(), component: None });
+                    self.explain(stop, "storing facts")
+                })?;
+            touched.tables.extend(moved.iter().copied().cloned());
+            assigned.extend(moved.into_iter().cloned());
         }
         Ok(())
     }
 
-    fn set_size(&self, table: &TableInfo, size: Size, first: bool) {
-        match first {
-            true => table.set_rows(size.rows),
-            false => table.set_size(size, self.stamp, self.common.stamps.horizon()),
-        }
-    }
-
-    pub(super) fn derive(
+    /// Gives the members that may have changed.
+    pub(super) fn derive<'a>(
         &self,
         unit: &Installed,
-        running: &Running,
-        run: &Run,
+        running: &'a Running,
+        runs: &[Run],
         control: &Arc<Control>,
-    ) -> Result<(), Error> {
-        let outcome = self.common.nodes.run(run, Vec::new(), control)?;
-        outcome.stop.map_or(Ok(()), |stop| Err(self.blame(stop, unit)))?;
-        let sizes = running.members.iter().zip(outcome.sizes);
-        let sizes = sizes.filter(|(_, size)| run.timing.first || running.has_moved(*size));
-        sizes.for_each(|(table, size)| self.set_size(table, size, run.timing.first));
-        Ok(())
+    ) -> Result<Vec<&'a Arc<TableInfo>>, Error> {
+        let members = (&running.members[..], running.plan.plan.recursive);
+        self.run(members, runs, Vec::new(), control)?.map_err(|stop| self.blame(stop, unit))
     }
 
-    /// The chains of `plan` that can derive something, by seed, and the rows that they start from.
-    pub(super) fn seeds(&self, plan: &Plan, rows_of: impl Fn(Source) -> u64) -> (Seeds, u64) {
+    /// The chains of `plan` that can derive something, by seed, and the rows that they start from: from the
+    /// changes of `interval`, or else at a first evaluation.
+    pub(super) fn seeds(&self, plan: &Plan, interval: Option<Interval>) -> (Seeds, u64) {
+        let Interval { from, to } =
+            interval.unwrap_or(Interval { from: self.stamp, to: self.stamp });
+        let rows_of = |source| match (source, interval) {
+            (Source::Unit, None) => 1,
+            (Source::Rows(table), None) => self.tables[&table].rows_at(to),
+            (Source::Changes(table), Some(_)) => {
+                self.tables[&table].size_between(from, to).map_or(0, Size::changes)
+            }
+            _ => 0,
+        };
         let can_derive = |chain: &Chain| {
-            chain.needs.iter().all(|(table, view)| {
-                let Size { rows, gained, lost } = self.size(&self.tables[table]);
-                if *view == View::Before { rows + lost > gained } else { rows > 0 }
-            })
+            let stamp = |view: &View| if *view == View::Before { from } else { to };
+            chain.needs.iter().all(|(table, view)| self.tables[table].rows_at(stamp(view)) > 0)
         };
         let (mut chosen, mut total, mut most) = (Vec::new(), 0, [0; 2]);
         for (index, seed) in plan.seeds.iter().enumerate() {
@@ -152,44 +210,47 @@ impl Catalog {
         }
         let mut tables = plan.seeds.iter().filter_map(|seed| seed.source.table());
         let may_exchange = most[1] > 1
-            && tables.all(|table| {
-                self.size(&self.tables[&table]).rows < most[0].saturating_mul(most[1])
-            });
+            && tables
+                .all(|table| self.tables[&table].rows_at(to) < most[0].saturating_mul(most[1]));
         (Seeds { chosen, may_exchange }, total)
     }
 
-    /// Runs each component that reads a changed table, lowest first, up to the one at `end`.
+    /// Runs each component that reads a table which has changed after `since`, lowest first, up to the one
+    /// at `end`. A branch joins all those changes at once, and any other catalog stamp by stamp.
     pub(super) fn propagate(
         &self,
+        since: Stamp,
         touched: &mut Touched,
         end: Option<(usize, usize)>,
         control: &Arc<Control>,
     ) -> Result<(), Error> {
-        let changes = |table: &TableInfo| self.size(table).changes();
+        let stride = if self.is_branch { self.stamp - since } else { 1 };
         for (position, unit) in self.units.iter().enumerate() {
             for (index, running) in unit.components.iter().enumerate() {
                 if end == Some((position, index)) {
                     return Ok(());
                 }
-                if running.inputs.iter().all(|input| changes(input) == 0) || unit.tables.is_frozen()
+                if !running.inputs.iter().any(|input| input.has_run_after(since))
+                    || unit.tables.is_frozen()
                 {
                     continue;
                 }
-                let (seeds, rows) = self.seeds(&running.plan.plan, |source| match source {
-                    Source::Changes(table) => changes(&self.tables[&table]),
-                    _ => 0,
-                });
                 let plan = running.members[0].id;
-                if !seeds.chosen.is_empty() {
-                    let run = self.run_of((plan, Task::Derive(seeds)), false, rows, control);
-                    self.derive(unit, running, &run, control).inspect_err(|_| {
+                let run = |from| {
+                    let interval = Interval { from, to: from + stride };
+                    let (seeds, rows) = self.seeds(&running.plan.plan, Some(interval));
+                    let job = (!seeds.chosen.is_empty()).then_some((plan, Task::Derive(seeds)))?;
+                    Some(self.step(job, (since, interval), &running.inputs, rows, control))
+                };
+                let runs: Vec<_> =
+                    (since..self.stamp).step_by(stride as usize).filter_map(run).collect();
+                if !runs.is_empty() {
+                    let moved = self.derive(unit, running, &runs, control).inspect_err(|_| {
                         let (tables, component) =
                             (running.members.clone(), Some((position, index)));
                         touched.stopped = Some(Stopped { tables, component });
                     })?;
-                    let moved =
-                        running.members.iter().filter(|member| running.has_moved(member.size()));
-                    touched.tables.extend(moved.cloned());
+                    touched.tables.extend(moved.into_iter().cloned());
                 }
                 if running.is_outgrown() && !touched.outgrown.contains(&plan) {
                     touched.outgrown.push(plan);

@@ -11,7 +11,6 @@ use super::filter::Filter;
 use super::links::Links;
 use super::snapshot::{Delta, Snapshot};
 use super::views::{PlacedRelation, Views};
-use crate::arrangement::Stamp;
 use crate::node::{Part, Read};
 use crate::{Cancel, Error, Rows};
 
@@ -172,7 +171,11 @@ impl Reader<'_> {
         views: &Views,
         relation: RelationId,
     ) -> Result<Delta, Error> {
-        self.changes(views, relation, Some(earlier.snapshot.stamp()))
+        let (placed, since) = (views.relation(relation), earlier.snapshot.stamp());
+        match &placed.classes {
+            Some(classes) => classes.changes(&self.snapshot, since),
+            None => self.snapshot.changes(&placed.visible, since),
+        }
     }
 
     /// Whether any of those transactions changed a base relation's stored facts.
@@ -180,20 +183,6 @@ impl Reader<'_> {
         let size =
             views.stored(relation).size_between(earlier.snapshot.stamp(), self.snapshot.stamp());
         size.is_some_and(|size| size.changes() > 0)
-    }
-
-    /// See [`Snapshot::changes`].
-    pub(super) fn changes(
-        &self,
-        views: &Views,
-        relation: RelationId,
-        since: Option<Stamp>,
-    ) -> Result<Delta, Error> {
-        let placed = views.relation(relation);
-        match &placed.classes {
-            Some(classes) => classes.changes(&self.snapshot, since),
-            None => self.snapshot.changes(&placed.visible, since),
-        }
     }
 
     /// How many rows [`Self::rows`] must test, because no index takes all of the bound columns.
@@ -298,7 +287,7 @@ impl Reader<'_> {
         self.read_failures(views, first_file, Part::Rows)
     }
 
-    /// `part` is all the messages, or those that the last transaction brought.
+    /// `part` is all the messages, or those that were gained.
     pub(super) fn read_failures(
         &self,
         views: &Views,
@@ -309,10 +298,11 @@ impl Reader<'_> {
         for unit in &views.0.units {
             for &(origin, table) in &unit.failures {
                 let (rule, table) = (unit.origins[origin].span, &unit.tables.infos[table]);
-                let count = if part == Part::Rows {
-                    self.snapshot.count(table)
-                } else {
-                    table.size().gained
+                let count = match part {
+                    Part::Gained(since) => {
+                        table.size_between(since, self.snapshot.stamp()).unwrap_or_default().gained
+                    }
+                    _ => self.snapshot.count(table),
                 };
                 if count == 0 || rule.file < first_file {
                     continue;

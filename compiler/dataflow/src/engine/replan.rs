@@ -44,7 +44,7 @@ impl Replanner {
             if !running.is_outgrown() || self.0.iter().any(|replan| replan.plan == plan) {
                 continue;
             }
-            let sizes: Vec<_> = running.tables().map(|table| table.size().rows).collect();
+            let sizes: Vec<_> = running.tables().map(|table| table.rows()).collect();
             let rows = sizes.iter().sum();
             let planned = match rows {
                 ..LARGE => catalog.replan(unit, running, &catalog.control(None)).map(Some),

@@ -129,10 +129,9 @@ impl Snapshot {
         }
     }
 
-    /// What the stamps after `since` did to a table or, for the writer, what its last transaction did.
-    pub(super) fn changes(&self, table: &TableInfo, since: Option<Stamp>) -> Result<Delta, Error> {
-        let between = |since| table.size_between(since, self.stamp()).unwrap_or_default();
-        let size = since.map_or_else(|| table.size(), between);
+    /// What the stamps after `since` did to a table.
+    pub(super) fn changes(&self, table: &TableInfo, since: Stamp) -> Result<Delta, Error> {
+        let size = table.size_between(since, self.stamp()).unwrap_or_default();
         let part = |part, rows| match rows {
             0 => Ok(Rows::new(Flat::new(table.spec.arity), self.dictionary())),
             _ => self.rows(&self.whole(table, part)),

@@ -27,7 +27,7 @@ impl Statistics for Catalog {
     }
 
     fn rows(&self, table: TableId) -> u64 {
-        self.tables.get(&table).map_or(0, |table| self.size(table).rows)
+        self.tables.get(&table).map_or(0, |table| table.rows_at(self.stamp))
     }
 
     fn distinct(&self, table: TableId, column: usize) -> u64 {

@@ -45,7 +45,7 @@ pub(super) struct Sample {
 
 #[derive(Default)]
 struct Sizes {
-    now: Size,
+    rows: u64,
     /// The stamps that ran its dataflow, as far back as snapshots need them.
     steps: VecDeque<Step>,
 }
@@ -63,7 +63,7 @@ impl Sizes {
     }
 
     fn rows_at(&self, stamp: Stamp) -> u64 {
-        self.steps.get(self.after(stamp)).map_or(self.now.rows, |step| step.rows_before)
+        self.steps.get(self.after(stamp)).map_or(self.rows, |step| step.rows_before)
     }
 }
 
@@ -84,17 +84,20 @@ impl TableInfo {
         Arc::new(Self { id, spec, levels, indexes, sample, sizes, common })
     }
 
-    /// Its rows, and what the last transaction did to them.
-    pub(super) fn size(&self) -> Size {
-        self.sizes.lock().now
+    pub(super) fn rows(&self) -> u64 {
+        self.sizes.lock().rows
     }
 
     pub(super) fn rows_at(&self, stamp: Stamp) -> u64 {
         self.sizes.lock().rows_at(stamp)
     }
 
-    /// Its rows at `to`, and no fewer gains and losses than it had since `from`. `None` if its dataflow
-    /// has not run.
+    pub(super) fn has_run_after(&self, stamp: Stamp) -> bool {
+        self.sizes.lock().steps.back().is_some_and(|step| step.stamp > stamp)
+    }
+
+    /// Its rows at `to`, and no fewer gains and losses than it had since `from`: as many, if its
+    /// dataflow has run once. `None` if it has not run.
     pub(super) fn size_between(&self, from: Stamp, to: Stamp) -> Option<Size> {
         let sizes = self.sizes.lock();
         let steps = sizes.steps.range(sizes.after(from)..sizes.after(to));
@@ -108,18 +111,18 @@ impl TableInfo {
         })
     }
 
-    /// For its first evaluation, and for the end of a transaction.
+    /// For its first evaluation.
     pub(super) fn set_rows(&self, rows: u64) {
-        self.sizes.lock().now = Size { rows, ..Size::default() };
+        self.sizes.lock().rows = rows;
     }
 
-    /// For what the transaction with this stamp did. No snapshot is older than `horizon`.
-    pub(super) fn set_size(&self, size: Size, stamp: Stamp, horizon: Stamp) {
+    /// Notes what `stamp` gained and lost. No snapshot is older than `horizon`.
+    pub(super) fn add_step(&self, size: Size, stamp: Stamp, horizon: Stamp) {
         let sizes = &mut *self.sizes.lock();
         sizes.steps.drain(..sizes.after(horizon));
-        sizes.steps.shrink_to(64.max(4 * sizes.steps.len()));
-        sizes.steps.push_back(Step { stamp, rows_before: sizes.now.rows, changes: size.changes() });
-        sizes.now = size;
+        sizes.steps.shrink_to(1024.max(4 * sizes.steps.len()));
+        sizes.steps.push_back(Step { stamp, rows_before: sizes.rows, changes: size.changes() });
+        sizes.rows = sizes.rows + size.gained - size.lost;
     }
 
     /// The hashed index by those of `columns` that it has.

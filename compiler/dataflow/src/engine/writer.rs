@@ -1,22 +1,24 @@
 //! Applies transactions, and tells what they changed.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
 use hashbrown::HashSet;
 use tidelog_lang::RelationId;
 
+use super::applied::{Applied, Tally};
 use super::catalog::{Catalog, FEWEST_INDEXED};
 use super::changes::{Change, resolve};
 use super::difference::Difference;
 use super::filter::Filter;
 use super::propagate::{Assignments, Touched};
-use super::reader::{Reader, RuleFailure};
+use super::reader::Reader;
 use super::replan::Replanner;
 use super::snapshot::Delta;
 use super::table::TableInfo;
-use super::views::{PlacedRelation, Tables, Views};
-use crate::node::Part;
+use super::views::{Tables, Views};
+use crate::job::Interval;
 use crate::{Cancel, Error};
 
 /// Tables that are kept up in step with the transactions.
@@ -44,33 +46,14 @@ impl Maintained {
 /// them, which must be all that stand. If one is too much for them, they alone are lost.
 pub struct Follower(pub(super) Maintained);
 
-/// How many rows one relation gained and lost, net.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Tally {
-    pub relation: RelationId,
-    pub inserted: u64,
-    pub retracted: u64,
-}
-
-impl Tally {
-    fn of(relation: RelationId, table: &TableInfo) -> Option<Self> {
-        let size = table.size();
-        (size.changes() > 0).then_some(Self {
-            relation,
-            inserted: size.gained,
-            retracted: size.lost,
-        })
-    }
-}
-
 /// Dereferences to a [`Reader`] that sees the changes made so far.
 pub struct Writer<'a> {
     reader: Reader<'a>,
-    /// Sees the state before the last `apply`.
+    /// Sees the state before the last `apply`, or series.
     before: Reader<'a>,
     main: &'a mut Maintained,
     touched: Touched,
-    /// The tables of stored facts that the last `apply` was given changes for.
+    /// The tables of stored facts that the last `apply` changed.
     assigned: Vec<Arc<TableInfo>>,
     /// The units that it froze.
     frozen: Vec<Arc<Tables>>,
@@ -100,8 +83,27 @@ impl<'a> Writer<'a> {
     /// the net change of the stored facts: empty if the transaction changed nothing. One that passes a
     /// limit is taken back.
     pub fn apply(&mut self, views: &Views, changes: Vec<Change>) -> Result<Vec<Tally>, Error> {
+        Ok(self.apply_all(views, vec![changes])?.remove(0).stored)
+    }
+
+    /// As [`Self::apply`] for each of some transactions, which pass through each dataflow together. That saves
+    /// much of the time of small ones. They are undone, taken back and followed as one, and only the first may
+    /// have a [`Change::RetractMatching`].
+    ///
+    /// # Panics
+    /// If a later one has.
+    pub fn apply_all(
+        &mut self,
+        views: &Views,
+        transactions: Vec<Vec<Change>>,
+    ) -> Result<Vec<Applied>, Error> {
+        let mut later = transactions.iter().skip(1).flatten();
+        assert!(
+            !later.any(|change| matches!(change, Change::RetractMatching(..))),
+            "a pattern comes first"
+        );
         self.frozen.clear();
-        self.transact(views, changes)
+        self.transact(views, transactions)
     }
 
     /// As [`Self::apply`] on `views[0]`, for an install: strata that only other [`Views`] hold stay
@@ -116,11 +118,11 @@ impl<'a> Writer<'a> {
         let units = self.main.catalog.units.iter().map(|unit| &unit.tables);
         let left = units.filter(|tables| !kept.contains(&tables.first));
         self.frozen = left.filter(|tables| !tables.is_frozen.swap(true, SeqCst)).cloned().collect();
-        self.transact(views[0], changes)
+        Ok(self.transact(views[0], vec![changes])?.remove(0).stored)
     }
 
     /// Builds and keeps an index for [`Change::RetractMatching`] with `filter`, if that would test many
-    /// rows, and says whether it did. What the last `apply` changed can no longer be asked, or undone.
+    /// rows, and says whether it did.
     pub fn index_retraction(
         &mut self,
         views: &Views,
@@ -138,41 +140,92 @@ impl<'a> Writer<'a> {
         })
     }
 
-    /// Ends the last transaction, and gives the next its stamp.
-    fn begin(&mut self, rows: u64) -> Result<(), Error> {
+    /// Ends the last transaction, and gives `transactions` their stamps. Gives what they are to assign, and
+    /// the base relations of each.
+    fn begin(
+        &mut self,
+        views: &Views,
+        transactions: Vec<Vec<Change>>,
+    ) -> Result<(Assignments, Vec<Vec<RelationId>>), Error> {
         let Maintained { catalog, replanner } = &mut *self.main;
         self.before = self.reader.clone();
         self.assigned.clear();
         catalog.settle(&mut self.touched)?;
         replanner.start(catalog, &self.reader, &std::mem::take(&mut self.touched.outgrown))?;
-        replanner.finish(catalog, &self.reader, rows)?;
-        catalog.stamp += 1;
-        Ok(())
+        replanner.finish(
+            catalog,
+            &self.reader,
+            transactions.iter().flatten().map(Change::rows).sum(),
+        )?;
+        let (mut steps, mut relations) = (BTreeMap::<_, Vec<_>>::new(), Vec::new());
+        for changes in transactions {
+            catalog.stamp += 1;
+            let lists = resolve(&self.reader.snapshot, views, changes)?;
+            relations.push(lists.keys().copied().collect());
+            lists
+                .into_iter()
+                .for_each(|(id, list)| steps.entry(id).or_default().push((catalog.stamp, list)));
+        }
+        Ok((
+            steps.into_iter().map(|(id, steps)| (Arc::clone(views.stored(id)), steps)).collect(),
+            relations,
+        ))
     }
 
-    /// Lets the reader see the catalog's stamp, whose changes take about `bytes`.
-    fn show(&mut self, bytes: u64) {
-        let catalog = &self.main.catalog;
-        self.reader.snapshot.hold = catalog.common.stamps.hold(catalog.stamp, bytes);
+    /// The stamps of the last `apply`, or series.
+    fn interval(&self) -> Interval {
+        Interval { from: self.before.snapshot.stamp(), to: self.main.catalog.stamp }
     }
 
-    fn transact(&mut self, views: &Views, changes: Vec<Change>) -> Result<Vec<Tally>, Error> {
+    /// Lets the reader see `stamp`, whose changes take about `bytes`.
+    fn show(&mut self, stamp: u64, bytes: u64) {
+        self.reader.snapshot.hold = self.main.catalog.common.stamps.hold(stamp, bytes);
+    }
+
+    fn transact(
+        &mut self,
+        views: &Views,
+        transactions: Vec<Vec<Change>>,
+    ) -> Result<Vec<Applied>, Error> {
         self.guard(|this| {
-            this.begin(changes.iter().map(Change::rows).sum())?;
-            let lists = resolve(&this.snapshot, views, changes)?;
-            let relations: Vec<_> = lists.keys().copied().collect();
-            let lists = lists.into_iter().map(|(id, list)| (Arc::clone(views.stored(id)), list));
-            let (catalog, touched) = (&this.main.catalog, &mut this.touched);
+            let (lists, relations) = this.begin(views, transactions)?;
+            let (interval, catalog, touched) =
+                (this.interval(), &this.main.catalog, &mut this.touched);
             let control = catalog.control(None);
             let evaluated = catalog
-                .assign_all(lists.collect(), touched, &mut this.assigned, &control)
-                .and_then(|()| catalog.propagate(touched, None, &control));
+                .assign((interval.from, lists), touched, &mut this.assigned, &control)
+                .and_then(|()| catalog.propagate(interval.from, touched, None, &control));
             if let Err(error) = evaluated {
                 return this.take_back().and(Err(error));
             }
-            this.show(this.touched.bytes());
-            Ok(relations.into_iter().filter_map(|id| Tally::of(id, views.stored(id))).collect())
+            let bytes = this.touched.bytes(interval) / relations.len().max(1) as u64;
+            let is_reached =
+                |&id: &RelationId| views.relation(id).visible.has_run_after(interval.from);
+            let reached: Arc<[_]> = (0..views.0.relations.len()).filter(is_reached).collect();
+            let applied =
+                relations.into_iter().zip(interval.from + 1..).map(|(assigned, stamp)| {
+                    let before = this.reader.snapshot();
+                    this.show(stamp, bytes);
+                    let mut applied = Applied {
+                        before,
+                        after: this.reader.snapshot(),
+                        stored: Vec::new(),
+                        reached: Arc::clone(&reached),
+                    };
+                    applied.stored = assigned
+                        .into_iter()
+                        .filter_map(|id| applied.tally(id, views.stored(id)))
+                        .collect();
+                    applied
+                });
+            Ok(applied.collect())
         })
+    }
+
+    /// What the last `apply` did.
+    fn last(&self) -> Applied {
+        let (stored, reached) = Default::default();
+        Applied { before: self.before.snapshot(), after: self.reader.snapshot(), stored, reached }
     }
 
     /// Takes the last `apply` back. No [`Follower`] may have seen it.
@@ -181,7 +234,8 @@ impl<'a> Writer<'a> {
     }
 
     fn take_back(&mut self) -> Result<(), Error> {
-        let (bytes, assigned) = (self.touched.bytes(), std::mem::take(&mut self.assigned));
+        let (bytes, assigned) =
+            (self.touched.bytes(self.interval()), std::mem::take(&mut self.assigned));
         let outgrown = std::mem::take(&mut self.touched.outgrown);
         let undone =
             self.main.catalog.take_back(&mut self.touched, &assigned, &self.before.snapshot);
@@ -190,7 +244,7 @@ impl<'a> Writer<'a> {
         })?;
         self.touched.outgrown = outgrown;
         self.frozen.drain(..).for_each(|tables| tables.is_frozen.store(false, SeqCst));
-        self.show(bytes);
+        self.show(self.main.catalog.stamp, 2 * bytes);
         self.before = self.reader.clone();
         Ok(())
     }
@@ -207,13 +261,11 @@ impl<'a> Writer<'a> {
         (follower, views): (&mut Follower, &Views),
         changes: Vec<Change>,
         cancel: &Cancel,
-    ) -> Result<(), Error> {
+    ) -> Result<Applied, Error> {
         self.guard(|this| {
-            this.begin(0)?;
-            let lists = resolve(&this.snapshot, views, changes)?.into_iter();
-            let lists = lists.map(|(id, list)| (Arc::clone(views.stored(id)), list)).collect();
-            this.show(0);
-            this.advance(follower, lists, cancel).map(drop)
+            let (lists, _) = this.begin(views, vec![changes])?;
+            this.show(this.main.catalog.stamp, 0);
+            this.advance(follower, lists, cancel).map(|_| this.last())
         })
     }
 
@@ -226,9 +278,9 @@ impl<'a> Writer<'a> {
         let (Maintained { catalog, replanner }, mut touched) =
             (&mut follower.0, Touched::default());
         (catalog.stamp, catalog.version) = (self.main.catalog.stamp, self.main.catalog.version);
-        let control = catalog.control(Some(cancel));
-        catalog.assign_all(lists, &mut touched, &mut Vec::new(), &control)?;
-        catalog.propagate(&mut touched, None, &control)?;
+        let (control, since) = (catalog.control(Some(cancel)), self.interval().from);
+        catalog.assign((since, lists), &mut touched, &mut Vec::new(), &control)?;
+        catalog.propagate(since, &mut touched, None, &control)?;
         let has_changed = !touched.tables.is_empty();
         self.touched.tables.append(&mut touched.tables);
         if replanner.is_busy() || !touched.outgrown.is_empty() {
@@ -241,30 +293,16 @@ impl<'a> Writer<'a> {
 
     /// What the last `apply` did to a base relation's stored facts: this is what to persist.
     pub fn stored_delta(&self, views: &Views, relation: RelationId) -> Result<Delta, Error> {
-        self.snapshot.changes(views.stored(relation), None)
+        self.last().stored_delta(views, relation)
     }
 
     /// The relations of `views`, of any role, whose rows the last `apply` changed.
     pub fn changed(&self, views: &Views) -> Vec<Tally> {
-        let tally = |(relation, placed): (RelationId, &PlacedRelation)| {
-            let Some(classes) = &placed.classes else {
-                return Tally::of(relation, &placed.visible);
-            };
-            // A failure breaks the engine, and the next call reports that.
-            let Delta { inserted, retracted } = classes.changes(&self.snapshot, None).ok()?;
-            let [inserted, retracted] = [inserted, retracted].map(|rows| rows.len() as u64);
-            (inserted + retracted > 0).then_some(Tally { relation, inserted, retracted })
-        };
-        views.0.relations.iter().enumerate().filter_map(tally).collect()
-    }
-
-    /// What the last `apply` added to [`Reader::failures_from`].
-    pub fn new_failures(&self, views: &Views, first_file: u32) -> Result<Vec<RuleFailure>, Error> {
-        self.read_failures(views, first_file, Part::Gained(None))
+        self.last().changed(views)
     }
 
     pub fn delta(&self, views: &Views, relation: RelationId) -> Result<Delta, Error> {
-        self.changes(views, relation, None)
+        self.last().delta(views, relation)
     }
 
     /// From `old` before this writer's last `apply`, if any, to `new` now. The arities are equal.

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use parking_lot::{Mutex, RwLock};
 use tidelog_lang::plan::{Index, Policy, TableId, TableSpec, Upkeep};
 
-use super::Router;
+use super::{Interval, Router};
 use crate::arrangement::{Arrangement, BARE, COUNTED, Changes, Meter, Stamp, TIMED, net};
 use crate::reduce::Reducer;
 
@@ -14,8 +14,8 @@ pub(crate) struct Table {
     pub spec: TableSpec,
     pub primary: Arc<Arrangement>,
     pub indexes: RwLock<Vec<Arc<Arrangement>>>,
-    /// For each shard, what the current version did to it.
-    changes: Box<[RwLock<Option<Changes>>]>,
+    /// For each shard, what the jobs that are not yet settled did to it, in order.
+    changes: Box<[RwLock<Vec<(Interval, Changes)>>]>,
     /// One for each shard.
     pub reducers: Box<[Mutex<Reducer>]>,
     /// By origin, the work of the component that this table is the first member of.
@@ -80,22 +80,28 @@ impl Table {
         self.indexes.write().extract_if(.., |built| is(built, index)).next()
     }
 
-    /// What the stamps after `from`, and up to `to`, did to a shard.
-    pub(crate) fn changes_between(&self, shard: usize, from: Stamp, to: Stamp) -> Changes {
-        let batches = self.primary.histories[shard].lock().between(from, to);
-        Changes::consolidate(self.primary.shape, [net(self.primary.shape, &batches)].iter(), false)
+    /// What `interval` did to a shard, if anything.
+    pub(crate) fn changes(&self, shard: usize, interval: Interval) -> Option<Changes> {
+        let kept = self.changes[shard].read();
+        let position = kept.partition_point(|(own, _)| own.to < interval.to);
+        if let Some((_, changes)) = kept.get(position).filter(|(own, _)| *own == interval) {
+            return Some(changes.clone());
+        }
+        drop(kept);
+        let (batches, shape) = (
+            self.primary.histories[shard].lock().between(interval.from, interval.to),
+            self.primary.shape,
+        );
+        (!batches.is_empty())
+            .then(|| Changes::consolidate(shape, [net(shape, &batches)].iter(), false))
     }
 
-    pub(crate) fn changes(&self, shard: usize) -> Option<Changes> {
-        self.changes[shard].read().clone()
-    }
-
-    pub(crate) fn set_changes(&self, shard: usize, changes: Changes) {
-        *self.changes[shard].write() = Some(changes);
+    pub(crate) fn keep_changes(&self, shard: usize, interval: Interval, changes: Changes) {
+        self.changes[shard].write().push((interval, changes));
     }
 
     fn forget_changes(&self) {
-        self.changes.iter().for_each(|changes| *changes.write() = None);
+        self.changes.iter().for_each(|changes| changes.write().clear());
     }
 
     /// Forgets the transaction, which has this stamp.
@@ -112,15 +118,19 @@ impl Table {
         holding.chain([&self.primary]).cloned().collect()
     }
 
-    /// Takes back what a stopped job did to its rows at `stamp`. Unless it holds stored facts, it cannot
+    /// Takes back what `interval`, which was stopped, did to its rows. Unless it holds stored facts, it cannot
     /// be maintained until it has [adopted](Self::adopt) new counts.
-    pub(crate) fn revert(&self, stamp: Stamp, router: &Router) {
+    pub(crate) fn revert(&self, interval: Interval, router: &Router) {
         self.forget_changes();
         for reducer in &self.reducers {
             let empty = Reducer::new(&self.spec.policy, &self.primary, true, &router.dictionary);
             let _void = std::mem::replace(&mut *reducer.lock(), empty);
         }
-        self.indexes.read().iter().chain([&self.primary]).for_each(|index| index.revert(stamp));
+        self.indexes
+            .read()
+            .iter()
+            .chain([&self.primary])
+            .for_each(|index| index.revert(interval.from, interval.to));
     }
 
     /// Exchanges all that it knows of its rows' derivations with a table that has the same rows.

@@ -5,13 +5,13 @@ use tidelog_lang::Value;
 use tidelog_lang::plan::{Index, Plan, TableId, TableSpec, Upkeep};
 
 use crate::arrangement::Stamp;
-use crate::job::{Seeds, Stop, Timing};
+use crate::job::{Interval, Seeds, Stop, Timing};
 use crate::rows::Flat;
 
 /// A plan is named after its first member.
 pub(crate) type PlanId = TableId;
 
-/// See [`Interval::branch`](crate::job::Interval::branch).
+/// See [`Setting::Branch`](crate::job::Setting::Branch).
 pub(crate) type BranchId = TableId;
 
 /// A change to what a process holds.
@@ -37,7 +37,7 @@ pub(crate) enum Edit {
     /// Forgets what the last transaction, which has this stamp, did to a table.
     Settle(TableId, Stamp),
     /// See [`Table::revert`](crate::job::Table::revert).
-    Revert(TableId, Stamp),
+    Revert(TableId, Interval),
     /// See [`Table::adopt`](crate::job::Table::adopt).
     Adopt {
         table: TableId,
@@ -86,7 +86,7 @@ impl Size {
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Outcome {
-    /// For each member.
+    /// For each job and member, what it gained and lost. None if one was stopped.
     pub sizes: Vec<Size>,
     pub stop: Option<Stop>,
 }
@@ -112,9 +112,9 @@ pub(crate) enum Part {
     /// One row, of how many rows have the key, as a small integer. In a hashed arrangement, how many
     /// have it now.
     Count,
-    /// Since this stamp, or else by the transaction that is not yet settled.
-    Gained(Option<Stamp>),
-    Lost(Option<Stamp>),
+    /// Since this stamp.
+    Gained(Stamp),
+    Lost(Stamp),
 }
 
 /// Rows, with the values that their words stand for.

@@ -22,7 +22,7 @@ use timely::worker::{Config, Worker};
 use super::command::Run;
 use crate::STACK_BYTES;
 use crate::job::{Handover, Job, Linked, WorkerJob};
-use crate::operators::Block;
+use crate::operators::{Block, FUEL};
 use crate::render::Dataflow;
 
 /// The pools of a process. The first is for transactions.
@@ -90,7 +90,7 @@ impl Lanes {
         fault: &Fault,
     ) -> Option<MutexGuard<'_, Option<Pool>>> {
         let (first, others) = self.pools.split_first()?;
-        if run.timing.interval.is_none() {
+        if run.timing.branch().is_none() {
             return Some(first.lock());
         }
         let mut pool = others.iter().find_map(Mutex::try_lock)?;
@@ -100,28 +100,74 @@ impl Lanes {
         Some(pool)
     }
 
-    /// Moves a recursion between the lanes as its rounds grow and shrink. Gives the job's output.
-    pub(super) fn run(&self, job: &Arc<Job>, run: &Run, pool: usize, fault: &Fault) -> Vec<Block> {
-        let (shards, version) = (job.router.local.clone(), run.timing.version);
-        let part = |resumed, handover| WorkerJob {
-            job: Arc::clone(job),
-            shards: shards.clone(),
-            version,
-            resumed,
-            handover,
-        };
+    /// Runs jobs of one plan in order, and gives the output of each, or of none if one is stopped.
+    pub(super) fn run_all(
+        &self,
+        jobs: &[(Arc<Job>, &Run)],
+        pool: usize,
+        fault: &Fault,
+    ) -> Vec<Vec<Block>> {
+        let mut outputs = Vec::with_capacity(jobs.len());
+        while let rest @ [(job, run), ..] = &jobs[outputs.len()..] {
+            let few = self.parallel_from.map_or(0, |least| least.min(FUEL) as u64);
+            let small = rest.iter().take_while(|(_, run)| run.rows < few).count();
+            if small < 2 {
+                outputs.push(self.run(job, run, (pool, false), fault));
+                job.conclude();
+            } else {
+                let parts =
+                    rest[..small].iter().map(|(job, run)| part(job, run, false, self.handover()));
+                let parts: Vec<_> = parts.collect();
+                outputs.extend(on_this_thread(fault, |lane| lane.run_series(&parts, fault)));
+                let (job, run) = &jobs[outputs.len() - 1];
+                if job.is_interrupted() {
+                    let more = job.resume().then(|| self.run(job, run, (pool, true), fault));
+                    outputs
+                        .last_mut()
+                        .into_iter()
+                        .zip(more)
+                        .for_each(|(output, more)| output.extend(more));
+                    job.conclude();
+                }
+            }
+            if job.control.is_stopped() || fault.get().is_some() {
+                return Vec::new();
+            }
+        }
+        outputs
+    }
+
+    /// When the calling thread gives a recursion to a pool.
+    fn handover(&self) -> Handover {
+        self.parallel_from
+            .filter(|_| !self.pools.is_empty())
+            .map_or(Handover::Never, Handover::Above)
+    }
+
+    /// Moves a recursion between the lanes as its rounds grow and shrink. Gives the job's output. It is
+    /// `resumed` if the calling thread has handed it over.
+    fn run(
+        &self,
+        job: &Arc<Job>,
+        run: &Run,
+        (pool, mut resumed): (usize, bool),
+        fault: &Fault,
+    ) -> Vec<Block> {
+        let part = |resumed, handover| part(job, run, resumed, handover);
         let Some(least) = self.parallel_from else {
             let pool = self.pools[pool].lock();
             return pool.iter().flat_map(|pool| pool.run(&part(false, Handover::Never))).collect();
         };
-        let (mut output, mut resumed, mut is_large) = (Vec::new(), false, run.rows >= least as u64);
+        let (mut output, mut is_large) = (Vec::new(), resumed || run.rows >= least as u64);
         loop {
-            let pool = is_large.then(|| self.free_pool(run, shards.len(), fault)).flatten();
+            let pool =
+                is_large.then(|| self.free_pool(run, job.router.local.len(), fault)).flatten();
             let pool = pool.as_deref().and_then(Option::as_ref);
             output.extend(match pool {
                 Some(pool) => pool.run(&part(resumed, Handover::Below(least / 16))),
-                None if self.pools.is_empty() => run_here(part(resumed, Handover::Never), fault),
-                None => run_here(part(resumed, Handover::Above(least)), fault),
+                None => {
+                    on_this_thread(fault, |lane| lane.run(part(resumed, self.handover()), fault))
+                }
             });
             if !job.resume() || fault.get().is_some() {
                 return output;
@@ -129,6 +175,11 @@ impl Lanes {
             (is_large, resumed) = (pool.is_none(), true);
         }
     }
+}
+
+fn part(job: &Arc<Job>, run: &Run, resumed: bool, handover: Handover) -> WorkerJob {
+    let (shards, version) = (job.router.local.clone(), run.timing.version);
+    WorkerJob { job: Arc::clone(job), shards, version, resumed, handover }
 }
 
 /// A timely worker, with the dataflows that it has rendered so far.
@@ -146,7 +197,21 @@ impl Lane {
     }
 
     fn run(&mut self, part: WorkerJob, fault: &Fault) -> Vec<Block> {
-        let plan = &part.job.plan;
+        let (dataflow, step) = self.dataflow(&part.job.plan, fault);
+        dataflow.run(part, step)
+    }
+
+    fn run_series(&mut self, parts: &[WorkerJob], fault: &Fault) -> Vec<Vec<Block>> {
+        let (dataflow, step) = self.dataflow(&parts[0].job.plan, fault);
+        dataflow.run_series(parts, step)
+    }
+
+    /// The dataflow of `plan`, and what steps it.
+    fn dataflow<'a>(
+        &'a mut self,
+        plan: &Arc<Linked>,
+        fault: &'a Fault,
+    ) -> (&'a mut Dataflow, impl FnMut(bool) -> bool + use<'a>) {
         let address = Arc::as_ptr(plan) as usize;
         if !self.dataflows.contains_key(&address) && self.dataflows.len() >= 2 * self.swept {
             for (_, (_, dataflow)) in
@@ -158,27 +223,23 @@ impl Lane {
         }
         let render = || (Arc::downgrade(plan), Dataflow::new(&mut self.worker, plan));
         let (_, dataflow) = self.dataflows.entry(address).or_insert_with(render);
-        dataflow.run(part, |may_wait| {
+        let worker = &mut self.worker;
+        (dataflow, move |may_wait| {
             let is_sound = fault.get().is_none();
             if is_sound {
-                self.worker.step_or_park(Some(if may_wait {
-                    FAULT_INTERVAL
-                } else {
-                    Duration::ZERO
-                }));
+                worker.step_or_park(Some(if may_wait { FAULT_INTERVAL } else { Duration::ZERO }));
             }
             is_sound
         })
     }
 }
 
-/// Runs a job on this thread, and gives its output.
-fn run_here(part: WorkerJob, fault: &Fault) -> Vec<Block> {
+fn on_this_thread<T>(fault: &Fault, work: impl FnOnce(&mut Lane) -> T) -> T {
     thread_local!(static LANE: Cell<Option<Lane>> = const { Cell::new(None) });
     let alone =
         || Lane::new(Worker::new(Config::default(), Allocator::Thread(Thread::default()), None));
     let mut lane = LANE.take().unwrap_or_else(alone);
-    let output = lane.run(part, fault);
+    let output = work(&mut lane);
     // A lane that was interrupted still holds part of the job.
     if fault.get().is_none() {
         LANE.set(Some(lane));

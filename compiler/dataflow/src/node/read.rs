@@ -7,6 +7,7 @@ use tidelog_lang::plan::{Order, TableId};
 
 use super::{Cost, Node, Part, Read, Usage};
 use crate::arrangement::{Arrangement, Meter, Selection};
+use crate::job::Interval;
 use crate::rows::word::from_integer;
 use crate::rows::{Dictionary, Flat, Word};
 
@@ -105,8 +106,7 @@ impl Node {
                 }
                 (_, Some(sorted)) => sorted.take(read.most).for_each(take),
                 (Part::Gained(since) | Part::Lost(since), _) => {
-                    let between = |since| table.changes_between(shard, since, read.stamp);
-                    let changes = since.map(between).or_else(|| table.changes(shard));
+                    let changes = table.changes(shard, Interval { from: since, to: read.stamp });
                     let gained = matches!(read.part, Part::Gained(_));
                     changes
                         .iter()

@@ -8,10 +8,9 @@ use tidelog_lang::plan::Source;
 use super::FUEL;
 use super::block::{Block, Outbox, Port};
 use crate::arrangement::{
-    Arrangement, BARE, Changes, NEVER, SLICE, Scan, Selection, extend, net, presence, round_in,
-    specialise,
+    Arrangement, BARE, NEVER, SLICE, Scan, Selection, extend, net, presence, round_in, specialise,
 };
-use crate::job::{Job, Table, Work, WorkerJob};
+use crate::job::{Job, Work, WorkerJob};
 use crate::rows::{Flat, Word};
 
 /// Calls `send` with one worker's part of a job's input, some blocks at a time, for as long as it says
@@ -69,7 +68,7 @@ impl<F: FnMut(&mut Vec<Block>) -> bool> Input<'_, F> {
             let block = |width, updates| Block::new(Port::Seed(index), shard, width, updates);
             match (plan.plan.seeds[seed].source, &plan.sources[seed]) {
                 (Source::Changes(_), Some(table)) => {
-                    if let Some(changes) = changes(self.job, table, shard) {
+                    if let Some(changes) = table.changes(shard, self.job.interval) {
                         self.push(block(table.spec.arity, changes.updates))?;
                     }
                 }
@@ -103,10 +102,10 @@ impl<F: FnMut(&mut Vec<Block>) -> bool> Input<'_, F> {
             });
             self.added(updates.len() / (width + 2))
         };
-        let Some(interval) = job.interval_of(primary).filter(|_| !job.first) else {
+        if job.first {
             return scan(job, primary, shard, true, |updates| take(&updates));
-        };
-        let batches = primary.histories[shard].lock().between(interval.from, interval.to);
+        }
+        let batches = primary.histories[shard].lock().between(job.interval.from, job.interval.to);
         net(primary.shape, &batches).chunks(FUEL * (width + 2)).try_for_each(take)
     }
 
@@ -123,14 +122,6 @@ impl<F: FnMut(&mut Vec<Block>) -> bool> Input<'_, F> {
     }
 }
 
-/// What the job is to join of a lower table's changes.
-fn changes(job: &Job, table: &Table, shard: usize) -> Option<Changes> {
-    match job.interval_of(&table.primary) {
-        Some(interval) => Some(table.changes_between(shard, interval.from, interval.to)),
-        None => table.changes(shard),
-    }
-}
-
 /// Calls `take` with insertions of a shard's rows, some at a time and with no lock held. With `timed`
 /// the rows keep their rounds.
 fn scan(
@@ -141,17 +132,17 @@ fn scan(
     mut take: impl FnMut(Vec<Word>) -> Option<()>,
 ) -> Option<()> {
     let (shape, arity) = (arrangement.shape, arrangement.shape.arity());
-    let Some(interval) = job.interval_of(arrangement) else {
+    if !job.is_ahead(arrangement) {
         let mut scan = Scan::new(shape, None);
         while !scan.is_over() {
             take(next_insertions(arrangement, shard, &mut scan, timed))?;
         }
         return Some(());
-    };
+    }
     let mut rows = Flat::new(arity + usize::from(timed));
     let all = Selection { prefix: None, passes: |_: &_, _: &_| true, most: usize::MAX };
     arrangement
-        .at(shard, interval.to)
+        .at(shard, job.interval.to)
         .select(shape, all, &mut rows, &|| job.control.may_go_on())?;
     (0..rows.len).step_by(FUEL).try_for_each(|start| {
         let mut updates = Vec::with_capacity(FUEL.min(rows.len) * (arity + 2));

@@ -69,14 +69,14 @@ impl Pass<'_> {
         let moment = self.moment(is_gain(&updates[..width + 2]));
         let arrangement = linked.arrangement();
         let (shape, shard) = (arrangement.shape, job.view(arrangement, self.shard));
-        match job.interval_of(arrangement) {
-            None => self.look_up(shape, shard.state(shape, moment), probe, (updates, slice)),
-            Some(interval) => {
-                let past = arrangement.at(self.shard, interval.to);
-                let state = PastState::new(shape, past, &shard.journal, moment);
-                self.look_up(shape, state, probe, (updates, slice))
-            }
+        let whole = probe.whole && !matches!(probe.lookup, Lookup::Size(_));
+        specialise!(shape, shard.rows.prefetch_first(shape, slice, width + 2, whole));
+        if !job.is_ahead(arrangement) {
+            return self.look_up(shape, shard.state(shape, moment), probe, (updates, slice));
         }
+        let state =
+            PastState::new(shape, job.past(arrangement, self.shard), &shard.journal, moment);
+        self.look_up(shape, state, probe, (updates, slice))
     }
 
     /// As [`Self::run`]. A join takes some of `updates`, and any other lookup all of `slice`.

@@ -20,7 +20,9 @@ use std::collections::BTreeMap;
 
 use parking_lot::RwLockWriteGuard;
 
-use crate::arrangement::{BARE, COUNTED, NEVER, Round, SLICE, Shape, Shard, Support, extend};
+use crate::arrangement::{
+    BARE, COUNTED, NEVER, Round, SLICE, Shape, Shard, Support, extend, specialise,
+};
 use crate::rows::Word;
 
 /// For each round and member, updates whose rows must be decided then.
@@ -78,6 +80,19 @@ impl Counter<'_> {
             self.unlocked(|| ());
         }
         self.steps += rows;
+    }
+
+    /// Grows the part of the agenda that `updates` are likely to go to, if that is slow, while readers go on.
+    pub(crate) fn make_room(&mut self, updates: &[Word]) {
+        let rounds = &updates[self.shape.arity()..][..2];
+        let place = (self.next_round(rounds[0].min(rounds[1])), self.member);
+        let is_full = |due: &&mut Vec<Word>| {
+            due.len() > 16 * SLICE && due.capacity() - due.len() < updates.len()
+        };
+        if let Some(mut due) = self.agenda.get_mut(&place).filter(is_full).map(std::mem::take) {
+            self.unlocked(|| due.reserve(updates.len()));
+            self.agenda.insert(place, due);
+        }
     }
 
     /// The first round after `round` in which the member changes.
@@ -234,21 +249,39 @@ impl Counter<'_> {
 
     /// Decides the rows of `due`, which have no rivals.
     pub(crate) fn decide(&mut self, round: Round, due: &[Word]) {
-        for row in due.chunks_exact(self.shape.arity() + 2) {
-            self.step(1);
-            let Some((present, first)) = self.rounds(row) else { continue };
-            if first == round && present > round {
-                self.shift(row, round);
-            } else if first != round && (present == round || present == NEVER) {
-                if present == round {
-                    self.shift(row, NEVER);
+        let shape = self.shape;
+        for slice in due.chunks(SLICE * (shape.arity() + 2)) {
+            self.step(slice.len() / (shape.arity() + 2));
+            specialise!(
+                shape,
+                for row in slice.chunks_exact(shape.arity() + 2) {
+                    self.decide_row(shape, round, row);
                 }
-                if first == NEVER {
-                    self.forget(row);
-                } else {
-                    self.schedule(first, row);
-                }
-            }
+            );
+        }
+    }
+
+    #[inline(always)]
+    fn decide_row(&mut self, shape: Shape, round: Round, row: &[Word]) {
+        let Shard { rows, support, present, .. } = &mut *self.shard;
+        let Some(meta) = rows.get_mut(shape, row) else { return };
+        let from = meta[0];
+        let first =
+            support.first(&meta[1..]).map_or(NEVER, |stage| stage * self.levels + self.level);
+        let to = match first == round {
+            true if from > round => round,
+            false if from == round || from == NEVER => NEVER,
+            _ => return,
+        };
+        if from != to {
+            meta[0] = to;
+            *present = *present + u64::from(from == NEVER) - u64::from(to == NEVER);
+            extend(&mut self.moves, &row[..shape.arity()], [from, to]);
+        }
+        if first != NEVER && to == NEVER {
+            self.schedule(first, row);
+        } else if first == NEVER && Support::is_empty(&meta[1..]) {
+            rows.remove(shape, row);
         }
     }
 }

@@ -16,12 +16,21 @@ use timely::progress::operate::FrontierInterest;
 use timely::scheduling::Activator;
 
 use super::batch::{Batch, ByShard};
+use super::series::Series;
 use crate::arrangement::{NEVER, Round};
 use crate::job::{Epoch, WorkerJob};
 use crate::operators::{Block, Due, Operator, Port};
 
-/// The job in hand: the plan, the limits and the shards that operators work with.
-pub(super) type Context = Rc<RefCell<Option<WorkerJob>>>;
+/// The work in hand: the plan, the limits and the shards that operators work with.
+pub(super) type Context = Rc<RefCell<InHand>>;
+
+#[derive(Default)]
+pub(super) enum InHand {
+    #[default]
+    Nothing,
+    Job(WorkerJob),
+    Series(Series),
+}
 
 /// Runs `operator` on each block at the worker that owns its shard. A second output, if there is one,
 /// gets the blocks that leave the dataflow.
@@ -51,11 +60,17 @@ pub(super) fn drive<'scope, T: Time, const N: usize>(
         awaited: 0,
     };
     builder.build(move |_| {
-        move |frontiers| {
-            if let Some(part) = &*context.borrow() {
+        move |frontiers| match &mut *context.borrow_mut() {
+            InHand::Nothing => {}
+            InHand::Job(part) => {
                 input.for_each(|message, batch| driver.receive(part, &message, batch));
                 driver.work(part, &frontiers[0]);
             }
+            InHand::Series(series) => input.for_each(|message, batch| {
+                let output = series.run_next(&mut *driver.operator, std::mem::take(&mut batch.0));
+                let capability = message.delayed(message.stamp().expect_singleton(), N - 1);
+                driver.outputs[N - 1].activate().give(&capability, &mut Batch(output));
+            }),
         }
     });
     let mut collections = streams.into_iter().map(AsCollection::as_collection);

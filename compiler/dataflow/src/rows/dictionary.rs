@@ -9,10 +9,13 @@ use hashbrown::HashTable;
 use parking_lot::Mutex;
 use tidelog_lang::Value;
 
-use super::numbers::{NUMBER_BYTES, Number, Numbers, Waiting};
-use super::word::{self, FIRST_ENTRY, FIRST_NUMBER, STRIPES};
+use super::numbers::{self, NUMBER_BYTES, Number, Numbers, Waiting};
+use super::word::{self, FIRST_ENTRY, FIRST_NUMBER};
 use super::{Flat, Word};
 
+/// The parts that are locked apart. A word's lowest bits name its own. Readers wait while one grows or is
+/// swept, so they are many and small.
+const STRIPES: usize = 512;
 /// The epoch of an entry that is on the free list.
 const FREE: u32 = u32::MAX;
 /// What an entry costs beside its value's own bytes.
@@ -227,6 +230,21 @@ impl Dictionary {
         self.number(word).map_or_else(|| self.entry(word, |entry| entry.value.clone()), Value::from)
     }
 
+    /// Starts to fetch the values of `words` into the cache. Decoding takes a lock, so its misses would not
+    /// overlap.
+    pub(super) fn prefetch(&self, words: &[Word]) {
+        let entries = || words.iter().filter(|word| (FIRST_ENTRY..FIRST_NUMBER).contains(word));
+        entries().for_each(|&word| self.entry(word, |entry| word::prefetch(entry)));
+        for &word in entries() {
+            self.entry(word, |entry| {
+                if let Value::Str(text) = &entry.value {
+                    // Its reference counts come before it.
+                    word::prefetch(text.as_ptr().wrapping_sub(2 * size_of::<usize>()));
+                }
+            });
+        }
+    }
+
     /// The value of `word` if it is a float or a signed integer. This takes no lock.
     #[inline(always)]
     pub(crate) fn number(&self, word: Word) -> Option<Number> {
@@ -310,7 +328,8 @@ impl Dictionary {
         let Collection { oldest, numbers, snapshots } = collection;
         let longest = self.stripes.iter().map(|stripe| stripe.lock().entries.len()).max();
         let mut marks = Marks(
-            [longest.unwrap_or(0), numbers].map(|positions| vec![0; positions * STRIPES / 64]),
+            [longest.unwrap_or(0) * STRIPES, numbers * numbers::STRIPES]
+                .map(|words| vec![0; words / 64]),
         );
         snapshots.into_iter().for_each(|rows| marks.mark(&rows.words));
         mark(&mut marks);

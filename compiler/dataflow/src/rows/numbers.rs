@@ -6,8 +6,10 @@ use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use parking_lot::Mutex;
 use tidelog_lang::{Float, Value};
 
-use super::word::{FIRST_NUMBER, STRIPES, Word, from_integer, prefetch};
+use super::word::{FIRST_NUMBER, Word, from_integer, prefetch};
 
+/// The parts that are locked apart. A word's lowest bits name its own.
+pub(super) const STRIPES: usize = 64;
 /// About what a number costs.
 pub(super) const NUMBER_BYTES: u64 = 20;
 /// The cells that are allocated together.

@@ -6,8 +6,11 @@ use std::sync::Arc;
 use hashbrown::HashMap;
 use tidelog_lang::{Row, Value};
 
-use super::word::FIRST_ENTRY;
+use super::word::{EMPTY, FIRST_ENTRY};
 use super::{Dictionary, Flat, Pairs, Word};
+
+/// How many rows' values are fetched into the cache together.
+const PREFETCHED: usize = 32;
 
 /// A snapshot of rows, in no order, at 4 bytes a cell. Clones are cheap, and outlive the engine.
 #[derive(Clone)]
@@ -87,6 +90,34 @@ impl Rows {
         let pair = self.pairs.as_ref().map(|pairs| pairs.get(&self.rows.words, index));
         let words: &[Word] = if let Some(pair) = &pair { pair } else { self.rows.get(index) };
         row.extend(words.iter().map(|&word| self.dictionary.decode(word)));
+    }
+
+    /// Calls `visit` with each row, for as long as it says to go on. A value that a row has in common with the
+    /// one before is looked up once.
+    pub fn visit(&self, mut visit: impl FnMut(&[Value]) -> bool) {
+        let width = if self.pairs.is_some() { 2 } else { self.rows.width };
+        let (mut row, mut held) = (vec![Value::Nil; width], vec![EMPTY; width]);
+        let mut coming = Vec::new();
+        for index in 0..self.len() {
+            if index % PREFETCHED == 0 && self.pairs.is_none() {
+                let words =
+                    &self.rows.words[index * width..self.len().min(index + PREFETCHED) * width];
+                let is_new = |&at: &usize| at < width || words[at] != words[at - width];
+                coming.clear();
+                coming.extend((0..words.len()).filter(is_new).map(|at| words[at]));
+                self.dictionary.prefetch(&coming);
+            }
+            let pair = self.pairs.as_ref().map(|pairs| pairs.get(&self.rows.words, index));
+            let words: &[Word] = if let Some(pair) = &pair { pair } else { self.rows.get(index) };
+            for ((value, held), &word) in row.iter_mut().zip(&mut held).zip(words) {
+                if std::mem::replace(held, word) != word {
+                    *value = self.dictionary.decode(word);
+                }
+            }
+            if !visit(&row) {
+                return;
+            }
+        }
     }
 
     pub fn iter(&self) -> impl Iterator<Item = Row> + '_ {

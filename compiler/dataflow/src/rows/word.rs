@@ -11,8 +11,6 @@ pub(crate) const EMPTY: Word = 0;
 pub(crate) const FIRST_ENTRY: Word = 3 << 30;
 /// Words from here on stand for floats and larger integers, and those before for any other value.
 pub(super) const FIRST_NUMBER: Word = 7 << 29;
-/// The parts of the dictionary that have a lock each. An index names its stripe in its lowest bits.
-pub(super) const STRIPES: usize = 64;
 const ZERO: i64 = (1 << 29) + 1;
 
 #[inline(always)]

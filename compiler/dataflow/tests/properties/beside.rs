@@ -1,55 +1,16 @@
 //! Readers and branches while another thread commits: each sees its own version, and nothing else.
 
-use std::sync::Arc;
 use std::sync::mpsc::channel;
 
 use fastrand::Rng;
 use tidelog_dataflow::{
-    Branch, Cancel, Change, Config, Difference, Engine, Filter, Follower, Reader, Upkeep, Views,
+    Branch, Cancel, Config, Difference, Engine, Filter, Follower, Upkeep, Views,
 };
-use tidelog_lang::reference::Model;
-use tidelog_lang::{Keep, Program, Role};
-use tidelog_testkit::{Edit, Generator, Oracle, Transcript, seeds};
 
-use crate::case::Prepared;
-use crate::{compare, config, on_large_stack, orders, two_processes};
-
-/// The transactions of a case. The last two come after the branch has caught up.
-const VERSIONS: usize = 6;
-
-/// A program, and what it holds at each version.
-struct Story {
-    transactions: Vec<Vec<Edit>>,
-    oracles: Vec<Oracle>,
-    models: Vec<Model>,
-}
+use crate::story::{Story, VERSIONS, ordered_programs, random_programs};
+use crate::{compare, config, two_processes};
 
 impl Story {
-    fn new(first: Oracle, mut transaction: impl FnMut(&Oracle) -> Vec<Edit>) -> Self {
-        let (mut transactions, mut oracles) = (Vec::new(), vec![first]);
-        for version in 0..VERSIONS {
-            let mut oracle = oracles[version].clone();
-            transactions.push(transaction(&oracle));
-            oracle.apply(&transactions[version]);
-            oracles.push(oracle);
-        }
-        Self { transactions, models: oracles.iter().map(Oracle::model).collect(), oracles }
-    }
-
-    fn changes(&self, version: usize) -> Vec<Change> {
-        let change = |edit: &Edit| {
-            let make = if edit.insert { Change::Insert } else { Change::Retract };
-            make(self.oracles[0].program.find(&edit.relation).unwrap(), edit.row.clone())
-        };
-        self.transactions[version - 1].iter().map(change).collect()
-    }
-
-    fn expected(&self, reader: &Reader, views: &Views) -> Prepared {
-        let version = reader.version() as usize;
-        let (oracle, model) = (self.oracles[version].clone(), self.models[version].clone());
-        Prepared { views: views.clone(), model, oracle }
-    }
-
     /// Makes `version`, after a dry run of another transaction.
     fn commit(
         &self,
@@ -68,27 +29,12 @@ impl Story {
     }
 }
 
-fn without_rules(program: &Program) -> Arc<Program> {
-    let mut program = Program { rules: Vec::new(), ..program.clone() };
-    for relation in &mut program.relations {
-        (relation.keep, relation.facts) = (Keep::All, Vec::new());
-        if relation.role != Role::Base {
-            relation.role = Role::Hidden;
-        }
-    }
-    Arc::new(program)
-}
-
-/// A branch evaluates the program a second time, from the stored facts, and indexes the first.
+/// A branch evaluates the program a second time, from the stored facts, and indexes the first. The last two
+/// transactions come after it has caught up.
 fn play(story: &Story, config: Config, rng: &mut Rng) {
     let (engine, cancel, program) =
         (Engine::start(config).unwrap(), Cancel::default(), &story.oracles[0].program);
-    let first = story.oracles[0].clone();
-    let live = Prepared::new(&engine, &mut engine.edit(), first, Upkeep::Maintained, true).views;
-    let bases = engine
-        .edit()
-        .prepare(&without_rules(program), vec![], Upkeep::Maintained, &cancel)
-        .unwrap();
+    let (live, bases) = story.prepare(&engine);
     let (made, versions) = channel();
     let oldest = engine.read();
     let mut branch = Branch::new(&oldest, &[&bases]).unwrap();
@@ -160,46 +106,22 @@ fn play(story: &Story, config: Config, rng: &mut Rng) {
     }
 }
 
-fn random_programs(salt: u64, cases: u64, config: Config) {
-    on_large_stack(move || {
-        for seed in seeds(cases) {
-            let (mut rng, mut transcript) =
-                (Rng::with_seed(seed ^ salt << 56), Transcript::new(seed));
-            let mut generator = Generator::new(rng.u64(..));
-            transcript.note(generator.text());
-            let story = Story::new(Oracle::new(&generator.text()), |_| generator.transaction());
-            story.transactions.iter().for_each(|edits| transcript.note_edits(edits));
-            play(&story, config.clone(), &mut rng);
-        }
-    });
-}
-
 #[test]
 fn one_worker_serves_earlier_versions() {
-    random_programs(7, 30, config(1, None));
+    random_programs(7, 30, config(1, None), play);
 }
 
 #[test]
 fn three_workers_serve_earlier_versions() {
-    random_programs(8, 20, config(3, Some(3)));
+    random_programs(8, 20, config(3, Some(3)), play);
 }
 
 #[test]
 fn two_processes_serve_earlier_versions() {
-    random_programs(9, 8, two_processes());
+    random_programs(9, 8, two_processes(), play);
 }
 
 #[test]
 fn ordered_and_crowded_tables_serve_earlier_versions() {
-    on_large_stack(|| {
-        for seed in seeds(orders::CASES as u64) {
-            let (mut rng, mut transcript) = (Rng::with_seed(seed), Transcript::new(seed));
-            let (text, kind) = orders::program(seed, &mut rng);
-            transcript.note(&text);
-            let mut first = Oracle::new(&text);
-            first.apply(&orders::transaction(&first, kind, &mut rng));
-            let story = Story::new(first, |oracle| orders::transaction(oracle, kind, &mut rng));
-            play(&story, config(2, Some(64)), &mut rng);
-        }
-    });
+    ordered_programs(config(2, Some(64)), play);
 }

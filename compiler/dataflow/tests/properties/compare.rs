@@ -19,7 +19,7 @@ fn same<'a>(what: &str, name: &str, found: &Rows, expected: impl IntoIterator<It
     assert_eq!(found, expected, "{what} of {name}: the engine's, then the reference's");
 }
 
-fn same_delta(name: &str, delta: &Delta, before: &BTreeSet<Row>, after: &BTreeSet<Row>) {
+pub(crate) fn same_delta(name: &str, delta: &Delta, before: &BTreeSet<Row>, after: &BTreeSet<Row>) {
     let rows = &delta.inserted;
     for bound in
         rows.iter().nth(rows.len() / 2).into_iter().flat_map(|row| row.into_iter().enumerate())
@@ -35,7 +35,11 @@ fn same_delta(name: &str, delta: &Delta, before: &BTreeSet<Row>, after: &BTreeSe
     same("retractions", name, &delta.retracted, before.difference(after));
 }
 
-fn tally(relation: RelationId, before: &BTreeSet<Row>, after: &BTreeSet<Row>) -> Option<Tally> {
+pub(crate) fn tally(
+    relation: RelationId,
+    before: &BTreeSet<Row>,
+    after: &BTreeSet<Row>,
+) -> Option<Tally> {
     let (inserted, retracted) =
         (after.difference(before).count(), before.difference(after).count());
     (before != after).then_some(Tally {

@@ -10,7 +10,9 @@ mod history;
 mod orders;
 mod panics;
 mod proofs;
+mod series;
 mod shapes;
+mod story;
 mod widths;
 
 use std::net::TcpListener;

@@ -32,6 +32,9 @@ pub(super) struct Record {
     pub(super) source: Vec<SourceUpdate>,
 }
 
+/// A transaction's answer, and what it writes.
+pub(super) type Outcome = Result<(Committed, Option<Record>), ApiError>;
+
 /// A step of the engine, for the disk.
 struct Step {
     record: Option<Record>,
@@ -85,18 +88,24 @@ impl Persister {
         unsynced.or_else(|| self.store.receipt(id))
     }
 
-    /// Answers a transaction once `record`, and all before it, are durable.
-    pub(super) fn answer(
-        &self,
-        record: Option<Record>,
-        snapshot: Option<Arc<Snapshot>>,
-        (reply, answer): (Reply, Result<Committed, ApiError>),
-    ) {
-        if let Some(receipt) = record.as_ref().and_then(|record| record.receipt.clone()) {
-            self.receipts.lock().extend([receipt]);
+    /// Answers each transaction once its record, and all before it, are durable. `snapshot` is the state after
+    /// the last.
+    pub(super) fn answer(&self, outcomes: Vec<(Reply, Outcome)>, snapshot: Option<Arc<Snapshot>>) {
+        let step = |(reply, outcome): (Reply, Outcome)| {
+            let (answer, record) = match outcome {
+                Ok((committed, record)) => (Ok(committed), record),
+                Err(refusal) => (Err(refusal), None),
+            };
+            if let Some(receipt) = record.as_ref().and_then(|record| record.receipt.clone()) {
+                self.receipts.lock().extend([receipt]);
+            }
+            Step { record, snapshot: None, listener: Listener::Client(reply, answer) }
+        };
+        let mut steps: Vec<_> = outcomes.into_iter().map(step).collect();
+        if let Some(last) = steps.last_mut() {
+            last.snapshot = snapshot;
         }
-        let _ =
-            self.queue.push(Step { record, snapshot, listener: Listener::Client(reply, answer) });
+        self.queue.push_all(steps);
     }
 
     /// For a state of the engine that is no new version.

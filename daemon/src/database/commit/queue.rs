@@ -30,6 +30,16 @@ impl<T> Queue<T> {
         Ok(())
     }
 
+    /// Adds items that are to be taken together. Drops them if the queue is closed.
+    pub(super) fn push_all(&self, items: Vec<T>) {
+        let mut inner = self.inner.lock();
+        if !inner.1 {
+            inner.0.extend(items);
+        }
+        drop(inner);
+        self.filled.notify_one();
+    }
+
     pub(super) fn close(&self) {
         self.inner.lock().1 = true;
         self.filled.notify_one();

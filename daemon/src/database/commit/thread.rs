@@ -7,11 +7,14 @@ use std::time::{Duration, Instant};
 
 use tidelog_dataflow::Writer;
 
+use super::apply::Extras;
 use super::committer::{Committer, Job, PANICKED};
+use super::persist::Outcome;
 use super::recover::Start;
-use super::transaction::{Submission, Submitted};
+use super::series::Pace;
+use super::transaction::{Reply, Submission, Transaction};
 use crate::api::ApiError;
-use crate::database::state::Session;
+use crate::database::state::{Live, Session};
 
 /// How long it keeps the engine for a run of transactions, before an install or a goal can get it.
 const TURN: Duration = Duration::from_millis(2);
@@ -33,8 +36,10 @@ impl Committer {
         self.state.serve(session.snapshot(&session.engine.read()));
         let _ = ready.send(Ok(()));
         let (idle_poll, mut is_untidy) = (self.engine.cluster.as_ref().map(|_| CLUSTER_POLL), true);
+        let mut pace = Pace::default();
         while self.take_jobs(&mut jobs, if is_untidy { Some(TIDY_POLL) } else { idle_poll }) {
-            let step = AssertUnwindSafe(|| self.step(&session, &mut jobs, &mut is_untidy));
+            let step =
+                AssertUnwindSafe(|| self.step(&session, &mut jobs, &mut pace, &mut is_untidy));
             if catch_unwind(step).is_err() {
                 self.state.retire(&session, PANICKED);
             }
@@ -46,7 +51,13 @@ impl Committer {
         Some(session)
     }
 
-    fn step(&self, session: &Arc<Session>, jobs: &mut VecDeque<Job>, is_untidy: &mut bool) {
+    fn step(
+        &self,
+        session: &Arc<Session>,
+        jobs: &mut VecDeque<Job>,
+        pace: &mut Pace,
+        is_untidy: &mut bool,
+    ) {
         if let Some(fault) = session.engine.fault() {
             return self.state.retire(session, &fault.to_string());
         }
@@ -56,7 +67,7 @@ impl Committer {
             return;
         }
         match jobs.front() {
-            Some(Job::Transaction(_)) => self.commit(session, &mut editor.write(), jobs),
+            Some(Job::Transaction(_)) => self.commit(session, &mut editor.write(), jobs, pace),
             Some(Job::Tidy) => {
                 while jobs.pop_front_if(|job| matches!(job, Job::Tidy)).is_some() {}
                 let mut writer = editor.write();
@@ -77,33 +88,68 @@ impl Committer {
     }
 
     /// Applies the first transactions of `jobs`, for one turn.
-    fn commit(&self, session: &Arc<Session>, writer: &mut Writer, jobs: &mut VecDeque<Job>) {
-        let (started, live) = (Instant::now(), session.live());
-        while let Some(Job::Transaction(submission)) =
-            jobs.pop_front_if(|job| matches!(job, Job::Transaction(_)))
+    fn commit(
+        &self,
+        session: &Arc<Session>,
+        writer: &mut Writer,
+        jobs: &mut VecDeque<Job>,
+        pace: &mut Pace,
+    ) {
+        let (turn, live) = (Instant::now(), session.live());
+        while matches!(jobs.front(), Some(Job::Transaction(_)))
+            && turn.elapsed() < TURN
+            && session.retired().is_none()
         {
-            let Submission { transaction, chain, reply } = *submission;
-            let mut transaction = match transaction {
-                Submitted::Whole(transaction) => transaction,
-                Submitted::Open(appender) => appender.take(),
-            };
-            let applied =
-                chain.as_ref().map_or(Ok(None), |chain| chain.begin()).and_then(|version| {
-                    transaction.if_version = transaction.if_version.or(version);
-                    self.apply((session, &live), writer, transaction)
-                });
-            let (answer, record) = match applied {
-                Ok((committed, record)) => {
-                    chain.inspect(|chain| chain.advance(committed.version));
-                    (Ok(committed), record)
+            let (started, place) = (Instant::now(), (session, &*live));
+            let outcomes = match self.series(jobs, &live.catalog, pace) {
+                None => Vec::from_iter(
+                    pop_submission(jobs).map(|first| self.commit_alone(place, writer, first)),
+                ),
+                Some(series) => {
+                    let count = series.len();
+                    // If the engine panics or breaks, the next one gets them alone.
+                    let usual = std::mem::replace(pace, Pace::alone_for(count));
+                    let Ok(evaluated) = self.evaluate(place, writer, series) else { continue };
+                    *pace = usual;
+                    let submissions = std::iter::from_fn(|| pop_submission(jobs));
+                    evaluated
+                        .into_iter()
+                        .zip(submissions)
+                        .map(|(evaluated, Submission { transaction, reply, .. })| {
+                            let Transaction { id, wants_stored, source, .. } = transaction.take();
+                            (reply, Ok(evaluated.conclude(Extras { id, wants_stored, source })))
+                        })
+                        .collect()
                 }
-                Err(refusal) => (Err(refusal), None),
             };
-            let snapshot = session.retired().is_none().then(|| session.snapshot(writer));
-            self.persister.answer(record, snapshot, (reply, answer));
-            if started.elapsed() >= TURN || session.retired().is_some() {
-                return;
-            }
+            pace.note(outcomes.len(), started.elapsed());
+            self.persister
+                .answer(outcomes, session.retired().is_none().then(|| session.snapshot(writer)));
         }
+    }
+
+    fn commit_alone(
+        &self,
+        place: (&Arc<Session>, &Live),
+        writer: &mut Writer,
+        submission: Submission,
+    ) -> (Reply, Outcome) {
+        let Submission { transaction, chain, reply } = submission;
+        let mut transaction = transaction.take();
+        let outcome = chain.as_ref().map_or(Ok(None), |chain| chain.begin()).and_then(|version| {
+            transaction.if_version = transaction.if_version.or(version);
+            self.apply(place, writer, transaction)
+        });
+        if let (Some(chain), Ok((committed, _))) = (chain, &outcome) {
+            chain.advance(committed.version);
+        }
+        (reply, outcome)
+    }
+}
+
+fn pop_submission(jobs: &mut VecDeque<Job>) -> Option<Submission> {
+    match jobs.pop_front_if(|job| matches!(job, Job::Transaction(_)))? {
+        Job::Transaction(submission) => Some(*submission),
+        Job::Tidy => None,
     }
 }

@@ -50,7 +50,7 @@ impl Appender {
         Self(Arc::new(Mutex::new(Some(first))))
     }
 
-    pub(super) fn take(&self) -> Transaction {
+    fn take(&self) -> Transaction {
         self.0.lock().take().unwrap_or_default()
     }
 
@@ -178,22 +178,26 @@ impl Change {
             }
     }
 
+    /// As [`Self::check`], if it is the insertion or retraction of one valid fact.
+    pub(super) fn checked_fact(&self, catalog: &Catalog) -> Option<dataflow::Change> {
+        let (make, name, row): (fn(_, _) -> _, _, _) = match self {
+            Self::Insert(name, row) => (dataflow::Change::Insert, name, row),
+            Self::Retract(name, row) => (dataflow::Change::Retract, name, row),
+            _ => return None,
+        };
+        check_fact(catalog, name, row.clone()).ok().map(|(id, row)| make(id, row))
+    }
+
     pub(super) fn check(
         self,
         session: &Session,
         catalog: &Catalog,
     ) -> Result<dataflow::Change, ApiError> {
-        let fact = |name: &str, row| -> Result<_, ApiError> {
-            let id = catalog.base(name)?;
-            Ok((id, catalog.program.coerce_row(id, row)?))
-        };
         Ok(match self {
-            Self::Insert(name, row) => {
-                fact(&name, row).map(|(id, row)| dataflow::Change::Insert(id, row))?
-            }
-            Self::Retract(name, row) => {
-                fact(&name, row).map(|(id, row)| dataflow::Change::Retract(id, row))?
-            }
+            Self::Insert(name, row) => check_fact(catalog, &name, row)
+                .map(|(id, row)| dataflow::Change::Insert(id, row))?,
+            Self::Retract(name, row) => check_fact(catalog, &name, row)
+                .map(|(id, row)| dataflow::Change::Retract(id, row))?,
             Self::InsertAll(bulk) => {
                 dataflow::Change::InsertAll(bulk.into_facts(session, catalog)?)
             }
@@ -208,6 +212,11 @@ impl Change {
             Self::Panic => panic!("as the test asked"),
         })
     }
+}
+
+fn check_fact(catalog: &Catalog, name: &str, row: Row) -> Result<(RelationId, Row), ApiError> {
+    let id = catalog.base(name)?;
+    Ok((id, catalog.program.coerce_row(id, row)?))
 }
 
 fn fit(catalog: &Catalog, id: RelationId, mut filter: Filter) -> Result<Filter, ApiError> {
@@ -251,6 +260,12 @@ impl Chain {
         Ok(link.if_version)
     }
 
+    /// Whether the next transaction may apply to any version. Its success then changes nothing here.
+    pub(super) fn is_unconditional(&self) -> bool {
+        let link = self.0.lock();
+        !link.is_broken && link.if_version.is_none()
+    }
+
     pub(super) fn advance(&self, version: u64) {
         let mut link = self.0.lock();
         *link = Link { is_broken: false, if_version: link.if_version.map(|_| version) };
@@ -285,6 +300,15 @@ pub(super) struct Submission {
 pub(super) enum Submitted {
     Whole(Transaction),
     Open(Appender),
+}
+
+impl Submitted {
+    pub(super) fn take(self) -> Transaction {
+        match self {
+            Self::Whole(transaction) => transaction,
+            Self::Open(appender) => appender.take(),
+        }
+    }
 }
 
 pub(super) struct Reply {

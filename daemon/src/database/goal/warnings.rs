@@ -1,6 +1,6 @@
 //! The warnings of a goal: what the compiler doubts in its text, and its expressions that fail.
 
-use tidelog_dataflow::{Error, Reader, RuleFailure, Views, Writer};
+use tidelog_dataflow::{Applied, Error, Reader, RuleFailure, Views};
 use tidelog_lang::{Diagnostic, Diagnostics, Program};
 
 use crate::database::warnings::bounded;
@@ -44,13 +44,13 @@ impl GoalWarnings {
         Ok(bounded(failures.into_iter().chain(self.of_text.iter().cloned())))
     }
 
-    /// The failures that the last transaction brought.
+    /// The failures that a transaction brought.
     pub(in crate::database) fn added(
         &self,
-        writer: &Writer,
+        applied: &Applied,
         views: &Views,
     ) -> Result<Vec<String>, Error> {
-        Ok(self.describe(views, writer.new_failures(views, self.first_file)?))
+        Ok(self.describe(views, applied.new_failures(views, self.first_file)?))
     }
 
     /// The copies that magic sets make of a rule mostly fail alike, and give one warning.
