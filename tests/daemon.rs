@@ -8,6 +8,7 @@ mod limits;
 mod operations;
 mod property;
 mod queries;
+mod series;
 mod stalls;
 mod subscriptions;
 mod transactions;

@@ -41,13 +41,31 @@ fn goals_that_differ_only_in_constants_share_a_dataflow() {
     assert_eq!(streams[1].next_commit(), commit(r#"-goal["ops","plan"]"#, 3));
     assert_eq!(streams[2].next_commit(), commit(r#"+goal["dev","code"]"#, 3));
 
-    install(&daemon, "", &format!("{ACCESS} .input member\nmember(u3, dev).")).ok();
+    install(&daemon, "", &format!("{ACCESS} member(u3, dev).")).ok();
     assert_eq!(streams[3].next_commit(), commit(r#"+goal["dev","code"]"#, 4));
     daemon.commit(&["-grant(dev, code)"]);
     for stream in &mut streams[2..4] {
         assert_eq!(stream.next_commit(), commit(r#"-goal["dev","code"]"#, 5));
     }
     assert_eq!(metric(&daemon, "goals_interrupted_total"), 0.0);
+}
+
+#[test]
+fn a_goal_with_the_body_of_a_rule_follows_that_rule() {
+    let daemon = Daemon::start("v(X, Y) :- w(X), e(X, Y).");
+    let mut twin = follow(&daemon, "w(X), e(X, Y)", "", &[]);
+    let mut later = follow(&daemon, "e(X, Y), !w(Y)", "", &[]);
+    daemon.commit(&["+w(1)", "+e(1, 2)"]);
+    assert_eq!(
+        [twin.next_commit(), later.next_commit()],
+        [(); 2].map(|()| commit("+goal[1,2]", 1))
+    );
+    install(&daemon, "", "v(X, Y) :- w(X), e(X, Y). u(X, Y) :- e(X, Y), !w(Y).").ok();
+    daemon.commit(&["-e(1, 2)"]);
+    assert_eq!(
+        [twin.next_commit(), later.next_commit()],
+        [(); 2].map(|()| commit("-goal[1,2]", 3))
+    );
 }
 
 #[test]

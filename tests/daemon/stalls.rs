@@ -174,6 +174,9 @@ fn a_log_may_pause_between_transactions_but_not_within_one() {
         ["+link(1, 2).\ncommit\n", "+link(3, 4).\ncommit\n+link(5, 6).\n"]
             .map(|log| connect(&daemon, &format!("{head}{log}")));
     read_until(&mut within, "stalled");
+    read_until(&mut connect(&daemon, &format!("{head}+link(5")), "stalled");
+    let trial = head.replace("changes", "changes?dry_run=true");
+    read_until(&mut connect(&daemon, &format!("{trial}+link(5, 6).\ncommit\n")), "stalled");
     between.write_all(b"+link(7, 8).\ncommit\n").unwrap();
     read_until(&mut between, r#""version":3"#);
     assert_eq!(daemon.rows("link"), ["1 2", "3 4", "7 8"]);

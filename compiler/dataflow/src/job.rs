@@ -18,7 +18,7 @@ use crate::arrangement::{Arrangement, BARE, NEVER, Past, Round, Shard, Stamp, Up
 use crate::config::DEFAULT_ROUNDS;
 use crate::reduce::Agenda;
 use crate::rows::{Dictionary, Flat, Word};
-pub(crate) use control::{Background, Control, Limit, Stop};
+pub(crate) use control::{Background, Control, Limit, Stop, note_scan};
 pub(crate) use link::{Linked, LinkedMember};
 pub(crate) use table::Table;
 

@@ -134,7 +134,9 @@ impl Dataflow {
         cancel: &Cancel,
     ) -> Result<Vec<(usize, Delta)>, Error> {
         let mut deltas = Vec::new();
-        if writer.update(&mut self.follower, cancel)? {
+        if writer.update(&mut self.follower, cancel)?
+            || writer.has_reached(&self.rules.views, self.rules.answer)
+        {
             for (position, applied) in series.iter().enumerate() {
                 let rows = applied.delta(&self.rules.views, self.rules.answer)?;
                 let delta = self.rules.delta(&self.key, rows, self.new_warnings(applied)?);

@@ -35,6 +35,8 @@ pub(crate) struct Reads {
     pub(super) longest: Option<Duration>,
     most_indexes: usize,
     evaluations: Arc<Semaphore>,
+    /// Held by a goal that has its own copy of large relations.
+    pub(super) copying: Arc<Semaphore>,
 }
 
 /// The engine's part of the status, at one version.
@@ -63,6 +65,7 @@ impl Reads {
             longest,
             most_indexes: limits.indexes,
             evaluations: Arc::new(Semaphore::new(EVALUATIONS)),
+            copying: Arc::new(Semaphore::new(1)),
         }
     }
 

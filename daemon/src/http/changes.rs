@@ -137,6 +137,7 @@ async fn dry_run(
 ) -> Result<Response, ApiError> {
     let (mut whole, mut warnings) = (writes.draft(), Vec::new());
     while let Some(part) = log.next().await? {
+        log.is_held = true;
         part.changes.into_iter().try_for_each(|change| whole.push(change))?;
         if !part.warnings.is_empty() {
             warnings = bounded(warnings.into_iter().chain(part.warnings));

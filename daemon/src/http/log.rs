@@ -12,6 +12,9 @@ use crate::database::{Change, Draft};
 
 pub(super) struct Log {
     chunks: Chunks,
+    /// Whether the caller keeps the parts until the log ends, so that it may not pause between them.
+    pub(super) is_held: bool,
+    is_within_line: bool,
     /// `None` only while a chunk is parsed.
     parser: Option<Parser>,
 }
@@ -45,6 +48,8 @@ impl Log {
         let (reader, parts) = (LogReader::new(), VecDeque::new());
         Self {
             chunks,
+            is_held: false,
+            is_within_line: false,
             parser: Some(Parser { reader, draft, warnings, skipped_lines, parts, is_done: false }),
         }
     }
@@ -55,9 +60,13 @@ impl Log {
         {
             let chunk = self
                 .chunks
-                .next(!parser.draft.is_empty())
+                .next(self.is_held || self.is_within_line || !parser.draft.is_empty())
                 .await
                 .map_err(|error| parser.placed(error))?;
+            self.is_within_line = chunk
+                .as_ref()
+                .and_then(|chunk| chunk.last())
+                .map_or(self.is_within_line, |&last| last != b'\n');
             let length = chunk.as_ref().map_or(0, Bytes::len);
             let parse = move || {
                 parser.parse(chunk);

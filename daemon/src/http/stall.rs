@@ -34,6 +34,7 @@ impl Impatient {
         let deadline =
             self.deadline.get_or_insert_with(|| Box::pin(tokio::time::sleep(self.timeout)));
         ready!(deadline.as_mut().poll(context));
+        tracing::warn!(client = ?self.stream.peer_addr().ok(), "closing a connection whose client reads nothing; see --stall-timeout");
         Poll::Ready(Err(io::ErrorKind::TimedOut.into()))
     }
 }

@@ -56,7 +56,7 @@ impl Workers {
             rounds: limits.rounds,
             memory,
         };
-        let session = Session::new(cluster, terms);
+        let session = Session::new(cluster, 0, terms);
         let runs = (0..POOLS).map(|pool| dial_all(&session, Purpose::Runs(pool)).map(Some));
         let runs = Mutex::new(runs.collect::<Result<_, _>>()?);
         for (stream, process) in dial_all(&session, Purpose::Pulse)?.into_iter().zip(1..) {
@@ -64,7 +64,7 @@ impl Workers {
             session.spawn("pulse", move || _ = pulsed.lose(process, &pulse(&pulsed, &stream)))?;
         }
         let workers = Self { session, runs, pool_freed: Condvar::new(), calls: Mutex::default() };
-        let node = workers.session.start(0, |_| unreachable!("no process comes before it"))?;
+        let node = workers.session.start(|_| unreachable!("no process comes before it"))?;
         // A process answers only once it has reached all the others.
         workers.call(&Request::Edit(Vec::new()), || ());
         match workers.session.fault.get() {

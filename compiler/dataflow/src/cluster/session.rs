@@ -4,6 +4,7 @@ use std::cmp::Ordering;
 use std::io;
 use std::net::{Shutdown, TcpStream};
 use std::sync::{Arc, Once};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use timely::communication::Hooks;
@@ -21,6 +22,8 @@ use crate::{Cluster, Error, STACK_BYTES};
 
 /// How the reason begins when a session ends for want of a process.
 const LOST: &str = "cluster process";
+/// How long a worker that has lost a peer keeps its connections, so that process 0 blames that peer.
+const LINGER: Duration = Duration::from_millis(250);
 
 impl Error {
     /// Whether a process of the cluster is missing, so that another engine may be long in coming.
@@ -33,15 +36,16 @@ pub(super) struct Session {
     pub terms: Terms,
     pub fault: Fault,
     cluster: Cluster,
+    process: usize,
     sockets: Mutex<Vec<TcpStream>>,
     /// For each pool, the number of the latest run, and its control while it lasts.
     runs: [Mutex<(u64, Option<Arc<Control>>)>; POOLS],
 }
 
 impl Session {
-    pub(super) fn new(cluster: &Cluster, terms: Terms) -> Arc<Self> {
+    pub(super) fn new(cluster: &Cluster, process: usize, terms: Terms) -> Arc<Self> {
         let (fault, sockets, runs) = Default::default();
-        Arc::new(Self { terms, fault, cluster: cluster.clone(), sockets, runs })
+        Arc::new(Self { terms, fault, cluster: cluster.clone(), process, sockets, runs })
     }
 
     pub(super) fn dial(&self, callee: usize, purpose: Purpose) -> Result<TcpStream, Error> {
@@ -62,6 +66,10 @@ impl Session {
     /// Ends the session, which wakes every thread that waits on one of its connections.
     pub(super) fn end(&self, reason: String) -> Error {
         self.fault.set(reason);
+        let has_lost = self.fault.get().is_some_and(|reason| reason.starts_with(LOST));
+        if has_lost && self.process > 0 && !self.sockets.lock().is_empty() {
+            std::thread::sleep(LINGER);
+        }
         self.sockets
             .lock()
             .drain(..)
@@ -102,13 +110,12 @@ impl Session {
         })
     }
 
-    /// Starts process `process`'s node. `accept` gives timely's connections from the processes before it.
+    /// Starts the process's node. `accept` gives timely's connections from the processes before it.
     pub(super) fn start(
         self: &Arc<Self>,
-        process: usize,
         mut accept: impl FnMut(Purpose) -> Result<TcpStream, Error>,
     ) -> Result<Node, Error> {
-        let Terms { processes, threads, .. } = self.terms;
+        let (Terms { processes, threads, .. }, process) = (self.terms, self.process);
         let mut connect = |pool, peer: usize| match peer.cmp(&process) {
             Ordering::Less => accept(Purpose::Rows { pool, caller: peer }).map(Some),
             Ordering::Equal => Ok(None),

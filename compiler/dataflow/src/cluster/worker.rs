@@ -67,7 +67,8 @@ fn admit(
     let call = answer(&stream, &cluster.secret, process, cluster.hosts.len())?;
     let mut current = current.lock();
     if current.as_ref().is_none_or(|(session, _)| session.terms != call.terms) {
-        let (session, (arrivals, arrived)) = (Session::new(cluster, call.terms), channel());
+        let (session, (arrivals, arrived)) =
+            (Session::new(cluster, process, call.terms), channel());
         if let Some((old, _)) = current.replace((Arc::clone(&session), arrivals)) {
             old.end("process 0 has started again".to_owned());
         }
@@ -110,7 +111,7 @@ fn serve_session(
             _ => Reply::Done,
         });
     })?;
-    let node = Arc::new(session.start(process, take)?);
+    let node = Arc::new(session.start(take)?);
     tracing::info!("joined the cluster as process {process} of {}", session.terms.processes);
 
     let memory = session.terms.memory.unwrap_or_else(|| Limits::default().memory);

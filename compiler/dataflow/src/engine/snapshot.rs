@@ -10,6 +10,7 @@ use super::filter::Filter;
 use super::stamps::Hold;
 use super::table::{BuiltIndex, TableInfo};
 use crate::arrangement::Stamp;
+use crate::job::note_scan;
 use crate::node::{Part, Read};
 use crate::rows::word::integer;
 use crate::rows::{Dictionary, Flat};
@@ -44,7 +45,9 @@ impl Snapshot {
         self.common.nodes.dictionary()
     }
 
+    /// For a long read to ask, now and then.
     pub(super) fn may_go_on(&self) -> bool {
+        self.cancel.iter().for_each(|_| note_scan());
         self.cancel.as_ref().is_none_or(|cancel| !cancel.is_due(Instant::now()))
     }
 

@@ -249,10 +249,16 @@ impl<'a> Writer<'a> {
         Ok(())
     }
 
-    /// Brings `follower` up to date with the last `apply`, and says whether any of its tables changed.
+    /// Brings `follower` up to date with the last `apply`, and says whether any of its own tables changed.
     /// After an error it can only be dropped.
     pub fn update(&mut self, follower: &mut Follower, cancel: &Cancel) -> Result<bool, Error> {
         self.guard(|this| this.advance(follower, Vec::new(), cancel))
+    }
+
+    /// Whether the last `apply` may have changed a relation. One of a [`Follower`] that has the rules of a
+    /// maintained relation has that one's table.
+    pub fn has_reached(&self, views: &Views, relation: RelationId) -> bool {
+        views.relation(relation).visible.has_run_after(self.interval().from)
     }
 
     /// As [`Self::apply`] and then [`Self::update`], for base relations that only `follower`'s `views` have.

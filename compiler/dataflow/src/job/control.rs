@@ -4,6 +4,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use crate::{Cancel, Limits};
@@ -12,6 +13,10 @@ use crate::{Cancel, Limits};
 const MEMORY_INTERVAL: Duration = Duration::from_millis(10);
 /// An evaluation is blamed only for memory that grows under it, not for what was there.
 const MEMORY_SLACK: u64 = 4 << 20;
+/// How long after a scan its answer may still be growing, as it is sorted.
+const ANSWERING: Duration = Duration::from_secs(10);
+/// Beside answers or branches, a transaction is not blamed for memory until it has run for this long.
+const GRACE: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Limit {
@@ -37,6 +42,14 @@ pub(crate) struct Stop {
 /// How many evaluations beside the transactions this process is running. Memory is the process's too.
 static BACKGROUND_JOBS: AtomicUsize = AtomicUsize::new(0);
 
+/// When a reader last copied many rows.
+static LAST_SCAN: Mutex<Option<Instant>> = Mutex::new(None);
+
+/// Notes that memory may be growing for a reader's answer.
+pub(crate) fn note_scan() {
+    *LAST_SCAN.lock() = Some(Instant::now());
+}
+
 /// Marks an evaluation that runs beside transactions, and gives way to them when memory is short.
 pub(crate) struct Background {
     /// About the bytes that transactions have changed, now and at its snapshot.
@@ -54,6 +67,11 @@ impl Drop for Background {
     fn drop(&mut self) {
         BACKGROUND_JOBS.fetch_sub(1, Relaxed);
     }
+}
+
+fn has_company() -> bool {
+    BACKGROUND_JOBS.load(Relaxed) > 0
+        || LAST_SCAN.lock().is_some_and(|last| last.elapsed() < ANSWERING)
 }
 
 pub(crate) struct Control {
@@ -155,6 +173,7 @@ impl Control {
             None if BACKGROUND_JOBS.load(Relaxed) > 0 && used < limit + share => {
                 self.least_memory.store(used, Relaxed);
             }
+            None if self.started.elapsed() < GRACE && has_company() => {}
             None if has_grown && used > limit => self.stop(Limit::Memory(limit)),
             None => {}
         }

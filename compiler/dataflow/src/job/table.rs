@@ -10,12 +10,15 @@ use super::{Interval, Router};
 use crate::arrangement::{Arrangement, BARE, COUNTED, Changes, Meter, Stamp, TIMED, net};
 use crate::reduce::Reducer;
 
+/// What the jobs that are not yet settled did to a shard, in order.
+type Unsettled = Vec<(Interval, Changes)>;
+
 pub(crate) struct Table {
     pub spec: TableSpec,
     pub primary: Arc<Arrangement>,
     pub indexes: RwLock<Vec<Arc<Arrangement>>>,
-    /// For each shard, what the jobs that are not yet settled did to it, in order.
-    changes: Box<[RwLock<Vec<(Interval, Changes)>>]>,
+    /// One for each shard.
+    changes: Box<[RwLock<Unsettled>]>,
     /// One for each shard.
     pub reducers: Box<[Mutex<Reducer>]>,
     /// By origin, the work of the component that this table is the first member of.

@@ -58,6 +58,11 @@ impl Committer {
         if session.retired().is_some() || !Arc::ptr_eq(&session.live(), &live) {
             return Ok(None);
         }
+        for goal in &prepared {
+            if goal.is_unfit_to_share()? {
+                return Ok(None);
+            }
+        }
         let mut followers = self.followers.lock();
         prepared.into_iter().try_for_each(|goal| followers.add(goal, &mut editor))?;
         let mut writer = editor.write();

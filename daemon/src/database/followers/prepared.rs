@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use tidelog_dataflow::{Branch, Cancel, Reader, Upkeep};
+use tidelog_dataflow::{Branch, Cancel, Error, Reader, Upkeep};
 use tidelog_lang::Row;
 
 use super::{Instance, Rules};
@@ -77,6 +77,12 @@ impl Prepared {
         // The instances that come later are numbered from 1.
         let first = Instance { wanted: wanted.clone(), number: 0, mailboxes: Vec::new() };
         Self::of_instances(wanted, vec![first], (session, live, reader), cancel)
+    }
+
+    /// Whether it is a template's with a failing expression, which it could not tell apart by instance.
+    pub(in crate::database) fn is_unfit_to_share(&self) -> Result<bool, Error> {
+        let Rules { views, parameters, warnings, .. } = &self.rules;
+        Ok(parameters.is_some() && !warnings.current(self.branch.reader(), views)?.is_empty())
     }
 
     /// `instances` all have the identity of `wanted`.

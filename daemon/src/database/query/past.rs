@@ -16,6 +16,9 @@ use crate::database::selector::Selector;
 use crate::database::state::Snapshot;
 use crate::database::version::Event;
 
+/// Goals that copy this many rows take turns, so that those which resume together do not run out of memory.
+const LARGE_COPY: u64 = 100_000;
+
 /// The whole rows that matched `pattern`, sorted. The relation may have been dropped since.
 pub(in crate::database) async fn select(
     reads: &Reads,
@@ -77,8 +80,18 @@ pub(in crate::database) async fn evaluate(
     if snapshot.version() == at {
         return evaluate_at(reads, goal, snapshot).await;
     }
+    let counted = goal.clone();
+    let copied = reads.read(&snapshot, move |live, reader, _| {
+        let inputs = counted.compile(&live.catalog)?.detach();
+        Ok(inputs.into_iter().map(|id| reader.count(&live.views, id)).sum::<u64>())
+    });
+    let is_large = copied.await? >= LARGE_COPY;
+    drop(snapshot);
+    let turn = if is_large { reads.copying.clone().acquire_owned().await.ok() } else { None };
+    let snapshot = reads.state.snapshot().await?;
     let (goal, store, session) = (goal.clone(), reads.store.clone(), snapshot.session.clone());
     let evaluated = reads.evaluate(Some(snapshot), move |live, reader, cancel| {
+        let _held = turn;
         let mut compiled = goal.compile(&live.catalog)?;
         let inputs = compiled.detach();
         let names: Vec<&str> = inputs.iter().map(|&id| &*live.catalog.names[id]).collect();

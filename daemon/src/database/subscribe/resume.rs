@@ -112,6 +112,24 @@ impl Stream {
         self.compare(before, contents).await
     }
 
+    /// As [`tables_at`], waiting out an outage of the views.
+    async fn await_tables(&mut self, topics: &[Topic], version: u64) -> Result<Tables, End> {
+        let (reads, mut told) = (self.joiner.reads.clone(), Instant::now());
+        loop {
+            match tables_at(&reads, topics, version, None).await {
+                Err(error) if error.code == Code::Unavailable => {
+                    tokio::time::sleep(OUTAGE_POLL).await
+                }
+                tables => return Ok(tables?),
+            }
+            if told.elapsed() >= self.heartbeat {
+                told = Instant::now();
+                self.tell();
+                self.outlet.flush().await?;
+            }
+        }
+    }
+
     /// Sends the changes from `before`, which the client has, to `contents`.
     pub(super) async fn compare(
         &mut self,
@@ -128,7 +146,7 @@ impl Stream {
                 next = last;
             }
             let after = if next < version {
-                tables_at(&self.joiner.reads, &topics, next, None).await?
+                self.await_tables(&topics, next).await?
             } else {
                 let (rows, warnings) = (contents.rows.clone(), contents.warnings.clone());
                 let sort =
