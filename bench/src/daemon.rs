@@ -66,16 +66,19 @@ impl Daemon {
         let folder = tempfile::tempdir_in(&bench.scratch)?;
         let file = folder.path().join("program.dl");
         std::fs::write(&file, program)?;
-        let serve = || {
-            let mut command = Command::new(&bench.tidelog);
-            command.args(["serve", "--listen", "127.0.0.1:0", "-j", &workers.to_string()]);
-            command.arg("--data").arg(folder.path().join("data")).args(&bench.options.serve_arg);
-            command.env_remove("TIDELOG_TOKEN");
-            command
-        };
-        let (mut first, command) = (serve(), serve());
+        let (mut first, command) =
+            (serve(bench, folder.path(), workers)?, serve(bench, folder.path(), workers)?);
         extend(first.arg(file));
         let (process, address, ready_seconds) = launch(&mut first, folder.path(), patience)?;
+        Ok(Self { process, command, folder, address, ready_seconds })
+    }
+
+    /// Runs in `home`, on its `facts` folder. `arguments` name the program, and a restart has them too.
+    pub(crate) fn start_in(bench: &Bench, home: &Path, arguments: &[&str]) -> Result<Self> {
+        let folder = tempfile::tempdir_in(&bench.scratch)?;
+        let mut command = serve(bench, folder.path(), bench.options.workers)?;
+        command.current_dir(home).args(arguments).args(["-F", "facts"]);
+        let (process, address, ready_seconds) = launch(&mut command, folder.path(), Duration::MAX)?;
         Ok(Self { process, command, folder, address, ready_seconds })
     }
 
@@ -143,6 +146,14 @@ impl Daemon {
     pub(crate) fn disk_bytes(&self) -> f64 {
         size(&self.folder.path().join("data")) as f64
     }
+}
+
+fn serve(bench: &Bench, folder: &Path, workers: usize) -> Result<Command> {
+    let mut command = Command::new(std::path::absolute(&bench.tidelog)?);
+    command.args(["serve", "--listen", "127.0.0.1:0", "-j", &workers.to_string()]);
+    command.arg("--data").arg(folder.join("data")).args(&bench.options.serve_arg);
+    command.env_remove("TIDELOG_TOKEN");
+    Ok(command)
 }
 
 fn launch(

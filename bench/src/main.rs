@@ -54,6 +54,9 @@ struct Options {
     /// times the scale]
     #[arg(long, value_name = "FOLDER")]
     scaled: Option<PathBuf>,
+    /// A folder of other people's programs for `analyses`, each a folder of analysis.json and facts/
+    #[arg(long, value_name = "FOLDER")]
+    analyses: Option<PathBuf>,
     /// Write the standard workloads to this folder and stop
     #[arg(long, value_name = "FOLDER", conflicts_with = "folder")]
     generate: Option<PathBuf>,

@@ -2,6 +2,7 @@
 //! series that `tables` lays out.
 
 mod adhoc;
+mod analyses;
 mod batch;
 mod beside;
 mod follow;
@@ -53,6 +54,7 @@ pub(crate) enum Measure {
     Soak,
     Growth,
     Postgres,
+    Analyses,
 }
 
 impl Measure {
@@ -100,6 +102,7 @@ const OF_NO_WORKLOAD: &[(Measure, OfNoWorkload)] = &[
     (Measure::Soak, soak::measure),
     (Measure::Growth, growth::measure),
     (Measure::Postgres, postgres::measure),
+    (Measure::Analyses, analyses::measure),
 ];
 
 /// A daemon that holds a workload's `before` facts, and a sample of its largest output.

@@ -20,6 +20,8 @@ impl Caps {
 pub(crate) struct Finished {
     pub seconds: f64,
     pub output: String,
+    /// Its resident high-water mark, when that was last read.
+    pub peak_bytes: f64,
 }
 
 pub(crate) fn run(command: &mut Command, input: &str, caps: Caps) -> Result<Finished> {
@@ -31,14 +33,16 @@ pub(crate) fn run(command: &mut Command, input: &str, caps: Caps) -> Result<Fini
     let start = Instant::now();
     let mut child = command.spawn().with_context(|| command.get_program().display().to_string())?;
     let stdout = child.stdout.take().expect("piped above");
-    // The end of its output wakes this thread at once; the caps need only a rare look.
+    // The end of its output wakes this thread at once; memory needs only a look now and then.
     let (sender, receiver) = mpsc::channel();
     std::thread::spawn(move || sender.send(std::io::read_to_string(stdout)));
+    let mut peak = 0;
     let output = loop {
-        match receiver.recv_timeout(Duration::from_millis(100)) {
+        match receiver.recv_timeout(Duration::from_millis(20)) {
             Err(RecvTimeoutError::Timeout) => {}
             output => break output??,
         }
+        peak = peak.max(harness::memory(child.id(), "VmHWM").unwrap_or(0));
         let megabytes = harness::memory(child.id(), "VmRSS").unwrap_or(0) / 1_000_000;
         let passed = if megabytes > caps.megabytes {
             format!("{} MB", caps.megabytes)
@@ -55,7 +59,7 @@ pub(crate) fn run(command: &mut Command, input: &str, caps: Caps) -> Result<Fini
     let seconds = start.elapsed().as_secs_f64();
     stderr.rewind()?;
     ensure!(status.success(), "{status}\n{}", tail(&std::io::read_to_string(stderr)?));
-    Ok(Finished { seconds, output })
+    Ok(Finished { seconds, output, peak_bytes: peak as f64 })
 }
 
 /// The end of a log, for an error message.

@@ -310,6 +310,30 @@ pub(crate) const TABLES: &[Table] = &[
         ],
     },
     Table {
+        title: "Real analyses: `run`",
+        by_workload: false,
+        columns: &[
+            column("Tidelog", "analysis.run", Seconds),
+            column("peer", "analysis.peer", Seconds),
+            column("÷ peer", "analysis.run", RatioTo("analysis.peer")),
+            column("peak memory", "analysis.run.peak", Bytes),
+            column("peer", "analysis.peer.peak", Bytes),
+            column("÷ peer", "analysis.run.peak", RatioTo("analysis.peer.peak")),
+        ],
+    },
+    Table {
+        title: "Real analyses: one fact under `serve`",
+        by_workload: false,
+        columns: &[
+            column("load", "analysis.load", Seconds),
+            column("peak memory", "analysis.load.peak", Bytes),
+            column("median", "analysis.update.p50", Seconds),
+            column("÷ load", "analysis.update.p50", RatioTo("analysis.load")),
+            column("worst", "analysis.update.max", Seconds),
+            column("÷ load", "analysis.update.max", RatioTo("analysis.load")),
+        ],
+    },
+    Table {
         title: "PostgreSQL as a source",
         by_workload: false,
         columns: &[

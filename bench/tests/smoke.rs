@@ -86,6 +86,25 @@ fn workloads_and_shapes_are_generated_at_both_sizes() {
 }
 
 #[test]
+#[ignore = "needs a tidelog binary, named by TIDELOG_BIN"]
+fn an_analysis_is_run_and_kept_live() {
+    let folder = tempfile::tempdir().unwrap();
+    let home = folder.path().join("analyses/paths");
+    std::fs::create_dir_all(home.join("facts")).unwrap();
+    let links: String = (0..20).map(|n| format!("n{n}\tn{}\n", n + 1)).collect();
+    let settings = json!({"arguments": ["paths.dl"]}).to_string();
+    for (name, text) in
+        [("paths.dl", PROGRAM), ("facts/link.facts", &links), ("analysis.json", &settings)]
+    {
+        std::fs::write(home.join(name), text).unwrap();
+    }
+    let (tables, figures) = bench(folder.path(), &tidelog(), "-m analyses --analyses analyses");
+    for series in ["analysis.run", "analysis.load", "analysis.update.max"] {
+        assert!(figures[series]["paths"].is_array(), "{tables}");
+    }
+}
+
+#[test]
 fn a_shape_that_never_starts_is_reported_in_the_table() {
     let folder = tempfile::tempdir().unwrap();
     let stuck = folder.path().join("stuck");

@@ -39,7 +39,7 @@ enum Format {
 pub(crate) fn run(args: Args) -> anyhow::Result<()> {
     let (program, upkeep) = match args.once {
         true => (args.source.compile_quietly(&args.program, true)??.0, Upkeep::Once),
-        false => (args.source.compile(&args.program)?, Upkeep::Maintained),
+        false => (args.source.compile_held(&args.program)?, Upkeep::Maintained),
     };
     let text = match args.format {
         Format::Text => explain(&program, upkeep),

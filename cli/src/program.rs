@@ -38,6 +38,23 @@ impl SourceArgs {
         Ok(program)
     }
 
+    /// As [`Self::compile`], but only what a daemon holds of it.
+    pub(crate) fn compile_held(&self, path: &Path) -> anyhow::Result<Program> {
+        let (program, warnings) =
+            self.with_text(path, false, |name, text, options, includes| {
+                tidelog_lang::compile(
+                    name,
+                    text,
+                    &Options { on_demand: true, ..options.clone() },
+                    includes,
+                )
+            })??;
+        if !warnings.is_empty() {
+            note(warnings);
+        }
+        Ok(program.held(None))
+    }
+
     /// What the compiler says, if the file can be read. `once` is [`Options::once`].
     pub(crate) fn compile_quietly(
         &self,

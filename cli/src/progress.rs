@@ -1,13 +1,14 @@
-//! A file being read, and a bar on the terminal that shows how far.
+//! Bars on the terminal that show how far a file has been read, or a program evaluated.
 
 use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use tidelog_dataflow::{Engine, Progress};
 use tidelog_formats::{Encoding, Error, Text};
 
 use crate::program::{is_stdin, name};
@@ -55,4 +56,35 @@ pub(crate) fn open(path: &Path, encoding: Encoding) -> Result<(Text, Offset, Pro
         bar.enable_steady_tick(Duration::from_millis(200));
     }
     Ok((text, offset, bar))
+}
+
+/// Does `work`, which prepares a program. If that takes long and standard error is a terminal, a bar counts its strata.
+pub(crate) fn evaluating<T>(engine: &Engine, work: impl FnOnce() -> T) -> T {
+    const DELAY: Duration = Duration::from_secs(1);
+    let style = ProgressStyle::with_template("{bar:30} {pos}/{len} strata  {elapsed}  {wide_msg}");
+    let bar = ProgressBar::no_length().with_style(style.expect("the template is valid"));
+    if bar.is_hidden() {
+        return work();
+    }
+    let (working, finished) = mpsc::channel::<()>();
+    let draw = move || {
+        let mut wait = DELAY;
+        while finished.recv_timeout(wait) == Err(mpsc::RecvTimeoutError::Timeout) {
+            let Progress { done, strata, relation, recursion } = engine.progress();
+            let recursion = recursion.map(|(stage, rows)| format!(", round {stage}, {rows} rows"));
+            bar.update(|state| {
+                state.set_len(strata as u64);
+                state.set_pos(done as u64);
+            });
+            bar.set_message(relation + &recursion.unwrap_or_default());
+            wait = DELAY / 5;
+        }
+        bar.finish_and_clear();
+    };
+    std::thread::scope(|scope| {
+        // With no thread to be had, there is no bar.
+        _ = std::thread::Builder::new().spawn_scoped(scope, draw);
+        let _working = working;
+        work()
+    })
 }

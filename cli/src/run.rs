@@ -6,15 +6,17 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, bail};
+use tidelog_daemon::api::ProfileStatus;
 use tidelog_dataflow::{Cancel, Config, Engine, Facts, Filter, Limits, Reader, Upkeep, Views};
 use tidelog_formats::{Format, Outputs, RowSource, write_output};
 use tidelog_lang::{Diagnostic, Dialect, Keep, Program, Relation, RelationId, Role, Row, magic};
 
-use crate::facts;
+use crate::functors::LibraryArgs;
 use crate::limits::LimitArgs;
 use crate::output::OutputArgs;
 use crate::program::SourceArgs;
 use crate::terminal::{self, counted, note, say};
+use crate::{facts, profile, progress};
 
 /// How many of the rows that break a constraint are shown.
 const SHOWN_ROWS: usize = 10;
@@ -46,8 +48,13 @@ pub(crate) struct Args {
     /// Derive only what the outputs' rules ask for. Any list of relations means all
     #[arg(short, long, value_name = "RELATIONS")]
     magic_transform: Option<String>,
+    /// Print the time, rows, estimated rows and memory of each rule and index to standard error
+    #[arg(long)]
+    profile: bool,
     #[command(flatten)]
     source: SourceArgs,
+    #[command(flatten)]
+    libraries: LibraryArgs,
     #[command(flatten)]
     output: OutputArgs,
     #[command(flatten)]
@@ -104,17 +111,23 @@ pub(crate) fn run(args: Args) -> anyhow::Result<()> {
     }
 
     let program = Arc::new(needed_part(&program));
+    args.libraries.load()?;
+    program.find_functors()?;
     // Nobody waits behind a single evaluation, and a large analysis may take hours.
-    let limits = args.limits.limits(Limits { time: None, ..Limits::default() });
+    let limits = args.limits.limits(Limits { time: None, rounds: None, ..Limits::default() });
     let config = Config { workers: inputs.threads, limits, ..Config::default() };
     // The process is about to end, which frees all this sooner than dropping it would.
     let engine = ManuallyDrop::new(Engine::start(config)?);
     let mut facts = facts::read(&program, &engine, &inputs)?;
     facts.extend(stated_facts(&program, &engine));
     let mut editor = ManuallyDrop::new(engine.edit());
-    let views =
-        ManuallyDrop::new(editor.prepare(&program, facts, Upkeep::Once, &Cancel::default())?);
+    let evaluate = || editor.prepare(&program, facts, Upkeep::Once, &Cancel::default());
+    let views = ManuallyDrop::new(progress::evaluating(&engine, evaluate)?);
     let results = Results { program: &program, reader: &engine.read(), views: &views };
+    if args.profile {
+        let costs = ProfileStatus::new(&program, results.reader.profile(&views)?);
+        profile::report(&mut io::stderr().lock(), &costs)?;
+    }
     results.warn_of_failures()?;
     results.check_constraints()?;
     results.write(&outputs)?;
@@ -164,11 +177,7 @@ fn magic_from_outputs(program: &Program, roots: &[RelationId]) -> Program {
 /// For each relation, whether a rule's body mentions it.
 fn read_by_rules(program: &Program) -> Vec<bool> {
     let mut read = vec![false; program.relations.len()];
-    let subsumptions = program.relations.iter().flat_map(|it| match &it.keep {
-        Keep::Undominated(rules) => &rules[..],
-        _ => &[],
-    });
-    for rule in program.rules.iter().chain(subsumptions) {
+    for rule in program.rules_and_subsumptions() {
         rule.visit_atoms(&mut |atom, _| read[atom.relation] = true);
     }
     read

@@ -11,6 +11,7 @@ use tidelog_daemon::{
 
 use crate::exit::Exit;
 use crate::facts;
+use crate::functors::LibraryArgs;
 use crate::limits::{LimitArgs, bytes, duration};
 use crate::log::LogArgs;
 use crate::program::{self, SourceArgs};
@@ -60,6 +61,8 @@ pub(crate) struct Args {
     log: LogArgs,
     #[command(flatten)]
     source: SourceArgs,
+    #[command(flatten)]
+    libraries: LibraryArgs,
     #[command(flatten)]
     access: AccessArgs,
     #[command(flatten)]
@@ -141,6 +144,7 @@ struct RequestLimitArgs {
 
 pub(crate) fn run(args: Args) -> anyhow::Result<()> {
     args.log.start();
+    args.libraries.load()?;
     // Each connection is a file descriptor, and the usual soft limit is about a thousand.
     let _ = rlimit::increase_nofile_limit(u64::MAX);
     let daemon = match Daemon::start(settings(args)?) {

@@ -1,15 +1,16 @@
 //! `status`: the daemon's state, relations, failures and sources, and what its rules cost.
 
-use std::io;
+use std::io::{self, Write};
 use std::time::Duration;
 
 use indicatif::{BinaryBytes, HumanDuration};
-use tidelog_daemon::api::{Condition, Kind, ProfileStatus, Status};
+use tidelog_daemon::api::{Condition, Kind, Status};
 use tidelog_formats::{Format, Layout, RowWriter};
 use tidelog_lang::{Row, Value};
 
 use crate::client::ClientArgs;
 use crate::output::FormatName;
+use crate::profile;
 use crate::terminal::{counted, is_terminal, say};
 
 /// Show the version, the relations, failing expressions and sources
@@ -19,7 +20,7 @@ use crate::terminal::{counted, is_terminal, say};
   tidelog status --rules
   tidelog status --format json | jq .version")]
 pub(crate) struct Args {
-    /// Add the time, rows and memory of each rule and index, costliest first
+    /// Add the time, rows, estimated rows and memory of each rule and index, costliest first
     #[arg(long)]
     rules: bool,
     /// json is everything; tsv and csv are the relations, or the rules [default: table]
@@ -43,7 +44,7 @@ pub(crate) fn run(args: Args) -> anyhow::Result<()> {
     }
     Ok(match (format, &status.profile) {
         (Format::Table, _) => report(&status),
-        (_, Some(profile)) => rules(profile, format),
+        (_, Some(profile)) => profile::rules(&mut io::stdout(), profile, format),
         (_, None) => relations(&status, format),
     }?)
 }
@@ -94,16 +95,18 @@ fn report(status: &Status) -> io::Result<()> {
     }
     if let Some(profile) = &status.profile {
         say("")?;
-        rules(profile, Format::Table)?;
-        say("")?;
-        indexes(profile)?;
+        profile::report(&mut io::stdout(), profile)?;
     }
     Ok(())
 }
 
 pub(crate) fn relations(status: &Status, format: Format) -> io::Result<()> {
     let rows = status.relations.iter().map(|it| {
-        let kind = if it.kind == Kind::Base { "base" } else { "view" };
+        let kind = match it.kind {
+            Kind::Base => "base",
+            Kind::View if it.inline && format == Format::Table => "inline",
+            Kind::View => "view",
+        };
         vec![
             text(&it.name),
             Value::unsigned(it.arity as u64),
@@ -111,7 +114,7 @@ pub(crate) fn relations(status: &Status, format: Format) -> io::Result<()> {
             Value::unsigned(it.rows),
         ]
     });
-    table(format, &["relation", "arity", "kind", "rows"], rows)
+    table(&mut io::stdout(), format, &["relation", "arity", "kind", "rows"], rows)
 }
 
 fn sources(status: &Status) -> io::Result<()> {
@@ -124,7 +127,7 @@ fn sources(status: &Status) -> io::Result<()> {
         words.into_iter().chain([it.transactions, it.skipped].map(Value::unsigned)).collect()
     });
     let columns = ["source", "kind", "state", "position", "lag", "transactions", "skipped"];
-    table(Format::Table, &columns, rows)?;
+    table(&mut io::stdout(), Format::Table, &columns, rows)?;
     for source in &status.sources {
         source.error.iter().try_for_each(|error| say(format_args!("{}: {error}", source.name)))?;
         for (relation, &rows) in &source.null_rows {
@@ -135,39 +138,19 @@ fn sources(status: &Status) -> io::Result<()> {
     Ok(())
 }
 
-fn rules(profile: &ProfileStatus, format: Format) -> io::Result<()> {
-    let rows = profile.rules.iter().map(|it| {
-        let rule = it.rule.split_whitespace().collect::<Vec<_>>().join(" ");
-        let place = format!("{}:{}", it.file, it.line);
-        [cost(it.seconds, it.rows, it.bytes), vec![text(&place), text(&rule)]].concat()
-    });
-    table(format, &["time (ms)", "rows", "memory (KiB)", "place", "rule"], rows)
-}
-
-fn indexes(profile: &ProfileStatus) -> io::Result<()> {
-    let rows = profile.indexes.iter().map(|it| {
-        let key: Vec<_> = it.key.iter().map(|column| (column + 1).to_string()).collect();
-        [cost(it.seconds, it.rows, it.bytes), vec![text(&it.relation), text(&key.join(", "))]]
-            .concat()
-    });
-    table(Format::Table, &["time (ms)", "rows", "memory (KiB)", "index of", "by column"], rows)?;
-    let values = counted(profile.dictionary_entries, "value");
-    say(format_args!("\ndictionary: {values}, {}", BinaryBytes(profile.dictionary_bytes)))
-}
-
-fn cost(seconds: f64, rows: u64, bytes: u64) -> Row {
-    let milliseconds = Value::float((seconds * 1e4).round() / 10.0);
-    vec![milliseconds, Value::unsigned(rows), Value::unsigned(bytes.div_ceil(1024))]
-}
-
 fn text(text: &str) -> Value {
     text.into()
 }
 
-fn table(format: Format, columns: &[&str], mut rows: impl Iterator<Item = Row>) -> io::Result<()> {
+pub(crate) fn table(
+    out: &mut impl Write,
+    format: Format,
+    columns: &[&str],
+    mut rows: impl Iterator<Item = Row>,
+) -> io::Result<()> {
     let (relation, columns) = ("status".into(), columns.iter().map(|it| it.to_string()).collect());
     let layout = Layout { format, relation, columns, terminal: is_terminal(), ..Layout::default() };
-    let mut writer = RowWriter::new(io::stdout(), layout);
+    let mut writer = RowWriter::new(out, layout);
     rows.try_for_each(|row| writer.row(&row))?;
     writer.finish()
 }

@@ -7,6 +7,7 @@ use tidelog_dataflow::{Cluster, serve_worker};
 use tidelog_formats::{Encoding, read_text};
 
 use crate::exit::Exit;
+use crate::functors::LibraryArgs;
 use crate::log::LogArgs;
 
 const SECRET: &str = "TIDELOG_CLUSTER_SECRET";
@@ -14,7 +15,8 @@ const SECRET: &str = "TIDELOG_CLUSTER_SECRET";
 /// Lend this machine's memory and cores to a daemon that runs with --hosts
 ///
 /// A worker keeps nothing on disk, and gets the program, the facts and its number of threads from
-/// process 0. Every process needs the same hosts file and the same TIDELOG_CLUSTER_SECRET.
+/// process 0. Every process needs the same hosts file and the same TIDELOG_CLUSTER_SECRET, and loads
+/// its own libraries of functors.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   tidelog worker --hosts hosts.txt --process 1")]
@@ -29,11 +31,14 @@ pub(crate) struct Args {
     #[arg(short, long, hide = true)]
     jobs: Option<String>,
     #[command(flatten)]
+    libraries: LibraryArgs,
+    #[command(flatten)]
     log: LogArgs,
 }
 
 pub(crate) fn run(args: Args) -> anyhow::Result<()> {
     args.log.start();
+    args.libraries.load()?;
     let cluster = cluster(&args.hosts)?;
     let (count, file) = (cluster.hosts.len(), args.hosts.display());
     if !(1..count).contains(&args.process) {

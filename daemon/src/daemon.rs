@@ -71,7 +71,7 @@ impl Daemon {
         let guard = guard(&settings, &addresses)?;
         let tls = settings.tls.as_ref().map(|(chain, key)| tls_acceptor(chain, key));
         let tls = tls.transpose().map_err(Error::Failed)?;
-        let given = settings.program.map(Catalog::compile).transpose()?.map(Arc::new);
+        let given = settings.program.map(Catalog::compile_to_run).transpose()?.map(Arc::new);
         if let Some(given) = given.as_ref().filter(|given| !given.warnings.is_empty()) {
             settings.warn.unwrap_or(log_warnings)(&given.warnings);
         }
@@ -90,8 +90,9 @@ impl Daemon {
             (None, Some(given)) => (given, Start::First(settings.first_facts)),
             (Some(stored), Some(given)) if given.text.is_same(&stored) => (given, Start::Resume),
             (Some(stored), given) => {
-                let stored =
-                    Catalog::compile(stored).map_err(|it| it.within("the stored program"))?;
+                let compile =
+                    if given.is_none() { Catalog::compile_to_run } else { Catalog::compile };
+                let stored = compile(stored).map_err(|it| it.within("the stored program"))?;
                 let replace = |catalog| Start::Replace { catalog, drop: settings.drop };
                 (Arc::new(stored), given.map_or(Start::Resume, replace))
             }

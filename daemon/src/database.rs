@@ -19,6 +19,7 @@ mod hub;
 mod indexes;
 mod limits;
 mod metrics;
+mod on_demand;
 mod proof;
 mod query;
 mod read;

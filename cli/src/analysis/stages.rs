@@ -10,6 +10,7 @@ use tidelog_lang::reference::{Budget, Stored, evaluate_groups};
 use tidelog_lang::{Dialect, Program, RelationId, Role, Row, show_fact};
 
 use super::ReportFormat;
+use crate::functors::LibraryArgs;
 use crate::program::SourceArgs;
 use crate::terminal::{print, say};
 use crate::{facts, run};
@@ -37,6 +38,8 @@ pub(crate) struct Args {
     max_rounds: Option<u32>,
     #[command(flatten)]
     source: SourceArgs,
+    #[command(flatten)]
+    libraries: LibraryArgs,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, clap::ValueEnum)]
@@ -97,6 +100,8 @@ pub(crate) fn run(args: Args) -> anyhow::Result<()> {
         Semantics::Stratified => args.source.compile(&args.program)?,
         Semantics::Inflationary => args.source.compile_unstratified(&args.program)?,
     });
+    args.libraries.load()?;
+    program.find_functors()?;
     let mut config = Config::default();
     config.limits.rounds = args.max_rounds.or(config.limits.rounds).filter(|it| *it > 0);
     let engine = Engine::start(config)?;

@@ -10,6 +10,7 @@ mod history;
 mod journal;
 mod past;
 mod probing;
+mod sample;
 mod scan;
 mod segment;
 mod shape;
@@ -165,8 +166,37 @@ impl Arrangement {
                 absent.iter().for_each(|row| _ = rows.remove(shape, row));
                 absent.clear();
             }
-            let _support = std::mem::take(&mut lock.write().support);
+            let shard = &mut *lock.write();
+            shard.sorted.iter_mut().for_each(|sorted| sorted.seal());
+            let _void = (std::mem::take(&mut shard.support), std::mem::take(&mut shard.journal));
         }
+    }
+
+    /// The updates that give a shard the rows of `other`'s, and their rounds. Neither may change meanwhile.
+    pub(crate) fn difference(&self, other: &Self, shard: usize) -> Vec<Word> {
+        let (shape, [own, other]) =
+            (self.shape, [self, other].map(|side| side.shards[shard].read()));
+        let (mut updates, mut row, mut common) = (Vec::new(), Vec::new(), 0);
+        let mut round_in_table = |table: &Groups, key: &[Word], values: &[Word]| {
+            row.clear();
+            row.extend(key.iter().chain(values));
+            table.get(shape, &row).map_or(NEVER, round_in)
+        };
+        own.rows.visit_all(shape, |key, values, meta| {
+            let rounds = [round_in(meta), round_in_table(&other.rows, key, values)];
+            common += u64::from(!rounds.contains(&NEVER));
+            if rounds[0] != rounds[1] && rounds[0] != NEVER {
+                updates.extend(key.iter().chain(values).chain(&rounds));
+            }
+        });
+        if common < other.present {
+            other.rows.visit_all(shape, |key, values, meta| {
+                if round_in(meta) != NEVER && round_in_table(&own.rows, key, values) == NEVER {
+                    updates.extend(key.iter().chain(values).chain(&[NEVER, round_in(meta)]));
+                }
+            });
+        }
+        updates
     }
 
     /// A shard that has only the changes after `from` and up to `to`: as its journal or, if it is
@@ -263,6 +293,8 @@ impl Shard {
 pub(crate) struct Meter {
     pub nanos: AtomicU64,
     pub rows: AtomicU64,
+    /// What the plans expected `rows` to be.
+    pub estimated: AtomicU64,
 }
 
 impl Meter {

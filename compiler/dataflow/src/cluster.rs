@@ -11,7 +11,7 @@ mod session;
 mod worker;
 
 use serde::{Deserialize, Serialize};
-use tidelog_lang::plan::TableId;
+use tidelog_lang::plan::{Counts, TableId};
 
 use crate::node::{Edit, Outcome, POOLS, Packed, Read, Run, Usage};
 pub(crate) use coordinator::Workers;
@@ -26,6 +26,7 @@ pub(crate) enum Request {
     Run(Run),
     Read(Read),
     Usage(Vec<TableId>),
+    Counts(TableId),
     /// With the runs that must stop.
     Pulse(Stops),
 }
@@ -36,6 +37,7 @@ pub(crate) enum Reply {
     Ran(Outcome),
     Rows(Packed),
     Usage(Usage),
+    Counts(Vec<(usize, Counts)>),
     /// With the runs that have stopped.
     Pulse(Stops),
 }

@@ -14,6 +14,10 @@ pub struct Config {
     /// The number of rows from which work goes to the worker threads. Less is quicker on the calling
     /// thread, which wakes nobody. `None` is the tuned default.
     pub parallel_from: Option<usize>,
+    /// The rows that a job may handle beyond its budget. Past that, a first evaluation starts again with another
+    /// plan, and a transaction evaluates the component afresh. `None` is the tuned default, and with 0 every
+    /// transaction does.
+    pub patience: Option<u64>,
     /// Makes this engine process 0 of a cluster. [`Engine::start`](crate::Engine::start) then waits a
     /// few seconds for the others, and fails with [`Error::Unavailable`] if one is missing.
     pub cluster: Option<Cluster>,

@@ -6,14 +6,18 @@ mod catalog;
 mod changes;
 mod classes;
 mod common;
+mod costs;
 mod difference;
+mod evaluate;
 mod filter;
 mod links;
 mod nodes;
 mod prepare;
 mod profile;
+mod progress;
 mod propagate;
 mod reader;
+mod renew;
 mod replan;
 mod snapshot;
 mod stamps;
@@ -43,6 +47,7 @@ pub use difference::Difference;
 pub use filter::Filter;
 use nodes::Nodes;
 pub use profile::{IndexProfile, Profile, RuleProfile};
+pub use progress::Progress;
 pub use reader::{Reader, RuleFailure};
 pub use snapshot::Delta;
 use stamps::Stamps;
@@ -58,6 +63,8 @@ const APPROACHES: usize = 16;
 const CANCEL_POLL: Duration = Duration::from_millis(50);
 /// Below this many rows, waking the workers and keeping them in step costs more than they save.
 const PARALLEL_FROM: usize = 2048;
+/// See [`Config::patience`]. It is about ten milliseconds.
+const PATIENCE: u64 = 1 << 18;
 
 /// Evaluation may run on the calling thread, so call an engine from threads that may block.
 pub struct Engine {
@@ -74,13 +81,20 @@ impl Engine {
             None => Nodes::alone(workers, config.parallel_from.unwrap_or(PARALLEL_FROM))?,
         };
         let (stamps, limits) = (Stamps::new(), config.limits);
-        let common = Arc::new(Common { nodes, stamps, limits, needs_sweep: Arc::default() });
+        let (patience, (needs_sweep, progress)) =
+            (config.patience.unwrap_or(PATIENCE), Default::default());
+        let common = Arc::new(Common { nodes, stamps, limits, patience, needs_sweep, progress });
         Ok(Self { main: Mutex::new(Maintained::new(Catalog::new(Arc::clone(&common)))), common })
     }
 
     /// Why the engine is broken, if it is. Cheap; turns to `Some` within seconds of losing a process.
     pub fn fault(&self) -> Option<Error> {
         self.common.nodes.check().err()
+    }
+
+    /// How far the last [`Editor::prepare`] has come. Any thread may ask meanwhile.
+    pub fn progress(&self) -> Progress {
+        self.common.progress.lock().clone()
     }
 
     /// An empty batch of facts. Batches fill in parallel, beside readers and writers.

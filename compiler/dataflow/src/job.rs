@@ -1,12 +1,14 @@
 //! One run of one plan, as all workers of a process share it.
 
 mod control;
+mod effort;
 mod link;
+mod pending;
 mod table;
 
 use std::ops::{Deref, Range};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
 
 use hashbrown::HashMap;
 use parking_lot::{Mutex, RwLockReadGuard};
@@ -15,15 +17,17 @@ use smallvec::SmallVec;
 use tidelog_lang::plan::{Probe, TableId};
 
 use crate::arrangement::{Arrangement, BARE, NEVER, Past, Round, Shard, Stamp, Updates};
-use crate::config::DEFAULT_ROUNDS;
-use crate::reduce::Agenda;
 use crate::rows::{Dictionary, Flat, Word};
 pub(crate) use control::{Background, Control, Limit, Stop, note_scan};
+pub(crate) use effort::{Budget, Effort, Spent};
 pub(crate) use link::{Linked, LinkedMember};
+pub(crate) use pending::{Due, Pending};
 pub(crate) use table::Table;
 
 /// The rounds over which workers judge whether a recursion is still worth sharing.
 const WINDOW: Round = 64;
+/// A first evaluation that was to go on for some rounds pauses once it has handled this many rows in one of them.
+const PAUSE_AFTER: usize = 1 << 12;
 
 /// The time of a dataflow's input: a version, and below it [`RUN_BITS`] that count the runs within it.
 /// A dry run, its undoing and a recursion that changes lanes all run a dataflow again.
@@ -75,6 +79,10 @@ pub(crate) struct Seeds {
 
 pub(crate) enum Work {
     Derive(Seeds),
+    /// Go on from the agendas of a first evaluation that has paused.
+    Resume,
+    /// Give each member the rows of one of these tables.
+    Replace(Vec<Arc<Table>>),
     /// No row is both inserted and retracted, so their order does not matter.
     Assign(Vec<Assignment>),
     /// Copy the one member's rows into this new arrangement or, after the first time, its changes.
@@ -91,6 +99,8 @@ pub(crate) struct Timing {
     /// Whether the members start empty, with nobody to tell of their changes.
     pub first: bool,
     pub setting: Setting,
+    /// The branch whose own indexes it reads or fills.
+    pub branch: Option<TableId>,
 }
 
 /// The stamps after `from`, up to `to`.
@@ -107,13 +117,14 @@ pub(crate) enum Setting {
     Current,
     /// Later versions follow it in a series, which began after `since`. These tables have had them already.
     Series { since: Stamp, ahead: SmallVec<[TableId; 4]> },
-    /// It runs beside the transactions, which change the tables before this one. That names its branch too.
+    /// It runs beside the transactions, which change the tables before this one.
     Branch(TableId),
 }
 
 impl Timing {
-    pub(crate) fn branch(&self) -> Option<TableId> {
-        if let Setting::Branch(branch) = self.setting { Some(branch) } else { None }
+    /// Whether no transaction waits for it.
+    pub(crate) fn is_background(&self) -> bool {
+        matches!(self.setting, Setting::Branch(_))
     }
 }
 
@@ -147,23 +158,17 @@ pub(crate) struct Job {
     intervals: Mutex<HashMap<(usize, usize), Arc<Shard>>>,
     /// Each member's secondary arrangements.
     pub indexes: Vec<Vec<Arc<Arrangement>>>,
-    /// One for each shard. Between rounds, they are all that is left of the job to do.
-    pub agendas: Vec<Mutex<Agenda>>,
+    pub pending: Arc<Pending>,
+    pub effort: Effort,
+    /// The round after which it pauses.
+    until: AtomicU32,
+    is_concluded: AtomicBool,
     /// The next assignment, and row of it, that no worker has taken.
     assigned: Mutex<(usize, usize)>,
     /// The round after which the job changes lanes.
     last_round: AtomicU32,
     /// The last round that was counted, and the rounds and the rows since the window began.
     window: Mutex<(Round, Round, usize)>,
-    stages: Mutex<Stages>,
-}
-
-/// The last stage that was decided, how many came in a row up to it, and how many in all.
-#[derive(Default)]
-struct Stages {
-    last: u32,
-    run: u32,
-    total: u32,
 }
 
 impl Job {
@@ -173,13 +178,16 @@ impl Job {
         control: Arc<Control>,
         work: Work,
         Timing { first, interval, setting, .. }: Timing,
+        (until, budget): (Round, Budget),
     ) -> Self {
         let indexes = match &work {
             Work::Fill(index) => vec![vec![Arc::clone(index)]],
             _ => plan.members.iter().map(|member| member.table.indexes.read().clone()).collect(),
         };
-        let agendas = (0..router.shards).map(|_| Mutex::default()).collect();
-        let (intervals, assigned, window, stages) = Default::default();
+        let paused =
+            matches!(work, Work::Resume).then(|| plan.members[0].table.pending.lock().take());
+        let pending = paused.flatten().unwrap_or_else(|| Arc::new(Pending::new(router.shards)));
+        let (intervals, assigned, window, is_concluded) = Default::default();
         Self {
             plan,
             router,
@@ -190,11 +198,13 @@ impl Job {
             setting,
             intervals,
             indexes,
-            agendas,
+            pending,
+            effort: Effort::new(budget),
+            until: until.into(),
+            is_concluded,
             assigned,
             last_round: NEVER.into(),
             window,
-            stages,
         }
     }
 
@@ -276,20 +286,26 @@ impl Job {
     }
 
     /// Notes that `round` is being decided, and says whether that is past the limit on stages.
-    ///
-    /// Where values wait for their stages, a recursion takes more of them, in runs with gaps between.
-    /// The limit is then on one run, and the default limit on all together.
     pub(crate) fn is_past_limit(&self, round: Round) -> bool {
         let (stage, most) = (round / self.plan.plan.levels, self.control.stages);
-        if !self.plan.skips_stages {
-            return stage > most;
+        if self.plan.skips_stages { self.pending.is_past(stage, most) } else { stage > most }
+    }
+
+    /// Counts rows that it has handled, and stops it if they are past its budget.
+    pub(crate) fn spend(&self, rows: usize) {
+        if !self.effort.spend(rows as u64) {
+            self.control.stop(Limit::Work);
         }
-        let Stages { last, run, total } = &mut *self.stages.lock();
-        if stage > *last {
-            (*run, *total) = (if stage == *last + 1 { *run + 1 } else { 1 }, *total + 1);
-            *last = stage;
-        }
-        *run > most || *total > most.max(DEFAULT_ROUNDS)
+    }
+
+    pub(crate) fn until(&self) -> Round {
+        self.until.load(SeqCst)
+    }
+
+    /// Keeps what is left of it for the job that resumes it, and gives what that must decide first.
+    pub(crate) fn pause(&self) -> Vec<Due> {
+        *self.plan.members[0].table.pending.lock() = Some(Arc::clone(&self.pending));
+        self.pending.due(|member| self.plan.members[member].table.spec.arity)
     }
 
     /// Whether it was stopped, or is to change lanes.
@@ -299,12 +315,20 @@ impl Job {
 
     /// Once it is done, readies its members for the next version, if that comes before they are settled.
     pub(crate) fn conclude(&self) {
-        if let Setting::Series { .. } = self.setting {
+        if self.control.is_stopped() {
+            return;
+        }
+        self.is_concluded.store(true, SeqCst);
+        if matches!(self.setting, Setting::Series { .. }) && !self.first {
             let primaries = self.plan.members.iter().map(|member| &member.table.primary);
             primaries
                 .chain(self.indexes.iter().flatten())
                 .for_each(|index| index.settle(self.interval.to));
         }
+    }
+
+    pub(crate) fn is_concluded(&self) -> bool {
+        self.is_concluded.load(SeqCst)
     }
 
     /// Whether the job stopped between rounds to change lanes. If so, it is ready to go on.
@@ -313,7 +337,7 @@ impl Job {
         *self.window.lock() = (last, 0, 0);
         last != NEVER
             && !self.control.is_stopped()
-            && self.agendas.iter().any(|agenda| !agenda.lock().is_empty())
+            && self.pending.next_round().is_some_and(|round| round <= self.until())
     }
 }
 
@@ -340,11 +364,15 @@ pub(crate) struct WorkerJob {
 
 impl WorkerJob {
     pub(crate) fn may_decide(&self, round: Round) -> bool {
-        round <= self.job.last_round.load(SeqCst)
+        round <= self.job.last_round.load(SeqCst).min(self.job.until())
     }
 
     /// Call before the capability for `round` is given up: until then no worker can pass it.
     pub(crate) fn note_decided(&self, round: Round, rows: usize) {
+        // The processes of a cluster would have to agree on that.
+        if rows >= PAUSE_AFTER && self.job.until() != NEVER && !self.job.router.is_cluster() {
+            self.job.until.fetch_min(round, SeqCst);
+        }
         let hands_over = match self.handover {
             Handover::Never => false,
             Handover::Above(most) => rows >= most,

@@ -24,7 +24,8 @@ pub use cluster::serve_worker;
 pub use config::{Cancel, Cluster, Config, Error, Limits};
 pub use engine::{
     Applied, Branch, Change, Delta, Difference, Editor, Engine, FEWEST_INDEXED, Filter, Follower,
-    IndexProfile, IndexRequest, Profile, Reader, RuleFailure, RuleProfile, Tally, Views, Writer,
+    IndexProfile, IndexRequest, Profile, Progress, Reader, RuleFailure, RuleProfile, Tally, Views,
+    Writer,
 };
 pub use node::release_memory_with;
 pub use rows::{Facts, Rows};

@@ -13,8 +13,8 @@ use parking_lot::{Mutex, RwLock};
 use tidelog_lang::plan::{Index, Plan, TableId};
 
 use crate::Error;
-use crate::arrangement::{Arrangement, Changes};
-use crate::job::{Assignment, Control, Job, Linked, LinkedMember, Router, Table, Work};
+use crate::arrangement::{Arrangement, Changes, NEVER};
+use crate::job::{Assignment, Control, Job, Limit, Linked, LinkedMember, Router, Table, Work};
 use crate::operators::{Block, Port};
 use crate::rows::{Dictionary, Marks, Pin};
 pub(crate) use command::*;
@@ -103,7 +103,12 @@ impl Node {
         match edit {
             Edit::AddTable { table, spec, upkeep, recursive } => {
                 let added = Table::new(table, spec, upkeep, recursive, &self.router);
-                self.tables.write().insert(table, Arc::new(added));
+                let added = Arc::new(added);
+                let replaced = self.tables.write().insert(table, Arc::clone(&added));
+                if let Some(replaced) = replaced {
+                    added.keep_meters(&replaced);
+                    self.housekeeping.drop_table(table, replaced);
+                }
             }
             Edit::DropTable(id) => {
                 self.edit(Edit::DropPlan(id));
@@ -176,38 +181,61 @@ impl Node {
     ) -> Outcome {
         let plan = match runs[0].task {
             Task::Fill(_) => self.link(Plan::of_table(runs[0].plan), None),
+            Task::Replace(_) => {
+                let Plan { members, levels, .. } = self.plans.read()[&runs[0].plan].plan.clone();
+                self.link(Plan { members, levels, ..Plan::default() }, None)
+            }
             _ => Arc::clone(&self.plans.read()[&runs[0].plan]),
         };
         let job = |run: &Run| {
             let work = match &run.task {
                 Task::Derive(seeds) => Work::Derive(seeds.clone()),
+                Task::Resume => Work::Resume,
+                &Task::Replace(first) => Work::Replace(
+                    (first..).take(plan.members.len()).map(|id| self.table(id)).collect(),
+                ),
                 Task::Assign => Work::Assign(assignments.next().unwrap_or_default()),
                 Task::Fill(index) => {
                     let new = || self.table(run.plan).new_index(index, &self.router);
-                    Work::Fill(self.branch_index(run.timing.branch(), index).unwrap_or_else(new))
+                    Work::Fill(self.branch_index(run.timing.branch, index).unwrap_or_else(new))
                 }
             };
             let (plan, router, control) =
                 (Arc::clone(&plan), Arc::clone(&self.router), Arc::clone(control));
-            Arc::new(Job::new(plan, router, control, work, run.timing.clone()))
+            Arc::new(Job::new(
+                plan,
+                router,
+                control,
+                work,
+                run.timing.clone(),
+                (run.until, run.budget),
+            ))
         };
         let (jobs, started): (Vec<_>, _) =
             (runs.iter().map(job).zip(runs).collect(), Instant::now());
         control.absolve();
+        plan.missing_functor.iter().for_each(|name| control.stop(Limit::Functor(name.clone())));
         let outputs = match &jobs[..] {
             // Only a first evaluation can make something of nothing.
-            [(_, run)] if run.rows == 0 && !matches!(run.task, Task::Derive(_)) => vec![Vec::new()],
+            [(_, run)] if run.rows == 0 && matches!(run.task, Task::Assign | Task::Fill(_)) => {
+                vec![Vec::new()]
+            }
             _ => self.lanes.run_all(&jobs, pool, &self.fault),
         };
         if started.elapsed() >= LONG_JOB {
             self.housekeeping.note_churn();
         }
-        let stop = control.stopped();
-        let sizes = jobs.iter().zip(outputs).filter(|_| stop.is_none());
-        Outcome {
-            sizes: sizes.flat_map(|((job, run), output)| self.keep(job, run, output)).collect(),
-            stop,
+        let mut outcome = Outcome { stop: control.stopped(), ..Outcome::default() };
+        // The last that ran is the one that was stopped.
+        let done = outputs.len().min(jobs.len() - usize::from(outcome.stop.is_some()));
+        for ((job, run), output) in jobs.iter().zip(outputs).take(done) {
+            outcome.sizes.extend(self.keep(job, run, output));
+            outcome.spent += job.effort.spent();
+            if run.until != NEVER && !matches!(job.work, Work::Fill(_)) {
+                outcome.due = job.pause();
+            }
         }
+        outcome
     }
 
     /// Keeps what a job has made, and gives what it did to each member.
@@ -229,7 +257,7 @@ impl Node {
     }
 
     fn keep_index(&self, index: &Index, filled: &Arc<Arrangement>, run: &Run) {
-        let Some(branch) = run.timing.branch().filter(|&branch| index.table < branch) else {
+        let Some(branch) = run.timing.branch.filter(|&branch| index.table < branch) else {
             return self.table(index.table).indexes.write().push(Arc::clone(filled));
         };
         filled

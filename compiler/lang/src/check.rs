@@ -12,6 +12,7 @@ mod component;
 mod counter;
 mod emit;
 mod flatten;
+mod functors;
 mod infer;
 mod inline;
 mod keep;
@@ -28,8 +29,10 @@ use std::sync::Arc;
 
 use crate::diagnostic::Fault;
 use crate::limits::Budget;
-use crate::syntax::ast::{Expression, Form, Item, Name, Node, Rule};
-use crate::{Column, Dialect, Options, Program, Relation, RelationId, Role, Span, Term, Type};
+use crate::syntax::ast::{Expression, Form, Item, Name, Node, Plan, Rule};
+use crate::{
+    Column, Dialect, Hint, Options, Program, Relation, RelationId, Role, Span, Term, Type,
+};
 use addresses::Addresses;
 use clause::{Clause, Use};
 pub use types::TypeNames;
@@ -53,6 +56,7 @@ struct Checker<'a> {
     /// The types of each declared relation's columns, as written.
     declared: HashMap<RelationId, Vec<Nominal>>,
     inline: HashSet<RelationId>,
+    functors: HashMap<Arc<str>, Vec<functors::Declared>>,
     /// The placeholder relation for `autoinc`, where that is used and allowed.
     counter: Option<RelationId>,
     /// For each `autoinc`, the first relation of its ranking and the head of its rule.
@@ -81,7 +85,7 @@ pub(crate) fn check(
     if !extending {
         program.numbered = ordinal::number_strings(&items);
     }
-    let (declared, inline, faults) = Default::default();
+    let (declared, inline, functors, faults) = Default::default();
     let mut checker = Checker {
         program,
         dialect,
@@ -94,6 +98,7 @@ pub(crate) fn check(
         names,
         declared,
         inline,
+        functors,
         budget,
         faults,
         warnings: escapes,
@@ -154,6 +159,8 @@ impl Checker<'_> {
             self.report(kept);
         }
         self.simplify_subsumptions();
+        self.mark_on_demand();
+        self.faults.extend(keep::misplaced_limits(self.program));
         if let Err(fault) = self.chain_rankings() {
             self.faults.push(fault);
         } else if !self.options.unstratified {
@@ -170,6 +177,13 @@ impl Checker<'_> {
     fn lower(&mut self, mut rule: Rule, clauses: &mut Vec<Clause>) -> Checked {
         let addresses = Addresses::take(&mut rule);
         let (form, span) = (rule.form, rule.span);
+        if !rule.plans.is_empty() {
+            let hint = |plan: &Plan| Hint {
+                version: plan.version,
+                order: plan.order.iter().map(|position| position.saturating_sub(1)).collect(),
+            };
+            self.program.hints.insert(span, rule.plans.iter().map(hint).collect());
+        }
         let answers = (form == Form::Goal)
             .then(|| self.answers(Role::Goal, flatten::surface(&rule.body), &rule.variables, span));
         let flattened = self.flatten(rule)?;
@@ -204,7 +218,7 @@ impl Checker<'_> {
                     column.kind = if is_first || column.kind == kind { kind } else { Type::Any };
                 }
             }
-            if form == Form::Fact && clause.body.is_empty() {
+            if clause.form == Form::Fact && clause.body.is_empty() {
                 self.add_fact(&clause)?;
             } else {
                 clauses.push(clause);

@@ -21,6 +21,9 @@ pub struct Options {
     pub macros: Vec<String>,
     /// The program is evaluated once and never updated, as by `run`.
     pub once: bool,
+    /// Substitutes `inline` views where they are used, as `once` does, and [marks](crate::Relation::is_on_demand)
+    /// those that are then read by no other. The caller can [leave them out](Program::held).
+    pub on_demand: bool,
     /// As Soufflé's `--legacy`: a head's column takes any value of the right primitive type.
     pub legacy: bool,
     /// Lets recursion through negation and aggregates pass. No engine may be given the result.

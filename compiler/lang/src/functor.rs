@@ -1,6 +1,7 @@
 //! What the built-in operators mean. Every evaluator calls these, so they cannot disagree.
 
 mod arithmetic;
+mod external;
 mod text;
 mod total;
 
@@ -10,6 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::Value;
 
+pub use external::{External, Function, add_library};
 pub(crate) use text::check_pattern;
 pub use total::Total;
 
@@ -79,6 +81,10 @@ pub enum Functor {
     Ord(Arc<[(Arc<str>, i64)]>),
     /// 62 bits of [`Value::digest`]. Only plans call it.
     Digest,
+    /// The float that has an integer's bits: `as(n, float)`.
+    FloatFromBits,
+    /// `@name`.
+    External(Arc<External>),
 }
 
 impl Functor {
@@ -104,6 +110,13 @@ impl Functor {
             }
             (Self::Ord(numbered), [value]) => Ok(Value::Int(ordinal(numbered, value))),
             (Self::Digest, [value]) => Ok(Value::Int((value.digest() >> 2) as i64)),
+            (Self::FloatFromBits, [value]) => {
+                Ok(Value::float(f64::from_bits(arithmetic::bits(value)?)))
+            }
+            (Self::External(functor), _) if arguments.len() == functor.parameters.len() => {
+                functor.apply(arguments)
+            }
+            (Self::External(_), _) => Err(wrong_count()),
             (Self::Negate(_) | Self::BitNot(_) | Self::Not(_), [value]) => {
                 arithmetic::apply(self, value, value)
             }
@@ -126,7 +139,7 @@ impl Functor {
             }
             Self::Substring(Numeric::Any) => integer(1).is_none() || integer(2).is_none(),
             Self::Match => constant(0).is_none_or(|it| !text::is_infallible(&text::of(it))),
-            Self::Number | Self::Parse(_) => true,
+            Self::Number | Self::Parse(_) | Self::External(_) => true,
             _ => self.numeric() == Some(Numeric::Any),
         }
     }
@@ -160,7 +173,7 @@ impl Functor {
         }
     }
 
-    /// How a program spells it.
+    /// How a program spells it. An external one's own name follows that.
     pub fn name(&self) -> &'static str {
         match self {
             Self::Add(_) => "+",
@@ -194,7 +207,16 @@ impl Functor {
             Self::Match => "match",
             Self::Ord(_) => "ord",
             Self::Digest => "digest",
+            Self::FloatFromBits => "as",
+            Self::External(_) => "@",
         }
+    }
+}
+
+impl std::fmt::Display for Functor {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        out.write_str(self.name())?;
+        if let Self::External(functor) = self { out.write_str(&functor.name) } else { Ok(()) }
     }
 }
 

@@ -31,7 +31,7 @@ pub fn magic(
     let source = Source::new(program);
     let is_goal = |id: RelationId| program.relations[id].role == Role::Goal;
     let fixed = (0..program.relations.len()).filter(|&id| materialised(id));
-    let fixed = source.needed_by(fixed.chain(roots.iter().copied().filter(|&id| !is_goal(id))));
+    let fixed = program.needed_by(fixed.chain(roots.iter().copied().filter(|&id| !is_goal(id))));
     let linear = linear::linearise(&source, &fixed);
     let source = linear.as_ref().map_or(source, Source::new);
 
@@ -50,8 +50,17 @@ pub fn magic(
         }
         sealed.extend(cyclic);
     }
-    let needed = source.needed_by(roots.iter().copied());
+    let needed = program.needed_by(roots.iter().copied());
     restrict(program, |id| fixed[id] || needed[id])
+}
+
+impl Program {
+    /// The program without the rules of the views that are derived on demand, other than `wanted` and those that
+    /// it reads. Relations keep their ids.
+    pub fn held(&self, wanted: Option<RelationId>) -> Program {
+        let needed = self.needed_by(wanted.into_iter());
+        restrict(self, |id| needed[id] || !self.relations[id].is_on_demand)
+    }
 }
 
 /// The program to rewrite, indexed.
@@ -80,33 +89,15 @@ impl<'a> Source<'a> {
         self.rules_of[relation].iter().map(|&at| (at, &self.program.rules[at]))
     }
 
-    /// For each relation, whether it is among `roots` or they read it, however indirectly.
-    fn needed_by(&self, roots: impl Iterator<Item = RelationId>) -> Vec<bool> {
-        let mut needed = vec![false; self.rules_of.len()];
-        let mut pending: Vec<_> = roots.collect();
-        while let Some(id) = pending.pop() {
-            if !std::mem::replace(&mut needed[id], true) {
-                let subsumption = subsumption_rules(&self.program.relations[id].keep);
-                for rule in self.rules(id).map(|(_, rule)| rule).chain(subsumption) {
-                    rule.visit_atoms(&mut |atom, _| pending.push(atom.relation));
-                }
-            }
-        }
-        needed
-    }
-
     /// Whether a part of a stratum can be computed alone. Unless it is monotone, what a [`Keep`] admits
-    /// depends on all candidates and their stages. Stored facts cannot be read apart from their relation.
+    /// depends on all candidates and their stages. So does where a `.limitsize` ends it. Stored facts cannot be
+    /// read apart from their relation.
     fn is_divisible(&self, stratum: usize) -> bool {
         let relations =
             || self.strata[stratum].relations.iter().map(|&id| &self.program.relations[id]);
-        relations().all(|it| it.role != Role::Base)
+        relations().all(|it| it.role != Role::Base && it.limit.is_none())
             && (self.is_monotone[stratum] || relations().all(|it| matches!(it.keep, Keep::All)))
     }
-}
-
-fn subsumption_rules(keep: &Keep) -> &[Rule] {
-    if let Keep::Undominated(rules) = keep { rules } else { &[] }
 }
 
 /// For each relation, the position of its stratum.

@@ -2,26 +2,34 @@
 //!
 //! [`lower`] makes a [`Unit`] of a stratum: tables, and flat rules over them. It depends on the
 //! rules alone, so equal units can share their tables. [`Unit::split`] then cuts long rules, and
-//! [`Unit::plan`] orders each component's joins. Both read the sizes of the tables below.
+//! a [`Planning`] orders each component's joins. Both read [`Statistics`] of the tables.
 
 mod chain;
+mod estimate;
 mod explain;
 mod failures;
 mod flatten;
 mod groups;
 mod labels;
 mod lower;
-mod order;
+mod observed;
+mod part;
 mod place;
+mod planning;
 mod ranks;
 mod rule;
+mod sample;
 mod spanning;
 mod split;
+mod statistics;
 mod steps;
 mod unit;
 
 pub use explain::{explain, explain_dot};
 pub use lower::{Classes, Lowered, Origin, Placement, lower};
-pub use order::Statistics;
+pub use observed::Counts;
+pub use planning::Planning;
+pub use sample::Sample;
+pub use statistics::Statistics;
 pub use steps::*;
 pub use unit::{Component, Policy, Reduction, TableId, TableRef, TableSpec, Unit, Upkeep};

@@ -178,6 +178,9 @@ impl Term {
             }
             Self::Call(functor, arguments) => match (functor, &arguments[..]) {
                 (Functor::Number, [inner]) => inner.write(out, names, operand),
+                (Functor::FloatFromBits, [inner]) => {
+                    write!(out, "as({}, float)", inner.show(names))
+                }
                 (_, [left, right]) if functor.numeric().is_some() => {
                     out.write_str(if operand { "(" } else { "" })?;
                     left.write(out, names, true)?;
@@ -185,7 +188,9 @@ impl Term {
                     right.write(out, names, true)?;
                     out.write_str(if operand { ")" } else { "" })
                 }
-                _ => write_call(out, functor.name(), arguments.iter().map(|it| it.show(names))),
+                _ => {
+                    write_call(out, &functor.to_string(), arguments.iter().map(|it| it.show(names)))
+                }
             },
         }
     }

@@ -1,7 +1,7 @@
 //! The checked program: the small core that every dialect is lowered to, and that the planner, the
 //! reference evaluator and the analyses all read.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
@@ -37,12 +37,42 @@ pub struct Program {
     pub pragmas: BTreeMap<String, String>,
     /// The strings that `ord` numbers, kept so that a goal's `ord` agrees with the program's.
     pub numbered: Arc<[(Arc<str>, i64)]>,
+    /// Each rule's `.plan`, by the rule's span.
+    pub hints: HashMap<Span, Vec<Hint>>,
+}
+
+/// One entry of a `.plan`.
+#[derive(Clone, Debug)]
+pub struct Hint {
+    /// Which of the rule's recursive atoms has the new rows, counted from 0.
+    pub version: usize,
+    /// The rule's positive atoms, counted from 0, in the order in which to join them.
+    pub order: Vec<usize>,
 }
 
 impl Program {
     /// The relation that users know as `name`.
     pub fn find(&self, name: &str) -> Option<RelationId> {
         self.relations.iter().position(|it| it.is_named() && it.name == name)
+    }
+
+    /// Its rules, and then those of [`Keep::Undominated`].
+    pub fn rules_and_subsumptions(&self) -> impl Iterator<Item = &Rule> {
+        self.rules.iter().chain(self.relations.iter().flat_map(|relation| relation.keep.rules()))
+    }
+
+    /// For each relation, whether it is among `roots` or they read it, however indirectly.
+    pub fn needed_by(&self, roots: impl Iterator<Item = RelationId>) -> Vec<bool> {
+        let mut reads = vec![Vec::new(); self.relations.len()];
+        for rule in self.rules_and_subsumptions() {
+            rule.visit_atoms(&mut |atom, _| reads[rule.head.relation].push(atom.relation));
+        }
+        let (mut needed, mut pending) = (vec![false; reads.len()], Vec::from_iter(roots));
+        while let Some(id) = pending.pop() {
+            needed[id] = true;
+            pending.append(&mut reads[id]);
+        }
+        needed
     }
 }
 
@@ -60,6 +90,11 @@ pub struct Relation {
     /// Its `.output` directives. Without declarations, every view has one with no parameters.
     pub outputs: Vec<Directive>,
     pub printsize: bool,
+    /// Its `.limitsize`. Evaluated once, its recursion ends with the first stage that gives it this many
+    /// rows. A maintained one may not have as many.
+    pub limit: Option<u64>,
+    /// An `inline` view that no other view reads. See [`Options::on_demand`](crate::Options::on_demand).
+    pub is_on_demand: bool,
     pub span: Span,
 }
 
@@ -118,6 +153,13 @@ pub enum Keep {
     Undominated(Vec<Rule>),
 }
 
+impl Keep {
+    /// Those of a subsumption.
+    pub(crate) fn rules(&self) -> &[Rule] {
+        if let Self::Undominated(rules) = self { rules } else { &[] }
+    }
+}
+
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Column {
     pub name: String,
@@ -125,7 +167,7 @@ pub struct Column {
 }
 
 /// What a column can hold, with subtypes and unions resolved to what they are made of.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Type {
     /// An undeclared column: any integer, float or string.
     #[default]

@@ -10,6 +10,8 @@ use std::slice::from_ref;
 
 pub(crate) use binding::{Binding, Check};
 
+use crate::order::{Effect, cheapest};
+use crate::walk::has_external_call;
 use crate::{
     Aggregate, Aggregator, Atom, Comparison, Failure, Literal, RelationId, Row, Term, Total, Value,
 };
@@ -99,7 +101,11 @@ impl<'a> Search<'a> {
     /// Tells `listener` of each way to go on from `state`, until it breaks.
     pub(crate) fn run(&self, mut state: State<'a>, listener: Listener<'_, 'a>) -> Flow {
         self.tables.tick()?;
-        while let Some(at) = state.checks.iter().position(|it| state.binding.knows(it.0)) {
+        // A library's functor is given only values that the body allows.
+        let is_due = |state: &State, call| {
+            state.binding.knows(call) && (!has_external_call(call) || self.choose(state).is_none())
+        };
+        while let Some(at) = state.checks.iter().position(|check| is_due(&state, check.0)) {
             match state.binding.evaluate(state.checks[at].0) {
                 Ok(value) if value == state.checks[at].1 => {}
                 Err(failure) if self.mode != Mode::AsWritten => state.set_aside(failure),
@@ -131,36 +137,36 @@ impl<'a> Search<'a> {
 
     /// The literal to take next. Those that wait for a failed call's result never get a turn.
     fn choose(&self, state: &State) -> Option<usize> {
-        let binding = &state.binding;
+        let (binding, is_written) = (&state.binding, self.mode == Mode::AsWritten);
         let mut open = vec![true; self.body.len()];
         state.taken.iter().for_each(|(position, _)| open[*position] = false);
-        let cost = |literal: &Literal| match literal {
-            Literal::Atom(atom) => {
-                let known = (0..atom.terms.len()).filter(|&it| binding.knows(&atom.terms[it]));
-                let columns: Vec<_> = known.collect();
-                Some(match self.mode {
-                    Mode::AsWritten => f64::from(columns.is_empty() && !atom.terms.is_empty()),
-                    _ => self.tables.cost(atom.relation, &columns),
-                })
-            }
-            Literal::Not(atom) => atom.terms.iter().all(|it| binding.covers(it)).then_some(0.5),
-            Literal::Compare(Comparison::Equal, left, right) => {
-                (binding.knows(left) || binding.knows(right)).then_some(0.0)
-            }
-            Literal::Compare(_, left, right) => {
-                (binding.knows(left) && binding.knows(right)).then_some(0.0)
-            }
-            Literal::Aggregate(it) => {
-                it.outer.iter().all(|&outer| binding.get(outer).is_some()).then_some(64.0)
-            }
-            Literal::Range(it) => it.arguments.iter().all(|it| binding.knows(it)).then_some(64.0),
+        let effect = |at: usize| {
+            Some((at, self.body[at].effect(&|variable| binding.get(variable).is_some())?))
         };
-        let ready = self.body.iter().enumerate().filter(|(position, _)| open[*position]);
-        let costs = ready.filter_map(|(position, literal)| {
-            let is_test = self.mode == Mode::AsWritten && !matches!(literal, Literal::Atom(_));
-            cost(literal).map(|cost| (position, if is_test { 0.0 } else { cost }))
-        });
-        costs.min_by(|a, b| a.1.total_cmp(&b.1)).map(|(position, _)| position)
+        let ready: Vec<_> = (0..open.len()).filter(|&at| open[at]).filter_map(effect).collect();
+        let calls_library = ready.iter().any(|(_, effect)| matches!(effect, Effect::LibraryCall));
+        let cost = |effect| match effect {
+            Effect::Lookup(atom, _) => {
+                let known =
+                    (0..atom.terms.len()).filter(|&column| binding.knows(&atom.terms[column]));
+                let columns: Vec<_> = known.collect();
+                let is_scan = columns.is_empty() && !atom.terms.is_empty();
+                let cost = if is_written {
+                    is_scan.into()
+                } else {
+                    self.tables.cost(atom.relation, &columns)
+                };
+                (if is_scan && calls_library { 2 } else { 0 }, cost)
+            }
+            Effect::LibraryCall => (1, 0.0),
+            _ if is_written => (0, 0.0),
+            Effect::Comparison => (0, 0.0),
+            Effect::Negation => (0, 0.5),
+            Effect::Enumeration => (0, 64.0),
+        };
+        let (positions, costs): (Vec<_>, Vec<_>) =
+            ready.into_iter().map(|(at, effect)| (at, cost(effect))).unzip();
+        cheapest(costs.into_iter()).map(|best| positions[best])
     }
 
     /// Calls `then` with each state in which the literal at `position` is dealt with.

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use crate::{Atom, Literal, Term, Variable};
+use crate::{Atom, Functor, Literal, Rule, Term, Variable};
 
 pub(crate) type Variables = BTreeSet<Variable>;
 
@@ -23,6 +23,33 @@ pub(crate) fn any_subterm(term: &Term, test: &dyn Fn(&Term) -> bool) -> bool {
 
 pub(crate) fn has_call(term: &Term) -> bool {
     any_subterm(term, &|it| matches!(it, Term::Call(..)))
+}
+
+pub(crate) fn has_external_call(term: &Term) -> bool {
+    any_subterm(term, &|part| matches!(part, Term::Call(Functor::External(_), _)))
+}
+
+impl Rule {
+    /// Calls `visit` with every term and every part of one, those in aggregates included.
+    pub(crate) fn visit_terms(&self, visit: &mut dyn FnMut(&Term)) {
+        self.head.terms.iter().for_each(|term| subterms(term, visit));
+        visit_terms(&self.body, visit);
+    }
+}
+
+fn visit_terms(body: &[Literal], visit: &mut dyn FnMut(&Term)) {
+    for literal in body {
+        let terms = match literal {
+            Literal::Atom(atom) | Literal::Not(atom) => atom.terms.iter().collect(),
+            Literal::Compare(_, left, right) => vec![left, right],
+            Literal::Range(range) => range.arguments.iter().collect(),
+            Literal::Aggregate(aggregate) => {
+                visit_terms(&aggregate.body, visit);
+                aggregate.value.iter().collect()
+            }
+        };
+        terms.into_iter().for_each(|term| subterms(term, visit));
+    }
 }
 
 /// Whether `term` has one value once the variables that `bound` accepts have theirs.

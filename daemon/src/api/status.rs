@@ -3,6 +3,8 @@
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
+use tidelog_dataflow::Profile;
+use tidelog_lang::Program;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -64,7 +66,11 @@ pub struct RelationStatus {
     pub name: String,
     pub arity: usize,
     pub kind: Kind,
+    /// Zero if it is `inline`.
     pub rows: u64,
+    /// Whether its rows are derived only when they are asked for.
+    #[serde(default)]
+    pub inline: bool,
     pub columns: Vec<ColumnStatus>,
     /// Whether a bare subscription follows it.
     pub output: bool,
@@ -141,6 +147,9 @@ pub struct RuleStatus {
     pub head: String,
     pub seconds: f64,
     pub rows: u64,
+    /// What the planner expected `rows` to be.
+    #[serde(default)]
+    pub estimated: u64,
     pub bytes: u64,
 }
 
@@ -151,4 +160,39 @@ pub struct IndexStatus {
     pub seconds: f64,
     pub rows: u64,
     pub bytes: u64,
+}
+
+impl ProfileStatus {
+    /// The costliest come first.
+    pub fn new(program: &Program, profile: Profile) -> Self {
+        let rules = profile.rules.into_iter().map(|cost| {
+            let (file, line, _) = program.sources.locate(cost.rule);
+            RuleStatus {
+                rule: program.sources.text(cost.rule).into(),
+                file: file.into(),
+                line,
+                head: cost.head,
+                seconds: cost.time.as_secs_f64(),
+                rows: cost.rows,
+                estimated: cost.estimated,
+                bytes: cost.bytes,
+            }
+        });
+        let indexes = profile.indexes.into_iter().map(|cost| {
+            let seconds = cost.time.as_secs_f64();
+            IndexStatus {
+                relation: cost.relation,
+                key: cost.key,
+                seconds,
+                rows: cost.rows,
+                bytes: cost.bytes,
+            }
+        });
+        Self {
+            rules: rules.collect(),
+            indexes: indexes.collect(),
+            dictionary_entries: profile.dictionary_entries,
+            dictionary_bytes: profile.dictionary_bytes,
+        }
+    }
 }

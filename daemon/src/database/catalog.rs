@@ -28,6 +28,8 @@ impl ProgramText {
 pub(crate) struct Catalog {
     /// Without the facts of its base relations, so that a goal can copy it cheaply.
     pub(crate) program: Arc<Program>,
+    /// What the engine maintains: that without the views which are derived on demand.
+    pub(crate) held: Arc<Program>,
     pub(crate) text: ProgramText,
     pub(crate) warnings: Diagnostics,
     /// By relation, the facts that the text gives a base relation.
@@ -41,7 +43,7 @@ pub(crate) struct Catalog {
 impl Catalog {
     /// Reads no file, whatever the text says.
     pub(crate) fn compile(mut text: ProgramText) -> Result<Self, ApiError> {
-        let options = Options { dialect: text.dialect, ..Options::default() };
+        let options = Options { dialect: text.dialect, on_demand: true, ..Options::default() };
         let (mut program, warnings) = tidelog_lang::compile(&text.name, &text.text, &options, None)
             .map_err(|errors| diagnosed(Code::InvalidProgram, &errors))?;
         text.dialect = Some(program.dialect);
@@ -55,7 +57,25 @@ impl Catalog {
         let constraints = relations().filter(|(_, it)| it.role == Role::Constraint);
         let constraints = constraints.map(|(id, _)| id).collect();
         let program = Arc::new(program);
-        Ok(Self { program, text, warnings, first_facts, names, constraints, ids })
+        let held = match program.relations.iter().any(|relation| relation.is_on_demand) {
+            true => Arc::new(program.held(None)),
+            false => Arc::clone(&program),
+        };
+        Ok(Self { program, held, text, warnings, first_facts, names, constraints, ids })
+    }
+
+    /// As [`Self::compile`], for a program that is to be evaluated.
+    pub(crate) fn compile_to_run(text: ProgramText) -> Result<Self, ApiError> {
+        Self::compile(text).and_then(|catalog| catalog.find_functors().map(|()| catalog))
+    }
+
+    pub(crate) fn find_functors(&self) -> Result<(), ApiError> {
+        self.program.find_functors().map_err(|errors| diagnosed(Code::InvalidProgram, &errors))
+    }
+
+    /// Whether `name` is an `inline` view, which only a goal can read.
+    pub(crate) fn is_on_demand(&self, name: &str) -> bool {
+        self.find(name).is_some_and(|id| self.program.relations[id].is_on_demand)
     }
 
     pub(crate) fn find(&self, name: &str) -> Option<RelationId> {
@@ -102,13 +122,21 @@ impl Catalog {
         (0..self.names.len()).filter(|&id| self.program.relations[id].is_named())
     }
 
+    /// Those whose rows the engine holds, and whose changes the history has.
+    pub(crate) fn maintained(&self) -> impl Iterator<Item = RelationId> + '_ {
+        self.named().filter(|&id| !self.program.relations[id].is_on_demand)
+    }
+
     pub(crate) fn bases(&self) -> impl Iterator<Item = RelationId> + '_ {
         self.named().filter(|&id| self.is_base(id))
     }
 
-    /// The relation here that carries on `id` of `other`: it has the same name and arity.
+    /// The relation here that carries on `id` of `other`: it has the same name and arity, and both are held.
     pub(crate) fn counterpart(&self, other: &Self, id: RelationId) -> Option<RelationId> {
-        self.find(&other.names[id]).filter(|&own| self.arity(own) == other.arity(id))
+        self.find(&other.names[id]).filter(|&own| {
+            let [own, other] = [&self.program.relations[own], &other.program.relations[id]];
+            own.arity() == other.arity() && !own.is_on_demand && !other.is_on_demand
+        })
     }
 
     pub(crate) fn heading(&self, id: RelationId, event: Event) -> Heading {

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use tidelog_dataflow::{Error, Filter, Reader, Rows, Views};
 use tidelog_lang::{
-    Atom, Keep, Literal, Pattern, Program, Relation, RelationId, Role, Rule, Term, magic,
+    Atom, Literal, Pattern, Program, Relation, RelationId, Role, Rule, Term, magic,
 };
 
 use template::Template;
@@ -20,7 +20,7 @@ use crate::api::{ApiError, Code};
 pub(super) enum Ask {
     /// The values of a rule body's variables.
     Body(String),
-    /// The whole rows that match, in a relation that the goal's own rules define.
+    /// The whole rows that match, in a view that the goal's own rules define or that is derived on demand.
     Rows(Pattern),
 }
 
@@ -133,26 +133,31 @@ impl Compiled {
 
     /// The program that derives no more than its answers need.
     pub(super) fn rewritten(&self) -> Arc<Program> {
-        Arc::new(magic(&self.program, &[self.answer], |id| id < self.installed))
+        Arc::new(magic(&self.program, &[self.answer], |id| self.is_held(id)))
+    }
+
+    fn is_held(&self, id: RelationId) -> bool {
+        id < self.installed && !self.program.relations[id].is_on_demand
     }
 
     /// Cuts the goal loose from the live views. Gives the installed relations that it reads, which
     /// are now base relations of its own for the caller to fill.
     pub(super) fn detach(&mut self) -> Vec<RelationId> {
-        let (program, installed) = (&mut self.program, self.installed);
-        program.rules.retain(|rule| rule.head.relation >= installed);
-        let subsumptions = program.relations[installed..].iter().flat_map(|it| match &it.keep {
-            Keep::Undominated(rules) => &rules[..],
-            _ => &[],
-        });
-        let mut reads = Vec::new();
-        for rule in program.rules.iter().chain(subsumptions) {
+        let needed = self.program.needed_by([self.answer].into_iter());
+        let is_own: Vec<_> = (0..needed.len()).map(|id| needed[id] && !self.is_held(id)).collect();
+        let (program, mut reads) = (&mut self.program, Vec::new());
+        program.rules.retain(|rule| is_own[rule.head.relation]);
+        for rule in program.rules_and_subsumptions().filter(|rule| is_own[rule.head.relation]) {
             rule.visit_atoms(&mut |atom, _| reads.push(atom.relation));
         }
-        reads.retain(|&id| id < installed);
+        reads.retain(|&id| !is_own[id]);
         reads.sort_unstable();
         reads.dedup();
-        for (id, relation) in program.relations[..installed].iter_mut().enumerate() {
+        for (id, relation) in program.relations[..self.installed]
+            .iter_mut()
+            .enumerate()
+            .filter(|(id, _)| !is_own[*id])
+        {
             let role = if reads.contains(&id) { Role::Base } else { Role::Hidden };
             let (name, columns) =
                 (format!("{}#past", relation.name), std::mem::take(&mut relation.columns));

@@ -11,7 +11,7 @@ use super::catalog::diagnosed;
 use super::read::Reads;
 use super::state::Live;
 use super::task::seconds;
-use super::warnings;
+use super::{on_demand, warnings};
 use crate::api::{ApiError, Code};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
@@ -32,12 +32,16 @@ impl Reads {
         let timeout = timeout.min(self.longest.unwrap_or(timeout));
         let warnings = warnings::of_fact(&self.state.catalog().program, &fact);
         let asked = Instant::now();
-        let look = move |live: &Live, reader: &Reader, _: &Cancel| {
+        let look = move |live: &Live, reader: &Reader, cancel: &Cancel| {
             let (name, row) =
                 parse_fact(&fact).map_err(|errors| diagnosed(Code::InvalidGoal, &errors))?;
             let (id, program) = (live.catalog.relation(&name)?, &live.catalog.program);
             let row = program.coerce_row(id, row)?;
-            let evidence = reader.evidence(&live.views, timeout);
+            let derive =
+                || on_demand::views_with((live, reader), id, &row, &cancel.within(timeout));
+            let derived = program.relations[id].is_on_demand.then(derive).transpose()?;
+            let evidence =
+                reader.evidence(derived.as_ref().map_or(&live.views, |(views, _)| views), timeout);
             search(program, &evidence, id, &row).map_err(|Stopped(cause)| match evidence.tick() {
                 Err(_) if asked.elapsed() >= timeout => {
                     ApiError::new(Code::Timeout, format!("{cause}; --timeout allows longer"))

@@ -6,7 +6,7 @@ mod evaluate;
 pub(super) mod past;
 mod table;
 
-use tidelog_lang::{may_have_warnings, parse_pattern};
+use tidelog_lang::{Pattern, may_have_warnings, parse_pattern};
 
 pub(crate) use answer::Answer;
 pub(super) use evaluate::{evaluate, evaluate_at};
@@ -29,9 +29,14 @@ impl Reads {
         let sort = request.sort.unwrap_or(true) && !request.count;
         let end = request.limit.map(|limit| limit.saturating_add(request.offset.unwrap_or(0)));
         let needed = if request.count { Some(0) } else { end };
+        let is_on_demand = |pattern: &Pattern| self.state.catalog().is_on_demand(&pattern.relation);
         let work = async {
             let goal = match pattern {
-                Some(pattern) if rules.is_none() && selector::is_flat(&pattern) => {
+                Some(pattern)
+                    if rules.is_none()
+                        && selector::is_flat(&pattern)
+                        && !is_on_demand(&pattern) =>
+                {
                     let answer = atom::answer(self, pattern, request.at, sort, needed).await;
                     if !may_have_warnings(&request.q) {
                         return answer;

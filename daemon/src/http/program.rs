@@ -51,7 +51,8 @@ pub(super) async fn install(
     let text = text.strip_prefix('\u{feff}').map(String::from).unwrap_or(text);
     let dialect = dialect.map(|it| it.parse()).transpose().map_err(bad_parameter)?;
     let name = name.unwrap_or_else(|| "<program>".into());
-    let catalog =
-        Arc::new(blocking(move || Catalog::compile(ProgramText { name, text, dialect })).await??);
+    let catalog = Arc::new(
+        blocking(move || Catalog::compile_to_run(ProgramText { name, text, dialect })).await??,
+    );
     writes.install(Install { catalog, drop, dry_run, if_version }).await.map(Json)
 }

@@ -9,7 +9,7 @@ use axum::response::{IntoResponse, Response};
 use axum::{Extension, Json};
 use serde::Deserialize;
 use serde_json::json;
-use tidelog_dataflow::{Profile, RuleFailure};
+use tidelog_dataflow::RuleFailure;
 use tidelog_lang::analysis::Graph;
 use tidelog_lang::{Program, Span};
 use tidelog_storage::Store;
@@ -94,7 +94,7 @@ fn describe(monitor: &Monitor, access: Access, census: Census) -> Status {
         failures: census.failures.into_iter().map(failure).collect(),
         sources: monitor.sources.statuses(),
         commits: CommitStatus { count, refused, p50_ms, p99_ms, engine_p50_ms, engine_p99_ms },
-        profile: census.profile.map(|it| profile(program, it)),
+        profile: census.profile.map(|profile| ProfileStatus::new(program, profile)),
     }
 }
 
@@ -115,6 +115,7 @@ fn relations(catalog: &Catalog, rows: &[u64]) -> Vec<RelationStatus> {
             arity: relation.arity(),
             kind: if catalog.is_base(id) { Kind::Base } else { Kind::View },
             rows,
+            inline: relation.is_on_demand,
             columns: columns.collect(),
             output: catalog.is_output(id),
             stratum: node.layer,
@@ -123,26 +124,6 @@ fn relations(catalog: &Catalog, rows: &[u64]) -> Vec<RelationStatus> {
         }
     };
     catalog.named().zip(rows).map(describe).collect()
-}
-
-/// The costliest come first.
-fn profile(program: &Program, mut profile: Profile) -> ProfileStatus {
-    profile.rules.sort_by_key(|it| std::cmp::Reverse(it.time));
-    profile.indexes.sort_by_key(|it| std::cmp::Reverse(it.bytes));
-    let rules = profile.rules.into_iter().map(|it| {
-        let ((rule, file, line), seconds) = (place(program, it.rule), it.time.as_secs_f64());
-        RuleStatus { rule, file, line, head: it.head, seconds, rows: it.rows, bytes: it.bytes }
-    });
-    let indexes = profile.indexes.into_iter().map(|it| {
-        let seconds = it.time.as_secs_f64();
-        IndexStatus { relation: it.relation, key: it.key, seconds, rows: it.rows, bytes: it.bytes }
-    });
-    ProfileStatus {
-        rules: rules.collect(),
-        indexes: indexes.collect(),
-        dictionary_entries: profile.dictionary_entries,
-        dictionary_bytes: profile.dictionary_bytes,
-    }
 }
 
 /// A rule's text, file and line.

@@ -90,7 +90,7 @@ impl Workers {
         control: &Arc<Control>,
         here: impl FnOnce(usize) -> T,
     ) -> Option<(T, Vec<Reply>)> {
-        let pools = if run.timing.branch().is_some() { 1..POOLS } else { 0..1 };
+        let pools = if run.timing.is_background() { 1..POOLS } else { 0..1 };
         let mut runs = self.runs.lock();
         let (pool, streams) = loop {
             if let Some(free) = pools.clone().find_map(|pool| Some((pool, runs[pool].take()?))) {

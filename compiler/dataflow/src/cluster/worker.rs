@@ -160,7 +160,7 @@ fn perform(
             Reply::Done
         }
         Request::Run(run) => {
-            let background = run.timing.branch().map(|_| Background::new(None));
+            let background = run.timing.is_background().then(|| Background::new(None));
             let control = Arc::new(match run.is_limited {
                 true => Control::new(limits, None, background),
                 false => Control::unlimited(),
@@ -175,6 +175,7 @@ fn perform(
             Reply::Rows(Packed(rows, values))
         }
         Request::Usage(tables) => Reply::Usage(node.usage(&tables)),
+        Request::Counts(plan) => Reply::Counts(node.counts(plan)),
         Request::Pulse(_) => Reply::Done,
     }
 }

@@ -18,6 +18,7 @@ use super::catalog::{Catalog, Goal};
 use super::propagate::Touched;
 use super::reader::Reader;
 use super::views::{IndexRequest, Views};
+use crate::arrangement::NEVER;
 use crate::job::{Control, Interval};
 use crate::node::Edit;
 use crate::{Cancel, Error, Facts, Upkeep};
@@ -112,7 +113,7 @@ impl Branch {
                 if let Some(size) = catalog.tables[&built.index.table].size_between(from, to) {
                     catalog.fill(
                         &built.index,
-                        Some(Interval { from, to }),
+                        (Some(Interval { from, to }), NEVER),
                         size.changes().max(1),
                         control,
                     )?;

@@ -6,14 +6,15 @@ use std::sync::{Arc, Weak};
 
 use hashbrown::HashMap;
 use tidelog_lang::Value;
-use tidelog_lang::plan::{Component, Index, Plan, TableId, TableSpec, Unit};
+use tidelog_lang::plan::{Index, Plan, Planning, TableId, Unit};
 
 use super::common::Common;
-use super::table::{BuiltIndex, TableInfo};
+use super::costs::Costs;
+use super::table::{BuiltIndex, NewTable, TableInfo};
 use super::views::{Identity, Tables};
-use crate::arrangement::Stamp;
+use crate::arrangement::{NEVER, Round, Stamp};
 use crate::config::history_exceeded;
-use crate::job::{Background, Control, Interval, Limit, Setting, Stop, Timing};
+use crate::job::{Background, Budget, Control, Interval, Limit, Setting, Stop, Timing};
 use crate::node::{BranchId, Edit, Run, Task};
 use crate::{Cancel, Error, Upkeep};
 
@@ -30,6 +31,8 @@ pub(super) struct Catalog {
     pub first_own: TableId,
     /// Whether it works beside the transactions, and not in step with them.
     pub is_branch: bool,
+    /// If set, how its jobs read the lower tables. It is then a branch that another catalog's job waits for.
+    pub setting: Option<Setting>,
     pub tables: HashMap<TableId, Arc<TableInfo>>,
     /// Its own tables of stored facts.
     pub bases: Vec<Arc<Tables>>,
@@ -52,18 +55,16 @@ pub(super) struct Goal {
 
 pub(super) struct Installed {
     pub tables: Arc<Tables>,
-    pub unit: Arc<Unit>,
     /// Empty unless the unit is maintained.
     pub components: Vec<Running>,
 }
 
 pub(super) struct Running {
-    pub component: Component,
+    pub planning: RefCell<Planning>,
     pub plan: Planned,
     pub inputs: Vec<Arc<TableInfo>>,
     pub members: Vec<Arc<TableInfo>>,
-    /// The rows of the inputs, then of the members, when the plan was made.
-    pub planned_for: Vec<u64>,
+    pub costs: RefCell<Costs>,
 }
 
 /// A plan, and what keeps its indexes.
@@ -76,6 +77,21 @@ impl Running {
     pub(super) fn tables(&self) -> impl Iterator<Item = &Arc<TableInfo>> {
         self.inputs.iter().chain(&self.members)
     }
+
+    pub(super) fn sizes(&self) -> impl Iterator<Item = u64> {
+        self.tables().map(|table| table.rows())
+    }
+}
+
+impl Installed {
+    /// The error for one of its tables, which has reached its `.limitsize`.
+    pub(super) fn limit_reached(&self, table: &TableInfo) -> Error {
+        let (name, limit) = (&self.tables.label(table).0, table.limit.unwrap_or(0));
+        Error::Limit(format!(
+            "evaluation stopped: `{name}` reached its `.limitsize` of {limit} rows\n  \
+             only `run` can cut a recursion short; raise the limit, or bound the recursion with a comparison"
+        ))
+    }
 }
 
 impl Catalog {
@@ -87,6 +103,7 @@ impl Catalog {
             stamp: 0,
             first_own: 0,
             is_branch: false,
+            setting: None,
             tables,
             bases,
             units,
@@ -123,9 +140,19 @@ impl Catalog {
     ) -> Run {
         let (first, interval) =
             (interval.is_none(), interval.unwrap_or(Interval { from: self.stamp, to: self.stamp }));
-        let setting = self.branch().map_or(Setting::Current, Setting::Branch);
-        let timing = Timing { version: self.version, interval, first, setting };
-        Run { plan, task, timing, is_limited: control.is_limited, rows }
+        let branch = self.branch();
+        let setting =
+            self.setting.clone().unwrap_or(branch.map_or(Setting::Current, Setting::Branch));
+        let timing = Timing { version: self.version, interval, first, setting, branch };
+        Run {
+            plan,
+            task,
+            timing,
+            is_limited: control.is_limited,
+            rows,
+            until: NEVER,
+            budget: Budget::NONE,
+        }
     }
 
     /// Lets programs that are prepared from now on share `tables`.
@@ -140,37 +167,34 @@ impl Catalog {
         }
     }
 
-    /// Adds tables to every process. Each comes with the levels of its recursion, if it is in one.
+    /// Adds tables to every process.
     pub(super) fn add_tables(
         &mut self,
-        tables: Vec<(TableSpec, Option<u32>)>,
+        tables: Vec<NewTable>,
         upkeep: Upkeep,
     ) -> Result<Vec<Arc<TableInfo>>, Error> {
         let first = self.common.nodes.new_tables(tables.len());
-        let info = |((spec, levels), id)| TableInfo::new(id, spec, levels, &self.common);
+        let info = |(table, id)| TableInfo::new(id, table, &self.common);
         let infos: Vec<_> = tables.into_iter().zip(first..).map(info).collect();
         self.tables.extend(infos.iter().map(|info| (info.id, Arc::clone(info))));
-        let add = |info: &Arc<TableInfo>| Edit::AddTable {
-            table: info.id,
-            spec: info.spec.clone(),
-            upkeep,
-            recursive: info.levels.is_some(),
-        };
-        self.common.nodes.edit(infos.iter().map(add).collect())?;
+        self.common.nodes.edit(infos.iter().map(|info| info.addition(upkeep)).collect())?;
         Ok(infos)
     }
 
-    /// Builds the indexes that `plan` needs.
+    /// Builds the indexes that `plan` needs. Those of its members get the rows of the rounds up to `until`.
     pub(super) fn index_plan(
         &self,
         mut plan: Plan,
+        until: Round,
         control: &Arc<Control>,
     ) -> Result<Planned, Error> {
         let mut indexes = Vec::new();
         for probe in plan.steps.iter_mut().filter_map(|step| step.probe.as_mut()) {
             let swapped = probe.range.as_mut().and_then(|range| range.swapped.as_mut());
             for index in swapped.into_iter().chain([&mut probe.index]) {
-                if let Some(built) = self.build_index(index, control)? {
+                if let Some(built) =
+                    self.build_index(index, if index.rounds { until } else { NEVER }, control)?
+                {
                     *index = built.index.clone();
                     indexes.push(built);
                 }
@@ -181,7 +205,17 @@ impl Catalog {
 
     /// Builds the indexes that `plan` needs, and has every process link it. Gives it back without its facts.
     pub(super) fn set_plan(&self, plan: Plan, control: &Arc<Control>) -> Result<Planned, Error> {
-        let mut planned = self.index_plan(plan, control)?;
+        self.set_plan_until(plan, NEVER, control)
+    }
+
+    /// As [`Self::set_plan`], for a recursion that has paused after the round `until`.
+    pub(super) fn set_plan_until(
+        &self,
+        plan: Plan,
+        until: Round,
+        control: &Arc<Control>,
+    ) -> Result<Planned, Error> {
+        let mut planned = self.index_plan(plan, until, control)?;
         let members = planned.plan.members.iter_mut();
         let facts: Vec<_> = members.map(|member| std::mem::take(&mut member.facts)).collect();
         let mut linked = planned.plan.clone();
@@ -203,11 +237,9 @@ impl Catalog {
     }
 
     /// The component with this first member, unless it is no longer kept up.
-    pub(super) fn component(&self, plan: TableId) -> Option<(&Installed, &Running)> {
+    pub(super) fn component(&self, plan: TableId) -> Option<&Running> {
         let units = self.units.iter().filter(|unit| !unit.tables.is_frozen());
-        let mut all =
-            units.flat_map(|unit| unit.components.iter().map(move |running| (unit, running)));
-        all.find(|(_, running)| running.members[0].id == plan)
+        units.flat_map(|unit| &unit.components).find(|running| running.members[0].id == plan)
     }
 
     pub(super) fn component_mut(&mut self, plan: TableId) -> Option<&mut Running> {
@@ -233,6 +265,7 @@ impl Catalog {
     fn build_index(
         &self,
         index: &Index,
+        until: Round,
         control: &Arc<Control>,
     ) -> Result<Option<Arc<BuiltIndex>>, Error> {
         let table = &self.tables[&index.table];
@@ -249,7 +282,7 @@ impl Catalog {
             goal.request.set(Some(index.clone()));
             return Err(Error::Cancelled);
         }
-        self.fill(index, None, table.rows_at(self.stamp), control)?;
+        self.fill(index, (None, until), table.rows_at(self.stamp), control)?;
         let (since, is_pinned) = (self.stamp.into(), false.into());
         let built = Arc::new(BuiltIndex { index: index.clone(), since, is_pinned });
         match self.beside(table.id) {
@@ -259,16 +292,17 @@ impl Catalog {
         Ok(Some(built))
     }
 
-    /// Copies `rows` rows of its table into an index: all of them, or later the changes of `interval`.
+    /// Copies `rows` rows of its table into an index: those up to a round, or later the changes of `interval`.
     pub(super) fn fill(
         &self,
         index: &Index,
-        interval: Option<Interval>,
+        (interval, until): (Option<Interval>, Round),
         rows: u64,
         control: &Arc<Control>,
     ) -> Result<(), Error> {
         let run = self.run_of((index.table, Task::Fill(index.clone())), interval, rows, control);
-        let Some(stop) = self.common.nodes.run(&[run], Vec::new(), control)?.stop else {
+        let Some(stop) = self.common.nodes.run(&[Run { until, ..run }], Vec::new(), control)?.stop
+        else {
             return Ok(());
         };
         self.common.nodes.edit(vec![Edit::DropIndex(index.clone(), self.beside(index.table))])?;
@@ -277,7 +311,8 @@ impl Catalog {
 
     /// Builds an index for readers, and keeps it for as long as its table.
     pub(super) fn pin(&self, index: &Index, control: &Arc<Control>) -> Result<(), Error> {
-        self.build_index(index, control)?.inspect(|built| built.is_pinned.store(true, Relaxed));
+        self.build_index(index, NEVER, control)?
+            .inspect(|built| built.is_pinned.store(true, Relaxed));
         Ok(())
     }
 
@@ -302,6 +337,10 @@ impl Catalog {
             Limit::Memory(bytes) => {
                 format!("memory grew past {} MiB; --max-memory raises the limit", bytes >> 20)
             }
+            Limit::Work => "a job ran past its budget".into(),
+            Limit::Functor(name) => format!(
+                "a process has no library with the functor `@{name}`; give each its own -l and -L"
+            ),
             Limit::History(bytes) => history_exceeded(bytes),
             Limit::Time => {
                 let time = limits.time.unwrap_or_default();
@@ -332,14 +371,24 @@ impl Catalog {
             self.known_bases.retain(|_, tables| tables.strong_count() > 0);
             self.known_units.retain(|_, tables| tables.strong_count() > 0);
         }
+        let unused =
+            self.loose.get_mut().extract_if(.., |built| !built.is_used()).collect::<Vec<_>>();
+        let drop_loose =
+            |built: &Arc<BuiltIndex>| Edit::DropIndex(built.index.clone(), self.branch());
+        self.common.nodes.edit(unused.iter().map(drop_loose).collect())?;
+        self.drop_unused_indexes(self.tables.values().filter(|table| table.id >= self.first_own))
+    }
+
+    /// Of tables that are its own.
+    pub(super) fn drop_unused_indexes<'a>(
+        &self,
+        tables: impl Iterator<Item = &'a Arc<TableInfo>>,
+    ) -> Result<(), Error> {
         let mut edits = Vec::new();
-        let mut drop_unused = |indexes: &mut Vec<Arc<BuiltIndex>>, branch| {
+        for table in tables {
+            let mut indexes = table.indexes.write();
             let unused = indexes.extract_if(.., |built| !built.is_used());
-            edits.extend(unused.map(|built| Edit::DropIndex(built.index.clone(), branch)));
-        };
-        drop_unused(&mut self.loose.borrow_mut(), self.branch());
-        for table in self.tables.values().filter(|table| table.id >= self.first_own) {
-            drop_unused(&mut table.indexes.write(), None);
+            edits.extend(unused.map(|built| Edit::DropIndex(built.index.clone(), None)));
         }
         self.common.nodes.edit(edits)
     }

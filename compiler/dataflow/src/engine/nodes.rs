@@ -1,10 +1,11 @@
 //! All of an engine's processes, spoken to as one.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use parking_lot::Mutex;
-use tidelog_lang::plan::TableId;
+use tidelog_lang::plan::{Counts, TableId};
 
 use crate::cluster::{Reply, Request, Workers};
 use crate::job::{Assignment, Control, Limit};
@@ -112,15 +113,17 @@ impl Nodes {
             return self.check().map(|()| outcome);
         };
         // No process may begin a job while another is still at the one before.
-        let mut sizes = Vec::new();
+        let mut all = Outcome::default();
         for run in runs {
             let outcome = self.run_everywhere(others, run, assignments.next(), control)?;
-            if outcome.stop.is_some() {
-                return Ok(outcome);
+            all.spent += outcome.spent;
+            (all.stop, all.due) = (outcome.stop, outcome.due);
+            if all.stop.is_some() {
+                break;
             }
-            sizes.extend(outcome.sizes);
+            all.sizes.extend(outcome.sizes);
         }
-        Ok(Outcome { sizes, stop: None })
+        Ok(all)
     }
 
     fn run_everywhere(
@@ -134,7 +137,7 @@ impl Nodes {
             self.local.run(std::slice::from_ref(run), assignments.into_iter(), (control, pool))
         };
         let (mut outcome, replies) = others.run(run, control, here).unwrap_or_else(|| {
-            (Outcome { sizes: Vec::new(), stop: control.stopped() }, Vec::new())
+            (Outcome { stop: control.stopped(), ..Outcome::default() }, Vec::new())
         });
         self.check()?;
         for reply in replies {
@@ -143,11 +146,13 @@ impl Nodes {
                 total.gained += part.gained;
                 total.lost += part.lost;
             }
+            outcome.spent += other.spent;
+            outcome.due.extend(other.due);
             outcome.stop = outcome
                 .stop
                 .into_iter()
                 .chain(other.stop)
-                .min_by_key(|stop| stop.limit == Limit::Peer);
+                .min_by_key(|stop| (stop.limit == Limit::Peer, stop.limit == Limit::Work));
         }
         Ok(outcome)
     }
@@ -162,6 +167,25 @@ impl Nodes {
             rows.append(&more);
         }
         Ok(rows)
+    }
+
+    /// What the steps of a plan have handled since they were last asked, by step.
+    pub(super) fn counts(&self, plan: TableId) -> Result<Vec<(usize, Counts)>, Error> {
+        let (own, replies) =
+            self.everywhere(|| Request::Counts(plan), || self.local.counts(plan))?;
+        let mut all: BTreeMap<_, _> = own.into_iter().collect();
+        for reply in replies {
+            let Reply::Counts(counts) = reply else { continue };
+            for (step, Counts { taken, found, passed }) in counts {
+                let total = all.entry(step).or_default();
+                *total = Counts {
+                    taken: total.taken + taken,
+                    found: total.found + found,
+                    passed: total.passed + passed,
+                };
+            }
+        }
+        Ok(all.into_iter().collect())
     }
 
     pub(super) fn usage(&self, tables: &[TableId]) -> Result<Vec<Usage>, Error> {

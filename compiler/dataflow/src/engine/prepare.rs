@@ -4,17 +4,20 @@ use std::sync::{Arc, Weak};
 
 use hashbrown::HashMap;
 use tidelog_lang::plan::{
-    Component, Lowered, Origin, Plan, Policy, TableId, TableRef, TableSpec, Unit, lower,
+    Component, Lowered, Origin, Plan, Planning, Policy, TableId, TableRef, TableSpec, Unit, lower,
 };
 use tidelog_lang::{Program, RelationId, Role, Stratum};
 
-use super::catalog::{Catalog, Installed, Planned, Running};
+use super::catalog::{Catalog, Installed, Running};
 use super::classes::Classes;
+use super::costs::Costs;
+use super::evaluate::Evaluation;
+use super::table::{NewTable, TableInfo};
 use super::views::{
     self, Identity, Labels, Placed, PlacedRelation, PlacedUnit, SweepOnDrop, Tables, Views,
 };
 use crate::job::{Assignment, Control};
-use crate::node::{Edit, Task};
+use crate::node::Edit;
 use crate::{Error, Facts, Upkeep};
 
 /// What a unit's first table is taken to be while it is split, before their number is known.
@@ -47,7 +50,10 @@ impl Catalog {
         }
 
         let mut relations: HashMap<RelationId, PlacedRelation> = HashMap::new();
-        for (stratum, rules) in program.strata_with_rules() {
+        let strata = program.strata_with_rules();
+        let count = strata.len();
+        for (done, (stratum, rules)) in strata.into_iter().enumerate() {
+            self.note_stratum((done, count), &program.relations[stratum.relations[0]].name);
             let lower = |upkeep| {
                 let visible = |id| relations[&id].visible.id;
                 lower(program, &stratum, &rules, upkeep, &visible, &|id| {
@@ -110,8 +116,9 @@ impl Catalog {
         if let Some(tables) = self.known_bases.get(&key).and_then(Weak::upgrade) {
             return Ok(tables);
         }
-        let infos = self
-            .add_tables(vec![(TableSpec::new(arity, Policy::Stored), None)], Upkeep::Maintained)?;
+        let table =
+            NewTable { spec: TableSpec::new(arity, Policy::Stored), levels: None, limit: None };
+        let infos = self.add_tables(vec![table], Upkeep::Maintained)?;
         let tables =
             Tables::new(infos, (Identity::Base(key), vec![(format!("{name}#stored"), None)], None));
         self.bases.push(Arc::clone(&tables));
@@ -153,95 +160,91 @@ impl Catalog {
         lowered.unit.split(UNPLACED, upkeep, self);
         let names = lowered.table_names(&source.0, stratum).into_iter().enumerate();
         let labels = names.map(|(table, name)| (name, lowered.unit.origin_of(table))).collect();
-        self.evaluate_unit(
-            Arc::new(lowered.unit),
-            (identity, labels, Some(source)),
-            upkeep,
-            control,
-        )
-    }
-
-    /// Makes and fills the tables of a unit that has been split.
-    pub(super) fn evaluate_unit(
-        &mut self,
-        unit: Arc<Unit>,
-        description: (Identity, Labels, Option<views::Source>),
-        upkeep: Upkeep,
-        control: &Arc<Control>,
-    ) -> Result<Arc<Tables>, Error> {
+        let (unit, description) = (Arc::new(lowered.unit), (identity, labels, Some(source)));
         let components = unit.components();
-        let mut specs: Vec<_> = unit.specs().map(|spec| (spec.clone(), None)).collect();
-        for component in components.iter().filter(|component| component.recursive) {
-            component
-                .members
-                .iter()
-                .for_each(|&(table, _)| specs[table].1 = Some(component.levels));
-        }
-        let tables = Tables::new(self.add_tables(specs, upkeep)?, description);
+        let tables = self.add_unit(&unit, &components, description, upkeep)?;
         let position = self.units.len();
-        self.units.push(Installed { tables: Arc::clone(&tables), unit, components: Vec::new() });
+        self.units.push(Installed { tables: Arc::clone(&tables), components: Vec::new() });
         for component in components {
-            let running = self.evaluate(&self.units[position], component, upkeep, control)?;
-            self.units[position].components.extend(running);
+            let first = tables.first + component.members[0].0 as TableId;
+            let mut planning = Planning::new(Arc::clone(&unit), component, tables.first);
+            let work = self.evaluate(&self.units[position], &mut planning, upkeep, control)?;
+            match upkeep {
+                Upkeep::Once => self.common.nodes.edit(vec![Edit::DropPlan(first)])?,
+                Upkeep::Maintained => {
+                    let running = self.maintain(planning, (tables.first, work), control)?;
+                    self.units[position].components.push(running);
+                }
+            }
+        }
+        if upkeep == Upkeep::Once {
+            let private = tables
+                .infos
+                .iter()
+                .enumerate()
+                .filter(|(table, info)| unit.is_private(*table) && info.rows() > 0);
+            self.clear(&private.map(|(_, info)| Arc::clone(info)).collect::<Vec<_>>(), upkeep)?;
         }
         self.know(&tables);
         Ok(tables)
     }
 
-    /// Evaluates a component from nothing and, if it is maintained, plans for its changes.
-    fn evaluate(
-        &self,
-        unit: &Installed,
-        component: Component,
+    /// Makes the tables of a unit that has been split.
+    pub(super) fn add_unit(
+        &mut self,
+        unit: &Unit,
+        components: &[Component],
+        description: (Identity, Labels, Option<views::Source>),
         upkeep: Upkeep,
-        control: &Arc<Control>,
-    ) -> Result<Option<Running>, Error> {
-        let first = unit.tables.first;
-        let info = |table: TableRef| Arc::clone(&self.tables[&table.id(first)]);
-        let plan = unit.unit.plan(&component, first, upkeep, true, self);
-        let has_facts = plan.members.iter().any(|member| !member.facts.is_empty());
-        let mut running = Running {
-            plan: self.set_plan(plan, control)?,
-            inputs: component.inputs.iter().copied().map(info).collect(),
-            members: component
+    ) -> Result<Arc<Tables>, Error> {
+        let new = |(table, spec): (usize, &TableSpec)| NewTable {
+            spec: spec.clone(),
+            levels: None,
+            limit: unit.limit_of(table),
+        };
+        let mut tables: Vec<_> = unit.specs().enumerate().map(new).collect();
+        for component in components.iter().filter(|component| component.recursive) {
+            component
                 .members
                 .iter()
-                .map(|&(table, _)| info(TableRef::Local(table)))
-                .collect(),
-            planned_for: Vec::new(),
-            component,
-        };
-        let (seeds, rows) = self.seeds(&running.plan.plan, None);
-        if has_facts || !seeds.chosen.is_empty() {
-            let inputs =
-                running.inputs.iter().map(|input| input.rows_at(self.stamp)).max().unwrap_or(0);
-            // A goal that only looks a few rows up is not worth waking the workers for.
-            let is_goal = self.goal.is_some();
-            let rows =
-                rows.max(if is_goal { inputs.min(running.plan.plan.first_cost) } else { inputs });
-            let run =
-                self.run_of((running.members[0].id, Task::Derive(seeds)), None, rows, control);
-            self.derive(unit, &running, &[run], control)?;
+                .for_each(|&(table, _)| tables[table].levels = Some(component.levels));
         }
-        if upkeep == Upkeep::Once {
-            self.common.nodes.edit(vec![Edit::DropPlan(running.members[0].id)])?;
-            return Ok(None);
-        }
-        running.plan = self.replan(unit, &running, control)?;
-        running.planned_for = running.tables().map(|table| table.rows_at(self.stamp)).collect();
-        Ok(Some(running))
+        Ok(Tables::new(self.add_tables(tables, upkeep)?, description))
     }
 
-    /// Plans a maintained component for the sizes that its tables have now.
-    pub(super) fn replan(
+    /// The inputs and the members of a component, whose unit's tables are numbered from `first`.
+    fn tables_of(&self, component: &Component, first: TableId) -> [Vec<Arc<TableInfo>>; 2] {
+        let info = |table: TableRef| Arc::clone(&self.tables[&table.id(first)]);
+        let members = component.members.iter().map(|&(table, _)| info(TableRef::Local(table)));
+        [component.inputs.iter().copied().map(info).collect(), members.collect()]
+    }
+
+    /// Evaluates a component from nothing, and gives the rows that it handled.
+    pub(super) fn evaluate(
         &self,
         unit: &Installed,
-        running: &Running,
+        planning: &mut Planning,
+        upkeep: Upkeep,
         control: &Arc<Control>,
-    ) -> Result<Planned, Error> {
-        self.set_plan(
-            unit.unit.plan(&running.component, unit.tables.first, Upkeep::Maintained, false, self),
-            control,
-        )
+    ) -> Result<u64, Error> {
+        let [inputs, members] = &self.tables_of(planning.component(), unit.tables.first);
+        Evaluation { catalog: self, unit, planning, inputs, members, upkeep, control }.run()
+    }
+
+    /// Plans for the changes of a component, whose evaluation handled `work` rows.
+    fn maintain(
+        &self,
+        mut planning: Planning,
+        (first, work): (TableId, u64),
+        control: &Arc<Control>,
+    ) -> Result<Running, Error> {
+        let [inputs, members] = self.tables_of(planning.component(), first);
+        let plan = self.set_plan(planning.maintain(self), control)?;
+        let sizes: Vec<_> =
+            inputs.iter().chain(&members).map(|table| table.rows_at(self.stamp)).collect();
+        let mut costs = Costs::default();
+        costs.note_evaluation(work, sizes.iter().sum());
+        costs.note_plan(sizes);
+        Ok(Running { planning: planning.into(), plan, inputs, members, costs: costs.into() })
     }
 }

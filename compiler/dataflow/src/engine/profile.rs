@@ -27,6 +27,8 @@ pub struct RuleProfile {
     pub time: Duration,
     /// Rows that its joins have produced, intermediate ones included.
     pub rows: u64,
+    /// What its plans expected `rows` to be.
+    pub estimated: u64,
     /// Memory of the helper tables kept for it.
     pub bytes: u64,
 }
@@ -78,17 +80,18 @@ impl Reader<'_> {
                 *indexes.entry((table, key)).or_default() += cost;
             }
         }
-        for ((rule, head), Cost { nanos, rows, bytes }) in rules {
+        for ((rule, head), Cost { nanos, rows, estimated, bytes }) in rules {
             let head = program.relations[head].name.clone();
             profile.rules.push(RuleProfile {
                 rule,
                 head,
+                estimated,
                 time: Duration::from_nanos(nanos),
                 rows,
                 bytes,
             });
         }
-        for ((table, key), Cost { nanos, rows, bytes }) in indexes {
+        for ((table, key), Cost { nanos, rows, bytes, .. }) in indexes {
             let relation = named.get(&table).copied().unwrap_or(&label(table).0).clone();
             profile.indexes.push(IndexProfile {
                 relation,

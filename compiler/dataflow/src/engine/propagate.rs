@@ -11,13 +11,9 @@ use super::catalog::{Catalog, Installed, Running};
 use super::table::TableInfo;
 use crate::Error;
 use crate::arrangement::Stamp;
-use crate::job::{Assignment, Control, Interval, Seeds, Setting, Stop};
+use crate::job::{Assignment, Control, Interval, Limit, Seeds, Setting, Spent, Stop};
 use crate::node::{Edit, Outcome, Run, Size, Task};
 
-/// A plan is made again once one of its tables has grown or shrunk by this factor.
-const DRIFT: u64 = 8;
-/// Tables below this size are all alike to the planner.
-const SMALL: u64 = 128;
 /// About what a batch takes beside its rows.
 const BATCH_BYTES: u64 = 128;
 
@@ -57,11 +53,14 @@ impl Touched {
     }
 }
 
-impl Running {
-    pub(super) fn is_outgrown(&self) -> bool {
-        let drifted = |(now, &then): (u64, &u64)| now.max(then) > DRIFT * now.min(then).max(SMALL);
-        self.tables().map(|table| table.rows()).zip(&self.planned_for).any(drifted)
-    }
+/// What some jobs of one component did.
+pub(super) struct Ran<'a> {
+    /// The members that may have changed.
+    moved: Vec<&'a Arc<TableInfo>>,
+    /// How many jobs were completed. The next was stopped, if there is one.
+    done: usize,
+    pub stop: Option<Stop>,
+    spent: Spent,
 }
 
 fn rows_of(assignments: &[Assignment]) -> u64 {
@@ -90,22 +89,21 @@ impl Catalog {
         run
     }
 
-    /// Runs jobs of the component that has `members`, and notes their sizes. Gives those that may have changed.
-    fn run<'a>(
+    /// Runs jobs of the component that has `members`, and notes their sizes.
+    pub(super) fn run<'a>(
         &self,
         (members, is_recursive): (&'a [Arc<TableInfo>], bool),
         runs: &[Run],
         assignments: Vec<Vec<Assignment>>,
         control: &Arc<Control>,
-    ) -> Result<Result<Vec<&'a Arc<TableInfo>>, Stop>, Error> {
-        let Outcome { sizes, stop } = self.common.nodes.run(runs, assignments, control)?;
-        if let Some(stop) = stop {
-            return Ok(Err(stop));
-        }
+    ) -> Result<Ran<'a>, Error> {
+        let Outcome { sizes, stop, spent, .. } =
+            self.common.nodes.run(runs, assignments, control)?;
         let (mut moved, horizon) = (Vec::new(), self.common.stamps.horizon());
         for (position, table) in members.iter().enumerate() {
             let mut has_moved = false;
-            for (run, &size) in runs.iter().zip(sizes[position..].iter().step_by(members.len())) {
+            for (run, &size) in runs.iter().zip(sizes.iter().skip(position).step_by(members.len()))
+            {
                 if run.timing.first {
                     table.set_rows(size.gained);
                 // In a recursion, rows may have changed their rounds alone.
@@ -116,7 +114,7 @@ impl Catalog {
             }
             moved.extend(has_moved.then_some(table));
         }
-        Ok(Ok(moved))
+        Ok(Ran { moved, done: sizes.len() / members.len(), stop, spent })
     }
 
     /// Gives a new table of stored facts its first rows.
@@ -129,7 +127,7 @@ impl Catalog {
         let run = self.run_of((table.id, Task::Assign), None, rows_of(&insertions), control);
         let loaded =
             self.run((std::slice::from_ref(table), false), &[run], vec![insertions], control)?;
-        loaded.map(drop).map_err(|stop| self.explain(stop, "storing facts"))
+        loaded.stop.map_or(Ok(()), |stop| Err(self.explain(stop, "storing facts")))
     }
 
     /// Inserts and retracts stored facts, for the stamps after `since`. Adds each table that this changes to
@@ -154,27 +152,49 @@ impl Catalog {
             let runs: Vec<_> = steps.iter().map(run).collect();
             let assignments = steps.into_iter().map(|(_, list)| list).collect();
             let members = std::slice::from_ref(&table);
-            let moved =
-                self.run((members, false), &runs, assignments, control)?.map_err(|stop| {
-                    touched.stopped = Some(Stopped { tables: members.to_vec(), component: None });
-                    self.explain(stop, "storing facts")
-                })?;
+            let Ran { moved, stop, .. } =
+                self.run((members, false), &runs, assignments, control)?;
+            if let Some(stop) = stop {
+                touched.stopped = Some(Stopped { tables: members.to_vec(), component: None });
+                return Err(self.explain(stop, "storing facts"));
+            }
             touched.tables.extend(moved.iter().copied().cloned());
             assigned.extend(moved.into_iter().cloned());
         }
         Ok(())
     }
 
-    /// Gives the members that may have changed.
-    pub(super) fn derive<'a>(
+    /// Runs a component's jobs, and adds the members that may have changed to `touched`. Where one overruns its
+    /// budget, the component is evaluated afresh.
+    fn derive(
         &self,
-        unit: &Installed,
-        running: &'a Running,
-        runs: &[Run],
+        (unit, running): (&Installed, &Running),
+        mut runs: &[Run],
+        touched: &mut Touched,
         control: &Arc<Control>,
-    ) -> Result<Vec<&'a Arc<TableInfo>>, Error> {
+    ) -> Result<(), Error> {
         let members = (&running.members[..], running.plan.plan.recursive);
-        self.run(members, runs, Vec::new(), control)?.map_err(|stop| self.blame(stop, unit))
+        while !runs.is_empty() {
+            let Ran { moved, done, stop, mut spent } =
+                self.run(members, runs, Vec::new(), control)?;
+            touched.tables.extend(moved.into_iter().cloned());
+            match stop {
+                None => runs = &[],
+                Some(Stop { limit: Limit::Work, .. }) => {
+                    control.resume();
+                    self.renew((unit, running), &runs[done], control)?;
+                    touched.tables.extend(running.members.iter().cloned());
+                    (runs, spent) = (&runs[done + 1..], Spent::default());
+                }
+                Some(stop) => return Err(self.blame(stop, unit)),
+            }
+            running.costs.borrow_mut().note_transactions(
+                spent,
+                running.sizes(),
+                self.common.patience,
+            );
+        }
+        Ok(())
     }
 
     /// The chains of `plan` that can derive something, by seed, and the rows that they start from: from the
@@ -224,7 +244,7 @@ impl Catalog {
         end: Option<(usize, usize)>,
         control: &Arc<Control>,
     ) -> Result<(), Error> {
-        let stride = if self.is_branch { self.stamp - since } else { 1 };
+        let (stride, mut full) = (if self.is_branch { self.stamp - since } else { 1 }, None);
         for (position, unit) in self.units.iter().enumerate() {
             for (index, running) in unit.components.iter().enumerate() {
                 if end == Some((position, index)) {
@@ -235,29 +255,41 @@ impl Catalog {
                 {
                     continue;
                 }
-                let plan = running.members[0].id;
+                let (plan, mut budget) =
+                    (running.members[0].id, running.costs.borrow().budget(self.common.patience));
+                let limited = || running.members.iter().filter(|member| member.limit.is_some());
+                // A fresh evaluation ends at the limit, and a recursion that has one may not end otherwise.
+                if limited().next().is_some() {
+                    budget.per_result = 0;
+                }
                 let run = |from| {
                     let interval = Interval { from, to: from + stride };
                     let (seeds, rows) = self.seeds(&running.plan.plan, Some(interval));
                     let job = (!seeds.chosen.is_empty()).then_some((plan, Task::Derive(seeds)))?;
-                    Some(self.step(job, (since, interval), &running.inputs, rows, control))
+                    Some(Run {
+                        budget,
+                        ..self.step(job, (since, interval), &running.inputs, rows, control)
+                    })
                 };
                 let runs: Vec<_> =
                     (since..self.stamp).step_by(stride as usize).filter_map(run).collect();
-                if !runs.is_empty() {
-                    let moved = self.derive(unit, running, &runs, control).inspect_err(|_| {
-                        let (tables, component) =
-                            (running.members.clone(), Some((position, index)));
-                        touched.stopped = Some(Stopped { tables, component });
-                    })?;
-                    touched.tables.extend(moved.into_iter().cloned());
-                }
-                if running.is_outgrown() && !touched.outgrown.contains(&plan) {
+                self.derive((unit, running), &runs, touched, control).inspect_err(|_| {
+                    let (tables, component) = (running.members.clone(), Some((position, index)));
+                    touched.stopped = Some(Stopped { tables, component });
+                })?;
+                let is_full = |member: &&Arc<TableInfo>| {
+                    (since + 1..=self.stamp)
+                        .step_by(stride as usize)
+                        .any(|stamp| member.limit <= Some(member.rows_at(stamp + stride - 1)))
+                };
+                full = full.or_else(|| Some(unit.limit_reached(limited().find(is_full)?)));
+                if running.costs.borrow().needs_plan() && !touched.outgrown.contains(&plan) {
                     touched.outgrown.push(plan);
                 }
             }
         }
-        Ok(())
+        // Only a transaction that every component has taken can be undone by its inverse.
+        full.filter(|_| control.is_limited).map_or(Ok(()), Err)
     }
 
     /// Forgets the transaction, and frees what no snapshot needs.

@@ -1,15 +1,17 @@
-//! Plans components again once their tables have grown or shrunk. Joins keep no state, so only indexes
+//! Plans components again once their tables have grown or shrunk, or their joins cost far more than was
+//! expected. Joins keep no state, so only indexes
 //! are built: at once for small tables, and otherwise in a branch, while the old plan serves.
 
 use std::sync::Arc;
 use std::thread::JoinHandle;
 
-use tidelog_lang::plan::TableId;
+use tidelog_lang::plan::{Planning, TableId};
 
 use super::branch::Branch;
-use super::catalog::{Catalog, Installed, Planned, Running};
+use super::catalog::{Catalog, Planned, Running};
 use super::reader::Reader;
-use crate::{Cancel, Error, STACK_BYTES, Upkeep};
+use crate::arrangement::NEVER;
+use crate::{Cancel, Error, STACK_BYTES};
 
 /// From this many rows in its tables, a component is planned beside the transactions.
 const LARGE: u64 = 1 << 14;
@@ -24,7 +26,7 @@ struct Replan {
     plan: TableId,
     rows: u64,
     cancel: Cancel,
-    thread: JoinHandle<Result<(Branch, Planned), Error>>,
+    thread: JoinHandle<Result<(Branch, Planned, Planning), Error>>,
 }
 
 impl Replanner {
@@ -40,22 +42,23 @@ impl Replanner {
         outgrown: &[TableId],
     ) -> Result<(), Error> {
         for &plan in outgrown {
-            let Some((unit, running)) = catalog.component(plan) else { continue };
-            if !running.is_outgrown() || self.0.iter().any(|replan| replan.plan == plan) {
+            let Some(running) = catalog.component(plan) else { continue };
+            if !running.costs.borrow().needs_plan()
+                || self.0.iter().any(|replan| replan.plan == plan)
+            {
                 continue;
             }
-            let sizes: Vec<_> = running.tables().map(|table| table.rows()).collect();
-            let rows = sizes.iter().sum();
-            let planned = match rows {
-                ..LARGE => catalog.replan(unit, running, &catalog.control(None)).map(Some),
-                _ => spawn(unit, running, now, rows)
-                    .map(|replan| self.0.extend(replan))
-                    .map(|()| None),
-            };
-            let Some(running) = catalog.component_mut(plan) else { continue };
-            running.planned_for = sizes;
-            if let Some(planned) = unless_too_large(planned)?.flatten() {
-                running.plan = planned;
+            running.planning.borrow_mut().observe(&catalog.common.nodes.counts(plan)?);
+            if running.costs.borrow().is_misjudged() {
+                running.tables().for_each(|table| _ = table.sample.lock().take());
+            }
+            running.costs.borrow_mut().note_plan(running.sizes().collect());
+            let (rows, mut planning) = (running.sizes().sum(), running.planning.borrow().clone());
+            if rows >= LARGE {
+                self.0.extend(unless_too_large(spawn((running, planning), now, rows))?.flatten());
+            } else {
+                let planned = catalog.set_plan(planning.maintain(catalog), &catalog.control(None));
+                adopt(catalog, plan, planned.map(|planned| (planned, planning)))?;
             }
         }
         Ok(())
@@ -75,15 +78,11 @@ impl Replanner {
             if catalog.component(plan).is_none() {
                 continue;
             }
-            let planned = made.and_then(|(branch, planned)| {
+            let planned = made.and_then(|(branch, planned, planning)| {
                 branch.attach(now)?;
-                catalog.set_plan(planned.plan, &catalog.control(None))
+                Ok((catalog.set_plan(planned.plan, &catalog.control(None))?, planning))
             });
-            if let (Some(planned), Some(running)) =
-                (unless_too_large(planned)?, catalog.component_mut(plan))
-            {
-                running.plan = planned;
-            }
+            adopt(catalog, plan, planned)?;
         }
         Ok(())
     }
@@ -95,30 +94,37 @@ impl Drop for Replanner {
     }
 }
 
+fn adopt(
+    catalog: &mut Catalog,
+    plan: TableId,
+    made: Result<(Planned, Planning), Error>,
+) -> Result<(), Error> {
+    if let (Some((planned, planning)), Some(running)) =
+        (unless_too_large(made)?, catalog.component_mut(plan))
+    {
+        (running.plan, running.planning) = (planned, planning.into());
+    }
+    Ok(())
+}
+
 /// `None` if no thread is to be had.
 fn spawn(
-    unit: &Installed,
-    running: &Running,
+    (running, mut planning): (&Running, Planning),
     now: &Reader,
     rows: u64,
 ) -> Result<Option<Replan>, Error> {
     let (mut branch, cancel) = (Branch::new(now, &[])?, Cancel::default());
     branch.catalog.tables.extend(running.tables().map(|table| (table.id, Arc::clone(table))));
-    let (first, unit, component) =
-        (unit.tables.first, Arc::clone(&unit.unit), running.component.clone());
     let stop = cancel.clone();
     let work = move || {
         let planned = branch.work(&stop, |catalog, control| {
-            catalog.index_plan(
-                unit.plan(&component, first, Upkeep::Maintained, false, catalog),
-                control,
-            )
+            catalog.index_plan(planning.maintain(catalog), NEVER, control)
         })?;
         // The second time, few transactions have come between.
         for _ in 0..2 {
             branch.advance(&Reader::latest(&branch.catalog.common), &stop)?;
         }
-        Ok((branch, planned))
+        Ok((branch, planned, planning))
     };
     let thread =
         std::thread::Builder::new().name("replan".into()).stack_size(STACK_BYTES).spawn(work);

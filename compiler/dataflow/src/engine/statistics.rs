@@ -1,25 +1,13 @@
 //! What the planner is told of the tables.
 
-use hashbrown::HashMap;
-use parking_lot::MutexGuard;
-use tidelog_lang::plan::{Index, Statistics, TableId, TableSpec};
+use std::sync::Arc;
+
+use tidelog_lang::Value;
+use tidelog_lang::plan::{Index, Sample, Statistics, TableId, TableSpec};
 
 use super::catalog::Catalog;
-use super::table::Sample;
 use crate::arrangement::Stamp;
 use crate::node::{Part, Read};
-
-impl Catalog {
-    fn sample(&self, table: TableId) -> MutexGuard<'_, Sample> {
-        let (rows, sample) = (self.rows(table), &self.tables[&table].sample);
-        let sampled = sample.lock().rows;
-        if rows > 2 * sampled || 2 * rows < sampled {
-            let distinct = self.common.nodes.local.distinct(table, rows);
-            *sample.lock() = Sample { rows, distinct, ..Sample::default() };
-        }
-        sample.lock()
-    }
-}
 
 impl Statistics for Catalog {
     fn spec(&self, table: TableId) -> TableSpec {
@@ -30,23 +18,37 @@ impl Statistics for Catalog {
         self.tables.get(&table).map_or(0, |table| table.rows_at(self.stamp))
     }
 
+    fn is_empty(&self, table: TableId) -> bool {
+        self.tables.get(&table).is_some_and(|table| table.rows_at(self.stamp) == 0)
+    }
+
+    /// A sample serves until its table has doubled or halved.
+    fn sample(&self, table: TableId) -> Option<Arc<Sample>> {
+        let table = self.tables.get(&table)?;
+        let (rows, known) = (table.rows(), table.sample.lock().clone());
+        let is_current =
+            |sample: &Arc<Sample>| rows <= 2 * sample.rows() && sample.rows() <= 2 * rows;
+        known.filter(is_current).or_else(|| {
+            let part = Part::Sample((rows / Sample::size_for(rows).max(1)) as usize);
+            let (index, bound, equal) = (table.primary(), Vec::new(), Vec::new());
+            let read = Read { index, part, stamp: Stamp::MAX, bound, equal, most: usize::MAX };
+            // A failure breaks the engine, and the next call reports that.
+            let taken = self.common.nodes.read(&read, &|| true).ok()?;
+            let sample = Arc::new(Sample::new(rows, taken.width, taken.words));
+            Some(Arc::clone(table.sample.lock().insert(sample)))
+        })
+    }
+
+    fn code(&self, value: &Value) -> Option<u32> {
+        self.common.nodes.dictionary().find(value)
+    }
+
     fn distinct(&self, table: TableId, column: usize) -> u64 {
-        self.sample(table).distinct.get(column).copied().unwrap_or(0)
+        self.sample(table).map_or(0, |sample| sample.distinct(column))
     }
 
     fn crowding(&self, table: TableId, column: usize) -> f64 {
-        if let Some(&crowding) = self.sample(table).crowding.get(&column) {
-            return crowding;
-        }
-        let (index, bound, equal) = (self.tables[&table].primary(), Vec::new(), Vec::new());
-        let all =
-            Read { index, part: Part::Rows, stamp: Stamp::MAX, bound, equal, most: usize::MAX };
-        let rows = self.common.nodes.local.read(&all, &|| true).unwrap_or_default();
-        let mut counts: HashMap<_, f64> = HashMap::new();
-        rows.iter().for_each(|row| *counts.entry(row[column]).or_default() += 1.0);
-        let crowding = counts.values().map(|count| count * count).sum::<f64>() / rows.len as f64;
-        self.sample(table).crowding.insert(column, crowding);
-        crowding
+        self.sample(table).map_or(f64::INFINITY, |sample| sample.crowding(column))
     }
 
     fn has_index(&self, index: &Index) -> bool {

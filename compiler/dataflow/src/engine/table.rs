@@ -4,13 +4,12 @@ use std::collections::VecDeque;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 
-use hashbrown::HashMap;
 use parking_lot::{Mutex, RwLock};
-use tidelog_lang::plan::{Index, Order, TableId, TableSpec};
+use tidelog_lang::plan::{Index, Order, Sample, TableId, TableSpec, Upkeep};
 
 use super::common::Common;
 use crate::arrangement::Stamp;
-use crate::node::Size;
+use crate::node::{Edit, Size};
 
 /// The nodes hold the table for as long as this lives.
 pub(super) struct TableInfo {
@@ -20,7 +19,9 @@ pub(super) struct TableInfo {
     pub levels: Option<u32>,
     /// The secondary arrangements that every process has finished.
     pub indexes: RwLock<Vec<Arc<BuiltIndex>>>,
-    pub sample: Mutex<Sample>,
+    /// See [`Relation::limit`](tidelog_lang::Relation::limit).
+    pub limit: Option<u64>,
+    pub sample: Mutex<Option<Arc<Sample>>>,
     sizes: Mutex<Sizes>,
     common: Weak<Common>,
 }
@@ -34,13 +35,11 @@ pub(super) struct BuiltIndex {
     pub is_pinned: AtomicBool,
 }
 
-/// What is known of a table's values. It is forgotten when the table doubles or halves.
-#[derive(Default)]
-pub(super) struct Sample {
-    pub rows: u64,
-    /// By column.
-    pub distinct: Vec<u64>,
-    pub crowding: HashMap<usize, f64>,
+/// What a new table is to be.
+pub(super) struct NewTable {
+    pub spec: TableSpec,
+    pub levels: Option<u32>,
+    pub limit: Option<u64>,
 }
 
 #[derive(Default)]
@@ -76,12 +75,26 @@ impl BuiltIndex {
 impl TableInfo {
     pub(super) fn new(
         id: TableId,
-        spec: TableSpec,
-        levels: Option<u32>,
+        NewTable { spec, levels, limit }: NewTable,
         common: &Arc<Common>,
     ) -> Arc<Self> {
         let ((indexes, sample, sizes), common) = (Default::default(), Arc::downgrade(common));
-        Arc::new(Self { id, spec, levels, indexes, sample, sizes, common })
+        Arc::new(Self { id, spec, levels, limit, indexes, sample, sizes, common })
+    }
+
+    /// The edit that gives every process the table, with no rows.
+    pub(super) fn addition(&self, upkeep: Upkeep) -> Edit {
+        Edit::AddTable {
+            table: self.id,
+            spec: self.spec.clone(),
+            upkeep,
+            recursive: self.levels.is_some(),
+        }
+    }
+
+    /// Whether it has reached its `.limitsize`.
+    pub(super) fn is_full(&self) -> bool {
+        self.limit.is_some_and(|limit| self.rows() >= limit)
     }
 
     pub(super) fn rows(&self) -> u64 {
@@ -123,6 +136,13 @@ impl TableInfo {
         sizes.steps.shrink_to(1024.max(4 * sizes.steps.len()));
         sizes.steps.push_back(Step { stamp, rows_before: sizes.rows, changes: size.changes() });
         sizes.rows = sizes.rows + size.gained - size.lost;
+    }
+
+    /// Forgets what the stamps after `stamp` gained and lost, because that was taken back.
+    pub(super) fn forget_steps(&self, stamp: Stamp) {
+        let sizes = &mut *self.sizes.lock();
+        sizes.rows = sizes.rows_at(stamp);
+        sizes.steps.truncate(sizes.after(stamp));
     }
 
     /// The hashed index by those of `columns` that it has.

@@ -2,7 +2,7 @@
 //!
 //! What was evaluated whole is undone by the inverse transaction. A component that was stopped has counts
 //! that fit no state. Its rows are put back from their history, which keeps readers right, and its counts
-//! come from evaluating its stratum afresh.
+//! come from evaluating it afresh.
 
 use std::sync::Arc;
 
@@ -10,10 +10,9 @@ use super::catalog::Catalog;
 use super::propagate::Touched;
 use super::snapshot::{Delta, Snapshot};
 use super::table::TableInfo;
-use super::views::Identity;
-use crate::job::{Assignment, Control, Interval};
+use crate::Error;
+use crate::job::{Assignment, Control, Interval, Setting};
 use crate::node::Edit;
-use crate::{Error, Upkeep};
 
 impl Catalog {
     /// `assigned` are the tables of stored facts that the transaction has changed. `before` is a snapshot
@@ -30,6 +29,7 @@ impl Catalog {
         self.common
             .nodes
             .edit(half_done.clone().map(|table| Edit::Revert(table.id, interval)).collect())?;
+        half_done.clone().for_each(|table| table.forget_steps(interval.from));
         touched.tables.extend(half_done.cloned());
 
         let now = Snapshot { hold: self.common.stamps.hold(self.stamp, 0), ..before.clone() };
@@ -53,23 +53,8 @@ impl Catalog {
         self.settle(touched)?;
 
         let unit = &self.units[position];
-        let (first, unit, source) =
-            (unit.tables.first, Arc::clone(&unit.unit), unit.tables.source.lock().clone());
-        let fresh = self.evaluate_unit(
-            unit,
-            (Identity::None, Vec::new(), source),
-            Upkeep::Maintained,
-            &control,
-        )?;
-        let adopt = |table: &Arc<TableInfo>| Edit::Adopt {
-            table: table.id,
-            from: table.id - first + fresh.first,
-        };
-        self.common.nodes.edit(stopped.tables.iter().map(adopt).collect())?;
-        drop(fresh);
-        // Its dataflow may still hold parts of the job, and a plan that is linked again gets a new one.
-        let running = &self.units[position].components[index];
-        self.set_plan(running.plan.plan.clone(), &control)?;
+        let setting = (self.stamp, Setting::Current);
+        self.recount((unit, &unit.components[index]), setting, &control, |_| Ok(()))?;
         self.sweep()
     }
 }

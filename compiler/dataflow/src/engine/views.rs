@@ -44,6 +44,10 @@ impl Tables {
         Arc::new(Self { first, infos, identity, labels, source, is_frozen: false.into() })
     }
 
+    pub(super) fn label(&self, table: &TableInfo) -> &(String, Option<usize>) {
+        &self.labels[(table.id - self.first) as usize]
+    }
+
     pub(super) fn is_frozen(&self) -> bool {
         self.is_frozen.load(SeqCst)
     }

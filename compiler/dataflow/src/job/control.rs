@@ -1,7 +1,7 @@
 //! Holds one evaluation to its limits, and remembers what stopped it.
 
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -18,7 +18,7 @@ const ANSWERING: Duration = Duration::from_secs(10);
 /// Beside answers or branches, a transaction is not blamed for memory until it has run for this long.
 const GRACE: Duration = Duration::from_secs(1);
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Limit {
     Rounds,
     /// With the limit, which is each process's own.
@@ -27,12 +27,16 @@ pub(crate) enum Limit {
     Value,
     /// Transactions have changed this many bytes beside it, which its snapshot keeps alive.
     History(u64),
+    /// A job has overrun its budget. The evaluation can go on in another way.
+    Work,
+    /// The process lacks this functor.
+    Functor(String),
     Cancelled,
     /// Another process stopped, and has the reason.
     Peer,
 }
 
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Stop {
     pub limit: Limit,
     /// The origin of the step that ran last.
@@ -89,7 +93,8 @@ pub(crate) struct Control {
     memory_read: AtomicU64,
     least_memory: AtomicU64,
     origin: AtomicUsize,
-    stopped: OnceLock<Stop>,
+    stopped: Mutex<Option<Stop>>,
+    is_stopped: AtomicBool,
 }
 
 impl Control {
@@ -110,7 +115,8 @@ impl Control {
             memory_read: AtomicU64::new(0),
             least_memory: AtomicU64::new(u64::MAX),
             origin: AtomicUsize::new(usize::MAX),
-            stopped: OnceLock::new(),
+            stopped: Mutex::default(),
+            is_stopped: false.into(),
         }
     }
 
@@ -130,15 +136,22 @@ impl Control {
 
     pub(crate) fn stop(&self, limit: Limit) {
         let origin = Some(self.origin.load(Relaxed)).filter(|&origin| origin != usize::MAX);
-        self.stopped.get_or_init(|| Stop { limit, origin });
+        self.stopped.lock().get_or_insert(Stop { limit, origin });
+        self.is_stopped.store(true, SeqCst);
+    }
+
+    /// Lets further jobs run, after one was stopped for its work. None may be running.
+    pub(crate) fn resume(&self) {
+        self.is_stopped.store(false, SeqCst);
+        self.stopped.lock().take();
     }
 
     pub(crate) fn stopped(&self) -> Option<Stop> {
-        self.stopped.get().copied()
+        self.is_stopped().then(|| self.stopped.lock().clone()).flatten()
     }
 
     pub(crate) fn is_stopped(&self) -> bool {
-        self.stopped.get().is_some()
+        self.is_stopped.load(SeqCst)
     }
 
     /// Checks the limits on time and memory, and whether anything has stopped the evaluation.

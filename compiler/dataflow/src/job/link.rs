@@ -1,8 +1,12 @@
 //! Links a plan to one process: its tables to arrangements, and its constants to words.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use tidelog_lang::plan::{Index, Member, Plan, Policy, Source, Step, TableId, View};
+use tidelog_lang::Functor;
+use tidelog_lang::plan::{
+    Counts, Index, Member, Operation, Plan, Policy, Source, Step, TableId, View,
+};
 
 use super::Table;
 use crate::arrangement::{Arrangement, Meter};
@@ -22,6 +26,8 @@ pub(crate) struct Linked {
     pub rewinds_members: bool,
     /// Whether a member's rows wait for the stages of their values.
     pub skips_stages: bool,
+    /// One that it calls, and that this process has no library for.
+    pub missing_functor: Option<String>,
 }
 
 pub(crate) struct LinkedMember {
@@ -40,9 +46,37 @@ pub(crate) struct LinkedStep {
     /// With the constants in place.
     pub registers: Vec<Word>,
     pub meter: Arc<Meter>,
+    /// As in [`Counts`].
+    counts: [AtomicU64; 3],
+}
+
+fn missing_functor(operation: &Operation) -> Option<String> {
+    match operation {
+        Operation::Call(Functor::External(functor), ..) => {
+            functor.function().is_err().then(|| functor.name.clone())
+        }
+        Operation::Fails(operation) => missing_functor(operation),
+        Operation::Series(operations, _) => operations.iter().find_map(missing_functor),
+        _ => None,
+    }
 }
 
 impl LinkedStep {
+    pub(crate) fn count(&self, Counts { taken, found, passed }: Counts) {
+        self.counts
+            .iter()
+            .zip([taken, found, passed])
+            .for_each(|(count, rows)| _ = count.fetch_add(rows, Relaxed));
+    }
+
+    /// Those since the last call, if there are any.
+    pub(crate) fn take_counts(&self) -> Option<Counts> {
+        (self.counts[0].load(Relaxed) > 0).then(|| {
+            let [taken, found, passed] = self.counts.each_ref().map(|count| count.swap(0, Relaxed));
+            Counts { taken, found, passed }
+        })
+    }
+
     pub(crate) fn arrangement(&self) -> &Arrangement {
         self.arrangement.as_deref().expect("a step that another leads to has a probe")
     }
@@ -82,6 +116,7 @@ impl Linked {
                     plan.members.binary_search_by_key(&index.table, |member| member.table).is_ok()
                 }),
                 registers,
+                counts: Default::default(),
                 meter: Arc::clone(members[0].table.meters.lock().entry(step.origin).or_default()),
             }
         };
@@ -101,6 +136,11 @@ impl Linked {
             skips_stages: members
                 .iter()
                 .any(|member| matches!(member.table.spec.policy, Policy::BestFirst { .. })),
+            missing_functor: plan
+                .steps
+                .iter()
+                .flat_map(|step| &step.operations)
+                .find_map(missing_functor),
             members,
             steps,
             plan,

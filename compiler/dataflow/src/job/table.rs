@@ -2,11 +2,12 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::{Mutex, RwLock};
 use tidelog_lang::plan::{Index, Policy, TableId, TableSpec, Upkeep};
 
-use super::{Interval, Router};
+use super::{Interval, Pending, Router};
 use crate::arrangement::{Arrangement, BARE, COUNTED, Changes, Meter, Stamp, TIMED, net};
 use crate::reduce::Reducer;
 
@@ -23,6 +24,8 @@ pub(crate) struct Table {
     pub reducers: Box<[Mutex<Reducer>]>,
     /// By origin, the work of the component that this table is the first member of.
     pub meters: Mutex<BTreeMap<usize, Arc<Meter>>>,
+    /// What is left of that component's first evaluation, while it pauses.
+    pub pending: Mutex<Option<Arc<Pending>>>,
 }
 
 impl Table {
@@ -50,9 +53,16 @@ impl Table {
             changes: (0..shards).map(|_| RwLock::default()).collect(),
             reducers: (0..shards).map(reducer).collect(),
             meters: Mutex::default(),
+            pending: Mutex::default(),
             primary,
             spec,
         }
+    }
+
+    /// Goes on counting the work of the table that it replaces.
+    pub(crate) fn keep_meters(&self, replaced: &Self) {
+        self.meters.lock().clone_from(&replaced.meters.lock());
+        self.primary.meter.nanos.store(replaced.primary.meter.nanos.load(Relaxed), Relaxed);
     }
 
     pub(crate) fn new_index(&self, index: &Index, router: &Router) -> Arc<Arrangement> {

@@ -4,8 +4,8 @@ use serde::{Deserialize, Serialize};
 use tidelog_lang::Value;
 use tidelog_lang::plan::{Index, Plan, TableId, TableSpec, Upkeep};
 
-use crate::arrangement::Stamp;
-use crate::job::{Interval, Seeds, Stop, Timing};
+use crate::arrangement::{Round, Stamp};
+use crate::job::{Budget, Due, Interval, Seeds, Spent, Stop, Timing};
 use crate::rows::Flat;
 
 /// A plan is named after its first member.
@@ -17,6 +17,7 @@ pub(crate) type BranchId = TableId;
 /// A change to what a process holds.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum Edit {
+    /// It replaces a table of that number, if there is one.
     AddTable {
         table: TableId,
         spec: TableSpec,
@@ -59,12 +60,19 @@ pub(crate) struct Run {
     pub is_limited: bool,
     /// About how many rows it starts from.
     pub rows: u64,
+    /// The round after which it pauses. An index is filled with the rows up to it.
+    pub until: Round,
+    pub budget: Budget,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum Task {
     /// See [`Work::Derive`](crate::job::Work::Derive).
     Derive(Seeds),
+    /// Goes on with a first evaluation that has paused.
+    Resume,
+    /// Gives the members the rows of the tables from this one on.
+    Replace(TableId),
     /// The rows enter at process 0.
     Assign,
     /// Builds an index, and keeps it unless the job is stopped; or has a branch's catch up.
@@ -86,9 +94,12 @@ impl Size {
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Outcome {
-    /// For each job and member, what it gained and lost. None if one was stopped.
+    /// For each job that was completed, and each member, what it gained and lost.
     pub sizes: Vec<Size>,
     pub stop: Option<Stop>,
+    pub spent: Spent,
+    /// If it has paused, what each process has to decide next.
+    pub due: Vec<Due>,
 }
 
 /// Rows to read from one arrangement.
@@ -112,6 +123,8 @@ pub(crate) enum Part {
     /// One row, of how many rows have the key, as a small integer. In a hashed arrangement, how many
     /// have it now.
     Count,
+    /// About one in so many of the rows that it has now.
+    Sample(usize),
     /// Since this stamp.
     Gained(Stamp),
     Lost(Stamp),
@@ -135,6 +148,7 @@ pub(crate) struct Usage {
 pub(crate) struct Cost {
     pub nanos: u64,
     pub rows: u64,
+    pub estimated: u64,
     pub bytes: u64,
 }
 
@@ -143,6 +157,7 @@ impl std::ops::AddAssign for Cost {
         *self = Self {
             nanos: self.nanos + other.nanos,
             rows: self.rows + other.rows,
+            estimated: self.estimated.saturating_add(other.estimated),
             bytes: self.bytes + other.bytes,
         };
     }

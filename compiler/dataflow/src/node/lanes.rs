@@ -90,7 +90,7 @@ impl Lanes {
         fault: &Fault,
     ) -> Option<MutexGuard<'_, Option<Pool>>> {
         let (first, others) = self.pools.split_first()?;
-        if run.timing.branch().is_none() {
+        if !run.timing.is_background() {
             return Some(first.lock());
         }
         let mut pool = others.iter().find_map(Mutex::try_lock)?;
@@ -100,7 +100,7 @@ impl Lanes {
         Some(pool)
     }
 
-    /// Runs jobs of one plan in order, and gives the output of each, or of none if one is stopped.
+    /// Runs jobs of one plan in order, and gives the output of each up to one that is stopped.
     pub(super) fn run_all(
         &self,
         jobs: &[(Arc<Job>, &Run)],
@@ -131,7 +131,9 @@ impl Lanes {
                 }
             }
             if job.control.is_stopped() || fault.get().is_some() {
-                return Vec::new();
+                // Only a job that is stopped itself is left unconcluded.
+                outputs.truncate(jobs.iter().take_while(|(job, _)| job.is_concluded()).count());
+                break;
             }
         }
         outputs

@@ -2,17 +2,13 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use hashbrown::HashMap;
-use tidelog_lang::plan::{Order, TableId};
+use tidelog_lang::plan::{Counts, Order, TableId};
 
 use super::{Cost, Node, Part, Read, Usage};
 use crate::arrangement::{Arrangement, Meter, Selection};
 use crate::job::Interval;
 use crate::rows::word::from_integer;
 use crate::rows::{Dictionary, Flat, Word};
-
-/// The rows from which a column's distinct values are estimated.
-const SAMPLE: usize = 4096;
 
 /// A [`Read`]'s conditions, by the positions of an arrangement's rows.
 struct Conditions {
@@ -104,6 +100,7 @@ impl Node {
                         sorted.map_or_else(now, |rows| rows.remaining()) as i64
                     ));
                 }
+                (Part::Sample(stride), _) => arrangement.sample(shard, stride, &mut found),
                 (_, Some(sorted)) => sorted.take(read.most).for_each(take),
                 (Part::Gained(since) | Part::Lost(since), _) => {
                     let changes = table.changes(shard, Interval { from: since, to: read.stamp });
@@ -151,47 +148,17 @@ impl Node {
         self.shards_of(&arrangement, prefix).map(effort).sum()
     }
 
-    /// About how many distinct values each column of a table of `rows` rows holds.
-    pub(crate) fn distinct(&self, table: TableId, rows: u64) -> Vec<u64> {
-        let primary = &self.table(table).primary;
-        let (shape, shard) = (primary.shape, primary.shards[self.router.local.start].read());
-        let mut counts = vec![HashMap::<Word, u32>::new(); shape.arity()];
-        // A few rows of each of many groups say more than all the rows of a few.
-        let keys = shard.rows.keys();
-        let (each, mut sampled) = (SAMPLE / keys.clamp(1, SAMPLE / 4), 0);
-        for group in shard.rows.groups(shape) {
-            let key = group.key(shape);
-            for (values, _) in group.entries(shape).take(each) {
-                key.iter()
-                    .chain(values)
-                    .zip(&mut counts)
-                    .for_each(|(&word, counts)| *counts.entry(word).or_default() += 1);
-                sampled += 1;
-            }
-            if sampled >= SAMPLE {
-                break;
-            }
-        }
-        let estimate = |position: usize| {
-            if position == 0 && shape.key == 1 {
-                return (keys * self.router.shards) as u64;
-            }
-            // Chao's estimator: values seen once, against values seen twice, tell how many are unseen.
-            let seen =
-                |times| counts[position].values().filter(|&&count| count == times).count() as u64;
-            counts[position].len() as u64
-                + seen(1) * seen(1).saturating_sub(1) / (2 * (seen(2) + 1))
-        };
-        primary
-            .positions(0..shape.arity())
-            .into_iter()
-            .map(|position| estimate(position).min(rows))
-            .collect()
+    /// What the steps of a plan have handled since they were last asked, by step.
+    pub(crate) fn counts(&self, plan: TableId) -> Vec<(usize, Counts)> {
+        let plan = self.plans.read().get(&plan).cloned();
+        let steps = plan.iter().flat_map(|plan| &plan.steps).enumerate();
+        steps.filter_map(|(index, step)| Some((index, step.take_counts()?))).collect()
     }
 
     pub(crate) fn usage(&self, tables: &[TableId]) -> Usage {
         let (rows, bytes) = self.router.dictionary.size();
-        let mut usage = Usage { dictionary: Cost { nanos: 0, rows, bytes }, ..Usage::default() };
+        let mut usage =
+            Usage { dictionary: Cost { rows, bytes, ..Cost::default() }, ..Usage::default() };
         for &id in tables {
             let table = self.table(id);
             let mut primary = cost(&table.primary);
@@ -216,13 +183,15 @@ impl Node {
 }
 
 fn work(meter: &Meter) -> Cost {
-    Cost { nanos: meter.nanos.load(Relaxed), rows: meter.rows.load(Relaxed), bytes: 0 }
+    let [nanos, rows, estimated] =
+        [&meter.nanos, &meter.rows, &meter.estimated].map(|count| count.load(Relaxed));
+    Cost { nanos, rows, estimated, bytes: 0 }
 }
 
 pub(super) fn cost(arrangement: &Arrangement) -> Cost {
     let mut cost = work(&arrangement.meter);
     for shard in arrangement.shards.iter().map(|shard| shard.read()) {
-        cost += Cost { nanos: 0, rows: shard.present, bytes: shard.bytes() as u64 };
+        cost += Cost { rows: shard.present, bytes: shard.bytes() as u64, ..Cost::default() };
     }
     cost
 }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use hashbrown::HashMap;
 use serde::{Deserialize, Serialize};
 use tidelog_lang::Value;
+use tidelog_lang::plan::Target;
 
 use crate::arrangement::{Round, Updates, extend};
 use crate::job::Router;
@@ -22,12 +23,23 @@ pub(crate) enum Port {
     Derive(usize),
     /// Rows to insert into or retract from the one member, a table of stored facts.
     Assign,
+    /// Changes to make to a member, whatever its derivations.
+    Replace(usize),
     /// A member's changes, for its secondary arrangement with this index.
     Arrange(usize, usize),
     /// A member's changes, for the chains that they start.
     Changed(usize),
     /// A member's changes, for the dataflow's output.
     Output(usize),
+}
+
+impl From<Target> for Port {
+    fn from(target: Target) -> Self {
+        match target {
+            Target::Step(step) => Self::Step(step),
+            Target::Member(member) => Self::Derive(member),
+        }
+    }
 }
 
 /// Updates for one port and one shard.
@@ -73,6 +85,13 @@ impl Outbox {
         let (_, buffers) =
             self.0.entry(port).or_insert_with(|| (width, vec![Vec::new(); router.shards]));
         Sink { buffers, key, router }
+    }
+
+    /// The rows that wait for `port`.
+    pub(super) fn rows(&self, port: Port) -> usize {
+        self.0
+            .get(&port)
+            .map_or(0, |(width, buffers)| buffers.iter().map(Vec::len).sum::<usize>() / (width + 2))
     }
 
     pub(super) fn flush(&mut self, router: &Router, output: &mut Vec<Block>) {

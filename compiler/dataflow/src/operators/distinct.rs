@@ -10,6 +10,9 @@ use crate::job::{Job, Limit, WorkerJob};
 use crate::reduce::{Counter, Occasion, Reducer};
 use crate::rows::Word;
 
+/// Adding a row to a table, or moving it, costs about as much as this many rows of a join.
+const MOVE_COST: usize = 2;
+
 #[derive(Default)]
 pub(crate) struct Distinct {
     outbox: Outbox,
@@ -34,7 +37,7 @@ impl Distinct {
             decided.push(moves);
         };
         let mut reducer = job.plan.members[member].table.reducers[shard].lock();
-        let mut agenda = job.agendas[shard].lock();
+        let mut agenda = job.pending.agendas[shard].lock();
         let mut counter = Counter {
             shape: primary.shape,
             shard: primary.shards[shard].write(),
@@ -47,10 +50,13 @@ impl Distinct {
             steps: 0,
         };
         let announces = !job.first
+            || job.plan.plan.recursive
             || !job.indexes[member].is_empty()
             || !job.plan.members[member].seeds.is_empty();
+        let before = counter.shard.present;
         act(&mut reducer, &mut counter, Occasion { round, is_first: job.first, announces });
         counter.record_moves();
+        let gained = counter.shard.present as i64 - before as i64;
         drop(counter);
 
         let (arity, mut count) = (primary.shape.arity(), 0);
@@ -75,6 +81,13 @@ impl Distinct {
             output.extend(ports.map(|port| Block::new(port, shard, arity, Arc::clone(&moves))));
         }
         primary.meter.add(since, 0);
+        // In a recursion, a row that goes may come back.
+        job.effort.add_results(if job.first || job.plan.plan.recursive {
+            gained
+        } else {
+            count as i64
+        });
+        job.spend(MOVE_COST * if job.first { gained.max(0) as usize } else { count });
         count
     }
 }
@@ -85,6 +98,18 @@ impl Operator for Distinct {
         let member = match block.port {
             Port::Derive(member) => member,
             Port::Assign => 0,
+            Port::Replace(member) => {
+                let replace = |_: &mut _, counter: &mut Counter, _| {
+                    job.plan.members[member].table.primary.apply(
+                        &mut counter.shard,
+                        0,
+                        &block.words,
+                    );
+                    counter.moves.extend_from_slice(&block.words);
+                };
+                self.with_counter(job, (member, block.shard), round, output, replace);
+                return;
+            }
             Port::End => return,
             _ => return output.push(block),
         };
@@ -101,7 +126,7 @@ impl Operator for Distinct {
         let next = part
             .shards
             .clone()
-            .filter_map(|shard| Some(part.job.agendas[shard].lock().keys().next()?.0))
+            .filter_map(|shard| Some(part.job.pending.agendas[shard].lock().keys().next()?.0))
             .min();
         next.filter(|&round| part.may_decide(round))
             .map_or(Due::Never, |round| Due::After(round - 1))
@@ -115,7 +140,7 @@ impl Operator for Distinct {
         let mut decided = 0;
         for shard in part.shards.clone() {
             let take = || {
-                job.agendas[shard]
+                job.pending.agendas[shard]
                     .lock()
                     .first_entry()
                     .filter(|entry| entry.key().0 == round)

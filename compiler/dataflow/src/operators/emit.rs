@@ -5,7 +5,7 @@ use std::ops::Range;
 use smallvec::SmallVec;
 use tidelog_lang::plan::{Exit, Operation, Target};
 
-use super::block::{Outbox, Port, Sink};
+use super::block::{Outbox, Sink};
 use super::evaluate::Machine;
 use crate::job::Job;
 use crate::rows::Word;
@@ -75,11 +75,9 @@ impl<'a> Emitter<'a> {
     ) -> Self {
         let (linked, planned) = (&job.plan, &job.plan.plan.steps[step]);
         let exit = &planned.exits[exit];
-        let (port, arrangement) = match exit.target {
-            Target::Step(next) => (Port::Step(next), linked.steps[next].arrangement()),
-            Target::Member(member) => {
-                (Port::Derive(member), &*linked.members[member].table.primary)
-            }
+        let arrangement = match exit.target {
+            Target::Step(next) => linked.steps[next].arrangement(),
+            Target::Member(member) => &*linked.members[member].table.primary,
         };
         let registers = &linked.steps[step].registers;
         let sides = [0..widths[0], widths[0]..widths[0] + widths[1]];
@@ -92,7 +90,12 @@ impl<'a> Emitter<'a> {
             operations: &planned.operations,
             exit,
             machine: Machine::new(&job.router.dictionary, &job.control, registers),
-            sink: outbox.open(port, exit.row.len(), arrangement.shape.key, &job.router),
+            sink: outbox.open(
+                exit.target.into(),
+                exit.row.len(),
+                arrangement.shape.key,
+                &job.router,
+            ),
             widths,
         }
     }

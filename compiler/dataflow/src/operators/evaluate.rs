@@ -145,7 +145,9 @@ impl<'a> Machine<'a> {
                 let (result, Failure(message)) = self.failure(operation)?;
                 (result, Value::string(&message))
             }
-            Operation::Range(..) | Operation::Compare(..) => unreachable!("the callers do these"),
+            Operation::Range(..) | Operation::Compare(..) | Operation::Series(..) => {
+                unreachable!("the callers do these")
+            }
         };
         self.set(*result, value);
         Some(())
@@ -178,20 +180,36 @@ impl<'a> Machine<'a> {
         })
     }
 
-    /// The result of plain arithmetic on two numbers of one kind, unless it may fail or wrap.
+    /// The result of plain arithmetic on numbers of one kind, unless it may fail or wrap.
     #[inline(always)]
     fn quickly(&mut self, functor: &Functor, arguments: &[Register]) -> Option<Number> {
-        use Numeric::{Any, Float, Signed};
-        let &[left, right] = arguments else { return None };
+        use Numeric::{Any, Float, Signed, Unsigned};
+        let (&left, &right) = match (arguments, functor) {
+            ([left, right], _) => (left, right),
+            ([only], Functor::Ord(_) | Functor::Convert(_) | Functor::Negate(_)) => (only, only),
+            _ => return None,
+        };
         Some(match (self.number(left)?, self.number(right)?) {
-            (Number::Integer(left), Number::Integer(right)) => Number::Integer(match functor {
-                Functor::Add(Signed | Any) => left.checked_add(right)?,
-                Functor::Subtract(Signed | Any) => left.checked_sub(right)?,
-                Functor::Multiply(Signed | Any) => left.checked_mul(right)?,
-                Functor::Divide(Signed | Any) => left.checked_div(right)?,
-                Functor::Remainder(Signed | Any) => left.checked_rem(right)?,
-                _ => return None,
-            }),
+            (Number::Integer(left), Number::Integer(right)) => {
+                let (numeric, result) = match *functor {
+                    Functor::Add(numeric) => (numeric, left.checked_add(right)?),
+                    Functor::Subtract(numeric) => (numeric, left.checked_sub(right)?),
+                    Functor::Multiply(numeric) => (numeric, left.checked_mul(right)?),
+                    Functor::Divide(numeric) => (numeric, left.checked_div(right)?),
+                    Functor::Remainder(numeric) => (numeric, left.checked_rem(right)?),
+                    Functor::Negate(numeric) => (numeric, left.checked_neg()?),
+                    Functor::BitAnd(numeric) => (numeric, left & right),
+                    Functor::BitOr(numeric) => (numeric, left | right),
+                    Functor::Convert(numeric) => (numeric, left),
+                    Functor::Ord(_) => (Signed, left),
+                    Functor::Min => (Signed, left.min(right)),
+                    Functor::Max => (Signed, left.max(right)),
+                    _ => return None,
+                };
+                let fits = matches!(numeric, Signed | Any)
+                    || numeric == Unsigned && left | right | result >= 0;
+                fits.then_some(Number::Integer(result))?
+            }
             (Number::Float(left), Number::Float(right)) => Number::Float(match functor {
                 Functor::Add(Float | Any) => left + right,
                 Functor::Subtract(Float | Any) => left - right,
@@ -219,12 +237,22 @@ impl<'a> Machine<'a> {
 
     fn failure<'o>(&mut self, operation: &'o Operation) -> Option<(&'o Register, Failure)> {
         match operation {
-            Operation::Call(functor, arguments, result)
-                if self.quickly(functor, arguments).is_none() =>
-            {
+            Operation::Series(operations, message) => {
+                for operation in operations {
+                    // One that gives no value has failed, or else is a filter.
+                    if matches!(operation, Operation::Range(..) | Operation::InRange(..))
+                        || self.perform(operation).is_none()
+                    {
+                        return Some((message, self.failure(operation)?.1));
+                    }
+                }
+                None
+            }
+            Operation::Call(functor, arguments, result) => {
                 Some((result, functor.apply(&self.values(arguments)).err()?))
             }
-            Operation::Range(numeric, arguments, result) => {
+            Operation::Range(numeric, arguments, result)
+            | Operation::InRange(numeric, arguments, result) => {
                 Some((result, numeric.range(&self.values(arguments)).err()?))
             }
             _ => None,

@@ -10,7 +10,7 @@ use super::block::{Block, Outbox, Port};
 use crate::arrangement::{
     Arrangement, BARE, NEVER, SLICE, Scan, Selection, extend, net, presence, round_in, specialise,
 };
-use crate::job::{Job, Work, WorkerJob};
+use crate::job::{Job, Table, Work, WorkerJob};
 use crate::rows::{Flat, Word};
 
 /// Calls `send` with one worker's part of a job's input, some blocks at a time, for as long as it says
@@ -27,6 +27,10 @@ pub(crate) fn read_input(
             part.shards.clone().try_for_each(|shard| input.seeds(&seeds.chosen, shard))
         }
         Work::Fill(index) => part.shards.clone().try_for_each(|shard| input.fill(index, shard)),
+        Work::Resume => None,
+        Work::Replace(tables) => {
+            part.shards.clone().try_for_each(|shard| input.differences(tables, shard))
+        }
         Work::Assign(_) => input.assignments(),
     };
     input.outbox.flush(&job.router, &mut input.blocks);
@@ -91,14 +95,14 @@ impl<F: FnMut(&mut Vec<Block>) -> bool> Input<'_, F> {
 
     /// The one member's rows, or its changes, for the arrangement that the job fills.
     fn fill(&mut self, index: &Arrangement, shard: usize) -> Option<()> {
-        let (job, width) = (self.job, index.columns.len());
+        let (job, width, until) = (self.job, index.columns.len(), self.job.until());
         let primary = &job.plan.members[0].table.primary;
         let positions = primary.positions(index.columns.iter().copied());
         let mut take = |updates: &[Word]| {
             let mut sink =
                 self.outbox.open(Port::Arrange(0, 0), width, index.shape.key, &job.router);
             sink.project(updates, width, &positions, |from, to| {
-                index.shape.meta != BARE || from.max(to) == NEVER
+                to <= until && (index.shape.meta != BARE || from.max(to) == NEVER)
             });
             self.added(updates.len() / (width + 2))
         };
@@ -107,6 +111,18 @@ impl<F: FnMut(&mut Vec<Block>) -> bool> Input<'_, F> {
         }
         let batches = primary.histories[shard].lock().between(job.interval.from, job.interval.to);
         net(primary.shape, &batches).chunks(FUEL * (width + 2)).try_for_each(take)
+    }
+
+    /// What gives each member the rows of one of `tables`.
+    fn differences(&mut self, tables: &[Arc<Table>], shard: usize) -> Option<()> {
+        for (index, (member, table)) in self.job.plan.members.iter().zip(tables).enumerate() {
+            let (updates, width) =
+                (member.table.primary.difference(&table.primary, shard), table.spec.arity);
+            for slice in updates.chunks(SLICE * (width + 2)) {
+                self.push(Block::new(Port::Replace(index), shard, width, Arc::new(slice.into())))?;
+            }
+        }
+        Some(())
     }
 
     fn assignments(&mut self) -> Option<()> {

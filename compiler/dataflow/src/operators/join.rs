@@ -7,9 +7,10 @@ use std::cell::Cell;
 use std::collections::{BTreeMap, VecDeque};
 use std::rc::Rc;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
-use tidelog_lang::plan::Step;
+use tidelog_lang::plan::{Counts, Step};
 
 use super::block::Outbox;
 use super::lookup::{Pass, by_sign};
@@ -82,9 +83,13 @@ impl Join {
     ) {
         let planned = &job.plan.plan.seeds[seed];
         for chain in chains.map(|index| &planned.chains[index]) {
-            let mut updates = Arc::clone(&updates);
+            let (mut updates, width) =
+                (Arc::clone(&updates), job.plan.plan.steps[chain.step].width);
+            let expected =
+                ((updates.len() / (width + 2)) as f32 * chain.work).min(1e15).round() as u64;
+            job.effort.expect(expected);
+            job.plan.steps[chain.step].meter.estimated.fetch_add(expected, Relaxed);
             if chain.negated {
-                let width = job.plan.plan.steps[chain.step].width;
                 Arc::make_mut(&mut updates)
                     .chunks_exact_mut(width + 2)
                     .for_each(|update| update.swap(width, width + 1));
@@ -123,11 +128,16 @@ impl Join {
     fn perform(&mut self, job: &Job, round: Round, task: Task) -> usize {
         let Task { step, shard, at, .. } = task;
         let (since, linked) = (Instant::now(), &job.plan.steps[step]);
-        job.control.blame(job.plan.plan.steps[step].origin);
+        let Step { origin, width, exits, .. } = &job.plan.plan.steps[step];
+        job.control.blame(*origin);
+        let waiting = self.outbox.rows(exits[0].target.into());
         let (outbox, scratch) = (&mut self.outbox, &mut self.scratch);
         let (taken, made) =
             Pass { job, step, shard, round, outbox, scratch }.run(&task.updates[at..]);
         linked.meter.add(since, made);
+        let passed = (self.outbox.rows(exits[0].target.into()) - waiting) as u64;
+        linked.count(Counts { taken: (taken / (width + 2)) as u64, found: made as u64, passed });
+        job.spend(made);
         if at + taken < task.updates.len() {
             self.tasks.push_front(Task { at: at + taken, ..task });
         }

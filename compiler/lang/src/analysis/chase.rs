@@ -6,6 +6,7 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 use std::ops::ControlFlow::{self, Break, Continue};
 
 use super::clause::{Clause, Goal};
+use crate::order::{Tightness, cheapest};
 use crate::reference::Budget;
 use crate::{RelationId, Stopped, Term};
 
@@ -53,12 +54,11 @@ impl<'a> Database<'a> {
     ) -> Result<ControlFlow<()>, Stopped> {
         budget.spend(1 + open.len() as u64)?;
         let rows = |goal: &Goal| self.tables.get(&goal.relation).map_or(&[][..], |it| it);
-        let tightness = |goal: &Goal| {
-            let is_free = |it: &&Term| matches!(it, Term::Variable(it) if values[*it].is_none());
-            let free = goal.terms.iter().filter(is_free).count();
-            (!rows(goal).is_empty(), free > 0 && free == goal.terms.len(), free, rows(goal).len())
+        let cost = |goal: &&Goal| {
+            let tightness = Tightness::of(&goal.terms, &|variable| values[variable].is_some());
+            (!rows(goal).is_empty(), tightness, rows(goal).len())
         };
-        let Some(next) = (0..open.len()).min_by_key(|&at| tightness(open[at])) else {
+        let Some(next) = cheapest(open.iter().map(cost)) else {
             return Ok(found(values));
         };
         let rest = [&open[..next], &open[next + 1..]].concat();

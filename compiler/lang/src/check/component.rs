@@ -269,7 +269,8 @@ fn size(item: &Item) -> usize {
             it.attributes.len() + it.choice.iter().map(|key| 1 + key.len()).sum::<usize>()
         }
         Item::Type(_, TypeBody::Record(fields)) => fields.len(),
-        Item::Type(_, TypeBody::Union(names)) | Item::Functor(names) => names.len(),
+        Item::Type(_, TypeBody::Union(names)) => names.len(),
+        Item::Functor(signature) => signature.parameters.len(),
         Item::Type(_, TypeBody::Algebraic(branches)) => {
             branches.iter().map(|it| 1 + it.1.len()).sum()
         }

@@ -6,8 +6,8 @@ use super::Checker;
 use super::clause::{self, Clause, Use, Variables, all_variables, variables, wildcard};
 use crate::syntax::ast::{Expression, Node};
 use crate::{
-    Aggregate, Aggregator, Atom, Column, Comparison, Failure, Literal, Range, Role, Rule, Term,
-    Type, Value, Variable,
+    Aggregate, Aggregator, Atom, Column, Comparison, Failure, Functor, Literal, Range, Role, Rule,
+    Term, Type, Value, Variable,
 };
 
 type Numbering<'a> = &'a dyn Fn(Variable) -> Variable;
@@ -21,6 +21,7 @@ pub(super) fn term(expression: &Expression, number: Numbering<'_>) -> Term {
         Node::Constant(value) => return Term::Constant(value.clone()),
         Node::Cast(_) => return operands.remove(0),
         Node::Call(functor) => {
+            let values = values.filter(|_| !matches!(functor, Functor::External(_)));
             let value = values.and_then(|values| functor.apply(&values).ok());
             return value.map_or_else(|| Term::Call(functor.clone(), operands), Term::Constant);
         }

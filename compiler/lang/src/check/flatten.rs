@@ -104,6 +104,7 @@ impl Checker<'_> {
             Form::Fact | Form::Rule => rule.heads.chunks(1).collect(),
             _ => vec![&rule.heads],
         };
+        let calls_library = rule.mentions(|node| matches!(node, Node::External(_)));
         let mut clauses = Vec::new();
         let bodies = alternatives(&rule.body, false);
         for (heads, conjunction) in
@@ -129,7 +130,9 @@ impl Checker<'_> {
                     rule.span,
                 )?;
             }
-            if rule.form == Form::Fact && !clause.body.is_empty() {
+            // A fact that calls a library's functor is a rule, so that no library is needed to check it.
+            if clause.form == Form::Fact && (calls_library || !clause.body.is_empty()) {
+                clause.form = if calls_library { Form::Rule } else { Form::Fact };
                 let relation = &mut self.program.relations[clause.head.relation];
                 relation.role = if relation.inputs.is_empty() { Role::View } else { Role::Base };
             }
@@ -254,8 +257,10 @@ impl Checker<'_> {
         let mut inner = Vec::new();
         let target = if matches!(term.node, Node::Aggregate(..)) { &mut inner } else { &mut *body };
         term.operands.iter_mut().try_for_each(|operand| self.hoist(operand, clause, target))?;
-        if matches!(term.node, Node::Call(_) | Node::Range | Node::Aggregate(..))
-            && let Some(span) = wildcard(&term.operands)
+        if matches!(
+            term.node,
+            Node::Call(_) | Node::External(_) | Node::Range | Node::Aggregate(..)
+        ) && let Some(span) = wildcard(&term.operands)
         {
             return Err(Fault::new(span, "`_` has no value to compute with")
                 .help("use a variable that an atom binds"));

@@ -205,6 +205,14 @@ impl Inference<'_> {
                 result
             }
             Node::Call(functor) => self.call(functor, &term.operands)?,
+            Node::External(name) => {
+                let functor = self.checker.called(name, term.operands.len(), term.span)?;
+                for (operand, &kind) in term.operands.iter().zip(&functor.parameters) {
+                    let wanted = self.classes.of_type(kind);
+                    self.expect(operand, wanted, || format!("`@{name}` takes"))?;
+                }
+                self.classes.of_type(functor.result)
+            }
             _ => self.classes.of(ANYTHING),
         };
         Ok(())
@@ -315,6 +323,10 @@ impl Inference<'_> {
                 }
             }
             Node::Cast(_) => self.cast(term, from)?,
+            Node::External(name) => {
+                let functor = self.checker.called(name, term.operands.len(), term.span)?;
+                term.node = Node::Call(Functor::External(functor));
+            }
             _ => {}
         }
         Ok(())
@@ -334,6 +346,9 @@ impl Inference<'_> {
             }
             Type::Number => vec![ordinal()],
             Type::Unsigned => vec![ordinal(), Functor::Convert(Numeric::Unsigned)],
+            Type::Float if matches!(from, Type::Number | Type::Unsigned) => {
+                vec![Functor::FloatFromBits]
+            }
             _ => {
                 let (from, to) = (program.type_name(from), program.type_name(to));
                 let fault =

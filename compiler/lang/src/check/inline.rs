@@ -1,7 +1,7 @@
 //! Substitutes `inline` relations for their uses.
 //!
-//! One whose rules bind their own variables stays a view, which users can query; only a program
-//! that runs once is spared computing it. Any other, such as `less(x, y) :- x < y.`, exists only
+//! One whose rules bind their own variables stays a view, which users can query. It is substituted only
+//! for an evaluator that can then leave it out. Any other, such as `less(x, y) :- x < y.`, exists only
 //! where it is used.
 
 use std::collections::{HashMap, HashSet};
@@ -39,6 +39,23 @@ impl Checker<'_> {
             self.faults.push(fault);
             Vec::new()
         })
+    }
+
+    /// Call it once the rules are all there.
+    pub(super) fn mark_on_demand(&mut self) {
+        if !self.options.on_demand || self.inline.is_empty() {
+            return;
+        }
+        let is_held = |id: &RelationId| {
+            let relation = &self.program.relations[*id];
+            !self.inline.contains(id)
+                || relation.role != Role::View
+                || !matches!(relation.keep, Keep::All)
+        };
+        let needed = self.program.needed_by((0..self.program.relations.len()).filter(is_held));
+        for (relation, is_needed) in self.program.relations.iter_mut().zip(needed) {
+            relation.is_on_demand = !is_needed;
+        }
     }
 
     fn substitute_all(&mut self, clauses: Vec<Clause>) -> Checked<Vec<Clause>> {
@@ -85,7 +102,7 @@ impl Checker<'_> {
                 result.extend(clauses.iter().cloned());
             }
             if required
-                || (self.options.once
+                || ((self.options.once || self.options.on_demand)
                     && is_plain
                     && !clauses.is_empty()
                     && self.program.relations[id].facts.is_empty())

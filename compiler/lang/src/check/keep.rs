@@ -7,7 +7,7 @@ use super::{Checked, Checker};
 use crate::diagnostic::Fault;
 use crate::monotone::Ranking;
 use crate::syntax::ast::{Atom, Declaration, Name, Node};
-use crate::{Keep, RelationId, Rule, Span};
+use crate::{Keep, Program, RelationId, Rule, Span, Stratum};
 
 fn describe(keep: &Keep) -> String {
     match keep {
@@ -118,4 +118,24 @@ impl Checker<'_> {
         }
         restored.into_iter().for_each(|(id, keep)| self.program.relations[id].keep = keep);
     }
+}
+
+/// A `.limitsize` counts stages and rows, and those of a recursion that keeps only its best rows or its
+/// classes are the engine's own.
+pub(super) fn misplaced_limits(program: &Program) -> Vec<Fault> {
+    if program.relations.iter().all(|relation| relation.limit.is_none()) {
+        return Vec::new();
+    }
+    let misplaced = |stratum: Stratum| {
+        let relations = || stratum.relations.iter().map(|&id| &program.relations[id]);
+        let limited = relations().find(|relation| relation.limit.is_some())?;
+        let kept =
+            relations().find(|relation| !matches!(relation.keep, Keep::All | Keep::Choice(_)))?;
+        let message = format!(
+            "`{}` has a `.limitsize`, in a recursion with the `eqrel`, subsumption, `min` or `max` of `{}`",
+            limited.name, kept.name
+        );
+        Some(Fault::new(limited.span, message).help("bound the recursion with a comparison"))
+    };
+    program.strata().into_iter().filter(|stratum| stratum.recursive).filter_map(misplaced).collect()
 }

@@ -92,7 +92,7 @@ impl Checker<'_> {
     }
 }
 
-/// A `.plan` is not followed, but one that fits no form of its rule is a mistake.
+/// A `.plan` that fits no form of its rule is a mistake.
 fn misplanned(rule: &Rule) -> Option<Fault> {
     rule.plans.iter().find_map(|plan| {
         let mut sorted = plan.order.clone();

@@ -22,9 +22,7 @@ impl Checker<'_> {
         }
         self.each(items, |this, item| match item {
             Item::Relation(declaration) => this.declare_relation(declaration),
-            Item::Functor(types) => {
-                types.iter().try_for_each(|name| this.types.find(name).map(drop))
-            }
+            Item::Functor(signature) => this.declare_functor(signature),
             _ => Ok(()),
         });
         if !self.faults.is_empty() {
@@ -171,8 +169,11 @@ impl Checker<'_> {
             }
             "printsize" => relation.printsize = true,
             _ => {
-                let fault = Fault::new(name.span, "`.limitsize` is not supported");
-                return Err(fault.help("it would make the rows depend on the order of evaluation; bound the recursion with a comparison"));
+                let Some(limit) = io.parameters.get("n").and_then(|text| text.parse().ok()) else {
+                    let fault = Fault::new(name.span, "`.limitsize` needs a number of rows");
+                    return Err(fault.help(format!("write `.limitsize {name}(n = 1000)`")));
+                };
+                relation.limit = Some(limit);
             }
         }
         Ok(())

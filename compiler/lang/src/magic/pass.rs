@@ -3,8 +3,9 @@
 
 use std::collections::BTreeMap;
 
+use crate::order::{Effect, Tightness};
 use crate::solve::Binding;
-use crate::walk::{Variables, has_call, is_known, literal_variables, variables};
+use crate::walk::{Variables, has_call, has_external_call, is_known, literal_variables, variables};
 use crate::{Atom, Comparison, Literal, Term, Variable};
 
 /// The literals taken so far. They are a safe body by themselves, and follow from the whole body.
@@ -31,7 +32,7 @@ impl Prefix {
     /// the stratum of its rule's head.
     pub(super) fn columns(&self, atom: &Atom, recursive: bool) -> Vec<usize> {
         let passes = |term: &Term| match term {
-            _ if !self.knows(term) => false,
+            _ if !self.knows(term) || has_external_call(term) => false,
             _ if variables([term]).is_empty() => Binding::new(0).evaluate(term).is_ok(),
             Term::Variable(variable) => !recursive || !self.computed.contains(variable),
             _ => !recursive,
@@ -55,22 +56,16 @@ impl Prefix {
         open: &[usize],
         ready_made: &dyn Fn(&Atom) -> bool,
     ) -> Option<usize> {
-        let covered = |literal| literal_variables(literal).is_subset(&self.bound);
-        let rank = |position: usize| match &body[position] {
-            Literal::Compare(comparison, left, right) => {
-                let (left, right) = (self.knows(left), self.knows(right));
-                (left && right || *comparison == Comparison::Equal && (left || right)).then_some(0)
-            }
-            literal @ Literal::Atom(atom) => {
-                let joined = atom.terms.iter().any(|term| self.knows(term));
-                let tightness = if covered(literal) { 1 } else { 6 - 2 * u8::from(joined) };
-                Some(tightness + u8::from(!ready_made(atom)))
-            }
-            literal @ Literal::Not(_) => covered(literal).then_some(3),
-            Literal::Aggregate(it) => {
-                it.outer.iter().all(|it| self.bound.contains(it)).then_some(5)
-            }
-            Literal::Range(it) => it.arguments.iter().all(|it| self.knows(it)).then_some(5),
+        let rank = |position: usize| {
+            Some(match body[position].effect(&|variable| self.binds(variable))? {
+                Effect::Comparison => 0,
+                Effect::Lookup(atom, Tightness::Test) => 1 + u8::from(!ready_made(atom)),
+                Effect::Negation => 3,
+                Effect::Lookup(atom, Tightness::Keyed) => 4 + u8::from(!ready_made(atom)),
+                Effect::Enumeration => 5,
+                Effect::Lookup(atom, Tightness::Scan) => 6 + u8::from(!ready_made(atom)),
+                Effect::LibraryCall => 8,
+            })
         };
         let computes = |position: usize| {
             matches!(&body[position], Literal::Compare(_, left, right)
@@ -140,7 +135,7 @@ impl Prefix {
     /// A pattern with wildcards for the calls that cannot be evaluated yet.
     pub(super) fn loosen(&self, term: &Term) -> Term {
         match term {
-            Term::Call(..) if !self.knows(term) => Term::Wildcard,
+            Term::Call(..) if !self.knows(term) || has_external_call(term) => Term::Wildcard,
             Term::Record(branch, fields) if has_call(term) => {
                 Term::Record(branch.clone(), fields.iter().map(|it| self.loosen(it)).collect())
             }

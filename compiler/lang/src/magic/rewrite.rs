@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet};
 
 use super::linear::{Shape, shape};
 use super::pass::Prefix;
-use super::{Source, restrict, stratum_of, subsumption_rules};
+use super::{Source, restrict, stratum_of};
 use crate::walk::has_call;
 use crate::{Atom, Column, Keep, Literal, Program, Relation, RelationId, Role, Rule, Term};
 
@@ -123,7 +123,7 @@ impl<'a> Rewriting<'a> {
         for &id in source.strata[stratum].relations.iter().filter(|&&id| !self.fixed[id]) {
             let relation = &source.program.relations[id];
             self.program.relations[id] = relation.clone();
-            for rule in subsumption_rules(&relation.keep) {
+            for rule in relation.keep.rules() {
                 rule.visit_atoms(&mut |atom, _| self.need_whole(atom.relation));
             }
             for (at, rule) in source.rules(id) {

@@ -1,136 +1,145 @@
-//! Plans a component: a chain for each atom that can change, and one for the first evaluation.
+//! Plans one chain of one rule: the order of its lookups, and the steps that carry them out.
 
+mod access;
 mod build;
-mod choose;
+mod conditions;
 mod ranges;
 mod registers;
+mod search;
 
-use std::collections::{HashMap, HashSet};
+use hashbrown::HashMap;
 
-use self::ranges::Bound;
-use super::order::{Estimator, Statistics, known_columns};
-use super::rule::{Condition, FlatRule, Variables};
-use super::steps::{Member, Order, Plan, Target, View};
-use super::{Component, TableId, Unit, Upkeep};
+use self::access::Access;
+pub(super) use self::ranges::mark_conflicts;
+use super::estimate::Estimator;
+use super::observed::{Observed, Site};
+use super::rule::{FlatRule, Variables};
+use super::steps::{Chain, Member, Source, Step, View};
+use super::{Statistics, TableId};
 
-impl Unit {
-    /// Plans `component`, the unit's tables being numbered from `first`. With `initial` the plan can
-    /// evaluate it from nothing; if it is maintained, the plan can follow its inputs' changes.
-    pub fn plan(
-        &self,
-        component: &Component,
-        first: TableId,
-        upkeep: Upkeep,
-        initial: bool,
-        statistics: &dyn Statistics,
-    ) -> Plan {
-        let member = |&(index, level): &(usize, u32)| Member {
-            table: first + index as TableId,
-            level,
-            facts: if initial { self.tables[index].facts.clone() } else { Vec::new() },
-        };
-        let mut plan = Plan {
-            members: component.members.iter().map(member).collect(),
-            levels: component.levels,
-            recursive: component.recursive,
-            ..Plan::default()
-        };
-        let mut keys = HashMap::new();
-        for rule in component.rules.iter().map(|&index| &self.rules[index]) {
-            let (atoms, first_step) = (&rule.body.atoms, plan.steps.len());
-            let mut planner = Planner {
-                plan: &mut plan,
-                keys: &mut keys,
-                statistics,
-                first,
-                rule,
-                own: atoms.iter().map(|atom| component.holds(atom.table)).collect(),
-                useful: rule.body.useful_conditions(),
-                estimator: Estimator::new(rule, first, statistics),
-                start: Start::First(None),
-                once: upkeep == Upkeep::Once,
-            };
-            for atom in 0..atoms.len() {
-                if planner.own[atom] || upkeep == Upkeep::Maintained {
-                    planner.add_chain(Start::Change(atom));
-                }
-            }
-            if initial && !(0..atoms.len()).any(|it| planner.own[it] && atoms[it].binds()) {
-                let (start, cost) = planner.cheapest_start();
-                planner.plan.first_cost = planner.plan.first_cost.saturating_add(cost as u64);
-                planner.add_chain(start);
-            }
-            ranges::mark_conflicts(&mut plan.steps, first_step);
-        }
-        for index in (0..plan.steps.len()).rev() {
-            let (before, [step, ..]) = plan.steps.split_at_mut(index) else { continue };
-            for exit in &step.exits {
-                if let Target::Step(next) = exit.target {
-                    before[next].depth = before[next].depth.max(step.depth + 1);
-                }
-            }
-        }
-        plan
-    }
-}
+/// A chain that follows changes is planned for at least this many rows.
+const FEWEST_CHANGES: f64 = 1000.0;
 
-#[derive(Clone, Copy)]
-enum Start {
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) enum Start {
     /// A first evaluation: all rows of this atom, or else one empty row.
     First(Option<usize>),
     /// The changes of this atom.
     Change(usize),
 }
 
+impl Start {
+    fn seed(self) -> Option<usize> {
+        match self {
+            Self::First(seed) => seed,
+            Self::Change(seed) => Some(seed),
+        }
+    }
+}
+
+/// What a chain is planned for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Purpose {
+    /// The only evaluation, in which no derivation is counted.
+    Once,
+    /// The first evaluation of a maintained component.
+    First,
+    /// Transactions, whose rows nobody knows yet.
+    Changes,
+}
+
+/// A chain with its steps, which are numbered from zero.
+#[derive(Clone)]
+pub(super) struct Fragment {
+    pub source: Source,
+    pub chain: Chain,
+    pub steps: Vec<Step>,
+    /// For each step, the lookup that its counts tell of.
+    pub sites: Vec<Option<Site>>,
+}
+
+/// What all chains of a component are planned with.
+pub(super) struct Context<'a> {
+    pub statistics: &'a dyn Statistics,
+    pub observed: &'a Observed,
+    pub first: TableId,
+    pub members: &'a [Member],
+    pub purpose: Purpose,
+}
+
+/// The keys of the arrangements that exist, or that a plan already asks for.
+pub(super) type Keys = HashMap<TableId, Vec<Vec<usize>>>;
+
 /// What is left of a rule, part of the way along a chain.
 #[derive(Clone)]
-struct Rest<'a> {
+struct Rest {
     bound: Variables,
+    /// The positive atoms so far.
+    joined: Vec<usize>,
     atoms: Vec<usize>,
-    conditions: Vec<&'a Condition>,
-    /// The rows expected here, in a first evaluation.
+    conditions: Vec<usize>,
+    /// The atoms in the order that was found for them, last first. Empty if it is yet to be found.
+    route: Vec<usize>,
+    /// The rows expected here, and those expected to have been handled so far.
     rows: f64,
+    work: f64,
     branches: usize,
 }
 
-/// A way to look an atom up.
-#[derive(Clone)]
-struct Access<'a> {
-    atom: usize,
-    key: Vec<usize>,
-    whole: bool,
-    /// Set if the lookup is narrowed by `bounds`.
-    order: Option<Order>,
-    bounds: Vec<Bound<'a>>,
-    /// The rows that go on for each that comes in.
-    matches: f64,
-    /// The work for each row that comes in.
-    cost: f64,
-}
-
-struct Planner<'a> {
-    plan: &'a mut Plan,
-    /// The keys of the arrangements that exist, or that the plan already asks for.
-    keys: &'a mut HashMap<TableId, Vec<Vec<usize>>>,
-    statistics: &'a dyn Statistics,
-    first: TableId,
+pub(super) struct Planner<'a> {
+    context: &'a Context<'a>,
+    keys: &'a mut Keys,
     rule: &'a FlatRule,
+    /// The rule's position in its component.
+    position: usize,
     /// Whether each atom reads a member of the component.
     own: Vec<bool>,
-    useful: HashSet<&'a Condition>,
+    /// Whether each condition filters, or feeds a filter or an atom.
+    useful: Vec<bool>,
+    /// The variables that a library's functor gives, or that follow from those.
+    from_library: Variables,
     estimator: Estimator<'a>,
     start: Start,
-    once: bool,
+    steps: Vec<Step>,
+    sites: Vec<Option<Site>>,
 }
 
 impl<'a> Planner<'a> {
+    pub(super) fn new(
+        context: &'a Context<'a>,
+        keys: &'a mut Keys,
+        (position, rule): (usize, &'a FlatRule),
+    ) -> Self {
+        let is_member =
+            |table| context.members.binary_search_by_key(&table, |member| member.table).is_ok();
+        let is_lasting = context.purpose == Purpose::Changes;
+        Self {
+            context,
+            keys,
+            rule,
+            position,
+            own: rule
+                .body
+                .atoms
+                .iter()
+                .map(|atom| is_member(atom.table.id(context.first)))
+                .collect(),
+            useful: rule.body.useful_conditions(),
+            from_library: rule.body.library_results(),
+            estimator: Estimator::new(rule, context.first, is_lasting, context.statistics),
+            start: Start::First(None),
+            steps: Vec::new(),
+            sites: Vec::new(),
+        }
+    }
+
     fn table(&self, atom: usize) -> TableId {
-        self.rule.body.atoms[atom].table.id(self.first)
+        self.rule.body.atoms[atom].table.id(self.context.first)
     }
 
     fn keys(&mut self, atom: usize) -> &mut Vec<Vec<usize>> {
         let table = self.table(atom);
-        self.keys.entry(table).or_insert_with(|| self.statistics.keys(table))
+        self.keys.entry(table).or_insert_with(|| self.context.statistics.keys(table))
     }
 
     /// Lower tables change before any member does; among either, atoms change in order.
@@ -141,21 +150,57 @@ impl<'a> Planner<'a> {
         }
     }
 
-    fn begin(&mut self, start: Start) -> Rest<'a> {
+    /// The rows that a chain is taken to start from, if nobody says.
+    fn seed_rows(&self, start: Start) -> f64 {
+        match start {
+            Start::First(seed) => seed.map_or(1.0, |atom| self.estimator.rows(atom)),
+            Start::Change(seed) => self.estimator.rows(seed).max(FEWEST_CHANGES),
+        }
+    }
+
+    /// `rows` is how many it starts from.
+    fn begin(&mut self, start: Start, rows: f64) -> Rest {
         self.start = start;
-        let seed = match start {
-            Start::First(seed) => seed,
-            Start::Change(seed) => Some(seed),
+        let (seed, body) = (start.seed(), &self.rule.body);
+        let passes = |atom: usize| {
+            let constants = body.atoms[atom].known_columns(&Variables::new());
+            let estimate =
+                self.estimator.matches(atom, &constants, &[]) / self.estimator.rows(atom);
+            self.context.observed.passed(&self.site(atom, &[], &[]), estimate).min(1.0)
         };
-        let body = &self.rule.body;
         Rest {
-            bound: seed.iter().flat_map(|&it| body.atoms[it].variables()).collect(),
-            atoms: (0..body.atoms.len()).filter(|&it| Some(it) != seed).collect(),
-            conditions: body.conditions.iter().collect(),
-            rows: seed.map_or(1.0, |it| {
-                self.estimator.matches(it, &known_columns(&body.atoms[it], &Variables::new()))
-            }),
+            bound: seed.iter().flat_map(|&atom| body.atoms[atom].variables()).collect(),
+            joined: Vec::from_iter(seed),
+            atoms: (0..body.atoms.len()).filter(|&atom| Some(atom) != seed).collect(),
+            conditions: (0..body.conditions.len()).collect(),
+            route: Vec::new(),
+            rows: (rows * seed.map_or(1.0, passes)).max(1.0),
+            work: rows,
             branches: 1,
         }
+    }
+
+    fn site(&self, atom: usize, known: &[usize], key: &[usize]) -> Site {
+        let rows = self.estimator.rows(atom);
+        Site {
+            lookup: (self.position, self.start, atom),
+            known: known.into(),
+            key: key.into(),
+            rows,
+        }
+    }
+
+    fn after(&self, rest: &Rest, access: &Access) -> Rest {
+        let (mut rest, body) = (rest.clone(), &self.rule.body);
+        rest.atoms.retain(|&atom| atom != access.atom);
+        if rest.route.pop() != Some(access.atom) {
+            rest.route.clear();
+        }
+        rest.conditions.retain(|&condition| !access.is_bounded_by(&body.conditions[condition]));
+        rest.bound.extend(body.atoms[access.atom].variables());
+        rest.joined.extend(body.atoms[access.atom].binds().then_some(access.atom));
+        rest.work += rest.rows * access.found.max(1.0);
+        rest.rows = (rest.rows * access.matches).max(1.0);
+        rest
     }
 }

@@ -87,7 +87,7 @@ impl Flattener<'_> {
         }
         // Those that are ready together are grouped by the same body, not by each other.
         while !aggregates.is_empty() {
-            let (known, bound) = (body.clone().evaluable(), body.bound());
+            let (known, bound) = (body.evaluable(), body.bound());
             let is_ready = |it: &Aggregate| it.outer.iter().all(|outer| bound.contains(outer));
             let (ready, waiting): (Vec<_>, _) = aggregates.into_iter().partition(is_ready);
             assert!(!ready.is_empty(), "a checked rule's aggregates do not wait for each other");

@@ -9,29 +9,16 @@
 //! size(X, N) :- a(X), N = count : same(X, _).   the number of members of each
 //! ```
 
-use super::rule::{Body, FlatAtom, FlatRule, Mode, Operand, Variables, operands};
+use super::rule::{Body, FlatAtom, FlatRule, Mode, Operand, operands};
 use super::{Policy, Reduction, TableRef, Unit};
 use crate::{Aggregator, Numeric, Value, Variable};
 
 /// The literals of `body` that share variables other than `label` with `atom`, or with those that do, and
 /// the rest. `None` if the other atom of the label is among the first.
 fn side(body: &Body, atom: &FlatAtom, label: Variable) -> Option<[Body; 2]> {
-    let (mut inside, mut outside) = (Body::of(vec![atom.clone()]), body.clone());
-    outside.atoms.retain(|other| other != atom);
-    loop {
-        let own: Variables = inside.variables().filter(|&variable| variable != label).collect();
-        let before = (inside.atoms.len(), inside.conditions.len());
-        inside.atoms.extend(
-            outside.atoms.extract_if(.., |atom| atom.variables().any(|v| own.contains(&v))),
-        );
-        inside.conditions.extend(
-            outside.conditions.extract_if(.., |test| test.variables().any(|v| own.contains(&v))),
-        );
-        if before == (inside.atoms.len(), inside.conditions.len()) {
-            let are_apart = outside.variables().any(|variable| variable == label);
-            return are_apart.then_some([inside, outside]);
-        }
-    }
+    let sides = body.cut_at(label, body.atoms.iter().position(|other| other == atom)?);
+    let are_apart = sides[1].variables().any(|variable| variable == label);
+    are_apart.then_some(sides)
 }
 
 impl Unit {

@@ -4,9 +4,10 @@ use std::collections::HashMap;
 
 use super::flatten::Flattener;
 use super::place::{Place, Placer};
-use super::rule::{Body, Condition, FlatAtom, Mode, Operand, Test, operands};
+use super::rule::{Body, Condition, FlatAtom, FlatHint, Mode, Operand, Test, operands};
 use super::{Policy, TableId, TableRef, TableSpec, Unit, Upkeep};
-use crate::{Keep, Literal, Program, RelationId, Rule, Span, Stratum};
+use crate::walk::variables;
+use crate::{Hint, Keep, Literal, Program, RelationId, Rule, Span, Stratum};
 
 /// A unit, and how it relates to the program it came from.
 #[derive(Clone, Debug)]
@@ -141,6 +142,14 @@ pub fn lower(
         }
         let (visible, working) = (TableRef::Local(place.visible), TableRef::Local(place.working));
         lowered.placements.push(Placement { visible, working, classes: place.classes });
+        let classes = place
+            .classes
+            .iter()
+            .flat_map(|classes| [classes.members, classes.total].into_iter().chain(classes.links));
+        for table in classes.chain([visible, working]) {
+            lowered.unit.tables[table.id(0) as usize].is_read = true;
+        }
+        lowered.unit.tables[place.working].limit = relation.limit.filter(|_| stratum.recursive);
         places.insert(id, place);
     }
 
@@ -159,6 +168,7 @@ pub fn lower(
         table: &table,
         has_classes: &has_classes,
         upkeep,
+        hints: &program.hints,
     };
     rules.iter().for_each(|rule| lowerer.derive(rule));
     for &id in &stratum.relations {
@@ -177,6 +187,7 @@ struct RuleLowerer<'a> {
     table: &'a dyn Fn(RelationId) -> TableRef,
     has_classes: &'a dyn Fn(RelationId) -> bool,
     upkeep: Upkeep,
+    hints: &'a HashMap<Span, Vec<Hint>>,
 }
 
 impl RuleLowerer<'_> {
@@ -208,6 +219,9 @@ impl RuleLowerer<'_> {
         let Flattener { mut aggregations, labels, .. } = flattener;
         let main = unit.rules.len();
         unit.add_rule(head, arguments, body, origin);
+        let hints = self.hints.get(&rule.span).into_iter().flatten();
+        unit.rules[main].hints =
+            hints.filter_map(|hint| flat_hint(hint, rule, self.stratum)).collect();
         if reports_failures {
             self.lowered.failures.extend(unit.add_failures(first).map(|table| (origin, table)));
         }
@@ -262,6 +276,22 @@ impl RuleLowerer<'_> {
             });
         }
     }
+}
+
+/// `None` unless it fits the rule, which may be one of several that a rule in the text became.
+fn flat_hint(hint: &Hint, rule: &Rule, stratum: &Stratum) -> Option<FlatHint> {
+    let atoms = rule.body.iter().filter_map(|literal| match literal {
+        Literal::Atom(atom) => Some(atom),
+        _ => None,
+    });
+    let atoms: Vec<_> = atoms.collect();
+    let ordered =
+        hint.order.iter().map(|&position| atoms.get(position)).collect::<Option<Vec<_>>>()?;
+    let mut recursive =
+        atoms.iter().filter(|atom| stratum.relations.binary_search(&atom.relation).is_ok());
+    let seed = recursive.nth(hint.version).map(|atom| variables(&atom.terms));
+    let order = ordered.iter().flat_map(|atom| variables(&atom.terms)).collect();
+    (ordered.len() == atoms.len()).then_some(FlatHint { seed, order })
 }
 
 impl Unit {

@@ -65,7 +65,7 @@ impl Unit {
     /// If the rule with this index has a `min` or `max` in its head, of a column that is limited by the
     /// rest of its body, moves the atoms with that column into an aggregate.
     pub(super) fn nest_best(&mut self, index: usize) -> Option<Aggregation> {
-        let FlatRule { head, arguments, body, origin } = self.rules[index].clone();
+        let FlatRule { head, arguments, body, origin, .. } = self.rules[index].clone();
         let Policy::Reduced { group, reduction } = self.tables[head].spec.policy.clone() else {
             return None;
         };
@@ -74,11 +74,9 @@ impl Unit {
         else {
             return None;
         };
-        let (value, mut known, mut rows) = (&arguments[column], body.clone(), body);
-        known.atoms.retain(|atom| !atom.arguments.contains(&Some(value.clone())));
-        let mut known = known.evaluable();
-        rows.atoms.retain(|atom| !known.atoms.contains(atom));
-        rows.conditions.retain(|condition| !known.conditions.contains(condition));
+        let value = &arguments[column];
+        let lacks_value = |_, atom: &FlatAtom| !atom.arguments.contains(&Some(value.clone()));
+        let [mut known, mut rows] = body.part(lacks_value, |_, _| true);
         let outer = known.bound();
         let is_limited = rows.inequalities().any(|(own, _, limit)| {
             own == value && limit.variable().is_some_and(|limit| outer.contains(&limit))

@@ -1,5 +1,6 @@
 //! Flat rules: every argument is a variable or a constant, and all else is a condition.
 
+use std::borrow::Cow;
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 
@@ -58,6 +59,19 @@ impl FlatAtom {
     pub(super) fn binds(&self) -> bool {
         self.mode != Mode::Absent
     }
+
+    pub(super) fn known_columns(&self, bound: &Variables) -> Vec<usize> {
+        let is_known = |&column: &usize| {
+            self.arguments[column].as_ref().is_some_and(|argument| argument.is_known(bound))
+        };
+        (0..self.arguments.len()).filter(is_known).collect()
+    }
+
+    /// Whether joining it next is no cross product.
+    pub(super) fn is_connected(&self, bound: &Variables) -> bool {
+        self.variables().next().is_none()
+            || self.variables().any(|variable| bound.contains(&variable))
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -71,8 +85,9 @@ pub(super) enum Test {
     Range(Numeric),
     /// The whole, then the fields. Either side gives the other.
     Record(Option<Arc<str>>),
-    /// The message with which a call or a range fails, then its arguments.
-    Fails(Box<Test>),
+    /// The message of the first of these to fail, then the values of their variables from 0 on. Their other
+    /// variables are their own.
+    Fails(Vec<Condition>),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -108,6 +123,43 @@ impl Condition {
             Test::Call(_) | Test::Range(_) | Test::Fails(_) => known(rest),
         }
     }
+
+    /// Itself if it is ready. Or else, if its result is known and only one operand can give that, the condition
+    /// that computes the operand. Declared integers wrap, so that has one solution.
+    pub(super) fn solved(&self, bound: &Variables) -> Option<Cow<'_, Self>> {
+        use Functor::{Add, BitNot, BitXor, Negate, Subtract};
+        if self.is_ready(bound) {
+            return Some(Cow::Borrowed(self));
+        }
+        let Test::Call(functor) = &self.test else { return None };
+        let known =
+            |at: usize| self.operands.get(at).is_some_and(|operand| operand.is_known(bound));
+        if !known(0) {
+            return None;
+        }
+        let numeric = functor
+            .numeric()
+            .filter(|numeric| matches!(numeric, Numeric::Signed | Numeric::Unsigned))?;
+        let (functor, order): (_, &[usize]) = match (functor, known(1), known(2)) {
+            (Add(_), false, true) => (Subtract(numeric), &[1, 0, 2]),
+            (Add(_), true, false) => (Subtract(numeric), &[2, 0, 1]),
+            (Subtract(_), false, true) => (Add(numeric), &[1, 0, 2]),
+            (Subtract(_), true, false) => (Subtract(numeric), &[2, 1, 0]),
+            (BitXor(_), false, true) => (BitXor(numeric), &[1, 0, 2]),
+            (BitXor(_), true, false) => (BitXor(numeric), &[2, 0, 1]),
+            (Negate(Numeric::Signed) | BitNot(_), ..) => (functor.clone(), &[1, 0]),
+            _ => return None,
+        };
+        let operands = order.iter().map(|&at| self.operands[at].clone()).collect();
+        Some(Cow::Owned(Self { test: Test::Call(functor), operands }))
+    }
+
+    pub(super) fn calls_library(&self) -> bool {
+        match &self.test {
+            Test::Fails(series) => series.iter().any(Self::calls_library),
+            test => matches!(test, Test::Call(Functor::External(_))),
+        }
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
@@ -131,59 +183,103 @@ impl Body {
         self.conditions.iter().flat_map(Condition::inequalities)
     }
 
-    /// The variables that the body binds by itself.
-    pub(super) fn bound(&self) -> Variables {
-        let atoms = self.atoms.iter().filter(|it| it.binds());
-        let mut bound: Variables = atoms.flat_map(FlatAtom::variables).collect();
-        let mut waiting: Vec<_> = self.conditions.iter().collect();
-        loop {
-            let before = waiting.len();
-            waiting.retain(|condition| {
-                let ready = condition.is_ready(&bound);
-                if ready {
-                    bound.extend(condition.variables());
-                }
-                !ready
-            });
-            if waiting.len() == before {
-                return bound;
-            }
-        }
+    /// The variables of its positive atoms.
+    pub(super) fn stored(&self) -> Variables {
+        self.atoms.iter().filter(|atom| atom.binds()).flat_map(FlatAtom::variables).collect()
     }
 
-    /// The conditions that filter, or that feed a filter or an atom.
-    pub(super) fn useful_conditions(&self) -> HashSet<&Condition> {
-        let mut by_result: HashMap<Variable, Vec<&Condition>> = HashMap::new();
-        let mut found = Vec::new();
-        for condition in &self.conditions {
+    /// The variables that the body binds by itself.
+    pub(super) fn bound(&self) -> Variables {
+        let mut bound = self.stored();
+        self.evaluate(&mut bound, |_| true);
+        bound
+    }
+
+    /// For each condition, whether it is allowed and can be evaluated from `bound`, which gains its variables.
+    pub(super) fn evaluate(
+        &self,
+        bound: &mut Variables,
+        is_allowed: impl Fn(usize) -> bool,
+    ) -> Vec<bool> {
+        let mut is_taken = vec![false; self.conditions.len()];
+        self.in_order(bound, is_allowed).into_iter().for_each(|at| is_taken[at] = true);
+        is_taken
+    }
+
+    /// As [`Self::evaluate`], but gives their positions, each after those that it needs and otherwise in order.
+    fn in_order(&self, bound: &mut Variables, is_allowed: impl Fn(usize) -> bool) -> Vec<usize> {
+        let (mut waiting, mut order) = (HashMap::<Variable, Vec<usize>>::new(), Vec::new());
+        let mut is_taken = vec![false; self.conditions.len()];
+        let mut pending: Vec<_> =
+            (0..self.conditions.len()).rev().filter(|&at| is_allowed(at)).collect();
+        let mut is_waiting = is_taken.clone();
+        while let Some(at) = pending.pop() {
+            let condition = &self.conditions[at];
+            if is_taken[at] {
+                continue;
+            } else if condition.is_ready(bound) {
+                is_taken[at] = true;
+                order.push(at);
+                let new = condition.variables().filter(|&variable| bound.insert(variable));
+                pending.extend(new.filter_map(|variable| waiting.remove(&variable)).flatten());
+            } else if !std::mem::replace(&mut is_waiting[at], true) {
+                condition
+                    .variables()
+                    .for_each(|variable| waiting.entry(variable).or_default().push(at));
+            }
+        }
+        order
+    }
+
+    /// For each condition, whether it filters, or feeds a filter or an atom.
+    pub(super) fn useful_conditions(&self) -> Vec<bool> {
+        let mut by_result: HashMap<Variable, Vec<usize>> = HashMap::new();
+        let mut useful = vec![false; self.conditions.len()];
+        let mut needed: Vec<_> = self.atoms.iter().flat_map(FlatAtom::variables).collect();
+        for (at, condition) in self.conditions.iter().enumerate() {
             match (&condition.test, condition.operands.first().and_then(Operand::variable)) {
                 (Test::Call(_) | Test::Range(_) | Test::Record(_), Some(result)) => {
-                    by_result.entry(result).or_default().push(condition)
+                    by_result.entry(result).or_default().push(at)
                 }
-                _ => found.push(condition),
+                _ => {
+                    useful[at] = true;
+                    needed.extend(condition.variables());
+                }
             }
         }
         // Two conditions with one result must agree, which filters too.
-        let mut needed: Vec<_> =
-            by_result.iter().filter(|it| it.1.len() > 1).map(|it| *it.0).collect();
-        needed.extend(self.atoms.iter().flat_map(FlatAtom::variables));
-        needed.extend(found.iter().flat_map(|it| it.variables()));
+        needed.extend(by_result.iter().filter(|(_, all)| all.len() > 1).map(|(result, _)| *result));
         while let Some(variable) = needed.pop() {
-            for condition in by_result.remove(&variable).into_iter().flatten() {
-                needed.extend(condition.variables());
-                found.push(condition);
+            for at in by_result.remove(&variable).into_iter().flatten() {
+                useful[at] = true;
+                needed.extend(self.conditions[at].variables());
             }
         }
-        found.into_iter().collect()
+        useful
     }
 
-    /// The body without the literals whose variables it does not bind.
-    pub(super) fn evaluable(mut self) -> Self {
-        let bound = self.bound();
-        self.atoms.retain(|atom| atom.variables().all(|it| bound.contains(&it)));
-        self.conditions.retain(|condition| condition.is_ready(&bound));
-        self
+    /// The variables that a library's functor gives, or that are computed from those.
+    pub(super) fn library_results(&self) -> Variables {
+        let mut results = Variables::new();
+        for condition in
+            self.conditions.iter().filter(|condition| !matches!(condition.test, Test::Compare(_)))
+        {
+            if condition.calls_library() || condition.variables().any(|own| results.contains(&own))
+            {
+                results.extend(condition.operands.first().and_then(Operand::variable));
+            }
+        }
+        results
     }
+}
+
+/// A `.plan`, in terms that outlast the rewriting of its rule.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(super) struct FlatHint {
+    /// The variables of the recursive atom whose new rows it is for, if there is one.
+    pub seed: Option<Variables>,
+    /// The variables in the order in which it binds them.
+    pub order: Vec<Variable>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -195,6 +291,7 @@ pub(super) struct FlatRule {
     pub body: Body,
     /// An index into [`Lowered::origins`](super::Lowered::origins).
     pub origin: usize,
+    pub hints: Vec<FlatHint>,
 }
 
 impl FlatRule {
@@ -212,20 +309,36 @@ impl FlatRule {
         Operand::Variable(self.body.variables().max().map_or(0, |last| last + 1))
     }
 
-    /// Substitutes equalities away and drops repeated atoms.
+    /// Substitutes equalities away, drops repeated atoms, and puts the conditions in an order in which they can
+    /// be evaluated.
     pub(super) fn simplify(&mut self) {
-        let equates = |it: &Condition| {
-            it.test == Test::Compare(Comparison::Equal) && it.variables().next().is_some()
+        let mut replaced: HashMap<Variable, Operand> = HashMap::new();
+        let resolve = |replaced: &HashMap<Variable, Operand>, operand: &mut Operand| {
+            while let Some(other) = operand.variable().and_then(|variable| replaced.get(&variable))
+            {
+                *operand = other.clone();
+            }
         };
-        while let Some(index) = self.body.conditions.iter().position(equates) {
-            let mut sides = self.body.conditions.remove(index).operands;
+        self.body.conditions.retain_mut(|condition| {
+            if condition.test != Test::Compare(Comparison::Equal) {
+                return true;
+            }
+            let sides = &mut condition.operands;
+            sides.iter_mut().for_each(|side| resolve(&replaced, side));
             // Constants and the variables that the user named come first, and stay.
             sides.sort_by_key(Operand::variable);
-            for operand in self.operands_mut().filter(|it| **it == sides[1]) {
-                *operand = sides[0].clone();
-            }
-        }
+            let Some(variable) = sides[1].variable() else { return true };
+            replaced.extend((sides[0] != sides[1]).then(|| (variable, sides[0].clone())));
+            false
+        });
+        self.operands_mut().for_each(|operand| resolve(&replaced, operand));
         let mut seen = HashSet::new();
         self.body.atoms.retain(|atom| seen.insert(atom.clone()));
+
+        let order = self.body.in_order(&mut self.body.stored(), |_| true);
+        if order.len() == self.body.conditions.len() && !order.is_sorted() {
+            self.body.conditions =
+                order.iter().map(|&at| self.body.conditions[at].clone()).collect();
+        }
     }
 }

@@ -35,9 +35,10 @@ fn sides(body: &Body, ends: [Variable; 2]) -> Option<[Body; 2]> {
         left[at] < right[at] || left[at] == right[at] && !(0..positive.len()).any(|it| twin(&it))
     };
     let sides = [true, false].map(|side| {
-        let own = (0..positive.len()).filter(|&at| is_left(at) == side).map(|at| positive[at]);
-        let atoms = own.chain(body.atoms.iter().filter(|it| !it.binds())).cloned().collect();
-        Body { atoms, conditions: body.conditions.clone() }.evaluable()
+        let own: Vec<_> =
+            (0..positive.len()).filter(|&at| is_left(at) == side).map(|at| positive[at]).collect();
+        let [inside, _] = body.part(|_, atom| !atom.binds() || own.contains(&atom), |_, _| true);
+        inside
     });
     let [left, right] = sides.each_ref().map(Body::bound);
     let are_apart = ends.map(|end| (left.contains(&end), right.contains(&end)))
@@ -50,7 +51,7 @@ fn sides(body: &Body, ends: [Variable; 2]) -> Option<[Body; 2]> {
 impl Unit {
     /// Rewrites the rule with this index, whose head is a table of pairs, if it has two sides.
     pub(super) fn span(&mut self, index: usize, is_recursive: bool) {
-        let FlatRule { head, arguments, mut body, origin } = self.rules[index].clone();
+        let FlatRule { head, arguments, mut body, origin, .. } = self.rules[index].clone();
         let [Operand::Variable(left), Operand::Variable(right)] = arguments[..] else { return };
         let compares_ends = |condition: &mut Condition| {
             matches!(condition.test, Test::Compare(_))

@@ -3,18 +3,17 @@
 //! A join enumerates every binding of a rule's variables and stores nothing. That is the right
 //! default, but a variable that no longer matters multiplies the bindings for nothing.
 
+mod idle;
+mod keys;
 mod limits;
+mod prefixes;
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 
-use super::order::{Estimator, Statistics, is_connected, known_columns};
+use self::prefixes::LONGEST_RULE;
 use super::rule::{Body, Condition, FlatAtom, FlatRule, Mode, Operand, Test, Variables, operands};
-use super::{Component, Policy, TableId, TableRef, TableSpec, Unit, Upkeep};
+use super::{Component, Policy, Statistics, TableId, TableRef, TableSpec, Unit, Upkeep};
 
-/// A rule's plans grow with the square of its atoms, so longer rules are always cut.
-const LONGEST_RULE: usize = 12;
-/// The fewest atoms worth a table of their own in the middle of a rule.
-const SHORTEST_CUT: usize = 3;
 /// A join that multiplies rows by no more than this is about as cheap to store as an index.
 const NARROW: f64 = 4.0;
 
@@ -22,7 +21,16 @@ impl Unit {
     /// Rewrites the rules for evaluation. The unit's tables keep their indexes; more may follow.
     pub fn split(&mut self, first: TableId, upkeep: Upkeep, statistics: &dyn Statistics) {
         let loops: Vec<_> = self.components().into_iter().filter(|it| it.recursive).collect();
-        let mut waiting = std::mem::take(&mut self.rules);
+        let [live, used] = match upkeep {
+            Upkeep::Maintained => [(); 2].map(|()| vec![true; self.rules.len()]),
+            Upkeep::Once => {
+                let live = self.live_rules(statistics);
+                [live.clone(), self.used_rules(&live, &loops)]
+            }
+        };
+        let all = std::mem::take(&mut self.rules).into_iter().zip(live).zip(used);
+        let (mut waiting, live): (Vec<_>, Vec<_>) =
+            all.filter_map(|(rule, is_used)| is_used.then_some(rule)).unzip();
         // A negation's helper is a projection of its atom, which a positive atom may want too.
         let mut rules = vec![0; self.tables.len()];
         waiting.iter().for_each(|rule| rules[rule.head] += 1);
@@ -38,16 +46,18 @@ impl Unit {
                 && rule.body.conditions.is_empty()
         });
         let helpers = projections.map(|rule| (canonical(rule), rule.head)).collect();
-        let mut splitter = Splitter { unit: self, helpers };
-        for rule in &mut waiting {
-            splitter.store_limits(rule, statistics);
-            splitter.keep_extremes(rule, statistics);
-            splitter.project_atoms(rule, upkeep, statistics);
-            if let Some(component) = loops.iter().find(|it| it.holds(TableRef::Local(rule.head))) {
-                splitter.store_narrow_join(rule, component, first, statistics);
-            }
+        let (recursive, has_start) = Default::default();
+        let mut splitter =
+            Splitter { unit: self, first, upkeep, statistics, helpers, recursive, has_start };
+        for (rule, _) in waiting.iter_mut().zip(live).filter(|(_, is_live)| *is_live) {
+            splitter.enter(loops.iter().find(|cycle| cycle.holds(TableRef::Local(rule.head))));
+            splitter.store_limits(rule);
+            splitter.keep_extremes(rule);
+            splitter.project_atoms(rule);
+            splitter.store_joined_keys(rule);
+            splitter.store_narrow_join(rule);
             splitter.separate_products(rule);
-            splitter.cut_prefixes(rule, first, statistics);
+            splitter.cut_prefixes(rule);
         }
         self.rules.extend(waiting);
     }
@@ -55,8 +65,15 @@ impl Unit {
 
 struct Splitter<'a> {
     unit: &'a mut Unit,
+    first: TableId,
+    upkeep: Upkeep,
+    statistics: &'a dyn Statistics,
     /// The helper tables so far, by their rule with its variables renumbered.
     helpers: HashMap<(Vec<Operand>, Body), usize>,
+    /// The tables that are in a recursion with the rule in hand.
+    recursive: Vec<usize>,
+    /// Whether that rule must start from an atom already, which computes a key and does not store it.
+    has_start: bool,
 }
 
 /// Some atoms of a rule, with the conditions that they can evaluate alone.
@@ -71,40 +88,28 @@ struct Part {
 
 impl Part {
     fn of(rule: &FlatRule, chosen: &[usize]) -> Self {
-        let (mut inside, mut outside) = (Body::default(), Body::default());
-        for (index, atom) in rule.body.atoms.iter().enumerate() {
-            let side = if chosen.contains(&index) { &mut inside } else { &mut outside };
-            side.atoms.push(atom.clone());
-        }
         // Values that only the head uses are cheaper to compute after the joins have filtered.
         let useful = rule.body.useful_conditions();
-        let movable = |it: &&Condition| !matches!(it.test, Test::Range(_)) && useful.contains(it);
-        inside.conditions = rule.body.conditions.iter().filter(movable).cloned().collect();
-        let inside = inside.evaluable();
-        outside.conditions = rule.body.conditions.clone();
-        let moved: HashSet<_> = inside.conditions.iter().collect();
-        outside.conditions.retain(|it| !moved.contains(it));
+        let may_move = |at: usize, condition: &Condition| {
+            useful[at] && !matches!(condition.test, Test::Range(_)) && !condition.calls_library()
+        };
+        Self::new(rule, rule.body.part(|at, _| chosen.contains(&at), may_move))
+    }
 
-        let bound: Variables = inside.variables().collect();
+    fn new(rule: &FlatRule, [inside, outside]: [Body; 2]) -> Self {
+        let mut bound: Variables = inside.variables().collect();
         let mut columns = Vec::new();
         for variable in outside.variables().chain(rule.head_variables()) {
-            if bound.contains(&variable) && !columns.contains(&variable) {
+            if bound.remove(&variable) {
                 columns.push(variable);
             }
         }
-        let drops_variable =
-            inside.atoms.iter().flat_map(FlatAtom::variables).any(|it| !columns.contains(&it));
+        let drops_variable = inside
+            .atoms
+            .iter()
+            .flat_map(FlatAtom::variables)
+            .any(|variable| bound.contains(&variable));
         Self { inside, outside, columns, drops_variable }
-    }
-
-    /// Whether another atom joins on a value that is computed here, by equality or by order, and so
-    /// could not look it up.
-    fn computes_join_key(&self) -> bool {
-        let stored: Variables = self.inside.atoms.iter().flat_map(FlatAtom::variables).collect();
-        let limits = self.outside.inequalities();
-        let joined = self.outside.atoms.iter().flat_map(FlatAtom::variables);
-        let mut joined = joined.chain(limits.filter_map(|(limit, ..)| limit.variable()));
-        joined.any(|it| self.columns.contains(&it) && !stored.contains(&it))
     }
 }
 
@@ -125,6 +130,16 @@ fn positive(rule: &FlatRule) -> Vec<usize> {
 }
 
 impl Splitter<'_> {
+    /// Turns to a rule of `cycle`, or of none.
+    fn enter(&mut self, cycle: Option<&Component>) {
+        let members = cycle.iter().flat_map(|cycle| &cycle.members);
+        (self.recursive, self.has_start) = (members.map(|&(table, _)| table).collect(), false);
+    }
+
+    fn is_member(&self, atom: &FlatAtom) -> bool {
+        matches!(atom.table, TableRef::Local(table) if self.recursive.contains(&table))
+    }
+
     /// Replaces `part` of `rule` with an atom of a helper table, which comes last.
     fn extract(&mut self, rule: &mut FlatRule, part: Part) {
         let mut spec = TableSpec::new(part.columns.len(), Policy::All);
@@ -143,18 +158,22 @@ impl Splitter<'_> {
             arguments: arguments.clone(),
             body: part.inside,
             origin: rule.origin,
+            hints: rule.hints.clone(),
         };
+        let is_recursive = helper.body.atoms.iter().any(|atom| self.is_member(atom));
         let table = *self.helpers.entry(canonical(&helper)).or_insert_with(|| {
             let head = self.unit.add_table(spec, false);
             self.unit.rules.push(FlatRule { head, ..helper });
             head
         });
+        self.recursive.extend(is_recursive.then_some(table));
         rule.body = part.outside;
         rule.body.atoms.push(FlatAtom::new(TableRef::Local(table), Mode::Present, arguments));
     }
 
     /// Gives an atom a table of its own if it has columns to ignore, or computes a join's key.
-    fn project_atoms(&mut self, rule: &mut FlatRule, upkeep: Upkeep, statistics: &dyn Statistics) {
+    fn project_atoms(&mut self, rule: &mut FlatRule) {
+        let (upkeep, statistics) = (self.upkeep, self.statistics);
         let joins = positive(rule).len() > 1;
         let mut index = 0;
         for _ in 0..rule.body.atoms.len() {
@@ -186,9 +205,12 @@ impl Splitter<'_> {
                     .iter()
                     .any(|it| it.binds() && (!is_large(it) || is_limited(it)));
             let projects = joins && part.drops_variable && !only_tested && !is_looked_up;
-            if atom.binds() && (projects || part.computes_join_key()) {
+            if atom.binds() && (projects || self.needs_stored_key(&part)) {
                 self.extract(rule, part);
             } else {
+                let is_computed =
+                    |key| part.columns.contains(&key) && atom.variables().all(|own| own != key);
+                self.has_start |= part.outside.stored().into_iter().any(is_computed);
                 index += 1;
             }
         }
@@ -197,16 +219,11 @@ impl Splitter<'_> {
 
     /// In a triangle of two recursive atoms and a lower one, stores the lower one's join with one of
     /// them if that is narrow. The other can then look both up at once, and not sift one's matches.
-    fn store_narrow_join(
-        &mut self,
-        rule: &mut FlatRule,
-        component: &Component,
-        first: TableId,
-        statistics: &dyn Statistics,
-    ) {
+    fn store_narrow_join(&mut self, rule: &mut FlatRule) {
+        let (first, statistics) = (self.first, self.statistics);
         let atoms = &rule.body.atoms;
         let (own, lower): (Vec<_>, Vec<_>) =
-            positive(rule).into_iter().partition(|&it| component.holds(atoms[it].table));
+            positive(rule).into_iter().partition(|&it| self.is_member(&atoms[it]));
         let variables: Vec<Variables> = atoms.iter().map(|it| it.variables().collect()).collect();
         let crowding = |lower: usize, with: usize| {
             let [a, b] = [&variables[lower], &variables[with]];
@@ -218,12 +235,12 @@ impl Splitter<'_> {
             if statistics.rows(table) == 0 || !own.iter().any(|&it| closes(&variables[it])) {
                 return f64::INFINITY;
             }
-            let columns = known_columns(&atoms[lower], b).into_iter();
+            let columns = atoms[lower].known_columns(b).into_iter();
             columns.map(|column| statistics.crowding(table, column)).fold(f64::INFINITY, f64::min)
         };
         let pairs = lower.iter().flat_map(|&lower| own.iter().map(move |&with| [lower, with]));
         let narrow = pairs.into_iter().find(|&[lower, with]| {
-            is_connected(&atoms[lower], &variables[with]) && crowding(lower, with) <= NARROW
+            atoms[lower].is_connected(&variables[with]) && crowding(lower, with) <= NARROW
         });
         if let Some(pair) = narrow {
             self.extract(rule, Part::of(rule, &pair));
@@ -241,15 +258,8 @@ impl Splitter<'_> {
         let all = positive(rule);
         let mut left = all.clone();
         while let Some(start) = left.pop() {
-            let mut factor = vec![start];
-            let mut variables: Variables = rule.body.atoms[start].variables().collect();
-            let joins = |variables: &Variables, index: usize| {
-                rule.body.atoms[index].variables().any(|it| variables.contains(&it))
-            };
-            while let Some(position) = left.iter().position(|&it| joins(&variables, it)) {
-                factor.push(left.remove(position));
-                variables.extend(rule.body.atoms[factor[factor.len() - 1]].variables());
-            }
+            let factor = rule.body.factor(start);
+            left.retain(|atom| !factor.contains(atom));
             let part =
                 (factor.len() > 1 && factor.len() < all.len()).then(|| Part::of(rule, &factor));
             if let Some(part) = part.filter(|it| it.drops_variable && factor.len() <= LONGEST_RULE)
@@ -258,26 +268,5 @@ impl Splitter<'_> {
             }
         }
         None
-    }
-
-    /// Stores a prefix of a long join if that folds many bindings into few rows.
-    fn cut_prefixes(&mut self, rule: &mut FlatRule, first: TableId, statistics: &dyn Statistics) {
-        while positive(rule).len() >= SHORTEST_CUT + 2 {
-            let order = Estimator::new(rule, first, statistics).prefixes();
-            let longest = (order.len() - 2).min(LONGEST_RULE - 2);
-            let atoms: Vec<_> = order.iter().map(|it| it.0).collect();
-            let folds = |length: usize| {
-                let part = Part::of(rule, &atoms[..length]);
-                let expands = order[length - 1].1 > 2.0 * order[0].1;
-                let narrow = part.columns.len() <= rule.arguments.len().max(2);
-                (part.drops_variable && expands && narrow).then_some(part)
-            };
-            let part = match (SHORTEST_CUT..=longest).find_map(folds) {
-                Some(part) => part,
-                None if order.len() > LONGEST_RULE => Part::of(rule, &atoms[..longest]),
-                None => return,
-            };
-            self.extract(rule, part);
-        }
     }
 }

@@ -74,6 +74,8 @@ pub struct Chain {
     pub negated: bool,
     /// The lower tables that it joins with: it derives nothing while one of them is empty.
     pub needs: Vec<(TableId, View)>,
+    /// The rows that it is expected to handle for each that it takes.
+    pub work: f32,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -218,6 +220,8 @@ pub enum Operation {
     Unpack(Option<Arc<str>>, Vec<Register>, Register),
     /// Goes on with the message, if the call or range fails.
     Fails(Box<Operation>),
+    /// Stands only in `Fails`, and fails as the first of these does. The register is for the message.
+    Series(Vec<Operation>, Register),
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

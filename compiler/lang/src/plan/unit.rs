@@ -1,6 +1,6 @@
 //! A stratum as tables and flat rules, and its division into components.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 
 use serde::{Deserialize, Serialize};
 
@@ -99,6 +99,10 @@ pub(super) struct Table {
     /// height of its proof in the rules as they were written.
     pub staged: bool,
     pub facts: Vec<Row>,
+    /// Whether anything but the unit's rules reads it.
+    pub is_read: bool,
+    /// See [`Relation::limit`](crate::Relation::limit).
+    pub limit: Option<u64>,
 }
 
 /// The tables and rules that one stratum becomes. Equal units hold equal rows.
@@ -125,8 +129,13 @@ pub struct Component {
 
 impl Component {
     pub(super) fn holds(&self, table: TableRef) -> bool {
-        matches!(table, TableRef::Local(index)
-            if self.members.binary_search_by_key(&index, |it| it.0).is_ok())
+        self.position(table).is_some()
+    }
+
+    /// Among its members.
+    pub(super) fn position(&self, table: TableRef) -> Option<usize> {
+        let TableRef::Local(index) = table else { return None };
+        self.members.binary_search_by_key(&index, |member| member.0).ok()
     }
 }
 
@@ -135,13 +144,39 @@ impl Unit {
         self.tables.iter().map(|table| &table.spec)
     }
 
+    /// The [`Relation::limit`](crate::Relation::limit) of a table in a recursion.
+    pub fn limit_of(&self, table: usize) -> Option<u64> {
+        self.tables[table].limit
+    }
+
+    /// Whether only the unit's own rules read a table.
+    pub fn is_private(&self, table: usize) -> bool {
+        !self.tables[table].is_read
+    }
+
+    /// A unit of `component` alone, which reads this one's other tables by their numbers from `first`.
+    pub(super) fn isolate(&self, component: &Component, first: TableId) -> Self {
+        let place = |table| {
+            component.position(table).map_or(TableRef::Shared(table.id(first)), TableRef::Local)
+        };
+        let rule = |&index: &usize| {
+            let mut rule = self.rules[index].clone();
+            rule.head =
+                component.position(TableRef::Local(rule.head)).expect("it derives a member");
+            rule.body.atoms.iter_mut().for_each(|atom| atom.table = place(atom.table));
+            rule
+        };
+        let tables = component.members.iter().map(|&(table, _)| self.tables[table].clone());
+        Self { tables: tables.collect(), rules: component.rules.iter().map(rule).collect() }
+    }
+
     /// The origin of a rule that derives `table`.
     pub fn origin_of(&self, table: usize) -> Option<usize> {
         self.rules.iter().find(|rule| rule.head == table).map(|rule| rule.origin)
     }
 
     pub(super) fn add_table(&mut self, spec: TableSpec, staged: bool) -> usize {
-        self.tables.push(Table { spec, staged, facts: Vec::new() });
+        self.tables.push(Table { spec, staged, facts: Vec::new(), is_read: staged, limit: None });
         self.tables.len() - 1
     }
 
@@ -152,7 +187,7 @@ impl Unit {
         body: Body,
         origin: usize,
     ) {
-        let mut rule = FlatRule { head, arguments, body, origin };
+        let mut rule = FlatRule { head, arguments, body, origin, hints: Vec::new() };
         rule.simplify();
         self.rules.push(rule);
     }
@@ -222,8 +257,9 @@ impl Unit {
                 inputs: Vec::new(),
                 rules: stratum.relations.iter().flat_map(|&it| rules[it].iter().copied()).collect(),
             };
+            let mut seen = HashSet::new();
             for &table in stratum.relations.iter().flat_map(|&it| &reads[it]) {
-                if !component.holds(table) && !component.inputs.contains(&table) {
+                if !component.holds(table) && seen.insert(table) {
                     component.inputs.push(table);
                 }
             }

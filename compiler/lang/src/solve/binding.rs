@@ -1,6 +1,6 @@
 //! Values for a rule's variables: evaluating a term under them, and extending them by matching.
 
-use crate::walk::{any_subterm, is_known};
+use crate::walk::{has_external_call, is_known};
 use crate::{Failure, Functor, Row, Term, Value, Variable};
 
 #[derive(Clone, Debug)]
@@ -30,11 +30,6 @@ impl Binding {
         is_known(term, &|variable| self.get(variable).is_some())
     }
 
-    /// Whether every variable of `term` has a value. It may still hold wildcards.
-    pub(crate) fn covers(&self, term: &Term) -> bool {
-        !any_subterm(term, &|it| matches!(it, Term::Variable(it) if self.get(*it).is_none()))
-    }
-
     pub(crate) fn evaluate(&self, term: &Term) -> Result<Value, Failure> {
         let unbound = || Failure("a term has no value".into());
         match term {
@@ -53,7 +48,10 @@ impl Binding {
 
     /// The columns of an atom that have a value, with it.
     pub(crate) fn key(&self, terms: &[Term]) -> Vec<(usize, Value)> {
-        let known = terms.iter().enumerate().filter(|(_, term)| self.knows(term));
+        let known = terms
+            .iter()
+            .enumerate()
+            .filter(|(_, term)| self.knows(term) && !has_external_call(term));
         known.filter_map(|(column, term)| Some((column, self.evaluate(term).ok()?))).collect()
     }
 

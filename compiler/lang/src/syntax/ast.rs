@@ -25,8 +25,7 @@ pub(crate) enum Item {
     Relation(Declaration),
     Type(Name, TypeBody),
     Io(Io),
-    /// The types that a C++ functor's declaration mentions.
-    Functor(Vec<Name>),
+    Functor(Signature),
     Pragma(String, String),
     Component(Component),
     Instance(Name, Reference),
@@ -51,6 +50,15 @@ impl Declaration {
     pub(crate) fn has(&self, qualifier: &str) -> bool {
         self.qualifiers.iter().any(|it| &*it.text == qualifier)
     }
+}
+
+/// A `.functor` declaration, with the names of its types.
+#[derive(Clone, Debug)]
+pub(crate) struct Signature {
+    pub name: Name,
+    pub parameters: Vec<Name>,
+    pub result: Name,
+    pub is_stateful: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -155,6 +163,8 @@ pub(crate) enum Node {
     Cast(Name),
     /// Its arithmetic is `Any` until inference.
     Call(Functor),
+    /// `@name`. Inference makes it a `Call`.
+    External(Name),
     Range,
     /// Its operand, if any, is the value.
     Aggregate(Aggregator, Box<Formula>),

@@ -2,7 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use super::ast::{Attribute, Component, Declaration, Io, Item, Name, Reference, TypeBody};
+use super::ast::{
+    Attribute, Component, Declaration, Io, Item, Name, Reference, Signature, TypeBody,
+};
 use super::cursor::{Parsed, Parser};
 use super::lexer::Kind;
 use super::literal::unquote;
@@ -192,15 +194,14 @@ impl Parser {
     }
 
     fn functor(&mut self) -> Parsed<Item> {
-        self.name("a functor's name")?;
-        let mut types = self.list("(", ")", |this| {
+        let name = self.name("a functor's name")?;
+        let parameters = self.list("(", ")", |this| {
             this.at += 2 * usize::from(this.peek(1).is(":"));
             this.qualified_name("a type")
         })?;
         self.expect(":")?;
-        types.push(self.qualified_name("a type")?);
-        self.eat("stateful");
-        Ok(Item::Functor(types))
+        let result = self.qualified_name("a type")?;
+        Ok(Item::Functor(Signature { name, parameters, result, is_stateful: self.eat("stateful") }))
     }
 
     fn component(&mut self) -> Parsed<Component> {

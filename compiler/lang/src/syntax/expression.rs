@@ -129,13 +129,18 @@ impl Parser {
                 return self.build(Node::Branch(name), fields, start);
             }
             Kind::Sign("$") => Node::Counter,
-            Kind::Sign("@") => {
-                let name = self.peek(if self.peek(1).is("@") { 2 } else { 1 });
+            Kind::Sign("@") if self.peek(1).is("@") => {
+                let name = self.peek(2);
                 let message =
-                    format!("the user-defined functor `@{}` is not supported", name.spelling());
-                let help =
-                    "Tidelog loads no C++; compute these values beforehand and load them as facts";
+                    format!("the user-defined aggregate `@@{}` is not supported", name.spelling());
+                let help = "the aggregates are `count`, `sum`, `mean`, `min` and `max`";
                 return Err(Fault::new(start.to(name.span), message).help(help));
+            }
+            Kind::Sign("@") => {
+                self.advance();
+                let name = self.name("a functor's name")?;
+                let arguments = self.arguments()?;
+                return self.build(Node::External(name), arguments, start);
             }
             _ => return Err(self.unexpected("a term")),
         };

@@ -69,7 +69,7 @@ impl Committer {
         let mut branch = Branch::new(&planned_at, &[&old.views])?;
         let new = Live::new(
             catalog.clone(),
-            branch.prepare(&catalog.program, fresh, Upkeep::Maintained, cancel)?,
+            branch.prepare(&catalog.held, fresh, Upkeep::Maintained, cancel)?,
         );
 
         let (mut succession, mut renewals) = (Succession::default(), Renewals::default());

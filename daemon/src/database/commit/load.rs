@@ -77,7 +77,7 @@ pub(super) fn first(
         let thread = std::thread::Builder::new().name("first-write".into()).stack_size(STACK_BYTES);
         let failed = || ApiError::new(Code::Internal, "cannot write the first facts");
         let writing = thread.spawn_scoped(scope, write).map_err(|_| failed())?;
-        let views = editor.prepare(&catalog.program, Vec::new(), Upkeep::Maintained, &cancel)?;
+        let views = editor.prepare(&catalog.held, Vec::new(), Upkeep::Maintained, &cancel)?;
         constraints::check(&catalog, &views, &engine.read())?;
         let _ = approve.send(());
         writing.join().map_err(|_| failed())??;

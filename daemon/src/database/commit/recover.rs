@@ -91,9 +91,9 @@ impl Committer {
                 return None;
             }
             let (catalog, engine) = (self.state.catalog(), Engine::start(self.engine.clone()));
-            let loaded = engine.map_err(ApiError::from).and_then(|engine| {
-                load::from_store(store, engine, catalog.clone(), &catalog.program)
-            });
+            let loaded = engine
+                .map_err(ApiError::from)
+                .and_then(|engine| load::from_store(store, engine, catalog.clone(), &catalog.held));
             match loaded {
                 Ok(session) => {
                     tracing::info!(seconds = started.elapsed().as_secs_f64(), "rebuilt the views");

@@ -20,7 +20,7 @@ impl Succession {
     /// subscriptions, if they stop or start following it.
     pub(super) fn new(reader: &Reader, old: &Live, new: &Live) -> Result<Self, Error> {
         let (mut relations, mut created) = (Vec::new(), Vec::new());
-        for id in old.catalog.named() {
+        for id in old.catalog.maintained() {
             let mut heading = old.catalog.heading(id, Event::Dropped);
             match new.catalog.counterpart(&old.catalog, id) {
                 None => {}
@@ -31,7 +31,7 @@ impl Succession {
             }
             relations.push((heading, Some(Difference::new(reader, Some((&old.views, id)), None)?)));
         }
-        for id in new.catalog.named() {
+        for id in new.catalog.maintained() {
             let (mut heading, rows) =
                 (new.catalog.heading(id, Event::Created), Some((&new.views, id)));
             let is_output = new.catalog.is_output(id);

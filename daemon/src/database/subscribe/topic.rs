@@ -31,14 +31,15 @@ impl Topic {
 
     /// Checks it against a program that may have been installed since. Gives its relation, if it is no goal.
     pub(super) fn check(&self, catalog: &Catalog) -> Result<Option<RelationId>, ApiError> {
+        let changed =
+            || ApiError::new(Code::ProgramChanged, "the program was replaced; subscribe again");
         let (relation, arity) = match &self.goal {
             Some((_, goal)) => (None, goal.compile(catalog)?.columns().len()),
+            None if catalog.is_on_demand(&self.selector.relation) => return Err(changed()),
             None => {
                 catalog.relation(&self.selector.relation).map(|id| (Some(id), catalog.arity(id)))?
             }
         };
-        let changed =
-            || ApiError::new(Code::ProgramChanged, "the program was replaced; subscribe again");
         (arity + self.skipped == self.selector.arity).then_some(relation).ok_or_else(changed)
     }
 
@@ -77,8 +78,11 @@ pub(super) fn topics(
     let mut warnings = Vec::new();
     for text in &request.q {
         warnings.extend(of_fact(&catalog.program, text));
+        let is_held = |name: &str| {
+            (rules.is_none() || catalog.find(name).is_some()) && !catalog.is_on_demand(name)
+        };
         let (label, ask) = match parse_pattern(text) {
-            Ok(pattern) if rules.is_none() || catalog.find(&pattern.relation).is_some() => {
+            Ok(pattern) if is_held(&pattern.relation) => {
                 let (_, selector) = Selector::new(catalog, &pattern)
                     .map_err(|error| error.with_warnings(of_fact(&catalog.program, text)))?;
                 topics.push(Topic::of(selector));

@@ -250,7 +250,7 @@ impl Translation<'_> {
             (Concatenate, _) => format!("('' || {})", operands.join(" || ")),
             (Length, [a]) => format!("length(CAST({a} AS BLOB))"),
             (Contains, [part, whole]) => format!("(instr({whole}, {part}) > 0)"),
-            _ => return Err(format!("this rule uses `{}`", functor.name())),
+            _ => return Err(format!("this rule uses `{functor}`")),
         })
     }
 }

@@ -1,10 +1,10 @@
-//! Adds the steps of one chain to a plan, last step first.
+//! Makes the steps of one chain, last step first.
 
 use super::registers::Registers;
-use super::{Access, Planner, Rest, Start};
+use super::{Access, Fragment, Planner, Rest, Start};
 use crate::Value;
 use crate::plan::TableId;
-use crate::plan::rule::Operand;
+use crate::plan::rule::{Operand, Variables};
 use crate::plan::steps::*;
 
 /// An atom with fewer matches than this is joined without asking its rivals.
@@ -13,8 +13,12 @@ const FEW_MATCHES: i64 = 8;
 const FEWEST: usize = usize::MAX;
 
 impl<'a> Planner<'a> {
-    pub(super) fn add_chain(&mut self, start: Start) {
-        let rest = self.begin(start);
+    /// The chain from `start`, for so many `rows` if that is known. Gives the rows that it is expected to handle.
+    pub(in crate::plan) fn chain(&mut self, start: Start, rows: Option<f64>) -> (Fragment, f64) {
+        let rows = rows.unwrap_or_else(|| self.seed_rows(start));
+        let mut rest = self.begin(start, rows);
+        let route = self.route(&rest);
+        rest.route = route.atoms.iter().rev().map(|&(atom, _)| atom).collect();
         let (source, seed) = match start {
             Start::First(None) => (Source::Unit, None),
             Start::First(Some(atom)) => (Source::Rows(self.table(atom)), Some(atom)),
@@ -24,7 +28,7 @@ impl<'a> Planner<'a> {
         let atoms = &self.rule.body.atoms;
         let (mut row, mut negated) = (Vec::new(), false);
         if let Some(index) = seed {
-            let (atom, spec) = (&atoms[index], self.statistics.spec(self.table(index)));
+            let (atom, spec) = (&atoms[index], self.context.statistics.spec(self.table(index)));
             let columns = layout(&spec.key, atom.arguments.len());
             row = columns.iter().map(|&column| atom.arguments[column].clone()).collect();
             negated = !atom.binds() && !self.own[index];
@@ -34,12 +38,19 @@ impl<'a> Planner<'a> {
 
         let mut registers = Registers::default();
         registers.bind(&row);
-        let chain = Chain { step: self.finish(row.len(), None, registers, rest), negated, needs };
-        let seeds = &mut self.plan.seeds;
-        match seeds.iter_mut().find(|it| it.source == source) {
-            Some(seed) => seed.chains.push(chain),
-            None => seeds.push(Seed { source, reduce: None, chains: vec![chain] }),
+        let step = self.finish(row.len(), None, registers, rest);
+        self.sites[step] = seed.map(|atom| self.site(atom, &[], &[]));
+        let chain = Chain { step, negated, needs, work: (route.rest.work / rows).min(1e30) as f32 };
+        let (mut steps, sites) = (std::mem::take(&mut self.steps), std::mem::take(&mut self.sites));
+        for index in (0..steps.len()).rev() {
+            let (before, [step, ..]) = steps.split_at_mut(index) else { continue };
+            for exit in &step.exits {
+                if let Target::Step(next) = exit.target {
+                    before[next].depth = before[next].depth.max(step.depth + 1);
+                }
+            }
         }
+        (Fragment { source, chain, steps, sites }, route.rest.work)
     }
 
     /// The row that looks `access` up: the columns it gives, then the other variables still needed.
@@ -52,10 +63,12 @@ impl<'a> Planner<'a> {
         let mut row: Vec<_> =
             given.iter().filter_map(|&column| arguments[column].clone()).collect();
         let in_atoms = rest.atoms.iter().flat_map(|&atom| atoms[atom].variables());
-        let conditions = rest.conditions.iter().filter(|it| !access.is_bounded_by(it));
+        let conditions = rest.conditions.iter().map(|&at| &self.rule.body.conditions[at]);
+        let conditions = conditions.filter(|it| !access.is_bounded_by(it));
         let in_conditions = conditions.flat_map(|it| it.variables());
+        let mut carried: Variables = row.iter().filter_map(Operand::variable).collect();
         for variable in self.rule.head_variables().chain(in_atoms).chain(in_conditions) {
-            if rest.bound.contains(&variable) && !row.contains(&Operand::Variable(variable)) {
+            if rest.bound.contains(&variable) && carried.insert(variable) {
                 row.push(Operand::Variable(variable));
             }
         }
@@ -81,7 +94,7 @@ impl<'a> Planner<'a> {
     }
 
     /// Adds the step that looks `access` up, and all that follow it.
-    fn lookup(&mut self, access: &Access<'a>, rest: &Rest<'a>) -> (Vec<Operand>, usize) {
+    fn lookup(&mut self, access: &Access<'a>, rest: &Rest) -> (Vec<Operand>, usize) {
         let atoms = &self.rule.body.atoms;
         let atom = &atoms[access.atom];
         let lookup = match self.start {
@@ -109,17 +122,20 @@ impl<'a> Planner<'a> {
         width: usize,
         probe: Option<Probe>,
         mut registers: Registers,
-        mut rest: Rest<'a>,
+        mut rest: Rest,
     ) -> usize {
-        while let Some(condition) = self.take_condition(&mut rest) {
-            registers.evaluate(condition);
-        }
-        let rivals = self.choose(&rest);
+        self.take_conditions(&mut rest).iter().for_each(|condition| registers.evaluate(condition));
+        let rivals = self.choose(&mut rest);
         rest.branches *= rivals.len().max(1);
         let lookups: Vec<_> = rivals.iter().map(|access| self.lookup(access, &rest)).collect();
         let (row, target) = match &lookups[..] {
             [] => self.head(),
-            [(row, step)] => (row.clone(), Target::Step(*step)),
+            [(row, step)] => {
+                let Access { atom, known, key, whole, order, .. } = &rivals[0];
+                let site = self.site(*atom, known, if *whole { known } else { key });
+                self.sites[*step] = order.is_none().then_some(site);
+                (row.clone(), Target::Step(*step))
+            }
             _ => {
                 let (row, step) = self.contest(&rivals, &lookups, &rest);
                 (row, Target::Step(step))
@@ -130,9 +146,9 @@ impl<'a> Planner<'a> {
     }
 
     fn head(&self) -> (Vec<Operand>, Target) {
-        let table = self.first + self.rule.head as TableId;
-        let member = self.plan.members.partition_point(|it| it.table < table);
-        let spec = self.statistics.spec(table);
+        let table = self.context.first + self.rule.head as TableId;
+        let member = self.context.members.partition_point(|it| it.table < table);
+        let spec = self.context.statistics.spec(table);
         let columns = layout(&spec.key, spec.arity);
         (
             columns.iter().map(|&it| self.rule.arguments[it].clone()).collect(),
@@ -189,7 +205,8 @@ impl<'a> Planner<'a> {
     }
 
     fn push(&mut self, step: Step) -> usize {
-        self.plan.steps.push(step);
-        self.plan.steps.len() - 1
+        self.steps.push(step);
+        self.sites.push(None);
+        self.steps.len() - 1
     }
 }

@@ -1,8 +1,7 @@
 //! Finds the inequalities by which a sorted index can narrow the lookup of an atom.
 
-use super::{Access, Planner, Rest, Start};
+use super::{Access, Planner, Purpose, Rest, Start};
 use crate::Comparison;
-use crate::plan::order::is_connected;
 use crate::plan::rule::{Condition, Operand};
 use crate::plan::steps::{Index, Order, Range, Step, Target};
 
@@ -29,7 +28,7 @@ fn is_two_sided(bounds: &[Bound], column: usize) -> bool {
 
 /// Call it with the steps of a rule, which start at `first`. The matches that a moving limit's old and new
 /// value share are left out, so a later lookup must treat a loss as it treats a gain.
-pub(super) fn mark_conflicts(steps: &mut [Step], first: usize) {
+pub(in crate::plan) fn mark_conflicts(steps: &mut [Step], first: usize) {
     // Steps lead only to earlier ones.
     let mut parts_signs = Vec::new();
     let mut has_conflict = false;
@@ -49,7 +48,7 @@ pub(super) fn mark_conflicts(steps: &mut [Step], first: usize) {
 }
 
 impl<'a> Planner<'a> {
-    fn bounds(&self, atom: usize, rest: &Rest<'a>) -> Vec<Bound<'a>> {
+    fn bounds(&self, atom: usize, rest: &Rest) -> Vec<Bound<'a>> {
         let arguments = &self.rule.body.atoms[atom].arguments;
         let bound =
             |condition: &'a Condition| {
@@ -59,7 +58,7 @@ impl<'a> Planner<'a> {
                         .then_some(Bound { column, comparison, value, condition })
                 })
             };
-        rest.conditions.iter().copied().filter_map(bound).collect()
+        rest.conditions.iter().map(|&at| &self.rule.body.conditions[at]).filter_map(bound).collect()
     }
 
     /// How much `bound` looks like the `A < B` that lists each pair once, which lets half of all rows pass:
@@ -75,7 +74,7 @@ impl<'a> Planner<'a> {
     }
 
     /// `hashed`, a lookup by all known columns, narrowed by the atom's bounds if that is worth an index.
-    pub(super) fn narrowed(&self, hashed: &Access<'a>, rest: &Rest<'a>) -> Option<Access<'a>> {
+    pub(super) fn narrowed(&self, hashed: &Access<'a>, rest: &Rest) -> Option<Access<'a>> {
         let (atom, atoms) = (hashed.atom, &self.rule.body.atoms);
         let mut bounds = self.bounds(atom, rest);
         // A column with two limits is searched best. Otherwise a constant limit says least.
@@ -92,7 +91,7 @@ impl<'a> Planner<'a> {
         let has_rival = rest.atoms.iter().any(|&other| {
             let mut free = atoms[other].variables().filter(|it| !rest.bound.contains(it));
             other != atom
-                && is_connected(&atoms[other], &rest.bound)
+                && atoms[other].is_connected(&rest.bound)
                 && free.any(|variable| atoms[atom].variables().any(|it| it == variable))
         });
         let is_worth_it = is_narrow
@@ -100,20 +99,23 @@ impl<'a> Planner<'a> {
             || !has_rival && (self.is_moving(atom) || self.is_crowded(hashed));
         let matches = if is_narrow { hashed.matches.sqrt() } else { hashed.matches * ONE_SIDED };
         let order = Some(second.map_or(Order::Column(first), |second| Order::Pair(first, second)));
-        is_worth_it.then(|| Access { order, bounds, matches, cost: matches, ..hashed.clone() })
+        is_worth_it.then(|| Access { order, bounds, matches, found: matches, ..hashed.clone() })
     }
 
     /// Whether a lookup meets many rows on average or, if it follows changes, at a hub.
     fn is_crowded(&self, access: &Access) -> bool {
         let table = self.table(access.atom);
-        let has_hub = |&column: &usize| self.statistics.crowding(table, column) >= FEWEST_SORTED;
+        let has_hub =
+            |&column: &usize| self.context.statistics.crowding(table, column) >= FEWEST_SORTED;
         access.matches >= FEWEST_SORTED
-            || !self.once && self.statistics.rows(table) > 0 && access.key.iter().all(has_hub)
+            || self.context.purpose == Purpose::Changes
+                && self.context.statistics.rows(table) > 0
+                && access.key.iter().all(has_hub)
     }
 
     /// Whether the chain starts from a table that may be a clock or a threshold for `atom`.
     fn is_moving(&self, atom: usize) -> bool {
-        let rows = |atom| self.statistics.rows(self.table(atom));
+        let rows = |atom| self.context.statistics.rows(self.table(atom));
         matches!(self.start, Start::Change(seed)
             if !self.own[seed] && rows(seed).max(1) * MOVING <= rows(atom))
     }

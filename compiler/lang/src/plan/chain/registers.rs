@@ -94,6 +94,17 @@ impl Registers {
                 operands[1..].iter().zip(fields).for_each(|(field, at)| self.unify(field, at));
                 return;
             }
+            Test::Fails(series) => {
+                let inputs = self.locate(&operands[1..]).into_iter().enumerate().collect();
+                let variables = std::mem::replace(&mut self.variables, inputs);
+                let before = self.operations.len();
+                series.iter().for_each(|condition| self.evaluate(condition));
+                let (series, message) = (self.operations.split_off(before), self.allocate(1)[0]);
+                self.variables = variables;
+                self.operations
+                    .push(Operation::Fails(Box::new(Operation::Series(series, message))));
+                return self.unify(&operands[0], message);
+            }
             _ => {
                 let (arguments, result) = (self.locate(&operands[1..]), self.allocate(1)[0]);
                 self.operations.push(computation(test, arguments, result));
@@ -120,7 +131,6 @@ fn computation(test: &Test, arguments: Vec<Register>, result: Register) -> Opera
         Test::Call(functor) => Operation::Call(functor.clone(), arguments, result),
         Test::Range(numeric) => Operation::Range(*numeric, arguments, result),
         Test::Record(branch) => Operation::Pack(branch.clone(), arguments, result),
-        Test::Fails(test) => Operation::Fails(Box::new(computation(test, arguments, result))),
-        Test::Compare(_) | Test::Differ => unreachable!("a comparison has no result"),
+        Test::Compare(_) | Test::Differ | Test::Fails(_) => unreachable!("it has no one result"),
     }
 }

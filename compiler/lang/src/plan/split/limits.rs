@@ -1,7 +1,6 @@
 //! The helper tables that make a rule's inequalities cheaper.
 
 use super::{Part, Splitter, positive};
-use crate::plan::order::{Statistics, known_columns};
 use crate::plan::rule::{FlatAtom, FlatRule, Mode, Test, Variables, operands};
 use crate::plan::{Reduction, TableRef};
 
@@ -13,7 +12,8 @@ const SETTING: u64 = 16;
 impl Splitter<'_> {
     /// In `a(X), b(Y), width(W), X < Y + W`, the limit can be searched or moved only once it is stored.
     /// Stores an atom's join with the settings, such as `width`, that its limits are computed with.
-    pub(super) fn store_limits(&mut self, rule: &mut FlatRule, statistics: &dyn Statistics) {
+    pub(super) fn store_limits(&mut self, rule: &mut FlatRule) {
+        let statistics = self.statistics;
         let atoms = &rule.body.atoms;
         let is_setting = |&index: &usize| {
             let mut others =
@@ -45,12 +45,13 @@ impl Splitter<'_> {
             .find(computes_together);
         if let Some(pair) = pair {
             self.extract(rule, Part::of(rule, &pair));
-            self.store_limits(rule, statistics);
+            self.store_limits(rule);
         }
     }
 
     /// In `later(X) :- a(X), b(Y), Y < X`, only the least `Y` matters. Has such atoms read just that.
-    pub(super) fn keep_extremes(&mut self, rule: &mut FlatRule, statistics: &dyn Statistics) {
+    pub(super) fn keep_extremes(&mut self, rule: &mut FlatRule) {
+        let statistics = self.statistics;
         for index in (0..rule.body.atoms.len()).rev() {
             let atom = &rule.body.atoms[index];
             let TableRef::Shared(table) = atom.table else { continue };
@@ -68,7 +69,7 @@ impl Splitter<'_> {
                 continue;
             };
             let is_crowded = || {
-                let known = known_columns(atom, &key.iter().copied().collect()).into_iter();
+                let known = atom.known_columns(&key.iter().copied().collect()).into_iter();
                 let keys = known
                     .map(|column| statistics.distinct(table, column))
                     .fold(1, u64::saturating_mul);
