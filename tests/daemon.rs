@@ -3,6 +3,7 @@
 mod access;
 mod cluster;
 mod goals;
+mod inline;
 mod installs;
 mod limits;
 mod operations;

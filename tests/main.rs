@@ -9,6 +9,7 @@ mod client;
 mod daemon;
 mod docs;
 mod faults;
+mod functors;
 mod harness;
 mod load;
 mod repl;

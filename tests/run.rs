@@ -221,3 +221,34 @@ fn programs_may_include_files_in_any_encoding() {
     run(&["-I", "lib", "--encoding", "latin1"]).ok();
     assert_eq!(sandbox.read("r.csv"), "Zoë\na\n");
 }
+
+#[test]
+fn the_profile_names_each_rule_with_its_estimate() {
+    let sandbox = Sandbox::with(&[("p.dl", PATHS), ("link.facts", "1\t2\n2\t3\n")]);
+    let outcome = sandbox.tidelog(&["run", "p.dl", "--profile"]).exits(0);
+    assert_has(
+        &outcome.stderr,
+        &["rows  estimated", "p.dl:2", "path(X, Z) :- path(X, Y), link(Y, Z)."],
+    );
+    assert_eq!((&*outcome.stdout, &*sandbox.read("path.csv")), ("", "1\t2\n1\t3\n2\t3\n"));
+}
+
+#[test]
+fn rounds_are_limited_only_on_request() {
+    let program = ".decl n(x: number) n(0). n(x + 1) :- n(x), x < 1000100. .printsize n";
+    let sandbox = Sandbox::with(&[("p.dl", program)]);
+    assert_has(&sandbox.tidelog(&["run", "p.dl", "--max-rounds", "50"]).refused(), &["50 rounds"]);
+    assert_eq!(sandbox.tidelog(&["run", "p.dl"]).ok(), "n\t1000101\n");
+}
+
+#[test]
+fn magic_sets_that_would_never_end_are_not_waited_for() {
+    // Asking for `below(5)` asks for `below(6)`, and so on without end.
+    let program = ".decl below, found(x: number)
+        below(9).
+        below(x) :- below(y), y = x + 1, x = range(y - 1, y), y > 0.
+        found(1) :- below(5).
+        .printsize found";
+    let sandbox = Sandbox::with(&[("p.dl", program)]);
+    assert_eq!(sandbox.tidelog(&["run", "p.dl", "-m", "*"]).ok(), "found\t1\n");
+}

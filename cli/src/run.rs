@@ -1,5 +1,7 @@
 //! `run`: one evaluation from files to files, with no daemon and no store.
 
+mod magic;
+
 use std::io::{self, Write};
 use std::mem::ManuallyDrop;
 use std::path::{Path, PathBuf};
@@ -7,9 +9,11 @@ use std::sync::Arc;
 
 use anyhow::{Context, bail};
 use tidelog_daemon::api::ProfileStatus;
-use tidelog_dataflow::{Cancel, Config, Engine, Facts, Filter, Limits, Reader, Upkeep, Views};
+use tidelog_dataflow::{
+    Branch, Cancel, Config, Engine, Error, Facts, Filter, Limits, Reader, Upkeep, Views,
+};
 use tidelog_formats::{Format, Outputs, RowSource, write_output};
-use tidelog_lang::{Diagnostic, Dialect, Keep, Program, Relation, RelationId, Role, Row, magic};
+use tidelog_lang::{Diagnostic, Dialect, Program, Relation, RelationId, Role, Row};
 
 use crate::functors::LibraryArgs;
 use crate::limits::LimitArgs;
@@ -45,7 +49,7 @@ pub(crate) struct Args {
     /// Print no warnings about the program's text
     #[arg(short = 'w', long)]
     no_warn: bool,
-    /// Derive only what the outputs' rules ask for. Any list of relations means all
+    /// Derive only what the outputs' rules ask for, if that is quicker. Any list of relations means all
     #[arg(short, long, value_name = "RELATIONS")]
     magic_transform: Option<String>,
     /// Print the time, rows, estimated rows and memory of each rule and index to standard error
@@ -117,15 +121,19 @@ pub(crate) fn run(args: Args) -> anyhow::Result<()> {
     let limits = args.limits.limits(Limits { time: None, rounds: None, ..Limits::default() });
     let config = Config { workers: inputs.threads, limits, ..Config::default() };
     // The process is about to end, which frees all this sooner than dropping it would.
-    let engine = ManuallyDrop::new(Engine::start(config)?);
+    let engine = ManuallyDrop::new(Arc::new(Engine::start(config)?));
     let mut facts = facts::read(&program, &engine, &inputs)?;
     facts.extend(stated_facts(&program, &engine));
-    let mut editor = ManuallyDrop::new(engine.edit());
-    let evaluate = || editor.prepare(&program, facts, Upkeep::Once, &Cancel::default());
-    let views = ManuallyDrop::new(progress::evaluating(&engine, evaluate)?);
-    let results = Results { program: &program, reader: &engine.read(), views: &views };
+    let evaluate = || match program.pragmas.contains_key("magic-transform") {
+        true => magic::evaluate(&engine, &program, facts),
+        false => evaluate(&engine, &program, facts, &Cancel::default()),
+    };
+    let evaluated = ManuallyDrop::new(progress::evaluating(&engine, evaluate)?);
+    let (views, branch) = &*evaluated;
+    let reader = branch.as_ref().map_or_else(|| engine.read(), |branch| branch.reader().snapshot());
+    let results = Results { program: views.program(), reader: &reader, views };
     if args.profile {
-        let costs = ProfileStatus::new(&program, results.reader.profile(&views)?);
+        let costs = ProfileStatus::new(results.program, reader.profile(views)?);
         profile::report(&mut io::stderr().lock(), &costs)?;
     }
     results.warn_of_failures()?;
@@ -140,16 +148,30 @@ fn is_filled_by_a_file(warning: &Diagnostic, folder: &Path) -> bool {
     name.is_some_and(|(name, _)| folder.join(format!("{name}.facts")).exists())
 }
 
-/// The program without what no result depends on, and with goals' constants pushed into its rules.
-fn needed_part(program: &Program) -> Program {
+/// A program's views, and the branch that holds them if the engine itself does not.
+type Evaluated = (Views, Option<Branch>);
+
+fn evaluate(
+    engine: &Engine,
+    program: &Arc<Program>,
+    facts: Vec<Facts>,
+    cancel: &Cancel,
+) -> Result<Evaluated, Error> {
+    Ok((engine.edit().prepare(program, facts, Upkeep::Once, cancel)?, None))
+}
+
+/// The relations that are written, counted, answered or checked.
+fn results(program: &Program) -> Vec<RelationId> {
     let is_result = |it: &Relation| {
         it.printsize || !it.outputs.is_empty() || matches!(it.role, Role::Goal | Role::Constraint)
     };
-    let roots: Vec<_> = ids(program, is_result).collect();
-    let mut program = match program.pragmas.contains_key("magic-transform") {
-        true => magic_from_outputs(program, &roots),
-        false => magic(program, &roots, |_| false),
-    };
+    ids(program, is_result).collect()
+}
+
+/// The program without what no result depends on, and with goals' constants pushed into its rules.
+fn needed_part(program: &Program) -> Program {
+    let roots = results(program);
+    let mut program = tidelog_lang::magic(program, &roots, |_| false);
     let mut read = read_by_rules(&program);
     roots.iter().for_each(|&id| read[id] = true);
     // As in Soufflé, an input that nothing reads need not exist.
@@ -157,21 +179,6 @@ fn needed_part(program: &Program) -> Program {
         relation.inputs.clear();
     }
     program
-}
-
-/// Also pushes down the constants in the rules of outputs, which a program that asks for
-/// Soufflé's magic sets may need in order to finish at all.
-fn magic_from_outputs(program: &Program, roots: &[RelationId]) -> Program {
-    let (read, mut posing) = (read_by_rules(program), program.clone());
-    for &id in roots.iter().filter(|&&id| !read[id]) {
-        let relation = &mut posing.relations[id];
-        if relation.role == Role::View && matches!(relation.keep, Keep::All) {
-            relation.role = Role::Goal;
-        }
-    }
-    let mut rewritten = magic(&posing, roots, |_| false);
-    roots.iter().for_each(|&id| rewritten.relations[id].role = program.relations[id].role);
-    rewritten
 }
 
 /// For each relation, whether a rule's body mentions it.

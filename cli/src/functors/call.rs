@@ -4,8 +4,9 @@
 //! function ignores those that it has no parameter for. So one signature with enough of both fits every functor.
 //! libffi would serve other machines too, but building it takes more than a C compiler.
 
+use std::collections::HashMap;
 use std::ffi::{CStr, CString, c_char, c_void};
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock, PoisonError, RwLock};
 
 use tidelog_lang::{External, Failure, Function, Type, Value};
 
@@ -41,8 +42,6 @@ struct Callee {
 struct Arguments {
     integers: Vec<u64>,
     floats: Vec<f64>,
-    /// What some of `integers` point to.
-    texts: Vec<CString>,
 }
 
 /// `address` is that of a function with the declared signature, and stays so.
@@ -68,6 +67,17 @@ pub(super) fn function(
         let callee = Callee { name, parameters, result, address: address as usize, bits };
         Ok(Arc::new(move |values| callee.call(values)))
     }
+}
+
+/// In Soufflé a symbol has one address for good, and libraries keep and compare those addresses.
+fn interned(text: &str) -> Option<&'static CStr> {
+    static TEXTS: LazyLock<RwLock<HashMap<&str, &CStr>>> = LazyLock::new(RwLock::default);
+    if let Some(known) = TEXTS.read().unwrap_or_else(PoisonError::into_inner).get(text) {
+        return Some(known);
+    }
+    let new: &CStr = Box::leak(CString::new(text).ok()?.into_boxed_c_str());
+    let mut texts = TEXTS.write().unwrap_or_else(PoisonError::into_inner);
+    Some(texts.entry(new.to_str().ok()?).or_insert(new))
 }
 
 impl Callee {
@@ -110,9 +120,8 @@ impl Callee {
             }
             (Type::Float, Value::Float(number), _) => arguments.floats.push(number.get()),
             (Type::Symbol, Value::Str(text), _) => {
-                let text = CString::new(&**text).map_err(|_| refuse("it holds a zero byte"))?;
+                let text = interned(text).ok_or_else(|| refuse("it holds a zero byte"))?;
                 arguments.integers.push(text.as_ptr() as u64);
-                arguments.texts.push(text);
             }
             _ => return Err(refuse("it is of another type")),
         }

@@ -61,6 +61,18 @@ impl Program {
         self.rules.iter().chain(self.relations.iter().flat_map(|relation| relation.keep.rules()))
     }
 
+    /// The program with no rules: it holds the stored facts and derives nothing.
+    pub fn bases_only(&self) -> Self {
+        let mut program = Self { rules: Vec::new(), ..self.clone() };
+        for relation in &mut program.relations {
+            (relation.keep, relation.facts) = (Keep::All, Vec::new());
+            if relation.role != Role::Base {
+                relation.role = Role::Hidden;
+            }
+        }
+        program
+    }
+
     /// For each relation, whether it is among `roots` or they read it, however indirectly.
     pub fn needed_by(&self, roots: impl Iterator<Item = RelationId>) -> Vec<bool> {
         let mut reads = vec![Vec::new(); self.relations.len()];

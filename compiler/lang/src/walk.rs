@@ -37,7 +37,7 @@ impl Rule {
     }
 }
 
-fn visit_terms(body: &[Literal], visit: &mut dyn FnMut(&Term)) {
+pub(crate) fn visit_terms(body: &[Literal], visit: &mut dyn FnMut(&Term)) {
     for literal in body {
         let terms = match literal {
             Literal::Atom(atom) | Literal::Not(atom) => atom.terms.iter().collect(),

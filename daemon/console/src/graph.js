@@ -24,8 +24,8 @@ export function graph() {
         relations.length ? draw(relations, counts) : empty("The program has no relations yet."),
       );
     }
-    for (const { name, rows } of relations) {
-      const [label, text] = [counts.get(name), counted(rows, "row")];
+    for (const { name, rows, inline } of relations) {
+      const [label, text] = [counts.get(name), inline ? "inline" : counted(rows, "row")];
       if (!label || label.textContent === text) continue;
       if (label.textContent && label.parentElement) flash(label.parentElement);
       label.textContent = text;

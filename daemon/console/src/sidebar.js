@@ -81,11 +81,12 @@ export function sidebar() {
       narrow();
       markCurrent();
     }
-    for (const { name, rows } of relations) {
+    for (const { name, rows, inline } of relations) {
+      const text = inline ? "inline" : String(rows);
       const label = entries.get(name)?.rows;
-      if (!label || label.title === String(rows)) continue;
+      if (!label || label.title === text) continue;
       if (label.title) flash(label);
-      Object.assign(label, { title: String(rows), textContent: shortCount(rows) });
+      Object.assign(label, { title: text, textContent: inline ? text : shortCount(rows) });
     }
     release.textContent = status && `Tidelog ${status.release}`;
   }

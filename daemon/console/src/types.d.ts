@@ -29,6 +29,7 @@ interface Relation {
   name: string;
   kind: "base" | "view";
   rows: number;
+  inline: boolean;
   columns: { name: string; type: string }[];
   stratum: number;
   recursive: boolean;

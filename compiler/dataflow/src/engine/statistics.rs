@@ -9,6 +9,9 @@ use super::catalog::Catalog;
 use crate::arrangement::Stamp;
 use crate::node::{Part, Read};
 
+/// Reading a table of this many rows costs less than planning a rule.
+const SMALL: u64 = 256;
+
 impl Statistics for Catalog {
     fn spec(&self, table: TableId) -> TableSpec {
         self.tables[&table].spec.clone()
@@ -20,6 +23,13 @@ impl Statistics for Catalog {
 
     fn is_empty(&self, table: TableId) -> bool {
         self.tables.get(&table).is_some_and(|table| table.rows_at(self.stamp) == 0)
+    }
+
+    fn has_row(&self, table: TableId, bound: Vec<(usize, Value)>) -> Option<bool> {
+        let table = self.tables.get(&table).filter(|table| table.rows_at(self.stamp) <= SMALL)?;
+        let (index, part, stamp) = (table.primary(), Part::Rows, self.stamp);
+        let read = Read { index, part, stamp, bound, equal: Vec::new(), most: usize::MAX };
+        Some(self.common.nodes.read(&read, &|| true).ok()?.len > 0)
     }
 
     /// A sample serves until its table has doubled or halved.

@@ -21,7 +21,7 @@ use timely::worker::{Config, Worker};
 
 use super::command::Run;
 use crate::STACK_BYTES;
-use crate::job::{Handover, Job, Linked, WorkerJob};
+use crate::job::{Handover, Job, Linked, Work, WorkerJob};
 use crate::operators::{Block, FUEL};
 use crate::render::Dataflow;
 
@@ -167,9 +167,14 @@ impl Lanes {
             let pool = pool.as_deref().and_then(Option::as_ref);
             output.extend(match pool {
                 Some(pool) => pool.run(&part(resumed, Handover::Below(least / 16))),
-                None => {
-                    on_this_thread(fault, |lane| lane.run(part(resumed, self.handover()), fault))
-                }
+                None => on_this_thread(fault, |lane| {
+                    let part = part(resumed, self.handover());
+                    match job.work {
+                        // It has no input, and may take very many small rounds.
+                        Work::Resume => lane.run_series(&[part], fault).concat(),
+                        _ => lane.run(part, fault),
+                    }
+                }),
             });
             if !job.resume() || fault.get().is_some() {
                 return output;

@@ -8,7 +8,7 @@ use tidelog_dataflow::{
 };
 
 use crate::story::{Story, VERSIONS, ordered_programs, random_programs};
-use crate::{compare, config, two_processes};
+use crate::{compare, config, impatient, two_processes};
 
 impl Story {
     /// Makes `version`, after a dry run of another transaction.
@@ -114,6 +114,11 @@ fn one_worker_serves_earlier_versions() {
 #[test]
 fn three_workers_serve_earlier_versions() {
     random_programs(8, 20, config(3, Some(3)), play);
+}
+
+#[test]
+fn earlier_versions_outlast_a_fresh_evaluation() {
+    random_programs(20, 20, impatient(0, config(2, Some(3))), play);
 }
 
 #[test]

@@ -7,8 +7,10 @@ mod case;
 mod compare;
 mod failures;
 mod history;
+mod live;
 mod orders;
 mod panics;
+mod plans;
 mod proofs;
 mod series;
 mod shapes;
@@ -36,6 +38,11 @@ fn on_large_stack(run: impl FnOnce() + Send + 'static) {
 
 fn config(workers: usize, parallel_from: Option<usize>) -> Config {
     Config { workers, parallel_from, ..Config::default() }
+}
+
+/// With little patience, first evaluations start again, and transactions evaluate their components afresh.
+fn impatient(patience: u64, config: Config) -> Config {
+    Config { patience: Some(patience), ..config }
 }
 
 /// The second process has its own dictionary and shards, and is reached over TCP.
@@ -90,6 +97,23 @@ fn three_workers_take_every_operation_on_the_calling_thread() {
 #[test]
 fn three_workers_take_every_operation_on_either_side_of_the_threshold() {
     for_each_case(5, 30, config(3, Some(3)), everything);
+}
+
+#[test]
+fn evaluating_afresh_gives_what_following_the_changes_does() {
+    for_each_case(13, 30, impatient(0, config(1, None)), everything);
+    for_each_case(14, 20, impatient(0, config(3, Some(3))), everything);
+    for_each_case(15, 5, impatient(0, two_processes()), everything);
+}
+
+#[test]
+fn some_transactions_are_followed_and_others_evaluated_afresh() {
+    for_each_case(16, 30, impatient(1, config(2, Some(6))), everything);
+}
+
+#[test]
+fn a_single_evaluation_may_start_again() {
+    for_each_case(17, 30, impatient(0, config(2, Some(8))), Case::run_once);
 }
 
 #[test]

@@ -5,7 +5,7 @@ use fastrand::Rng;
 use tidelog_dataflow::{Applied, Branch, Cancel, Config, Engine, Upkeep, Views};
 
 use crate::story::{Story, VERSIONS, ordered_programs, random_programs};
-use crate::{compare, config, two_processes};
+use crate::{compare, config, impatient, two_processes};
 
 fn check(story: &Story, version: usize, applied: &Applied, views: &Views, rng: &mut Rng) {
     compare::all(applied.reader(), &story.at(version, views), rng);
@@ -80,6 +80,12 @@ fn one_worker_takes_a_series() {
 #[test]
 fn three_workers_take_over_the_large_versions_of_a_series() {
     random_programs(11, 20, config(3, Some(3)), play);
+}
+
+#[test]
+fn versions_of_a_series_are_evaluated_afresh() {
+    random_programs(18, 20, impatient(0, config(2, None)), play);
+    random_programs(19, 20, impatient(1, config(2, Some(3))), play);
 }
 
 #[test]

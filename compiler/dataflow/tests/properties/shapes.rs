@@ -1,66 +1,11 @@
 //! Programs and data whose shape, not whose meaning, is what could go wrong.
 
-use std::sync::Arc;
 use std::time::Duration;
 
-use tidelog_dataflow::{Cancel, Change, Config, Engine, Error, Filter, Limits, Upkeep, Views};
+use tidelog_dataflow::{Cancel, Change, Error, Filter, Limits};
 use tidelog_lang::{Row, Value};
-use tidelog_testkit::Oracle;
 
-struct Live {
-    engine: Engine,
-    views: Views,
-}
-
-fn prepare(
-    engine: &Engine,
-    text: &str,
-    facts: &[(&str, Vec<Row>)],
-    cancel: &Cancel,
-) -> Result<Views, Error> {
-    let program = Arc::clone(&Oracle::new(text).program);
-    let encode = |(name, rows): &(&str, Vec<Row>)| {
-        let id = program.find(name).unwrap();
-        let mut facts = engine.facts(id, program.relations[id].arity());
-        rows.iter().for_each(|row| facts.push(row));
-        facts
-    };
-    engine.edit().prepare(&program, facts.iter().map(encode).collect(), Upkeep::Maintained, cancel)
-}
-
-fn pairs(pairs: impl IntoIterator<Item = (i64, i64)>) -> Vec<Row> {
-    pairs.into_iter().map(|(a, b)| vec![a.into(), b.into()]).collect()
-}
-
-impl Live {
-    fn new(text: &str, facts: &[(&str, Vec<Row>)]) -> Self {
-        Self::limited(text, facts, Limits::default())
-    }
-
-    fn limited(text: &str, facts: &[(&str, Vec<Row>)], limits: Limits) -> Self {
-        let engine = Engine::start(Config { workers: 3, limits, ..Config::default() }).unwrap();
-        Self { views: prepare(&engine, text, facts, &Cancel::default()).unwrap(), engine }
-    }
-
-    fn id(&self, name: &str) -> usize {
-        self.views.program().find(name).unwrap()
-    }
-
-    fn count(&self, name: &str) -> u64 {
-        self.engine.read().count(&self.views, self.id(name))
-    }
-
-    fn change(&self, insert: bool, name: &str, rows: Vec<Row>) -> Result<(), Error> {
-        let change = if insert { Change::Insert } else { Change::Retract };
-        let changes = rows.into_iter().map(|row| change(self.id(name), row)).collect();
-        self.engine.edit().write().apply(&self.views, changes).map(drop)
-    }
-
-    /// The rows that all joins have produced so far: a measure of work that no clock disturbs.
-    fn work(&self) -> u64 {
-        self.engine.read().profile(&self.views).unwrap().rules.iter().map(|it| it.rows).sum()
-    }
-}
+use crate::live::{Live, pairs, prepare};
 
 #[test]
 fn a_hub_does_not_make_triangles_quadratic() {

@@ -5,7 +5,6 @@ use std::sync::Arc;
 use fastrand::Rng;
 use tidelog_dataflow::{Cancel, Change, Config, Engine, Reader, Upkeep, Views};
 use tidelog_lang::reference::Model;
-use tidelog_lang::{Keep, Program, Role};
 use tidelog_testkit::{Edit, Generator, Oracle, Transcript, seeds};
 
 use crate::case::Prepared;
@@ -55,21 +54,10 @@ impl Story {
     /// The program's views at version 0, and views of its stored facts alone.
     pub(crate) fn prepare(&self, engine: &Engine) -> (Views, Views) {
         let (first, mut editor) = (self.oracles[0].clone(), engine.edit());
-        let bare = without_rules(&first.program);
+        let bare = Arc::new(first.program.bases_only());
         let live = Prepared::new(engine, &mut editor, first, Upkeep::Maintained, true).views;
         (live, editor.prepare(&bare, vec![], Upkeep::Maintained, &Cancel::default()).unwrap())
     }
-}
-
-fn without_rules(program: &Program) -> Arc<Program> {
-    let mut program = Program { rules: Vec::new(), ..program.clone() };
-    for relation in &mut program.relations {
-        (relation.keep, relation.facts) = (Keep::All, Vec::new());
-        if relation.role != Role::Base {
-            relation.role = Role::Hidden;
-        }
-    }
-    Arc::new(program)
 }
 
 pub(crate) fn random_programs(salt: u64, cases: u64, config: Config, play: Play) {

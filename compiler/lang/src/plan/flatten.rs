@@ -4,7 +4,25 @@
 use super::groups::Aggregation;
 use super::rule::{Body, Condition, FlatAtom, Mode, Operand, Test, operands};
 use super::{Reduction, TableRef, Unit};
+use crate::walk::{has_call, visit_terms};
 use crate::{Aggregate, Aggregator, Atom, Comparison, Literal, RelationId, Term, Value, Variable};
+
+/// `known` without the atoms that only test the aggregate's result, whose product with the others would give
+/// the groups. An aggregate that may fail keeps them, so as not to fail for a group that the rule lacks.
+fn without_tests(known: &Body, aggregate: &Aggregate) -> Body {
+    let mut may_fail = aggregate.value.as_ref().is_some_and(has_call);
+    visit_terms(&aggregate.body, &mut |term| may_fail |= has_call(term));
+    let without = |start: usize| {
+        let factor = known.factor(start);
+        let [rest, _] = known.part(|at, _| !factor.contains(&at), |_, _| true);
+        let bound = rest.bound();
+        let has_groups = aggregate.outer.iter().all(|outer| bound.contains(outer));
+        (has_groups && !bound.contains(&aggregate.result)).then_some(rest)
+    };
+    let is_tested = !may_fail && known.bound().contains(&aggregate.result);
+    let mut starts = (0..known.atoms.len()).filter(|&at| is_tested && known.atoms[at].binds());
+    starts.find_map(without).unwrap_or_else(|| known.clone())
+}
 
 pub(super) struct Flattener<'a> {
     pub unit: &'a mut Unit,
@@ -165,6 +183,7 @@ impl Flattener<'_> {
     /// An atom that gives the aggregate's result for each binding of its outer variables in `known`.
     fn aggregate(&mut self, aggregate: &Aggregate, known: &Body) -> FlatAtom {
         let group = operands(aggregate.outer.iter().copied());
+        let known = &without_tests(known, aggregate);
         let mut groups = Body::default();
         if !group.is_empty() {
             groups.atoms.push(self.unit.project(&group, known, self.origin));

@@ -17,6 +17,7 @@ use std::sync::Arc;
 use super::chain::{Context, Fragment, Keys, Planner, Purpose, Start, mark_conflicts};
 use super::observed::{Counts, Observed, Site};
 use super::rule::FlatRule;
+use super::split::never_holds;
 use super::steps::{Member, Plan, Seed, Target};
 use super::{Component, Statistics, TableId, Unit, Upkeep};
 
@@ -124,11 +125,13 @@ impl Assembly {
     }
 }
 
-/// Whether a rule joins with a lower table that is empty.
+/// Whether a rule joins with a lower table that is empty, or tests a setting that is off.
 fn is_idle(rule: &FlatRule, component: &Component, context: &Context) -> bool {
     let mut lower =
         rule.body.atoms.iter().filter(|atom| atom.binds() && !component.holds(atom.table));
+    let is_off = |atom| context.purpose == Purpose::Once && never_holds(atom, context.statistics);
     lower.any(|atom| context.statistics.is_empty(atom.table.id(context.first)))
+        || rule.body.atoms.iter().any(is_off)
 }
 
 impl Unit {

@@ -10,12 +10,19 @@ mod prefixes;
 
 use std::collections::HashMap;
 
+pub(super) use self::idle::never_holds;
 use self::prefixes::LONGEST_RULE;
 use super::rule::{Body, Condition, FlatAtom, FlatRule, Mode, Operand, Test, Variables, operands};
 use super::{Component, Policy, Statistics, TableId, TableRef, TableSpec, Unit, Upkeep};
+use crate::Variable;
 
 /// A join that multiplies rows by no more than this is about as cheap to store as an index.
 const NARROW: f64 = 4.0;
+/// One evaluation stores an atom's projection only if more rows than this fold into one.
+const FOLD: f64 = 3.0;
+/// An atom that is joined with nothing is projected only if this many do, in a table of `LARGE` rows.
+const MUCH_FOLDED: f64 = 16.0;
+const LARGE: u64 = if cfg!(debug_assertions) { 16 } else { 4096 };
 
 impl Unit {
     /// Rewrites the rules for evaluation. The unit's tables keep their indexes; more may follow.
@@ -53,6 +60,7 @@ impl Unit {
             splitter.enter(loops.iter().find(|cycle| cycle.holds(TableRef::Local(rule.head))));
             splitter.store_limits(rule);
             splitter.keep_extremes(rule);
+            splitter.fold_before_computing(rule);
             splitter.project_atoms(rule);
             splitter.store_joined_keys(rule);
             splitter.store_narrow_join(rule);
@@ -171,6 +179,29 @@ impl Splitter<'_> {
         rule.body.atoms.push(FlatAtom::new(TableRef::Local(table), Mode::Present, arguments));
     }
 
+    /// How many rows of an atom's lower table share a row's values of the variables `kept`, on average.
+    fn folding(&self, atom: &FlatAtom, kept: &[Variable]) -> Option<f64> {
+        let TableRef::Shared(table) = atom.table else { return None };
+        let columns = atom.known_columns(&kept.iter().copied().collect());
+        Some(self.statistics.sample(table)?.frequencies(&columns).crowding)
+    }
+
+    /// Projects a large atom whose few distinct values go into calls, so that each call is made once for each.
+    fn fold_before_computing(&mut self, rule: &mut FlatRule) {
+        let is_call = |condition: &Condition| matches!(condition.test, Test::Call(_));
+        let ([atom], true) = (&positive(rule)[..], rule.body.conditions.iter().any(is_call)) else {
+            return;
+        };
+        let TableRef::Shared(table) = rule.body.atoms[*atom].table else { return };
+        let part = Part::new(rule, rule.body.part(|at, _| at == *atom, |_, _| false));
+        let is_large =
+            self.statistics.rows(table) >= LARGE && !self.statistics.keeps_indexes(table);
+        let folds = || self.folding(&part.inside.atoms[0], &part.columns) > Some(MUCH_FOLDED);
+        if part.drops_variable && is_large && folds() {
+            self.extract(rule, part);
+        }
+    }
+
     /// Gives an atom a table of its own if it has columns to ignore, or computes a join's key.
     fn project_atoms(&mut self, rule: &mut FlatRule) {
         let (upkeep, statistics) = (self.upkeep, self.statistics);
@@ -204,7 +235,12 @@ impl Splitter<'_> {
                     .atoms
                     .iter()
                     .any(|it| it.binds() && (!is_large(it) || is_limited(it)));
-            let projects = joins && part.drops_variable && !only_tested && !is_looked_up;
+            let is_folded = || {
+                upkeep == Upkeep::Maintained
+                    || self.folding(atom, &part.columns).is_none_or(|it| it > FOLD)
+            };
+            let projects =
+                joins && part.drops_variable && !only_tested && !is_looked_up && is_folded();
             if atom.binds() && (projects || self.needs_stored_key(&part)) {
                 self.extract(rule, part);
             } else {

@@ -28,6 +28,10 @@ pub trait Statistics {
     fn is_empty(&self, _table: TableId) -> bool {
         false
     }
+    /// Whether a row has these values in these columns, if that is cheap to tell. It is no estimate.
+    fn has_row(&self, _table: TableId, _values: Vec<(usize, Value)>) -> Option<bool> {
+        None
+    }
     /// Some of its rows, taken at random.
     fn sample(&self, _table: TableId) -> Option<Arc<Sample>> {
         None

@@ -46,7 +46,7 @@ export function relationPage(name, signal) {
  * @param {Relation} relation
  * @param {Relation[]} relations
  */
-function describe({ name, kind, rows, stratum, recursive, reads }, relations) {
+function describe({ name, kind, rows, inline, stratum, recursive, reads }, relations) {
   /** @type {(label: string, names: string[]) => HTMLElement | false} */
   const links = (label, names) => {
     const others = [...new Set(names)].filter((other) => other !== name);
@@ -65,7 +65,7 @@ function describe({ name, kind, rows, stratum, recursive, reads }, relations) {
     h("span", `tag ${kind}`, kind === "base" ? "base relation" : "view"),
     recursive && h("span", "tag", "recursive"),
     h("span", "tag", `stratum ${stratum}`),
-    h("strong", {}, counted(rows, "row")),
+    h("strong", {}, inline ? "inline, derived on demand" : counted(rows, "row")),
     links(
       "reads",
       reads.map((it) => it.relation),

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::{Arc, mpsc};
 
 use tidelog_dataflow::{Cancel, Engine, Facts, STACK_BYTES, Upkeep, Views};
-use tidelog_lang::{Keep, Program, RelationId, Role, Row};
+use tidelog_lang::{Program, RelationId, Row};
 use tidelog_storage::{Cell, Store, StoredProgram, Table};
 
 use super::constraints;
@@ -17,7 +17,7 @@ use crate::database::version::{Delta, Event};
 /// Reads the facts that fill a new store, or says why it cannot.
 pub type FactLoader = Box<dyn FnOnce(&Program, &Engine) -> Result<Vec<Facts>, String> + Send>;
 
-/// Evaluates `program` over the stored facts. It is the catalog's, or its [`bases_only`].
+/// Evaluates `program` over the stored facts. It is the catalog's, or its [`Program::bases_only`].
 pub(super) fn from_store(
     store: &Store,
     engine: Engine,
@@ -59,8 +59,12 @@ pub(super) fn first(
     let mut facts = loaded.map_err(|message| ApiError::new(Code::InvalidRow, message))?;
     facts.extend(catalog.bases().map(|id| encode(&engine, &catalog, id, &catalog.first_facts[id])));
     let (mut editor, cancel) = (engine.edit(), Cancel::default());
-    let bases =
-        editor.prepare(&bases_only(&catalog.program), facts, Upkeep::Maintained, &cancel)?;
+    let bases = editor.prepare(
+        &Arc::new(catalog.program.bases_only()),
+        facts,
+        Upkeep::Maintained,
+        &cancel,
+    )?;
     let mut record = Record { program: Some(stored_program(&catalog)), ..Record::default() };
     for id in catalog.bases() {
         let rows = engine.read().stored(&bases, id)?;
@@ -87,18 +91,6 @@ pub(super) fn first(
     editor.sweep();
     drop(editor);
     Ok(Session::new(engine, Live::new(catalog, views)))
-}
-
-/// The program with no rules: it holds the stored facts and derives nothing.
-pub(super) fn bases_only(program: &Program) -> Arc<Program> {
-    let mut program = Program { rules: Vec::new(), ..program.clone() };
-    for relation in &mut program.relations {
-        (relation.keep, relation.facts) = (Keep::All, Vec::new());
-        if relation.role != Role::Base {
-            relation.role = Role::Hidden;
-        }
-    }
-    Arc::new(program)
 }
 
 pub(super) fn encode<R: AsRef<Row>>(

@@ -52,7 +52,7 @@ impl Committer {
             match load::from_store(store, engine()?, stored.clone(), &stored.program) {
                 // A program that the limits no longer allow can still be replaced.
                 Err(error) if error.code == Code::LimitExceeded => {
-                    let program = load::bases_only(&stored.program);
+                    let program = Arc::new(stored.program.bases_only());
                     (load::from_store(store, engine()?, stored, &program)?, true)
                 }
                 loaded => (loaded?, false),
