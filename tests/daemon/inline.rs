@@ -53,6 +53,7 @@ fn an_install_may_add_or_drop_the_qualifier() {
         install(&daemon, "", &text).ok();
         assert_eq!(status_of(&daemon, "cell")["rows"], held);
         daemon.restart_with(&[]);
+        assert_eq!(status_of(&daemon, "cell")["rows"], held);
         assert_eq!([daemon.rows("cell"), daemon.rows("shown")], [["1 1"], ["1"]]);
     }
 }

@@ -45,10 +45,14 @@ fn a_crowded_key_is_not_taken_for_an_average_one() {
 
 #[test]
 fn a_rule_with_an_empty_atom_handles_no_rows() {
-    let many = || pairs((0..2_000).map(|n| (0, n)));
+    let many = || pairs((0..200).map(|n| (0, n)));
     let live =
         Live::new("r(X, Y, Z) :- a(K, X), b(K, Y), none(Z).", &[("a", many()), ("b", many())]);
     assert_eq!((live.count("r"), live.work()), (0, 0));
+    for (insert, rows) in [(true, 40_000), (false, 0)] {
+        live.change(insert, "none", numbers([1])).unwrap();
+        assert_eq!(live.count("r"), rows);
+    }
 }
 
 #[test]

@@ -179,6 +179,21 @@ impl Splitter<'_> {
         rule.body.atoms.push(FlatAtom::new(TableRef::Local(table), Mode::Present, arguments));
     }
 
+    /// Extracts a join that may have far more rows than its atoms. If another atom is empty, the helper has
+    /// rows only while that one has.
+    fn extract_join(&mut self, rule: &mut FlatRule, mut part: Part) {
+        let is_empty = |atom: &&FlatAtom| atom.binds() && self.is_empty(atom.table.id(self.first));
+        let [own, other] = [&part.inside, &part.outside].map(|it| it.atoms.iter().find(is_empty));
+        if let (None, Some(empty)) = (own, other) {
+            let inside = Body { atoms: vec![empty.clone()], conditions: Vec::new() };
+            let has_rows =
+                Part { inside, outside: part.inside, columns: Vec::new(), drops_variable: true };
+            self.extract(rule, has_rows);
+            part.inside = std::mem::take(&mut rule.body);
+        }
+        self.extract(rule, part);
+    }
+
     /// How many rows of an atom's lower table share a row's values of the variables `kept`, on average.
     fn folding(&self, atom: &FlatAtom, kept: &[Variable]) -> Option<f64> {
         let TableRef::Shared(table) = atom.table else { return None };
@@ -286,7 +301,7 @@ impl Splitter<'_> {
     /// Reduces each factor of a cross product to the variables that matter, before it is multiplied.
     fn separate_products(&mut self, rule: &mut FlatRule) {
         while let Some(part) = self.reducible_factor(rule) {
-            self.extract(rule, part);
+            self.extract_join(rule, part);
         }
     }
 

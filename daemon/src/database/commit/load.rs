@@ -17,7 +17,7 @@ use crate::database::version::{Delta, Event};
 /// Reads the facts that fill a new store, or says why it cannot.
 pub type FactLoader = Box<dyn FnOnce(&Program, &Engine) -> Result<Vec<Facts>, String> + Send>;
 
-/// Evaluates `program` over the stored facts. It is the catalog's, or its [`Program::bases_only`].
+/// Evaluates `program` over the stored facts. It is what the catalog holds, or its [`Program::bases_only`].
 pub(super) fn from_store(
     store: &Store,
     engine: Engine,

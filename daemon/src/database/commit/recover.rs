@@ -44,12 +44,12 @@ impl Committer {
         let (catalog, drop) = match start {
             Start::First(loader) => return load::first(store, engine()?, stored, loader),
             Start::Resume => {
-                return load::from_store(store, engine()?, stored.clone(), &stored.program);
+                return load::from_store(store, engine()?, stored.clone(), &stored.held);
             }
             Start::Replace { catalog, drop } => (catalog, drop),
         };
         let (session, is_gap) =
-            match load::from_store(store, engine()?, stored.clone(), &stored.program) {
+            match load::from_store(store, engine()?, stored.clone(), &stored.held) {
                 // A program that the limits no longer allow can still be replaced.
                 Err(error) if error.code == Code::LimitExceeded => {
                     let program = Arc::new(stored.program.bases_only());

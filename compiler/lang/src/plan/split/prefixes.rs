@@ -40,7 +40,7 @@ impl Splitter<'_> {
                 None if order.len() > LONGEST_RULE => Part::of(rule, &atoms[..longest]),
                 None => return,
             };
-            self.extract(rule, part);
+            self.extract_join(rule, part);
         }
     }
 
