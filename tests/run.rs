@@ -252,3 +252,9 @@ fn magic_sets_that_would_never_end_are_not_waited_for() {
     let sandbox = Sandbox::with(&[("p.dl", program)]);
     assert_eq!(sandbox.tidelog(&["run", "p.dl", "-m", "*"]).ok(), "found\t1\n");
 }
+
+#[test]
+fn an_output_of_many_chunks_is_whole_and_in_order() {
+    let facts: String = (0..30_000).map(|n| format!("{n}\t{}x\n", "x".repeat(n / 100))).collect();
+    assert!(copied("n: number, text: symbol", "", &facts) == facts);
+}

@@ -114,7 +114,11 @@ pub(crate) fn run(args: Args) -> anyhow::Result<()> {
         std::fs::create_dir_all(folder).with_context(|| format!("-D {}", folder.display()))?;
     }
 
-    let program = Arc::new(needed_part(&program));
+    let mut program = needed_part(&program);
+    if !args.profile {
+        keep_only_results(&mut program);
+    }
+    let program = Arc::new(program);
     args.libraries.load()?;
     program.find_functors()?;
     // Nobody waits behind a single evaluation, and a large analysis may take hours.
@@ -179,6 +183,11 @@ fn needed_part(program: &Program) -> Program {
         relation.inputs.clear();
     }
     program
+}
+
+fn keep_only_results(program: &mut Program) {
+    program.relations.iter_mut().for_each(|relation| relation.is_transient = true);
+    results(program).into_iter().for_each(|id| program.relations[id].is_transient = false);
 }
 
 /// For each relation, whether a rule's body mentions it.

@@ -24,6 +24,7 @@ mod stamps;
 mod statistics;
 mod table;
 mod take_back;
+mod transient;
 mod views;
 mod writer;
 

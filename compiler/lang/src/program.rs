@@ -65,7 +65,7 @@ impl Program {
     pub fn bases_only(&self) -> Self {
         let mut program = Self { rules: Vec::new(), ..self.clone() };
         for relation in &mut program.relations {
-            (relation.keep, relation.facts) = (Keep::All, Vec::new());
+            (relation.keep, relation.facts, relation.is_transient) = (Keep::All, Vec::new(), false);
             if relation.role != Role::Base {
                 relation.role = Role::Hidden;
             }
@@ -107,6 +107,8 @@ pub struct Relation {
     pub limit: Option<u64>,
     /// An `inline` view that no other view reads. See [`Options::on_demand`](crate::Options::on_demand).
     pub is_on_demand: bool,
+    /// Whether only rules read it. One evaluation then empties it after the last of them.
+    pub is_transient: bool,
     pub span: Span,
 }
 

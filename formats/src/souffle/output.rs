@@ -14,8 +14,10 @@ use crate::output::enquote;
 use crate::parallel::in_parallel;
 use crate::{Error, Schema, write_json_string, write_json_value};
 
-/// How many rows one thread spells out at a time.
-const CHUNK_ROWS: usize = 1 << 15;
+/// About how much text one thread spells out at a time.
+const CHUNK_BYTES: usize = 1 << 20;
+/// The rows of the first chunk, which show how long a row's text is.
+const FIRST_ROWS: usize = 256;
 
 #[derive(Clone, Debug)]
 pub struct Outputs {
@@ -162,17 +164,22 @@ impl Writer<'_> {
         spell: impl Fn(&mut Vec<u8>, usize, &[Value]) + Sync,
     ) -> io::Result<()> {
         let RowSource { len, read } = self.rows;
-        let threads = self.threads.clamp(1, len.div_ceil(CHUNK_ROWS).max(1));
-        for first in (0..len).step_by(CHUNK_ROWS * threads) {
+        let (mut first, mut rows, mut bytes) = (0, FIRST_ROWS, 0);
+        while first < len {
+            let most = if first == 0 { 1 } else { (len - first).div_ceil(rows) };
+            let threads = self.threads.clamp(1, most);
             let chunks = in_parallel(threads, |thread| {
                 let (mut text, mut row) = (Vec::new(), Row::new());
-                for index in (first + thread * CHUNK_ROWS..len).take(CHUNK_ROWS) {
+                for index in (first + thread * rows..len).take(rows) {
                     read(index, &mut row);
                     spell(&mut text, index, &row);
                 }
                 text
             });
             chunks.iter().try_for_each(|text| out.write_all(text))?;
+            first += threads * rows;
+            bytes += chunks.iter().map(Vec::len).sum::<usize>();
+            rows = CHUNK_BYTES.div_ceil(bytes.div_ceil(first).max(1));
         }
         Ok(())
     }

@@ -13,6 +13,7 @@ use super::classes::Classes;
 use super::costs::Costs;
 use super::evaluate::Evaluation;
 use super::table::{NewTable, TableInfo};
+use super::transient::last_reads;
 use super::views::{
     self, Identity, Labels, Placed, PlacedRelation, PlacedUnit, SweepOnDrop, Tables, Views,
 };
@@ -33,6 +34,7 @@ impl Catalog {
     ) -> Result<Views, Error> {
         // Declared first, so that on an error it is dropped last.
         let sweep = SweepOnDrop(Arc::clone(&self.common.needs_sweep));
+        let first_new = self.common.nodes.new_tables(0);
         let mut given: HashMap<RelationId, Vec<Facts>> = HashMap::new();
         facts.into_iter().for_each(|facts| given.entry(facts.relation).or_default().push(facts));
         let (mut units, mut stored) = (Vec::new(), HashMap::new());
@@ -52,6 +54,9 @@ impl Catalog {
         let mut relations: HashMap<RelationId, PlacedRelation> = HashMap::new();
         let strata = program.strata_with_rules();
         let count = strata.len();
+        let has_transient = program.relations.iter().any(|relation| relation.is_transient);
+        let discards = has_transient && upkeep == Upkeep::Once;
+        let last_reads = if discards { last_reads(program, &strata) } else { Vec::new() };
         for (done, (stratum, rules)) in strata.into_iter().enumerate() {
             self.note_stratum((done, count), &program.relations[stratum.relations[0]].name);
             let lower = |upkeep| {
@@ -92,6 +97,9 @@ impl Catalog {
                         }),
                     },
                 );
+            }
+            for id in last_reads.get(done).into_iter().flatten() {
+                self.discard(&program.relations[*id], &relations[id], first_new)?;
             }
         }
         let relations =

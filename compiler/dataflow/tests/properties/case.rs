@@ -255,8 +255,11 @@ impl Case {
         self.transcript.note("% once, on a new engine");
         let engine = Engine::start(self.config.clone()).unwrap();
         let mut editor = engine.edit();
-        let once =
-            Prepared::new(&engine, &mut editor, self.live[0].oracle.clone(), Upkeep::Once, true);
+        let mut oracle = self.live[0].oracle.clone();
+        for relation in &mut Arc::make_mut(&mut oracle.program).relations {
+            relation.is_transient = self.rng.u8(..4) == 0;
+        }
+        let once = Prepared::new(&engine, &mut editor, oracle, Upkeep::Once, true);
         assert_eq!(
             crate::failures::check(&engine.read(), &once),
             crate::failures::check(&self.engine.read(), &self.live[0]),

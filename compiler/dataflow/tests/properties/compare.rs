@@ -58,6 +58,9 @@ fn sorted(mut tallies: Vec<Tally>) -> Vec<Tally> {
 pub(crate) fn rows(reader: &Reader, Prepared { views, oracle, model }: &Prepared) {
     for id in oracle.program.strata().into_iter().flat_map(|it| it.relations) {
         let name = &oracle.program.relations[id].name;
+        if oracle.program.relations[id].is_transient {
+            continue;
+        }
         same("rows", name, &reader.rows(views, id, &Filter::default()).unwrap(), &model.rows[id]);
         assert_eq!(reader.count(views, id), model.rows[id].len() as u64, "count of {name}");
     }

@@ -1,6 +1,8 @@
 //! Data on which a planner that guesses, or trusts averages, handles far too many rows.
 
-use tidelog_dataflow::Config;
+use std::sync::Arc;
+
+use tidelog_dataflow::{Cancel, Config, Engine, Upkeep};
 use tidelog_lang::{Row, Value};
 
 use crate::live::{Live, pairs};
@@ -130,4 +132,17 @@ fn the_profile_has_what_was_expected_beside_what_was_handled() {
     let profile = live.engine.read().profile(&live.views).unwrap();
     let (rows, estimated) = (profile.rules[0].rows, profile.rules[0].estimated);
     assert!(rows >= 9_000 && (rows / 2..2 * rows).contains(&estimated), "{rows}, {estimated}");
+}
+
+#[test]
+fn one_evaluation_empties_a_transient_relation_after_its_last_reader() {
+    let text = "a(X) :- n(X). b(X) :- a(X), X > 9. c(X) :- a(X), !b(X).";
+    let mut program = tidelog_testkit::compiled(text);
+    program.relations.iter_mut().for_each(|it| it.is_transient = it.name != "c");
+    let (program, engine) = (Arc::new(program), Engine::start(Config::default()).unwrap());
+    let mut facts = engine.facts(program.find("n").unwrap(), 1);
+    numbers(0..1_000).iter().for_each(|row| facts.push(row));
+    let views = engine.edit().prepare(&program, vec![facts], Upkeep::Once, &Cancel::default());
+    let live = Live { views: views.unwrap(), engine };
+    assert_eq!(["n", "a", "b", "c"].map(|name| live.count(name)), [0, 0, 0, 10]);
 }
