@@ -55,7 +55,7 @@ fn run_passes_numbers_floats_and_symbols_of_either_size() {
 
 #[test]
 fn a_missing_library_or_functor_is_named() {
-    let sandbox = sandbox(&format!("{PROGRAM}.output card"), 32);
+    let sandbox = sandbox(&format!("{PROGRAM}.output card guest(\"ann\", 1)."), 32);
     let refused = |flags: &[&str]| sandbox.tidelog(&[&["run", "p.dl"], flags].concat()).refused();
     assert_has(&refused(&[]), &["p.dl:5", "no library has the functor `@greet`", "-l"]);
     assert_has(&refused(&["-lown"]), &["no libown.so in .", "-L"]);

@@ -258,3 +258,16 @@ fn an_output_of_many_chunks_is_whole_and_in_order() {
     let facts: String = (0..30_000).map(|n| format!("{n}\t{}x\n", "x".repeat(n / 100))).collect();
     assert!(copied("n: number, text: symbol", "", &facts) == facts);
 }
+
+#[test]
+fn an_input_that_only_an_idle_rule_reads_need_not_exist() {
+    let program = ".decl given, absent, unset, derived, r(n: number)
+        .input given, absent
+        derived(n) :- unset(n).
+        derived(n + 1) :- derived(n).
+        r(n) :- absent(n), derived(n).
+        r(n) :- given(n), !derived(n).
+        .printsize r";
+    let sandbox = Sandbox::with(&[("p.dl", program), ("given.facts", "1\n2\n")]);
+    assert_eq!(sandbox.tidelog(&["run", "p.dl", "-w"]).ok(), "r\t2\n");
+}

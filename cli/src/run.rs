@@ -1,6 +1,7 @@
 //! `run`: one evaluation from files to files, with no daemon and no store.
 
 mod magic;
+mod needed;
 
 use std::io::{self, Write};
 use std::mem::ManuallyDrop;
@@ -15,6 +16,7 @@ use tidelog_dataflow::{
 use tidelog_formats::{Format, Outputs, RowSource, write_output};
 use tidelog_lang::{Diagnostic, Dialect, Program, Relation, RelationId, Role, Row};
 
+use self::needed::{keep_only_results, needed_part};
 use crate::functors::LibraryArgs;
 use crate::limits::LimitArgs;
 use crate::output::OutputArgs;
@@ -114,7 +116,7 @@ pub(crate) fn run(args: Args) -> anyhow::Result<()> {
         std::fs::create_dir_all(folder).with_context(|| format!("-D {}", folder.display()))?;
     }
 
-    let mut program = needed_part(&program);
+    let mut program = needed_part(program);
     if !args.profile {
         keep_only_results(&mut program);
     }
@@ -162,41 +164,6 @@ fn evaluate(
     cancel: &Cancel,
 ) -> Result<Evaluated, Error> {
     Ok((engine.edit().prepare(program, facts, Upkeep::Once, cancel)?, None))
-}
-
-/// The relations that are written, counted, answered or checked.
-fn results(program: &Program) -> Vec<RelationId> {
-    let is_result = |it: &Relation| {
-        it.printsize || !it.outputs.is_empty() || matches!(it.role, Role::Goal | Role::Constraint)
-    };
-    ids(program, is_result).collect()
-}
-
-/// The program without what no result depends on, and with goals' constants pushed into its rules.
-fn needed_part(program: &Program) -> Program {
-    let roots = results(program);
-    let mut program = tidelog_lang::magic(program, &roots, |_| false);
-    let mut read = read_by_rules(&program);
-    roots.iter().for_each(|&id| read[id] = true);
-    // As in Soufflé, an input that nothing reads need not exist.
-    for (relation, _) in program.relations.iter_mut().zip(read).filter(|(_, read)| !read) {
-        relation.inputs.clear();
-    }
-    program
-}
-
-fn keep_only_results(program: &mut Program) {
-    program.relations.iter_mut().for_each(|relation| relation.is_transient = true);
-    results(program).into_iter().for_each(|id| program.relations[id].is_transient = false);
-}
-
-/// For each relation, whether a rule's body mentions it.
-fn read_by_rules(program: &Program) -> Vec<bool> {
-    let mut read = vec![false; program.relations.len()];
-    for rule in program.rules_and_subsumptions() {
-        rule.visit_atoms(&mut |atom, _| read[atom.relation] = true);
-    }
-    read
 }
 
 fn ids(program: &Program, wanted: impl Fn(&Relation) -> bool) -> impl Iterator<Item = RelationId> {
@@ -265,7 +232,7 @@ impl Results<'_> {
         let mut stdout = Stdout { closed: false };
         for id in ids(self.program, |it| !it.outputs.is_empty()) {
             let rows = self.rows(id)?;
-            let read = |index, row: &mut Row| rows.read_into(index, row);
+            let read = |index, row: &mut Row| rows.read_next(index, row);
             let source = RowSource { len: rows.len(), read: &read };
             for directive in &self.program.relations[id].outputs {
                 write_output(self.program, (id, directive), source, outputs, &mut stdout)??;

@@ -10,7 +10,8 @@ use std::time::Duration;
 use tidelog_dataflow::{Branch, Cancel, Engine, Error, Facts, STACK_BYTES, Upkeep, Views};
 use tidelog_lang::{Keep, Program, Role, magic};
 
-use super::{Evaluated, read_by_rules, results};
+use super::Evaluated;
+use super::needed::{read_by_rules, results};
 
 const HEAD_START: Duration = Duration::from_millis(250);
 

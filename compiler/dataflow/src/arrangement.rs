@@ -33,6 +33,7 @@ use history::Recorded;
 pub(crate) use history::{History, Stamp, net};
 pub(crate) use journal::Journal;
 pub(crate) use past::{Past, Selection};
+pub(crate) use probing::hash_word;
 pub(crate) use scan::Scan;
 pub(crate) use shape::{Shape, specialise};
 pub(crate) use sorted::Sorted;
@@ -311,7 +312,11 @@ pub(crate) fn extend(buffer: &mut Vec<Word>, row: &[Word], [from, to]: [Round; 2
         [a] => buffer.extend_from_slice(&[a, from, to]),
         [a, b] => buffer.extend_from_slice(&[a, b, from, to]),
         [a, b, c] => buffer.extend_from_slice(&[a, b, c, from, to]),
-        _ => buffer.extend(row.iter().chain(&[from, to])),
+        [a, b, c, d] => buffer.extend_from_slice(&[a, b, c, d, from, to]),
+        _ => {
+            buffer.extend_from_slice(row);
+            buffer.extend_from_slice(&[from, to]);
+        }
     }
 }
 

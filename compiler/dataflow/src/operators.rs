@@ -20,6 +20,7 @@ mod input;
 mod join;
 mod lookup;
 mod range;
+mod semijoin;
 
 pub(crate) use arrange::Arrange;
 pub(crate) use block::{Block, Port};

@@ -7,6 +7,7 @@ mod ordinal;
 mod packed;
 mod pairs;
 mod snapshot;
+mod sort;
 pub(crate) mod word;
 
 pub(crate) use dictionary::{Dictionary, Marks, Pin};

@@ -30,6 +30,7 @@ pub struct Outputs {
 #[derive(Clone, Copy)]
 pub struct RowSource<'a> {
     pub len: usize,
+    /// The row that it is to fill is empty, or holds the row before.
     pub read: &'a (dyn Fn(usize, &mut Row) + Sync),
 }
 

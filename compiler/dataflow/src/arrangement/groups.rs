@@ -8,6 +8,7 @@ use super::probing::hash;
 use super::segment::{Segment, Slot};
 use super::{Shape, specialise};
 use crate::rows::Word;
+use crate::rows::word::same;
 
 /// The groups at which a segment splits. Small tests must split too.
 const MOST_GROUPS: usize = if cfg!(debug_assertions) { 13 } else { 13 << 10 };
@@ -15,6 +16,8 @@ const MOST_GROUPS: usize = if cfg!(debug_assertions) { 13 } else { 13 << 10 };
 pub(super) const LARGE_GROUP: usize = 2 * MOST_GROUPS;
 /// How many rows ahead a row is prefetched. The slot of its key is, twice as many.
 const AHEAD: usize = 12;
+/// So many rows in a row with one key are inserted together. Small tests must do that too.
+const RUN: usize = if cfg!(debug_assertions) { 2 } else { 8 };
 
 #[derive(Default)]
 pub(crate) struct Groups {
@@ -91,6 +94,11 @@ impl Groups {
 
     pub(crate) fn keys(&self) -> usize {
         self.segments().iter().map(|segment| segment.groups).sum()
+    }
+
+    /// Whether it has more keys than stay in the cache.
+    pub(crate) fn is_large(&self) -> bool {
+        self.split.is_some()
     }
 
     pub(crate) fn bytes(&self) -> usize {
@@ -221,17 +229,61 @@ impl Groups {
     /// The meta words of `row`, and whether it is new: then they are zero.
     #[inline(always)]
     pub(crate) fn insert(&mut self, shape: Shape, row: &[Word]) -> (&mut [Word], bool) {
-        if self.segment(shape, row).groups >= MOST_GROUPS {
-            self.split(shape, row);
-        }
-        let (segment, large) = self.segment_mut(shape, row);
-        let slot = segment.find_or_add(shape, row);
+        let (segment, slot, large) = self.group_for(shape, row);
         if shape.value > 0 && segment.len(slot) >= LARGE_GROUP {
             let moved = segment.moved_to(shape, slot);
             let place = moved.unwrap_or_else(|| Large::take(shape, segment, slot, large));
             return large[place].insert(shape, row);
         }
         segment.insert_in(shape, slot, row)
+    }
+
+    /// Inserts each row of `stride` words, and calls `visit` with it and what [`Self::insert`] gives. Joins
+    /// emit runs of rows with one key, whose group is found once and grows once.
+    #[inline(always)]
+    pub(crate) fn insert_all(
+        &mut self,
+        shape: Shape,
+        mut rows: &[Word],
+        stride: usize,
+        mut visit: impl FnMut(&[Word], &mut [Word], bool),
+    ) {
+        while !rows.is_empty() {
+            let (mut end, mut run) = next_run(shape, rows, stride);
+            // None of the rows up to the run's end may make its group large.
+            let len = || self.find(shape, &rows[end..]).map_or(0, |group| group.len(shape));
+            if run > 0 && len() + (end + run) / stride >= LARGE_GROUP {
+                (end, run) = (end + run, 0);
+            }
+            let (scattered, rest) = rows.split_at(end);
+            self.sweep(
+                shape,
+                scattered,
+                stride,
+                #[inline(always)]
+                |groups, row| {
+                    let (meta, is_new) = groups.insert(shape, row);
+                    visit(row, meta, is_new);
+                },
+            );
+            rows = &rest[run..];
+            if run > 0 {
+                rows.chunks_exact(stride).take(1).for_each(|row| self.prefetch(shape, row));
+                let (segment, slot, _) = self.group_for(shape, rest);
+                segment.insert_run(shape, slot, &rest[..run], stride, &mut visit);
+            }
+        }
+    }
+
+    /// Finds or adds the group of `row`'s key. The caller must then insert into it.
+    #[inline(always)]
+    fn group_for(&mut self, shape: Shape, row: &[Word]) -> (&mut Segment, Slot, &mut Vec<Large>) {
+        if self.segment(shape, row).groups >= MOST_GROUPS {
+            self.split(shape, row);
+        }
+        let (segment, large) = self.segment_mut(shape, row);
+        let slot = segment.find_or_add(shape, row);
+        (segment, slot, large)
     }
 
     /// Splits the segment of `row`'s key.
@@ -271,6 +323,26 @@ impl Groups {
             }
         })
     }
+}
+
+/// The words of `rows` before a run of one key, and the words of that run. It looks only at every few rows, and
+/// so may miss a short one.
+#[inline(always)]
+fn next_run(shape: Shape, rows: &[Word], stride: usize) -> (usize, usize) {
+    let (least, key) = (RUN * stride, |at: usize| &rows[at..at + shape.key]);
+    let mut at = 0;
+    while shape.value > 0 && at + least <= rows.len() {
+        if same(key(at), key(at + least - stride)) {
+            let is_own = |row: &&[Word]| same(key(at), row);
+            let before = rows[..at].rchunks_exact(stride).take_while(is_own).count();
+            let len = before + rows[at..].chunks_exact(stride).take_while(is_own).count();
+            if len >= RUN {
+                return (at - before * stride, len * stride);
+            }
+        }
+        at += least;
+    }
+    (rows.len(), 0)
 }
 
 /// Its methods take whole rows, and the shape of the table that it is a group of.

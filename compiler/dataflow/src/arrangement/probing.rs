@@ -19,10 +19,13 @@ pub(super) fn fresh_salt() -> Word {
 
 #[inline(always)]
 pub(super) fn hash(words: &[Word], salt: Word) -> u64 {
-    let mix = |hash: u64, &word: &Word| {
-        (hash.rotate_left(29) ^ u64::from(word ^ salt)).wrapping_mul(GOLDEN)
-    };
-    words.iter().fold(0, mix)
+    words.iter().fold(0, |hash, &word| hash_word(hash, word, salt))
+}
+
+/// The hash of some words and one more.
+#[inline(always)]
+pub(crate) fn hash_word(hash: u64, word: Word, salt: Word) -> u64 {
+    (hash.rotate_left(29) ^ u64::from(word ^ salt)).wrapping_mul(GOLDEN)
 }
 
 /// An open-addressed array of cells, whose words from `skip` on are compared. An empty cell starts
@@ -104,6 +107,12 @@ impl Probing {
 #[inline(always)]
 pub(super) fn is_full(len: usize, count: usize) -> bool {
     len * 16 > count * 13
+}
+
+/// The fewest cells that `len` rows do not fill.
+#[inline(always)]
+pub(super) fn cells_for(len: usize) -> usize {
+    (len * 16).div_ceil(13).next_power_of_two()
 }
 
 pub(super) fn is_sparse(len: usize, count: usize) -> bool {

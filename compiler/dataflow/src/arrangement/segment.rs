@@ -7,7 +7,7 @@
 //! Each method takes the table's [`Shape`] and is always inlined, so that under [`specialise!`] the
 //! compiler sees constant widths.
 
-use super::probing::{Probing, fresh_salt, is_full, is_sparse};
+use super::probing::{Probing, cells_for, fresh_salt, is_full, is_sparse};
 use super::{Shape, specialise};
 use crate::rows::Word;
 use crate::rows::word::{EMPTY, prefetch, same};
@@ -318,6 +318,36 @@ impl Segment {
             self.cells_mut(shape, slot)[at..][..shape.entry()].split_at_mut(shape.value);
         values.copy_from_slice(&row[shape.key..shape.arity()]);
         (meta, true)
+    }
+
+    /// Calls `visit` with each row of `run`, and what [`Self::insert_in`] gives for it. All are of `stride` words
+    /// and of the group at `slot`.
+    #[inline(always)]
+    pub(super) fn insert_run(
+        &mut self,
+        shape: Shape,
+        slot: Slot,
+        run: &[Word],
+        stride: usize,
+        visit: &mut impl FnMut(&[Word], &mut [Word], bool),
+    ) {
+        let (len, rows) = (self.len(slot), run.len() / stride);
+        let count = |segment: &Self| segment.cells(shape, slot).len() / shape.entry();
+        // The rows may all be there already, so room is made only at a cost in proportion to them.
+        let grows =
+            rows > len && len + rows > shape.inline() && cells_for(len + rows) > count(self);
+        if grows {
+            self.regroup(shape, slot, cells_for(len + rows));
+        } else {
+            run.chunks_exact(stride).take(64).for_each(|row| self.prefetch_entry(shape, slot, row));
+        }
+        for row in run.chunks_exact(stride) {
+            let (meta, is_new) = self.insert_in(shape, slot, row);
+            visit(row, meta, is_new);
+        }
+        if grows && cells_for(self.len(slot)) < count(self) {
+            self.regroup(shape, slot, cells_for(self.len(slot)));
+        }
     }
 
     /// Moves a group to a table of its own with `count` cells.

@@ -4,12 +4,16 @@ use std::sync::Arc;
 
 use hashbrown::HashMap;
 use serde::{Deserialize, Serialize};
+use smallvec::{SmallVec, smallvec};
 use tidelog_lang::Value;
 use tidelog_lang::plan::Target;
 
 use crate::arrangement::{Round, Updates, extend};
 use crate::job::Router;
 use crate::rows::{Word, pack, unpack};
+
+/// A buffer starts with room for so many words, which is all that most steps of a transaction make.
+const FIRST_WORDS: usize = 64;
 
 /// What a block's updates are for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -71,7 +75,7 @@ impl Block {
 
 /// Buffers for each port and shard.
 #[derive(Default)]
-pub(super) struct Outbox(HashMap<Port, (usize, Vec<Vec<Word>>)>);
+pub(super) struct Outbox(HashMap<Port, (usize, SmallVec<[Vec<Word>; 2]>)>);
 
 impl Outbox {
     /// Where to put rows of `width` columns, which the first `key` route.
@@ -83,7 +87,7 @@ impl Outbox {
         router: &'a Router,
     ) -> Sink<'a> {
         let (_, buffers) =
-            self.0.entry(port).or_insert_with(|| (width, vec![Vec::new(); router.shards]));
+            self.0.entry(port).or_insert_with(|| (width, smallvec![Vec::new(); router.shards]));
         Sink { buffers, key, router }
     }
 
@@ -119,7 +123,11 @@ impl Sink<'_> {
     /// The buffer of the shard that `row` belongs to.
     #[inline(always)]
     pub(super) fn buffer(&mut self, row: &[Word]) -> &mut Vec<Word> {
-        &mut self.buffers[self.router.shard(&row[..self.key])]
+        let buffer = &mut self.buffers[self.router.shard(&row[..self.key])];
+        if buffer.capacity() == 0 {
+            *buffer = Vec::with_capacity(FIRST_WORDS);
+        }
+        buffer
     }
 
     #[inline(always)]
@@ -135,7 +143,7 @@ impl Sink<'_> {
         positions: &[usize],
         keep: impl Fn(Round, Round) -> bool,
     ) {
-        let mut row = vec![0; positions.len()];
+        let mut row: SmallVec<[Word; 8]> = smallvec![0; positions.len()];
         for update in
             updates.chunks_exact(width + 2).filter(|update| keep(update[width], update[width + 1]))
         {

@@ -14,7 +14,7 @@ use crate::rows::Word;
 pub(super) const UNIT: &[Word] = &[0, 0];
 
 /// The widest rows that have a loop of their own.
-const UNROLLED: usize = 4;
+const UNROLLED: usize = 6;
 
 /// Which of an outgoing row's columns come from one side of a product, and from where in it.
 #[derive(Clone, Copy, Default)]
@@ -56,7 +56,10 @@ impl Picks {
 pub(super) struct Emitter<'a> {
     operations: &'a [Operation],
     exit: &'a Exit,
-    machine: Machine<'a>,
+    job: &'a Job,
+    registers: &'a [Word],
+    /// Made when it is first needed. Many steps find no match, or only copy.
+    machine: Option<Machine<'a>>,
     sink: Sink<'a>,
     /// The columns of an update, and of a match. The registers start with both.
     widths: [usize; 2],
@@ -89,7 +92,9 @@ impl<'a> Emitter<'a> {
             }),
             operations: &planned.operations,
             exit,
-            machine: Machine::new(&job.router.dictionary, &job.control, registers),
+            job,
+            registers,
+            machine: None,
             sink: outbox.open(
                 exit.target.into(),
                 exit.row.len(),
@@ -107,6 +112,8 @@ impl<'a> Emitter<'a> {
             (true, 2) => self.copy::<4>([updates, matches]),
             (true, 3) => self.copy::<5>([updates, matches]),
             (true, 4) => self.copy::<6>([updates, matches]),
+            (true, 5) => self.copy::<7>([updates, matches]),
+            (true, 6) => self.copy::<8>([updates, matches]),
             _ => self.evaluate(updates, matches),
         }
     }
@@ -150,16 +157,18 @@ impl<'a> Emitter<'a> {
     fn evaluate(&mut self, updates: &[Word], matches: &[Word]) {
         let [left, right] = self.widths;
         let mut row = SmallVec::<[Word; 8]>::from_elem(0, self.exit.row.len());
+        let new = || Machine::new(&self.job.router.dictionary, &self.job.control, self.registers);
+        let machine = self.machine.get_or_insert_with(new);
         for update in updates.chunks_exact(left + 2) {
-            self.machine.load(0, &update[..left]);
+            machine.load(0, &update[..left]);
             for found in matches.chunks_exact(right + 2) {
                 let (from, to) =
                     (update[left].max(found[right]), update[left + 1].max(found[right + 1]));
                 if from == to {
                     continue;
                 }
-                self.machine.load(left, &found[..right]);
-                self.machine.run(self.operations, &mut |machine| {
+                machine.load(left, &found[..right]);
+                machine.run(self.operations, &mut |machine| {
                     row.iter_mut()
                         .zip(&self.exit.row)
                         .for_each(|(word, &at)| *word = machine.word(at));

@@ -1,6 +1,8 @@
 //! Makes one operator of several, for a worker that has no peer to exchange blocks with.
 
-use super::{Block, Due, Operator};
+use smallvec::SmallVec;
+
+use super::{Block, Due, Operator, Port};
 use crate::arrangement::Round;
 use crate::job::WorkerJob;
 
@@ -16,10 +18,20 @@ impl Fused {
         (first, start): (usize, usize),
         output: &mut Vec<Block>,
     ) {
-        for operator in &mut self.0[first..] {
-            for block in output.split_off(start) {
-                operator.receive(part, round, block, output);
-            }
+        if start == output.len() || first == self.0.len() {
+            return;
+        }
+        let blocks: SmallVec<[Block; 4]> = output.drain(start..).collect();
+        for block in blocks {
+            // The joins come first, by depth, and most would only pass the block on.
+            let position = first.max(match block.port {
+                Port::Step(step) => part.job.plan.plan.steps[step].depth,
+                Port::Seed(_) | Port::Changed(_) => 0,
+                _ => part.job.plan.depths,
+            });
+            let start = output.len();
+            self.0[position].receive(part, round, block, output);
+            self.pass(part, round, (position + 1, start), output);
         }
     }
 

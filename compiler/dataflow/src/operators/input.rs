@@ -176,7 +176,7 @@ fn next_insertions(
     timed: bool,
 ) -> Vec<Word> {
     let (rows, shape) = (&arrangement.shards[shard].read().rows, arrangement.shape);
-    let mut updates = Vec::new();
+    let mut updates = Vec::with_capacity(rows.keys().min(SLICE) * (shape.arity() + 2));
     while !scan.is_over() && updates.len() < SLICE * (shape.arity() + 2) {
         specialise!(
             shape,

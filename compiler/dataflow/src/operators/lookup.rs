@@ -1,10 +1,13 @@
 //! The first half of a step: finds the matches of incoming updates in an arrangement.
 
-use tidelog_lang::plan::{Lookup, Probe, Register, View};
+use std::sync::atomic::Ordering::Relaxed;
+
+use tidelog_lang::plan::{Counts, Lookup, Probe, Register, View};
 
 use super::FUEL;
 use super::block::Outbox;
 use super::emit::{Emitter, UNIT};
+use super::semijoin::semijoin;
 use crate::arrangement::{
     Lookups, Moment, NEVER, PastState, Round, Shape, Updates, extend, is_gain, specialise,
 };
@@ -60,7 +63,7 @@ impl Pass<'_> {
         let width = planned.width;
         let slice = &updates[..updates.len().min(FUEL * (width + 2))];
         let Some(probe) = &planned.probe else {
-            Emitter::new(job, self.step, 0, [width, 0], self.outbox).product(slice, UNIT);
+            self.start(slice);
             return (slice.len(), slice.len() / (width + 2));
         };
         if let Some(range) = &probe.range {
@@ -77,6 +80,22 @@ impl Pass<'_> {
         let state =
             PastState::new(shape, job.past(arrangement, self.shard), &shard.journal, moment);
         self.look_up(shape, state, probe, (updates, slice))
+    }
+
+    /// Takes updates through the first step of a chain, which looks nothing up.
+    fn start<'s>(&'s mut self, mut updates: &'s [Word]) {
+        let (job, width) = (self.job, self.job.plan.plan.steps[self.step].width);
+        if let Some(next) = semijoin(job, self.step, updates, self.scratch) {
+            // The planner is told what the two steps would have counted.
+            let dropped = ((updates.len() - self.scratch.len()) / (width + 2)) as u64;
+            job.plan.steps[self.step].count(Counts { passed: dropped, ..Counts::default() });
+            job.plan.steps[next].count(Counts { taken: dropped, found: dropped, passed: 0 });
+            job.plan.steps[next].meter.rows.fetch_add(dropped, Relaxed);
+            updates = self.scratch;
+        }
+        if !updates.is_empty() {
+            Emitter::new(job, self.step, 0, [width, 0], self.outbox).product(updates, UNIT);
+        }
     }
 
     /// As [`Self::run`]. A join takes some of `updates`, and any other lookup all of `slice`.
@@ -111,8 +130,10 @@ impl Pass<'_> {
                         _ => self.test(shape, state, (slice, width, whole), Round::max),
                     }
                 );
-                Emitter::new(job, self.step, 0, [width, 0], self.outbox)
-                    .product(self.scratch, UNIT);
+                if !self.scratch.is_empty() {
+                    Emitter::new(job, self.step, 0, [width, 0], self.outbox)
+                        .product(self.scratch, UNIT);
+                }
             }
         }
         (slice.len(), slice.len() / (width + 2))

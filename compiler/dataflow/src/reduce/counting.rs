@@ -148,13 +148,12 @@ impl Counter<'_> {
         let stage = stage(round, self.levels);
         let mut announced = self.agenda.remove(&(round, self.member)).unwrap_or_default();
         let Shard { rows, present, support, .. } = &mut *self.shard;
-        rows.sweep(
+        rows.insert_all(
             shape,
             updates,
             shape.arity() + 2,
             #[inline(always)]
-            |rows, update| {
-                let (meta, new) = rows.insert(shape, update);
+            |update, meta, new| {
                 if shape.meta == COUNTED {
                     support.add(&mut meta[1..], stage, 1);
                 }

@@ -3,10 +3,10 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
-use hashbrown::HashMap;
 use tidelog_lang::{Row, Value};
 
-use super::word::{EMPTY, FIRST_ENTRY};
+use super::sort::sort;
+use super::word::EMPTY;
 use super::{Dictionary, Flat, Pairs, Word};
 
 /// How many rows' values are fetched into the cache together.
@@ -92,6 +92,18 @@ impl Rows {
         row.extend(words.iter().map(|&word| self.dictionary.decode(word)));
     }
 
+    /// As [`Self::read_into`], where `row` is empty or holds the row before. Values that the two have in
+    /// common are not looked up again.
+    pub fn read_next(&self, index: usize, row: &mut Row) {
+        if row.is_empty() || index == 0 || self.pairs.is_some() {
+            return self.read_into(index, row);
+        }
+        let words = self.rows.get(index).iter().zip(self.rows.get(index - 1));
+        for (value, (&word, _)) in row.iter_mut().zip(words).filter(|(_, (now, was))| now != was) {
+            *value = self.dictionary.decode(word);
+        }
+    }
+
     /// Calls `visit` with each row, for as long as it says to go on. A value that a row has in common with the
     /// one before is looked up once.
     pub fn visit(&self, mut visit: impl FnMut(&[Value]) -> bool) {
@@ -130,36 +142,7 @@ impl Rows {
             return self.clone();
         }
         let mut rows = self.flat().into_owned();
-        if rows.words.iter().all(|&word| word < FIRST_ENTRY) {
-            sort(&mut rows);
-            return Self::new(rows, &self.dictionary);
-        }
-        // Each value is compared by its rank among the distinct ones, and decoded once.
-        let mut ranks: HashMap<Word, Word> = HashMap::new();
-        rows.words.iter().for_each(|&word| _ = ranks.insert(word, 0));
-        let mut ranked: Vec<_> = ranks.keys().copied().collect();
-        ranked.sort_by_cached_key(|&word| self.dictionary.decode(word));
-        ranks.extend(ranked.iter().copied().zip(0..));
-        rows.words.iter_mut().for_each(|word| *word = ranks[word]);
-        sort(&mut rows);
-        rows.words.iter_mut().for_each(|rank| *rank = ranked[*rank as usize]);
+        sort(&mut rows, &self.dictionary);
         Self::new(rows, &self.dictionary)
-    }
-}
-
-fn sort(rows: &mut Flat) {
-    match rows.width {
-        1 => rows.words.sort_unstable(),
-        2 => rows
-            .words
-            .as_chunks_mut()
-            .0
-            .sort_unstable_by_key(|&[a, b]| u64::from(a) << 32 | u64::from(b)),
-        3 => rows.words.as_chunks_mut::<3>().0.sort_unstable(),
-        _ => {
-            let mut order: Vec<_> = rows.iter().collect();
-            order.sort_unstable();
-            rows.words = order.concat();
-        }
     }
 }

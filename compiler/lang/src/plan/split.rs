@@ -7,6 +7,7 @@ mod idle;
 mod keys;
 mod limits;
 mod prefixes;
+mod primary;
 
 use std::collections::HashMap;
 
@@ -22,6 +23,9 @@ const NARROW: f64 = 4.0;
 const FOLD: f64 = 3.0;
 /// An atom that is joined with nothing is projected only if this many do, in a table of `LARGE` rows.
 const MUCH_FOLDED: f64 = 16.0;
+/// A table with this many times fewer rows than the largest is likely to have few of a column's values.
+const SELECTIVE: u64 = 16;
+/// A table of fewer rows is not worth sampling before it is planned for.
 const LARGE: u64 = if cfg!(debug_assertions) { 16 } else { 4096 };
 
 impl Unit {
@@ -35,6 +39,10 @@ impl Unit {
                 [live.clone(), self.used_rules(&live, &loops)]
             }
         };
+        let most_rows = self.most_lower_rows(statistics);
+        // A maintained unit's tables may come to hold anything.
+        let is_telling = upkeep == Upkeep::Once && most_rows >= LARGE;
+        let varied = if is_telling { self.varied_columns(statistics) } else { Vec::new() };
         let all = std::mem::take(&mut self.rules).into_iter().zip(live).zip(used);
         let (mut waiting, live): (Vec<_>, Vec<_>) =
             all.filter_map(|(rule, is_used)| is_used.then_some(rule)).unzip();
@@ -54,8 +62,17 @@ impl Unit {
         });
         let helpers = projections.map(|rule| (canonical(rule), rule.head)).collect();
         let (recursive, has_start) = Default::default();
-        let mut splitter =
-            Splitter { unit: self, first, upkeep, statistics, helpers, recursive, has_start };
+        let mut splitter = Splitter {
+            unit: self,
+            first,
+            upkeep,
+            statistics,
+            helpers,
+            varied,
+            most_rows,
+            recursive,
+            has_start,
+        };
         for (rule, _) in waiting.iter_mut().zip(live).filter(|(_, is_live)| *is_live) {
             splitter.enter(loops.iter().find(|cycle| cycle.holds(TableRef::Local(rule.head))));
             splitter.store_limits(rule);
@@ -68,6 +85,18 @@ impl Unit {
             splitter.cut_prefixes(rule);
         }
         self.rules.extend(waiting);
+        if is_telling {
+            self.choose_keys(statistics);
+        }
+    }
+
+    /// Those of the largest lower table that it reads.
+    fn most_lower_rows(&self, statistics: &dyn Statistics) -> u64 {
+        let rows = |atom: &FlatAtom| match atom.table {
+            TableRef::Shared(table) => statistics.rows(table),
+            TableRef::Local(_) => 0,
+        };
+        self.rules.iter().flat_map(|rule| &rule.body.atoms).map(rows).max().unwrap_or(0)
     }
 }
 
@@ -78,6 +107,10 @@ struct Splitter<'a> {
     statistics: &'a dyn Statistics,
     /// The helper tables so far, by their rule with its variables renumbered.
     helpers: HashMap<(Vec<Operand>, Body), usize>,
+    /// See [`Unit::varied_columns`]. Empty if that is not known.
+    varied: Vec<Vec<bool>>,
+    /// See [`Unit::most_lower_rows`].
+    most_rows: u64,
     /// The tables that are in a recursion with the rule in hand.
     recursive: Vec<usize>,
     /// Whether that rule must start from an atom already, which computes a key and does not store it.
@@ -194,11 +227,35 @@ impl Splitter<'_> {
         self.extract(rule, part);
     }
 
-    /// How many rows of an atom's lower table share a row's values of the variables `kept`, on average.
+    /// How many rows of an atom's table share a row's values of the variables `kept`, on average, if that is known.
     fn folding(&self, atom: &FlatAtom, kept: &[Variable]) -> Option<f64> {
-        let TableRef::Shared(table) = atom.table else { return None };
         let columns = atom.known_columns(&kept.iter().copied().collect());
-        Some(self.statistics.sample(table)?.frequencies(&columns).crowding)
+        match atom.table {
+            TableRef::Shared(table) => {
+                Some(self.statistics.sample(table)?.frequencies(&columns).crowding)
+            }
+            TableRef::Local(table) => {
+                let mut varied = self.varied.get(table)?.iter().enumerate();
+                varied.all(|(at, is_varied)| !is_varied || columns.contains(&at)).then_some(1.0)
+            }
+        }
+    }
+
+    /// A small lower atom that is likely to leave few of the rows of the member at `index`, and does not
+    /// multiply them.
+    fn filter_of(&self, rule: &FlatRule, index: usize) -> Option<usize> {
+        let atoms = &rule.body.atoms;
+        let shared: Vec<_> = atoms[index].variables().collect();
+        let filter = |at: usize| {
+            let TableRef::Shared(table) = atoms[at].table else { return None };
+            let rows = self.statistics.rows(table);
+            let is_filter = rows.saturating_mul(SELECTIVE) <= self.most_rows
+                && atoms[at].variables().any(|variable| shared.contains(&variable))
+                && self.folding(&atoms[at], &shared).is_some_and(|matches| matches <= NARROW);
+            is_filter.then_some((rows, at))
+        };
+        let may_filter = !self.varied.is_empty() && self.is_member(&atoms[index]);
+        positive(rule).into_iter().filter(|_| may_filter).filter_map(filter).min().map(|it| it.1)
     }
 
     /// Projects a large atom whose few distinct values go into calls, so that each call is made once for each.
@@ -221,7 +278,7 @@ impl Splitter<'_> {
     fn project_atoms(&mut self, rule: &mut FlatRule) {
         let (upkeep, statistics) = (self.upkeep, self.statistics);
         let joins = positive(rule).len() > 1;
-        let mut index = 0;
+        let (mut index, mut filtered) = (0, Vec::new());
         for _ in 0..rule.body.atoms.len() {
             let atom = &rule.body.atoms[index];
             let part = Part::of(rule, &[index]);
@@ -256,13 +313,30 @@ impl Splitter<'_> {
             };
             let projects =
                 joins && part.drops_variable && !only_tested && !is_looked_up && is_folded();
-            if atom.binds() && (projects || self.needs_stored_key(&part)) {
+            let needs_key = atom.binds() && self.needs_stored_key(&part);
+            if atom.binds()
+                && projects
+                && !needs_key
+                && let Some(filter) = self.filter_of(rule, index)
+            {
+                filtered.push([index, filter].map(|at| rule.body.atoms[at].clone()));
+                index += 1;
+            } else if atom.binds() && projects || needs_key {
                 self.extract(rule, part);
             } else {
                 let is_computed =
                     |key| part.columns.contains(&key) && atom.variables().all(|own| own != key);
                 self.has_start |= part.outside.stored().into_iter().any(is_computed);
                 index += 1;
+            }
+        }
+        // A member may be far larger than what passes a filter, so only that is stored.
+        for [member, filter] in filtered {
+            let position = |atom| rule.body.atoms.iter().position(|other| *other == atom);
+            let chosen: Vec<_> =
+                [position(member), position(filter)].into_iter().flatten().collect();
+            if positive(rule).len() > chosen.len() && !chosen.is_empty() {
+                self.extract(rule, Part::of(rule, &chosen));
             }
         }
         rule.simplify();

@@ -9,8 +9,8 @@ use crate::order::cheapest;
 
 /// How many orders are followed side by side.
 const BEAM: usize = 6;
-/// A greedy order that costs less than this is not worth improving.
-const CHEAP: f64 = 5e3;
+/// A greedy order that costs less than this, for each pair of atoms, is not worth improving.
+const CHEAP: f64 = 500.0;
 /// A `.plan` is followed unless it is expected to cost this many times as much.
 const HINT_TOLERANCE: f64 = 1.25;
 /// An atom expected to have this many times the matches of the best is no rival.
@@ -39,19 +39,26 @@ impl<'a> Planner<'a> {
         scans.sort_by(|&a, &b| self.estimator.rows(a).total_cmp(&self.estimator.rows(b)));
         let scans = scans.into_iter().take(MOST_STARTS).map(Some);
         let starts: Vec<_> = scans.chain([None]).map(Start::First).collect();
-        let mut least = f64::INFINITY;
-        let cost = |&start: &Start| {
-            let rows = self.seed_rows(start);
-            let scan = if start.seed().is_some() { rows } else { 0.0 };
-            if scan >= least {
-                return scan;
+        // The greedy orders come first, and set a cost beyond which no other is followed.
+        let mut best = (f64::INFINITY, starts[0]);
+        for width in [1, BEAM] {
+            for &start in &starts {
+                let rows = self.seed_rows(start);
+                let scan = if start.seed().is_some() { rows } else { 0.0 };
+                if scan < best.0 && (width == 1 || self.is_worth_a_beam(best.0)) {
+                    let rest = self.begin(start, rows);
+                    let route = self.search(&rest, (width, best.0 - scan), None);
+                    best = route.map_or(best, |route| (scan + route.cost, start));
+                }
             }
-            let rest = self.begin(start, rows);
-            let cost = scan + self.route(&rest).cost;
-            least = least.min(cost);
-            cost
-        };
-        starts[cheapest(starts.iter().map(cost)).expect("it can start from no atom")]
+        }
+        best.1
+    }
+
+    /// Whether an order of this cost is dearer than a wider search, which grows with the square of the atoms.
+    fn is_worth_a_beam(&self, cost: f64) -> bool {
+        let atoms = self.rule.body.atoms.len() as f64;
+        !self.estimator.is_guessing() && atoms > 2.0 && cost >= CHEAP * atoms * atoms
     }
 
     /// The positive atoms in a cheap order from `start`, each with the rows expected once it is joined.
@@ -64,13 +71,15 @@ impl<'a> Planner<'a> {
 
     /// A cheap way to finish `rest`.
     pub(super) fn route(&mut self, rest: &Rest) -> Route {
-        let mut best = self.search(rest, 1, None);
-        let is_guessing = self.estimator.is_guessing();
-        if !is_guessing && best.cost >= CHEAP && rest.atoms.len() > 1 {
-            let other = self.search(rest, BEAM, None);
-            best = if other.cost < best.cost { other } else { best };
+        let greedy = |planner: &mut Self, ranks| {
+            planner.search(rest, (1, f64::INFINITY), ranks).expect("it has no limit")
+        };
+        let (mut best, is_guessing) = (greedy(self, None), self.estimator.is_guessing());
+        if self.is_worth_a_beam(best.cost) {
+            best = self.search(rest, (BEAM, best.cost), None).unwrap_or(best);
         }
-        let hinted = self.hinted_ranks().map(|ranks| self.search(rest, 1, Some(&ranks)));
+        let ranks = self.hinted_ranks();
+        let hinted = ranks.as_deref().map(|ranks| greedy(self, Some(ranks)));
         hinted
             .filter(|route| is_guessing || route.cost <= HINT_TOLERANCE * best.cost)
             .unwrap_or(best)
@@ -95,8 +104,14 @@ impl<'a> Planner<'a> {
         )
     }
 
-    /// Follows the `width` cheapest orders to their end. With `ranks`, those come before the cost.
-    fn search(&mut self, rest: &Rest, width: usize, ranks: Option<&[usize]>) -> Route {
+    /// Follows the `width` cheapest orders to their end. With `ranks`, those come before the cost. `None` if all
+    /// come to cost a finite `limit`.
+    fn search(
+        &mut self,
+        rest: &Rest,
+        (width, limit): (usize, f64),
+        ranks: Option<&[usize]>,
+    ) -> Option<Route> {
         let mut beam = vec![Route { atoms: Vec::new(), rest: rest.clone(), cost: 0.0 }];
         loop {
             let mut options = Vec::new();
@@ -115,7 +130,7 @@ impl<'a> Planner<'a> {
             }
             if options.is_empty() {
                 let best = cheapest(beam.iter().map(|route| route.cost));
-                return beam.swap_remove(best.expect("a beam is never empty"));
+                return best.map(|best| beam.swap_remove(best));
             }
             options.sort_by(|a, b| a.0.cmp(&b.0).then(a.1.total_cmp(&b.1)));
             let mut longer: Vec<Route> = Vec::new();
@@ -129,6 +144,7 @@ impl<'a> Planner<'a> {
                     longer.push(Route { atoms, rest, cost });
                 }
             }
+            longer.retain(|route| route.cost < limit || limit == f64::INFINITY);
             beam = longer;
         }
     }
