@@ -117,13 +117,12 @@ impl Sorted {
         }
     }
 
-    /// Calls `visit` with the rows of one layer that `moment` shows, and with their rounds.
-    pub(crate) fn scan(
-        &self,
+    /// The rows of one layer that `moment` shows, with their rounds.
+    pub(crate) fn scan<'a>(
+        &'a self,
         (moment, layer): (Moment, Layer),
-        (key, limits): (&[Word], &[Limit]),
-        mut visit: impl FnMut(&[Word], Round),
-    ) {
+        (key, limits): (&[Word], &'a [Limit]),
+    ) -> impl Iterator<Item = (&'a [Word], Round)> + use<'a> {
         let [lost, gained] = self.batches();
         let cursor = match layer {
             Layer::Kept => Cursor::new(self.trace.batches().iter().chain(lost), key, limits),
@@ -131,12 +130,10 @@ impl Sorted {
             Layer::Lost => Cursor::new(lost, key, limits),
         };
         let ceiling = if let Moment::Until(ceiling) = moment { ceiling } else { NEVER };
-        for entry in cursor {
+        cursor.filter_map(move |entry| {
             let round = if self.is_timed { entry[self.arity()] } else { 0 };
-            if round < ceiling {
-                visit(&entry[..self.arity()], round);
-            }
-        }
+            (round < ceiling).then(|| (&entry[..self.arity()], round))
+        })
     }
 
     /// The rows that start with `key` now, in order. Each is followed by further words.

@@ -26,8 +26,8 @@ pub(crate) trait Lookups {
     fn round_of(&mut self, shape: Shape, row: &[Word]) -> Round;
     /// Calls `visit` with the other columns and the round of each row with the key.
     fn matches(&mut self, shape: Shape, row: &[Word], visit: impl FnMut(&[Word], Round));
-    /// Whether a lower table has a row with the key.
-    fn any(&mut self, shape: Shape, row: &[Word]) -> bool;
+    /// Whether a lower table has a row with the key, whose other columns pass. It stops at the first.
+    fn any(&mut self, shape: Shape, row: &[Word], passes: impl FnMut(&[Word]) -> bool) -> bool;
     /// About the number of [`Self::matches`], and the work of finding them.
     fn bound(&self, shape: Shape, row: &[Word]) -> usize;
 }
@@ -139,9 +139,10 @@ impl Lookups for State<'_> {
         }
     }
 
-    fn any(&mut self, shape: Shape, row: &[Word]) -> bool {
-        let group = self.rows.find(shape, row);
-        group.is_some_and(|group| group.entries(shape).any(|(_, meta)| round_in(meta) != NEVER))
+    fn any(&mut self, shape: Shape, row: &[Word], mut passes: impl FnMut(&[Word]) -> bool) -> bool {
+        self.rows.find(shape, row).is_some_and(|group| {
+            group.entries(shape).any(|(values, meta)| round_in(meta) != NEVER && passes(values))
+        })
     }
 
     #[inline(always)]
@@ -199,8 +200,17 @@ impl Lookups for PastState<'_> {
         }
     }
 
-    fn any(&mut self, shape: Shape, row: &[Word]) -> bool {
-        self.find(shape, &row[..shape.key], 1).len > 0
+    fn any(&mut self, shape: Shape, row: &[Word], mut passes: impl FnMut(&[Word]) -> bool) -> bool {
+        // Rows are copied out, so ever more are taken at a time.
+        let mut most = 1;
+        loop {
+            let found = self.find(shape, &row[..shape.key], most);
+            let has_passed = found.iter().any(|row| passes(&row[shape.key..shape.arity()]));
+            if has_passed || found.len < most {
+                return has_passed;
+            }
+            most *= 16;
+        }
     }
 
     fn bound(&self, shape: Shape, row: &[Word]) -> usize {

@@ -174,26 +174,27 @@ impl Catalog {
         control: &Arc<Control>,
     ) -> Result<(), Error> {
         let members = (&running.members[..], running.plan.plan.recursive);
+        let mut followed = Spent::default();
         while !runs.is_empty() {
-            let Ran { moved, done, stop, mut spent } =
-                self.run(members, runs, Vec::new(), control)?;
+            let Ran { moved, done, stop, spent } = self.run(members, runs, Vec::new(), control)?;
             touched.tables.extend(moved.into_iter().cloned());
             match stop {
-                None => runs = &[],
+                None => (runs, followed) = (&[], spent),
                 Some(Stop { limit: Limit::Work, .. }) => {
                     control.resume();
                     self.renew((unit, running), &runs[done], control)?;
                     touched.tables.extend(running.members.iter().cloned());
-                    (runs, spent) = (&runs[done + 1..], Spent::default());
+                    runs = &runs[done + 1..];
                 }
                 Some(stop) => return Err(self.blame(stop, unit)),
             }
-            running.costs.borrow_mut().note_transactions(
-                spent,
-                running.sizes(),
-                self.common.patience,
-            );
         }
+        // Its inputs may have outgrown the plan, though no job had anything to derive.
+        running.costs.borrow_mut().note_transactions(
+            followed,
+            running.sizes(),
+            self.common.patience,
+        );
         Ok(())
     }
 

@@ -7,6 +7,7 @@ use tidelog_lang::plan::{Exit, Operation, Target};
 
 use super::block::{Outbox, Sink};
 use super::evaluate::Machine;
+use crate::arrangement::extend;
 use crate::job::Job;
 use crate::rows::Word;
 
@@ -114,8 +115,20 @@ impl<'a> Emitter<'a> {
             (true, 4) => self.copy::<6>([updates, matches]),
             (true, 5) => self.copy::<7>([updates, matches]),
             (true, 6) => self.copy::<8>([updates, matches]),
-            _ => self.evaluate(updates, matches),
+            _ => _ = self.evaluate(updates, matches),
         }
+    }
+
+    /// Pairs one update with the other columns of one row of a lower table, and says whether that survived.
+    pub(super) fn pair(
+        &mut self,
+        update: &[Word],
+        values: &[Word],
+        scratch: &mut Vec<Word>,
+    ) -> bool {
+        scratch.clear();
+        extend(scratch, values, [0; 2]);
+        self.evaluate(update, scratch)
     }
 
     /// The product where columns are only rearranged, into updates of `N` words.
@@ -153,9 +166,10 @@ impl<'a> Emitter<'a> {
         }
     }
 
+    /// Says whether any pair survived.
     #[inline(never)]
-    fn evaluate(&mut self, updates: &[Word], matches: &[Word]) {
-        let [left, right] = self.widths;
+    fn evaluate(&mut self, updates: &[Word], matches: &[Word]) -> bool {
+        let ([left, right], mut has_passed) = (self.widths, false);
         let mut row = SmallVec::<[Word; 8]>::from_elem(0, self.exit.row.len());
         let new = || Machine::new(&self.job.router.dictionary, &self.job.control, self.registers);
         let machine = self.machine.get_or_insert_with(new);
@@ -173,8 +187,10 @@ impl<'a> Emitter<'a> {
                         .zip(&self.exit.row)
                         .for_each(|(word, &at)| *word = machine.word(at));
                     self.sink.push(&row, from, to);
+                    has_passed = true;
                 });
             }
         }
+        has_passed
     }
 }

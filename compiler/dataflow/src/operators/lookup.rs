@@ -67,7 +67,7 @@ impl Pass<'_> {
             return (slice.len(), slice.len() / (width + 2));
         };
         if let Some(range) = &probe.range {
-            return self.join_range(range, job.moves_bounds(probe), updates);
+            return self.join_range(probe, range, updates);
         }
         let moment = self.moment(is_gain(&updates[..width + 2]));
         let arrangement = linked.arrangement();
@@ -111,6 +111,11 @@ impl Pass<'_> {
         match probe.lookup {
             Lookup::Join if !probe.whole => {
                 return specialise!(shape, self.join(shape, state, updates, width));
+            }
+            Lookup::First => {
+                return self.first_matches(shape.value, updates, |update, passes| {
+                    state.any(shape, update, passes);
+                });
             }
             Lookup::Size(limit) => self.size(shape, state, slice, width, limit),
             _ => {
@@ -189,6 +194,28 @@ impl Pass<'_> {
         (start, made)
     }
 
+    /// Pairs each update with the first match that passes the step. `search` offers it matches of `columns`
+    /// columns until one does. Gives the words it took and the rows it read.
+    pub(super) fn first_matches(
+        &mut self,
+        columns: usize,
+        updates: &[Word],
+        mut search: impl FnMut(&[Word], &mut dyn FnMut(&[Word]) -> bool),
+    ) -> (usize, usize) {
+        let width = self.job.plan.plan.steps[self.step].width;
+        let mut emitter = Emitter::new(self.job, self.step, 0, [width, columns], self.outbox);
+        let (mut taken, mut made) = (0, 0);
+        while taken < updates.len() && made < FUEL {
+            let (update, mut read) = (&updates[taken..][..width + 2], 0);
+            search(update, &mut |values| {
+                read += 1;
+                emitter.pair(update, values, self.scratch)
+            });
+            (taken, made) = (taken + update.len(), made + read.max(1));
+        }
+        (taken, made)
+    }
+
     /// Puts in `scratch` the updates that survive a lookup which binds nothing. `holds_from` takes an
     /// update's round and that of its match.
     #[inline(always)]
@@ -208,7 +235,7 @@ impl Pass<'_> {
             let mut found = NEVER;
             if whole {
                 found = state.round_of(shape, update);
-            } else if state.any(shape, update) {
+            } else if state.any(shape, update, |_| true) {
                 found = 0;
             }
             let rounds = [update[width], update[width + 1]].map(|round| holds_from(round, found));

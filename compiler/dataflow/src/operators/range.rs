@@ -5,7 +5,7 @@
 //! updates are paired, and each reads only the slices of its range that the other's lacks.
 
 use smallvec::SmallVec;
-use tidelog_lang::plan::Range;
+use tidelog_lang::plan::{Lookup, Probe, Range};
 
 use super::FUEL;
 use super::emit::Emitter;
@@ -41,8 +41,8 @@ impl Pass<'_> {
     /// Joins some of `updates`. Gives the words it took and the rows it made.
     pub(super) fn join_range(
         &mut self,
+        probe: &Probe,
         range: &Range,
-        moves: bool,
         updates: &[Word],
     ) -> (usize, usize) {
         let (job, width) = (self.job, self.job.plan.plan.steps[self.step].width);
@@ -64,19 +64,33 @@ impl Pass<'_> {
         };
         let moments = [false, true].map(|is_gain| self.moment(is_gain));
         let moment = |update: &[Word]| moments[usize::from(is_gain(update))];
+        if probe.lookup == Lookup::First {
+            return self.first_matches(shape.value, updates, |update, passes| {
+                let (moment, limits) = (moment(update), limits(update));
+                let range = (&update[..shape.key], &limits[..]);
+                let mut rows = index
+                    .layers(moment)
+                    .iter()
+                    .flat_map(|&layer| index.scan((moment, layer), range));
+                rows.any(|(row, _)| passes(&row[shape.key..]));
+            });
+        }
 
+        let moves = job.moves_bounds(probe);
         let search = |update: &[Word], partner: Option<&[Word]>, matches: &mut Vec<Word>| {
             let mut scan = |layer, mut limits: Limits, by_second: bool| {
                 let other = swapped.filter(|_| by_second);
                 limits.iter_mut().for_each(|limit| limit.on_second ^= other.is_some());
                 let range = (&update[..shape.key], &limits[..]);
-                other.unwrap_or(index).scan((moment(update), layer), range, |row, round| {
-                    let start = matches.len();
-                    extend(matches, &row[shape.key..], [round; 2]);
-                    if other.is_some() {
-                        matches.swap(start, start + 1);
-                    }
-                });
+                other.unwrap_or(index).scan((moment(update), layer), range).for_each(
+                    |(row, round)| {
+                        let start = matches.len();
+                        extend(matches, &row[shape.key..], [round; 2]);
+                        if other.is_some() {
+                            matches.swap(start, start + 1);
+                        }
+                    },
+                );
             };
             let own = limits(update);
             for &layer in index.layers(moment(update)) {

@@ -34,7 +34,7 @@ pub(super) fn semijoin(
     let (shape, width) = (arrangement.shape, planned.width);
     let columns = &planned.exits[0].row[..shape.key];
     let is_computed = |&register: &usize| register >= width && constants[register] == 0;
-    if !matches!(lookup, Lookup::Join | Lookup::Exists | Lookup::Size(_))
+    if !matches!(lookup, Lookup::Join | Lookup::Exists | Lookup::First | Lookup::Size(_))
         || arrangement.order.is_some()
         || job.is_ahead(arrangement)
         || job.router.is_cluster()

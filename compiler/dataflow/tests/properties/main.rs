@@ -2,6 +2,7 @@
 //!
 //! `TIDELOG_CASES` and `TIDELOG_SEED` choose the seeds, and a failing case prints all that it did.
 
+mod analyses;
 mod beside;
 mod case;
 mod compare;

@@ -11,8 +11,8 @@ use tidelog_testkit::{Edit, Oracle, Transcript, seeds};
 use crate::case::Prepared;
 use crate::{compare, config, on_large_stack};
 
-/// One more than the widest shape that has loops of its own.
-const WIDEST: usize = 4;
+/// One more than the widest row that has loops of its own.
+const WIDEST: usize = 7;
 
 /// Rules that join, test and scan a stored, a derived and a recursive table by each key.
 fn program(arity: usize) -> String {

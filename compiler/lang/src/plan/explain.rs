@@ -153,6 +153,7 @@ impl Printer<'_> {
                 Lookup::Absent if probe.whole => write!(text, " -> not in {table}"),
                 Lookup::Absent => write!(text, " -> not in {by}"),
                 Lookup::Join if !probe.whole => write!(text, " -> join {by}"),
+                Lookup::First => write!(text, " -> first match in {by}"),
                 Lookup::Exists => write!(text, " -> in {by}"),
                 Lookup::Join | Lookup::Bars => write!(text, " -> in {table}"),
             };

@@ -2,7 +2,8 @@
 //!
 //! A join may evaluate an expression early or late, depending on which atom changed, so it cannot
 //! say whether a failure counts. These rules can, and are maintained like any other. A failure counts if the
-//! literals that do not depend on it hold. Expressions between which no atom comes to hold share one rule.
+//! literals that do not depend on it hold. Expressions between which no atom comes to hold share one rule,
+//! if they read the same atoms.
 
 use std::collections::HashMap;
 
@@ -52,18 +53,26 @@ fn failing_bodies(rule: &FlatRule) -> Vec<Body> {
     while next < fallible.len() {
         let (mut body, is_whole) = context(&rule.body, &fallible[next..]);
         let (given, mut series) = (body.bound(), Vec::new());
-        let mut bound = given.clone();
+        let (mut bound, mut inputs) = (given.clone(), Inputs::new(&given));
         let mut waiting: Vec<_> =
             (0..all.len()).filter(|&at| is_safe[at] && !all[at].is_ready(&bound)).collect();
         loop {
             series.push(&all[fallible[next]]);
+            inputs.add(&all[fallible[next]]);
             bound.extend(all[fallible[next]].variables());
             next += 1;
             if is_whole || ends[next - 1] || next == fallible.len() {
                 break;
             }
             let between = take_ready(all, &mut waiting, &mut bound);
-            if !all[fallible[next]].is_ready(&bound) {
+            let (following, shared) = (&all[fallible[next]], inputs.all.len());
+            between.iter().for_each(|&at| _ = inputs.add(&all[at]));
+            let own = inputs.add(following);
+            let has_all = |atom: &FlatAtom| inputs.all.is_subset(&atom.variables().collect());
+            // Together they must not need a join that none needs alone.
+            let is_cheap =
+                [shared, own].contains(&inputs.all.len()) || body.atoms.iter().any(has_all);
+            if !following.is_ready(&bound) || !is_cheap {
                 break;
             }
             series.extend(between.into_iter().map(|at| &all[at]));
@@ -72,6 +81,30 @@ fn failing_bodies(rule: &FlatRule) -> Vec<Body> {
         bodies.push(body);
     }
     bodies
+}
+
+/// The given variables that some conditions depend on.
+struct Inputs {
+    by_variable: HashMap<Variable, Variables>,
+    all: Variables,
+}
+
+impl Inputs {
+    fn new(given: &Variables) -> Self {
+        let by_variable = given.iter().map(|&variable| (variable, [variable].into())).collect();
+        Self { by_variable, all: Variables::new() }
+    }
+
+    /// Gives the number that `condition` depends on. It must come after those that it needs.
+    fn add(&mut self, condition: &Condition) -> usize {
+        let known = condition.variables().filter_map(|variable| self.by_variable.get(&variable));
+        let own: Variables = known.flatten().copied().collect();
+        for variable in condition.variables() {
+            self.by_variable.entry(variable).or_insert_with(|| own.clone());
+        }
+        self.all.extend(&own);
+        own.len()
+    }
 }
 
 /// Takes those of `waiting` that can be evaluated, in an order in which they can.

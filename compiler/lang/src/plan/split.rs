@@ -22,9 +22,9 @@ const NARROW: f64 = 4.0;
 /// One evaluation stores an atom's projection only if more rows than this fold into one.
 const FOLD: f64 = 3.0;
 /// An atom that is joined with nothing is projected only if this many do, in a table of `LARGE` rows.
-const MUCH_FOLDED: f64 = 16.0;
+const MUCH_FOLDED: f64 = if cfg!(debug_assertions) { 2.0 } else { 16.0 };
 /// A table with this many times fewer rows than the largest is likely to have few of a column's values.
-const SELECTIVE: u64 = 16;
+const SELECTIVE: u64 = if cfg!(debug_assertions) { 2 } else { 16 };
 /// A table of fewer rows is not worth sampling before it is planned for.
 const LARGE: u64 = if cfg!(debug_assertions) { 16 } else { 4096 };
 
@@ -78,6 +78,7 @@ impl Unit {
             splitter.store_limits(rule);
             splitter.keep_extremes(rule);
             splitter.fold_before_computing(rule);
+            splitter.project_filtered(rule);
             splitter.project_atoms(rule);
             splitter.store_joined_keys(rule);
             splitter.store_narrow_join(rule);
@@ -270,6 +271,37 @@ impl Splitter<'_> {
             self.statistics.rows(table) >= LARGE && !self.statistics.keeps_indexes(table);
         let folds = || self.folding(&part.inside.atoms[0], &part.columns) > Some(MUCH_FOLDED);
         if part.drops_variable && is_large && folds() {
+            self.extract(rule, part);
+        }
+    }
+
+    /// Projects a lower atom together with those that only filter it, if many of its rows then fold into one.
+    fn project_filtered(&mut self, rule: &mut FlatRule) {
+        let folded = |splitter: &Self, rule: &FlatRule, index: usize| {
+            let atoms = &rule.body.atoms;
+            let TableRef::Shared(table) = atoms[index].table else { return None };
+            let is_filter = |&other: &usize| {
+                matches!(atoms[other].table, TableRef::Shared(_))
+                    && atoms[other].variables().next().is_some()
+                    && atoms[other]
+                        .variables()
+                        .all(|own| atoms[index].variables().any(|it| it == own))
+            };
+            let chosen: Vec<_> = (0..atoms.len()).filter(is_filter).collect();
+            let statistics = splitter.statistics;
+            if chosen.len() < 2 || statistics.rows(table) < LARGE || statistics.keeps_indexes(table)
+            {
+                return None;
+            }
+            let (part, alone) = (Part::of(rule, &chosen), Part::of(rule, &[index]));
+            let folds =
+                |part: &Part| splitter.folding(&atoms[index], &part.columns) > Some(MUCH_FOLDED);
+            let is_joined = part.outside.atoms.iter().any(FlatAtom::binds);
+            (is_joined && part.drops_variable && folds(&part) && !folds(&alone)).then_some(part)
+        };
+        while let Some(part) =
+            positive(rule).into_iter().find_map(|index| folded(self, rule, index))
+        {
             self.extract(rule, part);
         }
     }

@@ -204,6 +204,8 @@ pub enum Lookup {
     /// Takes the first exit if there are fewer matches than this register holds, else the second.
     /// The number of matches follows the incoming row in the registers.
     Size(Register),
+    /// Goes on with the first match that passes the step's operations. The atom is a lower one.
+    First,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -3,7 +3,7 @@
 use super::ranges::Bound;
 use super::{Planner, Purpose, Rest};
 use crate::plan::estimate::SELECTIVITY;
-use crate::plan::rule::Condition;
+use crate::plan::rule::{Condition, Variables};
 use crate::plan::steps::{Index, Order};
 
 /// Building an index costs about this many lookups for each row.
@@ -76,6 +76,22 @@ impl<'a> Planner<'a> {
 
     /// The cheapest way to look `atom` up next.
     pub(super) fn access(&mut self, atom: usize, rest: &Rest) -> Access<'a> {
+        let witness = self.witness(atom, rest);
+        let is_tested = witness.as_ref().is_some_and(|own| self.is_tested(atom, own, rest));
+        let access = self.access_all(atom, rest, witness.is_some() && !is_tested);
+        match is_tested {
+            // It stops at the first match that passes, which may come at once or never.
+            true => Access {
+                found: access.found.sqrt().min(access.found),
+                matches: access.matches.min(1.0),
+                ..access
+            },
+            false => access,
+        }
+    }
+
+    /// The cheapest way to find all its matches or, if it `only_tests`, whether there is one.
+    fn access_all(&mut self, atom: usize, rest: &Rest, only_tests: bool) -> Access<'a> {
         let (flat, observed) = (&self.rule.body.atoms[atom], self.context.observed);
         let known = flat.known_columns(&rest.bound);
         let mut estimate = self.estimator.matches(atom, &known, &rest.joined);
@@ -83,7 +99,7 @@ impl<'a> Planner<'a> {
         if known.is_empty() && !whole && self.context.purpose == Purpose::Changes {
             estimate += GROWTH;
         }
-        let is_test = whole || !flat.binds() || self.only_tests(atom, rest);
+        let is_test = whole || !flat.binds() || only_tests;
         let passes = match flat.binds() {
             true if is_test => estimate.min(1.0),
             true => estimate,
@@ -144,15 +160,43 @@ impl<'a> Planner<'a> {
         best
     }
 
-    /// Whether one match is as good as many: nothing reads the atom's free columns, and the chain
-    /// need not count derivations as another does.
-    pub(super) fn only_tests(&self, atom: usize, rest: &Rest) -> bool {
-        let (rule, flat) = (self.rule, &self.rule.body.atoms[atom]);
-        let is_lone = |variable| {
-            let mut uses = rule.head_variables().chain(rule.body.variables());
-            uses.by_ref().filter(|&other| other == variable).nth(1).is_none()
+    /// If one match of the atom is as good as many, the variables that come of a match. Only conditions may read
+    /// those, and the chain need not count derivations as another does.
+    pub(super) fn witness(&self, atom: usize, rest: &Rest) -> Option<Variables> {
+        let (body, bound) = (&self.rule.body, &rest.bound);
+        let others = rest.atoms.iter().filter(|&&other| other != atom);
+        let needed = || {
+            self.rule
+                .head_variables()
+                .chain(others.clone().flat_map(|&other| body.atoms[other].variables()))
         };
-        let mut free = flat.variables().filter(|variable| !rest.bound.contains(variable));
-        self.context.purpose == Purpose::Once && !self.own[atom] && free.all(is_lone)
+        let free = || body.atoms[atom].variables().filter(|variable| !bound.contains(variable));
+        if self.context.purpose != Purpose::Once
+            || self.own[atom]
+            || free().any(|own| needed().any(|variable| variable == own))
+        {
+            return None;
+        }
+        let (mut own, mut known): (Variables, _) = (free().collect(), 0);
+        while std::mem::replace(&mut known, own.len()) < own.len() {
+            for condition in rest.conditions.iter().map(|&at| &body.conditions[at]) {
+                if condition.variables().any(|variable| own.contains(&variable)) {
+                    own.extend(condition.variables().filter(|variable| !bound.contains(variable)));
+                }
+            }
+        }
+        needed().all(|variable| !own.contains(&variable)).then_some(own)
+    }
+
+    /// Whether some matches of an atom will not do. See [`Self::witness`].
+    pub(super) fn is_tested(&self, atom: usize, witness: &Variables, rest: &Rest) -> bool {
+        let own = || self.rule.body.atoms[atom].variables().filter(|own| witness.contains(own));
+        own().count() > own().collect::<Variables>().len() || self.waits_for(witness, rest)
+    }
+
+    /// Whether a condition of `rest` has one of `variables`.
+    pub(super) fn waits_for(&self, variables: &Variables, rest: &Rest) -> bool {
+        let conditions = rest.conditions.iter().map(|&at| &self.rule.body.conditions[at]);
+        conditions.flat_map(Condition::variables).any(|variable| variables.contains(&variable))
     }
 }

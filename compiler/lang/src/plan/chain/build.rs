@@ -93,6 +93,17 @@ impl<'a> Planner<'a> {
         }
     }
 
+    /// How many of its matches a lookup goes on with.
+    fn positive_lookup(&self, access: &Access, rest: &Rest) -> Lookup {
+        let Some(witness) = self.witness(access.atom, rest) else { return Lookup::Join };
+        if !self.is_tested(access.atom, &witness, rest) {
+            return Lookup::Exists;
+        }
+        let mut after = self.after(rest, access);
+        self.take_conditions(&mut after);
+        if self.waits_for(&witness, &after) { Lookup::Join } else { Lookup::First }
+    }
+
     /// Adds the step that looks `access` up, and all that follow it.
     fn lookup(&mut self, access: &Access<'a>, rest: &Rest) -> (Vec<Operand>, usize) {
         let atoms = &self.rule.body.atoms;
@@ -100,14 +111,14 @@ impl<'a> Planner<'a> {
         let lookup = match self.start {
             _ if !atom.binds() => Lookup::Absent,
             Start::Change(seed) if self.own[seed] && !atoms[seed].binds() => Lookup::Bars,
-            _ if !access.whole && self.only_tests(access.atom, rest) => Lookup::Exists,
-            _ => Lookup::Join,
+            _ if access.whole => Lookup::Join,
+            _ => self.positive_lookup(access, rest),
         };
         let (mut row, mut probe) = (self.row(access, rest), self.probe(access, lookup));
         probe.range = self.range(access, &probe.index, &row);
         row.extend(access.bounds.iter().map(|bound| bound.value.clone()));
         let mut registers = Registers::holding(&row);
-        if lookup == Lookup::Join && !access.whole {
+        if matches!(lookup, Lookup::Join | Lookup::First) && !access.whole {
             let others = probe.index.layout(atom.arguments.len()).split_off(access.key.len());
             registers
                 .bind(&others.iter().map(|&it| atom.arguments[it].clone()).collect::<Vec<_>>());

@@ -7,6 +7,8 @@ use crate::plan::steps::{Index, Order, Range, Step, Target};
 
 /// The share of a key's rows assumed to pass a limit on one side.
 const ONE_SIDED: f64 = 1.0 / 3.0;
+/// A match that is searched for by a second column costs as much as this many that lie side by side.
+const SECOND_COLUMN_COST: f64 = 3.0;
 /// A key with fewer rows than this is read whole, unless it is limited on two sides.
 const FEWEST_SORTED: f64 = 32.0;
 /// A bound is taken to move if its table is this many times smaller than the one that it limits.
@@ -94,12 +96,16 @@ impl<'a> Planner<'a> {
                 && atoms[other].is_connected(&rest.bound)
                 && free.any(|variable| atoms[atom].variables().any(|it| it == variable))
         });
-        let is_worth_it = is_narrow
+        // Limits that only list each cycle once leave most of a hub, which a rival avoids.
+        let only_order =
+            || bounds.iter().all(|bound| self.only_orders(atom, bound) != (false, false));
+        let is_worth_it = is_narrow && !(has_rival && only_order())
             || hashed.key.is_empty()
             || !has_rival && (self.is_moving(atom) || self.is_crowded(hashed));
         let matches = if is_narrow { hashed.matches.sqrt() } else { hashed.matches * ONE_SIDED };
         let order = Some(second.map_or(Order::Column(first), |second| Order::Pair(first, second)));
-        is_worth_it.then(|| Access { order, bounds, matches, found: matches, ..hashed.clone() })
+        let found = if second.is_some() { SECOND_COLUMN_COST * matches } else { matches };
+        is_worth_it.then(|| Access { order, bounds, matches, found, ..hashed.clone() })
     }
 
     /// Whether a lookup meets many rows on average or, if it follows changes, at a hub.

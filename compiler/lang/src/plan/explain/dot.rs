@@ -27,7 +27,7 @@ fn operator(step: &Step) -> &'static str {
         None => "filter and map",
         Some((Lookup::Absent | Lookup::Bars, ..)) => "antijoin",
         Some((Lookup::Size(_), ..)) => "count matches",
-        Some((Lookup::Exists, ..) | (_, true, _)) => "semijoin",
+        Some((Lookup::Exists | Lookup::First, ..) | (_, true, _)) => "semijoin",
         Some((Lookup::Join, _, true)) => "range join",
         Some((Lookup::Join, ..)) => "join",
     }

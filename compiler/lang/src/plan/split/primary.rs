@@ -8,7 +8,7 @@ use crate::plan::unit::Table;
 use crate::plan::{Policy, Statistics, TableRef, Unit};
 
 /// A column with fewer values than this is a poor key.
-const FEW_VALUES: usize = 8;
+const FEW_VALUES: usize = if cfg!(debug_assertions) { 2 } else { 8 };
 
 impl Unit {
     /// Where the first column is poor, takes the one that most rules join on.
