@@ -60,6 +60,7 @@ fn a_missing_library_or_functor_is_named() {
     assert_has(&refused(&[]), &["p.dl:5", "no library has the functor `@greet`", "-l"]);
     assert_has(&refused(&["-lown"]), &["no libown.so in .", "-L"]);
     assert_has(&refused(&["-Llib"]), &["no libfunctors.so in lib"]);
+    assert_has(&refused(&["-llibown.so"]), &["give the NAME of libNAME.so"]);
     sandbox.write("lib/libtext.so", "not a library");
     assert_has(&refused(&["-Llib", "-ltext"]), &["cannot load lib/libtext.so"]);
     assert_has(&sandbox.tidelog(&["serve", "p.dl"]).refused(), &["`@greet`"]);
@@ -96,6 +97,9 @@ fn each_process_of_a_cluster_loads_its_own() {
     bare.kill();
     daemon.await_health(503);
     let worker = ["worker", "--hosts", "hosts", "--process", "1", FLAGS[0], FLAGS[1]];
+    let mut wider = sandbox.tidelog(&[&worker[..], &["--functor-bits", "64"]].concat()).spawn();
+    eventually("a refusal", || wider.stderr().contains("different --functor-bits"));
+    wider.kill();
     let _worker = sandbox.tidelog(&worker).spawn();
     daemon.await_health(200);
     maintains(daemon);

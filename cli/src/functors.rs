@@ -35,6 +35,9 @@ impl LibraryArgs {
             names.push("functors");
         }
         for name in names {
+            if name.ends_with(std::env::consts::DLL_SUFFIX) {
+                bail!("-l {name}: give the NAME of libNAME.so, and its folder with -L");
+            }
             let (file, bits) = (library_filename(name), self.functor_bits);
             let library = self.open(Path::new(&file))?;
             tidelog_lang::add_library(move |functor| {
@@ -45,6 +48,10 @@ impl LibraryArgs {
             });
         }
         Ok(())
+    }
+
+    pub(crate) fn is_wide(&self) -> bool {
+        self.functor_bits == Bits::Wide
     }
 
     fn open(&self, file: &Path) -> anyhow::Result<Library> {

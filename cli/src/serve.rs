@@ -168,7 +168,11 @@ fn settings(args: Args) -> anyhow::Result<Settings> {
             facts::read(program, engine, &inputs).map_err(|error| format!("{error:#}"))
         })
     });
-    let cluster = args.hosts.as_deref().map(crate::worker::cluster).transpose()?;
+    let cluster = args
+        .hosts
+        .as_deref()
+        .map(|hosts| crate::worker::cluster(hosts, &args.libraries))
+        .transpose()?;
     let tokens = [
         (Access::Admin, access.token),
         (Access::Write, access.write_token),

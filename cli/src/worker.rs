@@ -39,7 +39,7 @@ pub(crate) struct Args {
 pub(crate) fn run(args: Args) -> anyhow::Result<()> {
     args.log.start();
     args.libraries.load()?;
-    let cluster = cluster(&args.hosts)?;
+    let cluster = cluster(&args.hosts, &args.libraries)?;
     let (count, file) = (cluster.hosts.len(), args.hosts.display());
     if !(1..count).contains(&args.process) {
         bail!(Exit::Usage(format!(
@@ -54,7 +54,7 @@ pub(crate) fn run(args: Args) -> anyhow::Result<()> {
 }
 
 /// Reads a hosts file, in which blank lines and `#` comments do not count.
-pub(crate) fn cluster(path: &Path) -> anyhow::Result<Cluster> {
+pub(crate) fn cluster(path: &Path, libraries: &LibraryArgs) -> anyhow::Result<Cluster> {
     let Some(secret) = std::env::var(SECRET).ok().filter(|secret| !secret.is_empty()) else {
         bail!(Exit::Usage(format!("--hosts needs {SECRET}, set alike for every process")));
     };
@@ -74,5 +74,6 @@ pub(crate) fn cluster(path: &Path) -> anyhow::Result<Cluster> {
         hosts.push(address);
     }
     ensure!(!hosts.is_empty(), "{file} lists no host");
-    Ok(Cluster { hosts, secret })
+    // Processes whose functors have different widths would derive different rows, so they must not connect.
+    Ok(Cluster { hosts, secret: if libraries.is_wide() { secret + "\0wide" } else { secret } })
 }

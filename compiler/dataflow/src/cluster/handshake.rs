@@ -115,7 +115,7 @@ fn greet(stream: &TcpStream) -> io::Result<(Nonce, Nonce)> {
     Ok((own, theirs))
 }
 
-const WRONG_SECRET: &str = "the two processes have different secrets in TIDELOG_CLUSTER_SECRET";
+const WRONG_SECRET: &str = "the two processes have different secrets in TIDELOG_CLUSTER_SECRET, or different --functor-bits";
 
 pub(super) fn dial(host: &str, secret: &str, call: &Call) -> io::Result<TcpStream> {
     let mut attempts =

@@ -84,12 +84,15 @@ fn an_atom_that_only_conditions_read_is_left_at_its_first_match() {
 }
 
 #[test]
-fn listing_each_triangle_once_does_not_pair_the_neighbours_of_a_hub() {
+fn listing_each_clique_once_does_not_pair_the_neighbours_of_a_hub() {
     const SPOKES: i64 = 400;
-    for hub in [0, SPOKES / 2] {
+    let rules = [
+        "v(A, B, C) :- a(A, B), a(B, C), a(C, A), A < B, B < C.",
+        "v(A, B, C, D) :- a(A, B), A < B, a(B, C), B < C, a(A, C), a(C, D), C < D, a(A, D), a(B, D).",
+    ];
+    for (rule, hub) in rules.into_iter().flat_map(|rule| [(rule, 0), (rule, SPOKES / 2)]) {
         let links = (0..SPOKES).flat_map(|n| [[hub, n], [n, hub], [n, n + 1], [n + 1, n]]);
-        let rule = "v(A, B, C) :- a(A, B), a(B, C), a(C, A), A < B, B < C.";
         let rows = work(&evaluate(rule, vec![("a", links.map(Vec::from).collect())]));
-        assert!(rows < 50 * SPOKES as u64, "hub {hub}: {rows} rows");
+        assert!(rows < 80 * SPOKES as u64, "{rule}, hub {hub}: {rows} rows");
     }
 }

@@ -96,13 +96,13 @@ impl<'a> Planner<'a> {
                 && atoms[other].is_connected(&rest.bound)
                 && free.any(|variable| atoms[atom].variables().any(|it| it == variable))
         });
-        // Limits that only list each cycle once leave most of a hub, which a rival avoids.
-        let only_order =
-            || bounds.iter().all(|bound| self.only_orders(atom, bound) != (false, false));
-        let is_worth_it = is_narrow && !(has_rival && only_order())
+        // Limits that only list each cycle once leave much of a table or a hub, which a rival avoids.
+        let only_order = bounds.iter().all(|bound| self.only_orders(atom, bound) != (false, false));
+        let is_worth_it = is_narrow && !(has_rival && only_order)
             || hashed.key.is_empty()
             || !has_rival && (self.is_moving(atom) || self.is_crowded(hashed));
-        let matches = if is_narrow { hashed.matches.sqrt() } else { hashed.matches * ONE_SIDED };
+        let leaves_few = is_narrow && !only_order;
+        let matches = if leaves_few { hashed.matches.sqrt() } else { hashed.matches * ONE_SIDED };
         let order = Some(second.map_or(Order::Column(first), |second| Order::Pair(first, second)));
         let found = if second.is_some() { SECOND_COLUMN_COST * matches } else { matches };
         is_worth_it.then(|| Access { order, bounds, matches, found, ..hashed.clone() })
