@@ -146,3 +146,12 @@ fn one_evaluation_empties_a_transient_relation_after_its_last_reader() {
     let live = Live { views: views.unwrap(), engine };
     assert_eq!(["n", "a", "b", "c"].map(|name| live.count(name)), [0, 0, 0, 10]);
 }
+
+#[test]
+fn the_failures_of_a_long_expression_take_one_pass() {
+    let sum = ["to_number(substr(to_string(x), 0, 1))"; 40].join(" + ");
+    let rule = format!(".decl a, v(n: number) v({sum}) :- a(x).");
+    let live = Live::new(&rule, &[("a", numbers(0..100))]);
+    assert_eq!(live.count("v"), 10);
+    assert!(live.work() <= 3 * 100, "{} rows", live.work());
+}

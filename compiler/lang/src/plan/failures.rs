@@ -53,7 +53,7 @@ fn failing_bodies(rule: &FlatRule) -> Vec<Body> {
     while next < fallible.len() {
         let (mut body, is_whole) = context(&rule.body, &fallible[next..]);
         let (given, mut series) = (body.bound(), Vec::new());
-        let (mut bound, mut inputs) = (given.clone(), Inputs::new(&given));
+        let (mut bound, mut inputs) = (given.clone(), Inputs::new(&body));
         let mut waiting: Vec<_> =
             (0..all.len()).filter(|&at| is_safe[at] && !all[at].is_ready(&bound)).collect();
         loop {
@@ -83,16 +83,20 @@ fn failing_bodies(rule: &FlatRule) -> Vec<Body> {
     bodies
 }
 
-/// The given variables that some conditions depend on.
+/// The atoms' variables that some conditions depend on.
 struct Inputs {
     by_variable: HashMap<Variable, Variables>,
     all: Variables,
 }
 
 impl Inputs {
-    fn new(given: &Variables) -> Self {
-        let by_variable = given.iter().map(|&variable| (variable, [variable].into())).collect();
-        Self { by_variable, all: Variables::new() }
+    /// For conditions that follow `body`.
+    fn new(body: &Body) -> Self {
+        let own = body.stored().into_iter().map(|variable| (variable, [variable].into()));
+        let mut inputs = Self { by_variable: own.collect(), all: Variables::new() };
+        body.conditions.iter().for_each(|condition| _ = inputs.add(condition));
+        inputs.all.clear();
+        inputs
     }
 
     /// Gives the number that `condition` depends on. It must come after those that it needs.
