@@ -73,9 +73,12 @@ impl Block {
     }
 }
 
-/// Buffers for each port and shard.
+/// One for each shard.
+type Buffers = SmallVec<[Vec<Word>; 2]>;
+
+/// For each port, the width of its rows and their buffers.
 #[derive(Default)]
-pub(super) struct Outbox(HashMap<Port, (usize, SmallVec<[Vec<Word>; 2]>)>);
+pub(super) struct Outbox(HashMap<Port, (usize, Buffers)>);
 
 impl Outbox {
     /// Where to put rows of `width` columns, which the first `key` route.

@@ -27,6 +27,8 @@ const PROBES: usize = 256;
 
 /// The columns of a key that one atom gives, each with that atom's column.
 type Source = (usize, Vec<(usize, usize)>);
+/// The atom that is looked up, its columns with constants, and the source of the others.
+type Join = (usize, Vec<usize>, Source);
 
 #[derive(Clone, Copy)]
 enum Size {
@@ -44,8 +46,7 @@ pub(super) struct Estimator<'a> {
     /// For each atom.
     sizes: Vec<Size>,
     samples: Vec<OnceCell<Option<Arc<Sample>>>>,
-    /// By the atom that is looked up, its columns with constants, and the source of the others.
-    joined: RefCell<HashMap<(usize, Vec<usize>, Source), f64>>,
+    joined: RefCell<HashMap<Join, f64>>,
     /// The rows assumed of a table of unknown size: derived tables tend to be the large ones.
     guess: f64,
 }

@@ -6,6 +6,7 @@
 use super::access::Access;
 use super::{Planner, Purpose, Rest, Start};
 use crate::order::cheapest;
+use crate::plan::rule::Variables;
 
 /// How many orders are followed side by side.
 const BEAM: usize = 6;
@@ -156,7 +157,28 @@ impl<'a> Planner<'a> {
             atoms[atom].binds()
                 || atoms[atom].variables().all(|variable| rest.bound.contains(&variable))
         };
-        rest.atoms.iter().filter(is_ready).map(|&atom| self.access(atom, rest)).collect()
+        let mut options: Vec<_> =
+            rest.atoms.iter().filter(is_ready).map(|&atom| self.access(atom, rest)).collect();
+        // The estimates leave out that rivals avoid a hub, and so can make a large product look cheaper.
+        let is_product = |access: &Access| {
+            !atoms[access.atom].is_connected(&rest.bound)
+                && access.matches > HUB.max(self.estimator.rows(access.atom) / 4.0)
+        };
+        if options.iter().any(is_product) && self.has_rivals(rest) {
+            options.retain(|access| !is_product(access));
+        }
+        options
+    }
+
+    /// Whether two atoms that can be looked up by a variable would bind the same one.
+    fn has_rivals(&self, rest: &Rest) -> bool {
+        let (atoms, mut seen) = (&self.rule.body.atoms, Variables::new());
+        let left = rest.atoms.iter().map(|&atom| &atoms[atom]);
+        left.filter(|atom| atom.binds() && atom.is_connected(&rest.bound)).any(|atom| {
+            let has_rival = atom.variables().any(|variable| seen.contains(&variable));
+            seen.extend(atom.variables().filter(|variable| !rest.bound.contains(variable)));
+            has_rival
+        })
     }
 
     fn is_connected(&self, access: &Access, rest: &Rest) -> bool {
