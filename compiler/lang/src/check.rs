@@ -118,7 +118,7 @@ impl Checker<'_> {
             && relations::rules(&items)
                 .any(|rule| rule.mentions(|node| matches!(node, Node::Counter)))
         {
-            let columns = vec![Column { name: "n".into(), kind: Type::Number }];
+            let columns = vec![Column { name: "n".into(), kind: Type::Number, is_optional: false }];
             self.counter =
                 Some(self.add_unnamed("autoinc", Role::Hidden, columns, Span::default()));
         }
@@ -229,7 +229,7 @@ impl Checker<'_> {
 
     /// A new relation with a column for each of `variables`, as a head.
     fn answers(&mut self, role: Role, variables: Vec<usize>, names: &[Name], span: Span) -> Use {
-        let column = |&it: &usize| Column { name: names[it].to_string(), kind: Type::Any };
+        let column = |&it: &usize| Column { name: names[it].to_string(), ..Column::default() };
         let name = if role == Role::Goal { "goal" } else { "constraint" };
         let relation = self.add_unnamed(name, role, variables.iter().map(column).collect(), span);
         let terms =

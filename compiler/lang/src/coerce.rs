@@ -16,7 +16,7 @@ impl Program {
     /// `row` as `relation` holds it: an integer in a float column becomes a float.
     pub fn coerce_row(&self, relation: RelationId, mut row: Row) -> Result<Row, RowError> {
         for (index, column) in self.columns(relation, row.len())?.iter().enumerate() {
-            match self.converted(column.kind, &row[index]) {
+            match self.converted_cell(column, &row[index]) {
                 Ok(None) => {}
                 Ok(Some(value)) => row[index] = value,
                 Err(cause) => return Err(self.misfit(relation, index, &cause)),
@@ -30,6 +30,11 @@ impl Program {
         Ok(self.converted(kind, &value)?.unwrap_or(value))
     }
 
+    /// As [`Self::coerce_value`], for a column that may be optional.
+    pub fn coerce_cell(&self, column: &Column, value: Value) -> Result<Value, String> {
+        Ok(self.converted_cell(column, &value)?.unwrap_or(value))
+    }
+
     /// As [`Self::coerce_row`], for a pattern's constants.
     pub fn coerce_pattern(
         &self,
@@ -37,7 +42,7 @@ impl Program {
         mut pattern: Pattern,
     ) -> Result<Pattern, RowError> {
         for (index, column) in self.columns(relation, pattern.terms.len())?.iter().enumerate() {
-            let fitted = self.coerce_term(column.kind, &mut pattern.terms[index]);
+            let fitted = self.coerce_term(column, &mut pattern.terms[index]);
             fitted.map_err(|cause| self.misfit(relation, index, &cause))?;
         }
         Ok(pattern)
@@ -57,14 +62,15 @@ impl Program {
         RowError::Type(format!("column {} of `{name}`: {cause}", column + 1))
     }
 
-    fn coerce_term(&self, kind: Type, term: &mut Term) -> Result<(), String> {
+    fn coerce_term(&self, column: &Column, term: &mut Term) -> Result<(), String> {
+        let kind = column.kind;
         match term {
-            Term::Constant(value) => *value = self.coerce_value(kind, value.clone())?,
+            Term::Constant(value) => *value = self.coerce_cell(column, value.clone())?,
             Term::Record(branch, terms) => {
                 let fields = self.fields(kind, branch.as_deref(), terms.len());
                 let fields = fields.ok_or_else(|| self.expected(kind, "this record"))?;
                 for (field, term) in fields.iter().zip(terms) {
-                    self.coerce_term(field.kind, term)?;
+                    self.coerce_term(field, term)?;
                 }
             }
             _ => {}
@@ -85,6 +91,13 @@ impl Program {
         (fields.len() == count).then_some(fields)
     }
 
+    fn converted_cell(&self, column: &Column, value: &Value) -> Result<Option<Value>, String> {
+        match value {
+            Value::Nil if column.is_optional => Ok(None),
+            _ => self.converted(column.kind, value),
+        }
+    }
+
     /// `None` if the value fits as it is.
     fn converted(&self, kind: Type, value: &Value) -> Result<Option<Value>, String> {
         if value.bytes() > Value::MAX_BYTES {
@@ -96,7 +109,7 @@ impl Program {
         };
         let mut changed: Option<Row> = None;
         for (index, column) in columns.iter().enumerate() {
-            if let Some(field) = self.converted(column.kind, &record.fields()[index])? {
+            if let Some(field) = self.converted_cell(column, &record.fields()[index])? {
                 changed.get_or_insert_with(|| record.fields().to_vec())[index] = field;
             }
         }
@@ -106,7 +119,10 @@ impl Program {
 
     fn converted_scalar(&self, kind: Type, value: &Value) -> Result<Option<Value>, String> {
         match (kind, value) {
-            (Type::Any, Value::Int(_) | Value::Big(_) | Value::Float(_) | Value::Str(_))
+            (
+                Type::Any,
+                Value::Int(_) | Value::Big(_) | Value::Float(_) | Value::Str(_) | Value::Nil,
+            )
             | (Type::Number, Value::Int(_))
             | (Type::Unsigned, Value::Int(0..) | Value::Big(_))
             | (Type::Float, Value::Float(_))
@@ -124,7 +140,7 @@ impl Program {
 
     fn expected(&self, kind: Type, found: &str) -> String {
         match kind {
-            Type::Any => format!("expected an integer, a float or a string, found {found}"),
+            Type::Any => format!("expected an integer, a float, a string or nil, found {found}"),
             _ => format!("expected a value of type `{}`, found {found}", self.type_name(kind)),
         }
     }

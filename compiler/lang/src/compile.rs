@@ -28,6 +28,10 @@ pub struct Options {
     pub legacy: bool,
     /// Lets recursion through negation and aggregates pass. No engine may be given the result.
     pub unstratified: bool,
+    /// The value of `now()`, in milliseconds since 1970, for a program that has no clock.
+    pub now: Option<i64>,
+    /// In a text that declares nothing, reads `nil` as an ordinary name.
+    pub nil_is_name: bool,
 }
 
 /// Given the name of the including file and the path as written there, gives the name and text of
@@ -62,7 +66,7 @@ fn compile_file(
         |Read { dialect, tokens, mut warnings, .. }| {
             program.dialect = dialect;
             let escapes = misread::escapes(&tokens);
-            let items = Parser::new(tokens, 0, dialect, false).program()?;
+            let items = Parser::new(tokens, 0, dialect, !options.nil_is_name).program()?;
             warnings.extend(check(&mut program, items, escapes, dialect, options, false)?);
             Ok(warnings)
         },
@@ -133,7 +137,6 @@ impl Program {
         goal: &str,
         rules: Option<(&str, &str)>,
     ) -> Result<(RelationId, Vec<Fault>), Vec<Fault>> {
-        let typed = !self.types.is_empty();
         let (mut items, mut escapes) = (Vec::new(), Vec::new());
         if let Some((name, text)) = rules {
             let file = self.add_source(name, text);
@@ -143,7 +146,7 @@ impl Program {
             let tokens = preprocessor.tokens;
             let dialect = if souffle { Dialect::Souffle } else { self.dialect_of_rules(&tokens) };
             escapes = misread::escapes(&tokens);
-            items = Parser::new(tokens, file, dialect, typed).program()?;
+            items = Parser::new(tokens, file, dialect, true).program()?;
             items.retain(|item| !matches!(item, Item::Rule(rule) if rule.form == Form::Goal));
         }
         let file = self.add_source("goal", goal);
@@ -156,7 +159,7 @@ impl Program {
         }
         let tokens: Vec<_> = Lexer::new(goal, file, false).collect();
         escapes.extend(misread::escapes(&tokens));
-        let parser = Parser::new(tokens, file, Dialect::Prolog, typed);
+        let parser = Parser::new(tokens, file, Dialect::Prolog, true);
         items.push(Item::Rule(parser.goal().map_err(|fault| vec![fault])?));
         let warnings = check(self, items, escapes, Dialect::Prolog, &Options::default(), true)?;
         let goal = self.relations.iter().rposition(|relation| relation.role == Role::Goal);

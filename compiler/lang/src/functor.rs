@@ -85,6 +85,14 @@ pub enum Functor {
     FloatFromBits,
     /// `@name`.
     External(Arc<External>),
+    /// `now()`. It has no value until the program is [bound](crate::Program::bound) or
+    /// [given a clock](crate::Program::with_clock).
+    Now,
+    /// A goal's `$1`, counted from 0. It has no value until the program is bound.
+    Parameter(usize),
+    /// A sum that stops at the ends of the integers. Only the clock's rules call it.
+    SaturatingAdd,
+    SaturatingSubtract,
 }
 
 impl Functor {
@@ -117,6 +125,12 @@ impl Functor {
                 functor.apply(arguments)
             }
             (Self::External(_), _) => Err(wrong_count()),
+            (Self::Now | Self::Parameter(_), _) => {
+                Err(Failure(format!("`{self}` has no value here")))
+            }
+            (Self::SaturatingAdd | Self::SaturatingSubtract, [left, right]) => {
+                arithmetic::saturating(left, right, *self == Self::SaturatingSubtract)
+            }
             (Self::Negate(_) | Self::BitNot(_) | Self::Not(_), [value]) => {
                 arithmetic::apply(self, value, value)
             }
@@ -140,6 +154,7 @@ impl Functor {
             Self::Substring(Numeric::Any) => integer(1).is_none() || integer(2).is_none(),
             Self::Match => constant(0).is_none_or(|it| !text::is_infallible(&text::of(it))),
             Self::Number | Self::Parse(_) | Self::External(_) => true,
+            Self::Now | Self::Parameter(_) | Self::SaturatingAdd | Self::SaturatingSubtract => true,
             _ => self.numeric() == Some(Numeric::Any),
         }
     }
@@ -209,6 +224,10 @@ impl Functor {
             Self::Digest => "digest",
             Self::FloatFromBits => "as",
             Self::External(_) => "@",
+            Self::Now => "now",
+            Self::Parameter(_) => "$",
+            Self::SaturatingAdd => "add",
+            Self::SaturatingSubtract => "subtract",
         }
     }
 }
@@ -216,7 +235,11 @@ impl Functor {
 impl std::fmt::Display for Functor {
     fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         out.write_str(self.name())?;
-        if let Self::External(functor) = self { out.write_str(&functor.name) } else { Ok(()) }
+        match self {
+            Self::External(functor) => out.write_str(&functor.name),
+            Self::Parameter(index) => write!(out, "{}", index + 1),
+            _ => Ok(()),
+        }
     }
 }
 

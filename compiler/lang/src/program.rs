@@ -178,6 +178,8 @@ impl Keep {
 pub struct Column {
     pub name: String,
     pub kind: Type,
+    /// Whether it is declared with `?`, and so takes `nil`. An undeclared column takes that anyway.
+    pub is_optional: bool,
 }
 
 /// What a column can hold, with subtypes and unions resolved to what they are made of.

@@ -11,6 +11,7 @@ pub(crate) mod lexer;
 pub(crate) mod literal;
 mod macros;
 pub(crate) mod misread;
+pub(crate) mod parameter;
 mod percent;
 pub(crate) mod preprocess;
 mod statement;

@@ -22,7 +22,10 @@ fn load(
     options: &TableOptions,
 ) -> Result<(Vec<Row>, String), Error> {
     let named = |columns: Columns| -> Vec<_> {
-        columns.iter().map(|(name, kind)| Column { name: name.to_string(), kind: *kind }).collect()
+        columns
+            .iter()
+            .map(|(name, kind)| Column { name: name.to_string(), kind: *kind, ..Column::default() })
+            .collect()
     };
     let fields = named(&[("head", Type::Number), ("tail", LIST)]);
     let types = [TypeDefinition::Record { name: "List".into(), fields }];

@@ -180,10 +180,11 @@ impl Checker<'_> {
             .map(|(it, column)| self.pattern(it, column.kind, &mut kept));
         let read = Atom { relation: used.relation, terms: terms.collect(), span: used.span };
         let variables: Vec<_> = (1..=kept.len()).map(|index| format!("_{index}")).collect();
-        let columns = kept
-            .iter()
-            .zip(&variables)
-            .map(|((_, kind), name)| Column { name: name.clone(), kind: *kind });
+        let columns = kept.iter().zip(&variables).map(|((_, kind), name)| Column {
+            name: name.clone(),
+            kind: *kind,
+            ..Column::default()
+        });
         let relation =
             self.add_unnamed(&source.name.clone(), Role::Hidden, columns.collect(), used.span);
         let head = Atom {

@@ -104,7 +104,11 @@ impl Checker<'_> {
             Form::Fact | Form::Rule => rule.heads.chunks(1).collect(),
             _ => vec![&rule.heads],
         };
-        let calls_library = rule.mentions(|node| matches!(node, Node::External(_)));
+        let is_deferred = rule.mentions(|node| match node {
+            Node::External(_) | Node::Parameter(..) => true,
+            Node::Call(Functor::Now) => self.options.now.is_none(),
+            _ => false,
+        });
         let mut clauses = Vec::new();
         let bodies = alternatives(&rule.body, false);
         for (heads, conjunction) in
@@ -130,9 +134,9 @@ impl Checker<'_> {
                     rule.span,
                 )?;
             }
-            // A fact that calls a library's functor is a rule, so that no library is needed to check it.
-            if clause.form == Form::Fact && (calls_library || !clause.body.is_empty()) {
-                clause.form = if calls_library { Form::Rule } else { Form::Fact };
+            // A fact that needs a library, the clock or a parameter is a rule, so it can be checked without.
+            if clause.form == Form::Fact && (is_deferred || !clause.body.is_empty()) {
+                clause.form = if is_deferred { Form::Rule } else { Form::Fact };
                 let relation = &mut self.program.relations[clause.head.relation];
                 relation.role = if relation.inputs.is_empty() { Role::View } else { Role::Base };
             }

@@ -181,6 +181,10 @@ impl Inference<'_> {
         const LEAST_BIG: i128 = 1 << 63;
         term.mark = match &term.node {
             Node::Variable(variable) => *variable,
+            Node::Parameter(_, literal) => {
+                let mut literal = Expression::leaf((**literal).clone(), term.span);
+                self.term(&mut literal).map(|()| literal.mark)?
+            }
             Node::Integer(..0) => self.classes.of(NUMBER | FLOAT),
             Node::Integer(number @ LEAST_BIG..) if *number <= u64::MAX.into() => {
                 self.classes.of(UNSIGNED | FLOAT)
@@ -197,8 +201,10 @@ impl Inference<'_> {
             Node::Cast(name) => {
                 let result = self.classes.of_type(self.checker.types.find(name)?.kind);
                 let operand = &term.operands[0];
-                if matches!(operand.node, Node::Integer(_) | Node::Unsigned(_) | Node::Constant(_))
-                {
+                if matches!(
+                    operand.node,
+                    Node::Integer(_) | Node::Unsigned(_) | Node::Constant(_) | Node::Parameter(..)
+                ) {
                     self.expect(operand, result, || format!("`{name}` holds"))?;
                 }
                 self.casts.push((operand.mark, result));
@@ -252,6 +258,7 @@ impl Inference<'_> {
             Length | Contains | Match => (&[SYMBOL], NUMBER),
             Substring(_) => (&[SYMBOL, NUMBER, NUMBER], SYMBOL),
             Ord(_) | Digest => (&[ANYTHING], NUMBER),
+            Now => (&[], NUMBER),
             _ => return self.alike(operands, INTEGRAL, name),
         };
         for (operand, &kinds) in operands.iter().zip(takes.iter().cycle()) {
@@ -302,6 +309,17 @@ impl Inference<'_> {
             }
             Node::Integer(number) => {
                 term.node = Node::Constant(literal::integer(*number, term.span)?)
+            }
+            Node::Parameter(index, literal) => {
+                let is_integer = matches!(**literal, Node::Integer(_));
+                term.node = Node::Call(Functor::Parameter(*index));
+                if is_integer && self.classes.kinds(term.mark) == FLOAT {
+                    let float = call(Functor::Convert(Numeric::Float), term.clone());
+                    *term = Expression { mark: term.mark, ..float };
+                }
+            }
+            Node::Call(Functor::Now) if let Some(now) = self.checker.options.now => {
+                term.node = Node::Constant(Value::Int(now))
             }
             Node::Unsigned(number) => term.node = Node::Constant(Value::unsigned(*number)),
             Node::Record(known) => {

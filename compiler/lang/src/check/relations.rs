@@ -7,7 +7,7 @@ use super::{Checked, Checker};
 use crate::diagnostic::{Fault, counted};
 use crate::limits::COLUMNS;
 use crate::syntax::ast::{Atom, Declaration, Form, Io, Item, Name, Part, Rule};
-use crate::{Column, Dialect, Directive, Relation, RelationId, Role, Type};
+use crate::{Column, Dialect, Directive, Relation, RelationId, Role};
 
 pub(super) fn rules(items: &[Item]) -> impl Iterator<Item = &Rule> {
     items.iter().filter_map(|item| if let Item::Rule(rule) = item { Some(rule) } else { None })
@@ -125,7 +125,7 @@ impl Checker<'_> {
                 if is_new && (defined.contains(&name.text) || !(self.extending || is_test)) {
                     let column = |index: usize| Column {
                         name: format!("column{}", index + 1),
-                        kind: Type::Any,
+                        ..Column::default()
                     };
                     unnamed
                         .insert(self.add_named(name, (0..atom.terms.len()).map(column).collect()));

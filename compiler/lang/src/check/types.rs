@@ -234,8 +234,12 @@ impl Types {
     /// A branch's fields may share a name.
     fn fields_of(&self, attributes: &[Attribute]) -> Checked<(Vec<Column>, Vec<Nominal>)> {
         let field = |Attribute { name, kind }: &Attribute| {
-            let nominal = self.find(kind)?;
-            Ok((Column { name: name.to_string(), kind: nominal.kind }, nominal.clone()))
+            // A name may end in `?`, so a type that has the whole name comes first.
+            let required = kind.text.strip_suffix('?').filter(|_| self.find(kind).is_err());
+            let text = required.map_or_else(|| kind.text.clone(), Arc::from);
+            let nominal = self.find(&Name { text, span: kind.span })?;
+            let (name, is_optional) = (name.to_string(), required.is_some());
+            Ok((Column { name, kind: nominal.kind, is_optional }, nominal.clone()))
         };
         attributes.iter().map(field).collect()
     }

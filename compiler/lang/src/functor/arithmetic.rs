@@ -88,6 +88,15 @@ pub(super) fn apply(functor: &Functor, left: &Value, right: &Value) -> Result<Va
     }))
 }
 
+pub(super) fn saturating(left: &Value, right: &Value, subtracts: bool) -> Result<Value, Failure> {
+    if let (Some(a), Some(b)) = (left.as_integer(), right.as_integer()) {
+        let exact = if subtracts { a - b } else { a + b };
+        return Ok(Value::Int(exact.clamp(i64::MIN.into(), i64::MAX.into()) as i64));
+    }
+    let (a, b) = (float(left)?, float(right)?);
+    Ok(Value::float(if subtracts { a - b } else { a + b }))
+}
+
 fn power(mut base: u64, mut exponent: u64) -> u64 {
     let mut result = 1u64;
     while exponent > 0 {

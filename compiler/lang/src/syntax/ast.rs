@@ -157,6 +157,8 @@ pub(crate) enum Node {
     Address(Ipv4Addr),
     Unsigned(u64),
     Constant(Value),
+    /// `$1`, counted from 0. It is typed as its value would be if that were spelt out.
+    Parameter(usize, Box<Node>),
     /// Inference finds its type.
     Record(Option<TypeId>),
     Branch(Name),

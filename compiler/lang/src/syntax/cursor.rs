@@ -7,7 +7,7 @@ use super::ast::Name;
 use super::lexer::{Kind, Token};
 use crate::diagnostic::Fault;
 use crate::limits::{Budget, NESTING, too_deep};
-use crate::{Dialect, Span, Variable};
+use crate::{Dialect, Span, Value, Variable};
 
 pub(super) type Parsed<T> = Result<T, Fault>;
 
@@ -18,8 +18,10 @@ pub(crate) struct Parser {
     closers: Vec<u32>,
     pub(super) at: usize,
     pub(super) dialect: Dialect,
-    /// Whether `nil` is the empty record and not an ordinary name.
+    /// Whether `nil` is the absent value and not an ordinary name.
     pub(super) has_nil: bool,
+    /// The values of `$1` and so on. A program has none.
+    pub(super) parameters: Option<Arc<[Value]>>,
     pub(super) budget: Budget,
     pub(super) depth: usize,
     pub(super) aggregates: usize,
@@ -30,8 +32,8 @@ pub(crate) struct Parser {
 }
 
 impl Parser {
-    /// `typed` says that record types may be in scope though the tokens declare none.
-    pub(crate) fn new(mut tokens: Vec<Token>, file: u32, dialect: Dialect, typed: bool) -> Self {
+    /// Unless it `has_nil`, `nil` is an ordinary name in a text that declares nothing.
+    pub(crate) fn new(mut tokens: Vec<Token>, file: u32, dialect: Dialect, has_nil: bool) -> Self {
         drop_annotations(&mut tokens);
         let span = tokens
             .last()
@@ -55,7 +57,7 @@ impl Parser {
             }
         }
         let has_nil =
-            typed || dialect == Dialect::Souffle || tokens.iter().any(|it| it.is(".type"));
+            has_nil || dialect == Dialect::Souffle || tokens.iter().any(|it| it.is(".type"));
         let (budget, variables, numbers) = Default::default();
         Self {
             tokens,
@@ -63,6 +65,7 @@ impl Parser {
             at: 0,
             dialect,
             has_nil,
+            parameters: None,
             budget,
             depth: 0,
             aggregates: 0,
@@ -70,6 +73,10 @@ impl Parser {
             variables,
             numbers,
         }
+    }
+
+    pub(crate) fn with_parameters(self, values: &[Value]) -> Self {
+        Self { parameters: Some(values.into()), ..self }
     }
 
     pub(super) fn is_souffle(&self) -> bool {

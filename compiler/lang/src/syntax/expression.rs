@@ -6,7 +6,7 @@ use super::ast::{Expression, Formula, Name, Node};
 use super::cursor::{Parsed, Parser};
 use super::dialect::is_prolog_variable;
 use super::lexer::Kind;
-use super::literal;
+use super::{literal, parameter};
 use crate::Numeric::{self, Any};
 use crate::diagnostic::{Fault, counted};
 use crate::limits::{AGGREGATE_NESTING, NESTING, too_deep};
@@ -119,6 +119,7 @@ impl Parser {
                 return self.build(Node::Record(None), fields, start);
             }
             Kind::Sign("-" | "+") => return self.signed(),
+            Kind::Sign("$") if parameter::follows(self.peek(1)) => return self.placeholder(),
             Kind::Sign("$")
                 if self.peek(1).name().is_some()
                     && (!self.peek(1).after_space || self.operator(1).is_none()) =>
@@ -233,6 +234,7 @@ impl Parser {
             "to_string" => (Node::Call(Functor::ToString), 1, 1),
             "range" => (Node::Range, 2, 3),
             "autoinc" => (Node::Counter, 0, 0),
+            "now" => (Node::Call(Functor::Now), 0, 0),
             _ => return Err(unknown_functor(name, start)),
         };
         if !(least..=most).contains(&operands.len()) {

@@ -25,7 +25,11 @@ pub(super) fn heir(from: &Catalog, id: RelationId, to: &Catalog) -> Option<Relat
 
 fn is_retyped(old: &Catalog, id: RelationId, new: &Catalog, heir: RelationId) -> bool {
     let kinds = |catalog: &Catalog, id: RelationId| -> Vec<_> {
-        catalog.program.relations[id].columns.iter().map(|column| column.kind).collect()
+        catalog.program.relations[id]
+            .columns
+            .iter()
+            .map(|column| (column.kind, column.is_optional))
+            .collect()
     };
     kinds(old, id) != kinds(new, heir) || old.program.types != new.program.types
 }

@@ -229,8 +229,10 @@ fn fit(catalog: &Catalog, id: RelationId, mut filter: Filter) -> Result<Filter, 
         return Err(misfit(format!("there is no column {}", column + 1)));
     }
     for (column, value) in &mut filter.bound {
-        let kind = relation.columns[*column].kind;
-        *value = catalog.program.coerce_value(kind, value.clone()).map_err(misfit)?;
+        *value = catalog
+            .program
+            .coerce_cell(&relation.columns[*column], value.clone())
+            .map_err(misfit)?;
     }
     Ok(filter)
 }
