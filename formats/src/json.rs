@@ -7,6 +7,8 @@
 //! | string | `"text"` |
 //! | record, `nil` | `[1,"a"]`, `null` |
 //! | branch of an algebraic data type | `{"$Cons":[1,{"$Nil":[]}]}` |
+//!
+//! `true` and `false` read as those strings.
 
 use std::fmt;
 
@@ -171,7 +173,11 @@ impl<'de> Visitor<'de> for Field {
     type Value = Value;
 
     fn expecting(&self, out: &mut fmt::Formatter) -> fmt::Result {
-        out.write_str("a number, a string, an array (a record) or null (nil)")
+        out.write_str("a number, a string, a boolean, an array (a record) or null (nil)")
+    }
+
+    fn visit_bool<E>(self, holds: bool) -> Result<Value, E> {
+        Ok(boolean(holds))
     }
 
     fn visit_i64<E>(self, number: i64) -> Result<Value, E> {
@@ -187,7 +193,7 @@ impl<'de> Visitor<'de> for Field {
     }
 
     fn visit_str<E: de::Error>(self, text: &str) -> Result<Value, E> {
-        if text.len() > Value::MAX_BYTES { Err(E::custom(too_large())) } else { Ok(text.into()) }
+        string(text)
     }
 
     fn visit_unit<E>(self) -> Result<Value, E> {
@@ -216,6 +222,15 @@ impl<'de> Visitor<'de> for Field {
         };
         if map.next_key::<de::IgnoredAny>()?.is_some() { Err(misfit()) } else { Ok(value) }
     }
+}
+
+pub(crate) fn boolean(holds: bool) -> Value {
+    Value::string(if holds { "true" } else { "false" })
+}
+
+#[inline]
+pub(crate) fn string<E: de::Error>(text: &str) -> Result<Value, E> {
+    if text.len() > Value::MAX_BYTES { Err(E::custom(too_large())) } else { Ok(text.into()) }
 }
 
 pub(crate) fn too_large() -> String {

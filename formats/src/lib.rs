@@ -3,8 +3,10 @@
 //! Deeply nested records are read and written by recursion, which takes a few megabytes of stack.
 
 mod cell;
+mod document;
 mod encoding;
 mod error;
+mod given;
 mod heading;
 mod json;
 mod log;
@@ -17,8 +19,10 @@ mod terminal;
 mod text;
 
 pub use cell::{EachRow, Schema, Sink};
+pub use document::{compact_json, first_steps, json_at};
 pub use encoding::Encoding;
 pub use error::Error;
+pub use given::GivenRow;
 pub use json::{
     JsonRow, JsonValue, from_json, write_json_row, write_json_string, write_json_value,
 };

@@ -10,8 +10,8 @@ use std::path::Path;
 
 use tidelog_lang::Type;
 
-use self::json_rows::Object;
 use self::rows::Plan;
+use crate::document::Object;
 use crate::heading::same_name;
 use crate::text::Lines;
 use crate::{Encoding, Error, Schema, Sink, Text};

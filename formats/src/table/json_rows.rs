@@ -3,14 +3,11 @@
 //! A scalar is read from its text, as a cell of its column would be, so `"7"` fills a number column
 //! and `7` a symbol column, and no digit is lost on the way through a float.
 
-use std::borrow::Cow;
-use std::fmt;
-
-use serde::de::{MapAccess, Visitor};
-use serde::{Deserialize, Deserializer};
+use serde::Deserialize;
 use serde_json::value::RawValue;
 use tidelog_lang::{Column, Type, TypeDefinition, Value};
 
+use crate::document::{Key, Object};
 use crate::error::excerpt;
 use crate::heading::same_name;
 use crate::json::too_large;
@@ -206,32 +203,5 @@ fn value(text: &str, kind: Type, schema: Schema, depth: usize) -> Result<Value, 
         _ if text.contains(['.', 'e', 'E']) => schema.parse(Type::Float, text, depth),
         _ if text.starts_with('-') => schema.parse(Type::Number, text, depth),
         _ => schema.parse(Type::Unsigned, text, depth),
-    }
-}
-
-#[derive(Deserialize)]
-struct Key<'a>(#[serde(borrow)] Cow<'a, str>);
-
-/// The members of an object, in order and with any repeats.
-pub(super) struct Object<'a>(pub(super) Vec<(Cow<'a, str>, &'a RawValue)>);
-
-impl<'de> Deserialize<'de> for Object<'de> {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_map(Object(Vec::new()))
-    }
-}
-
-impl<'de> Visitor<'de> for Object<'de> {
-    type Value = Self;
-
-    fn expecting(&self, out: &mut fmt::Formatter) -> fmt::Result {
-        out.write_str("an object")
-    }
-
-    fn visit_map<A: MapAccess<'de>>(mut self, mut map: A) -> Result<Self, A::Error> {
-        while let Some((Key(key), raw)) = map.next_entry()? {
-            self.0.push((key, raw));
-        }
-        Ok(self)
     }
 }

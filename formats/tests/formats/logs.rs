@@ -100,7 +100,7 @@ fn a_bad_line_is_named_and_reading_goes_on() {
         (&b"+link(X, 2)."[..], "quote"),
         (b"link(1, 2).", "`+fact.`"),
         (b"{\"op\":\"insert\",\"relation\":\"r\",\"row\":[1,]}", "invalid JSON"),
-        (b"{\"op\":\"insert\",\"relation\":\"r\",\"row\":[true]}", "expected a number"),
+        (b"{\"op\":\"insert\",\"relation\":\"r\",\"row\":7}", "expected an array"),
         (b"{\"op\":\"insert\",\"row\":[1]}", "\"relation\""),
         (b"{\"op\":\"upsert\"}", "unknown op"),
         (b"+name(\"Zo\xeb\").", "--encoding windows-1252"),

@@ -1,6 +1,7 @@
 //! Each way that people save a file gives the rows of a clean one, or a message with the cause.
 
 mod damaged;
+mod given;
 mod logs;
 mod tables;
 mod values;
@@ -8,6 +9,15 @@ mod values;
 use std::io::Write;
 
 use flate2::{Compression, write::GzEncoder};
+
+fn program(text: &str) -> tidelog_lang::Program {
+    tidelog_lang::compile("test.dl", text, &Default::default(), None).unwrap().0
+}
+
+/// A row in Datalog's spelling.
+fn spelt(row: &[tidelog_lang::Value]) -> String {
+    row.iter().map(ToString::to_string).collect::<Vec<_>>().join(" ")
+}
 
 fn utf16(text: &str, big_endian: bool) -> Vec<u8> {
     let bytes = if big_endian { u16::to_be_bytes } else { u16::to_le_bytes };
