@@ -1,9 +1,18 @@
 //! What the built-in operators mean. Every evaluator calls these, so they cannot disagree.
 
 mod arithmetic;
+mod builtin;
 mod external;
+mod json;
+mod lists;
+mod math;
+mod network;
+mod strings;
 mod text;
+mod time;
 mod total;
+mod truncate;
+mod versions;
 
 use std::sync::Arc;
 
@@ -11,8 +20,11 @@ use serde::{Deserialize, Serialize};
 
 use crate::Value;
 
+pub use builtin::Builtin;
+pub(crate) use builtin::Sort;
 pub use external::{External, Function, add_library};
 pub(crate) use text::check_pattern;
+pub use time::{parse_duration, parse_timestamp};
 pub use total::Total;
 
 /// The arithmetic an operator uses.
@@ -83,6 +95,7 @@ pub enum Functor {
     Digest,
     /// The float that has an integer's bits: `as(n, float)`.
     FloatFromBits,
+    Builtin(Builtin),
     /// `@name`.
     External(Arc<External>),
     /// `now()`. It has no value until the program is [bound](crate::Program::bound) or
@@ -121,6 +134,7 @@ impl Functor {
             (Self::FloatFromBits, [value]) => {
                 Ok(Value::float(f64::from_bits(arithmetic::bits(value)?)))
             }
+            (Self::Builtin(builtin), _) => builtin.apply(arguments),
             (Self::External(functor), _) if arguments.len() == functor.parameters.len() => {
                 functor.apply(arguments)
             }
@@ -153,10 +167,17 @@ impl Functor {
             }
             Self::Substring(Numeric::Any) => integer(1).is_none() || integer(2).is_none(),
             Self::Match => constant(0).is_none_or(|it| !text::is_infallible(&text::of(it))),
+            Self::Builtin(builtin) => builtin.can_fail(),
             Self::Number | Self::Parse(_) | Self::External(_) => true,
             Self::Now | Self::Parameter(_) | Self::SaturatingAdd | Self::SaturatingSubtract => true,
             _ => self.numeric() == Some(Numeric::Any),
         }
+    }
+
+    /// Whether it gives 1 or 0, and is written as a literal.
+    pub(crate) fn is_test(&self) -> bool {
+        matches!(self, Self::Match | Self::Contains)
+            || matches!(self, Self::Builtin(builtin) if builtin.is_test())
     }
 
     /// The arithmetic of an operator on numbers.
@@ -223,6 +244,7 @@ impl Functor {
             Self::Ord(_) => "ord",
             Self::Digest => "digest",
             Self::FloatFromBits => "as",
+            Self::Builtin(builtin) => builtin.signature().name,
             Self::External(_) => "@",
             Self::Now => "now",
             Self::Parameter(_) => "$",

@@ -31,6 +31,7 @@ pub use coerce::RowError;
 pub use compile::{Includes, Options, bundle, compile};
 pub use diagnostic::{Diagnostic, Diagnostics, Severity, closest};
 pub use fact::{Pattern, may_have_warnings, parse_fact, parse_pattern};
+pub use functor::{Builtin, parse_duration, parse_timestamp};
 pub use functor::{Comparison, External, Failure, Function, Functor, Numeric, Total, add_library};
 pub use limits::MAX_PROGRAM_BYTES;
 pub use magic::magic;

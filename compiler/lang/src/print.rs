@@ -4,7 +4,7 @@ use std::fmt::{self, Display, Formatter, Write, from_fn};
 use std::str::FromStr;
 
 use crate::{Aggregator, Atom, Comparison, Dialect, Functor, Literal, Program, Rule, Term, Type};
-use crate::{TypeDefinition, Value};
+use crate::{Column, TypeDefinition, Value};
 
 /// [`parse_fact`](crate::parse_fact) reads this back as the same value. Control characters are
 /// escaped, so it is safe on a terminal.
@@ -122,9 +122,11 @@ impl Program {
             Literal::Not(atom) => write!(out, "!{}", self.show_atom(atom, names)),
             Literal::Compare(
                 Comparison::Equal,
-                test @ Term::Call(Functor::Match | Functor::Contains, _),
+                test @ Term::Call(functor, _),
                 Term::Constant(Value::Int(holds)),
-            ) => write!(out, "{}{}", if *holds == 0 { "!" } else { "" }, test.show(names)),
+            ) if functor.is_test() => {
+                write!(out, "{}{}", if *holds == 0 { "!" } else { "" }, test.show(names))
+            }
             Literal::Compare(comparison, left, right) => {
                 write!(out, "{} {comparison} {}", left.show(names), right.show(names))
             }
@@ -143,6 +145,12 @@ impl Program {
                 write_call(out, "range", range.arguments.iter().map(|term| term.show(names)))
             }
         }
+    }
+
+    /// As [`Self::type_name`], with the `?` of an optional column.
+    pub fn column_type_name(&self, column: &Column) -> String {
+        let is_marked = column.is_optional && column.kind != Type::Any;
+        format!("{}{}", self.type_name(column.kind), if is_marked { "?" } else { "" })
     }
 
     /// The name of a column's type; `any` for an undeclared one.
@@ -178,6 +186,9 @@ impl Term {
             }
             Self::Call(functor, arguments) => match (functor, &arguments[..]) {
                 (Functor::Number, [inner]) => inner.write(out, names, operand),
+                (Functor::Builtin(builtin), [inner]) if builtin.is_implicit() => {
+                    inner.write(out, names, operand)
+                }
                 (Functor::FloatFromBits, [inner]) => {
                     write!(out, "as({}, float)", inner.show(names))
                 }

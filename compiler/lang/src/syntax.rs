@@ -7,6 +7,7 @@ mod declaration;
 pub(crate) mod dialect;
 mod expression;
 mod formula;
+pub(crate) mod functions;
 pub(crate) mod lexer;
 pub(crate) mod literal;
 mod macros;

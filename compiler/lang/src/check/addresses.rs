@@ -9,6 +9,7 @@ use std::net::Ipv4Addr;
 use super::Checker;
 use super::clause::{Clause, Literal, Use, Variables, walk, walk_terms};
 use crate::diagnostic::Fault;
+use crate::functor::Sort;
 use crate::syntax::ast::{Expression, Form, Node, Part, Rule};
 use crate::syntax::{literal, misread};
 use crate::{Comparison, Functor, Span, Type, Value};
@@ -107,6 +108,9 @@ fn may_be_text(term: &Expression, texts: &Variables) -> bool {
         Node::Variable(variable) => texts.contains(variable),
         Node::Constant(Value::Str(_))
         | Node::Call(Functor::Concatenate | Functor::Substring(_) | Functor::ToString) => true,
+        Node::Call(Functor::Builtin(builtin)) => {
+            matches!(builtin.signature().gives, Sort::Text | Sort::SomeScalar)
+        }
         _ => false,
     }
 }

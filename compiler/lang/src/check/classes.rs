@@ -12,10 +12,11 @@ pub(super) const FLOAT: Kinds = 4;
 pub(super) const SYMBOL: Kinds = 8;
 pub(super) const RECORD: Kinds = 16;
 const BRANCH: Kinds = 32;
+pub(super) const LIST: Kinds = 64;
 pub(super) const INTEGRAL: Kinds = NUMBER | UNSIGNED;
 pub(super) const NUMERIC: Kinds = INTEGRAL | FLOAT;
 pub(super) const SCALAR: Kinds = NUMERIC | SYMBOL;
-pub(super) const ANYTHING: Kinds = SCALAR | RECORD | BRANCH;
+pub(super) const ANYTHING: Kinds = SCALAR | RECORD | BRANCH | LIST;
 
 #[derive(Clone)]
 struct Class {
@@ -89,6 +90,10 @@ impl<'a> Classes<'a> {
     pub(super) fn kinds(&mut self, class: usize) -> Kinds {
         let root = self.root(class);
         self.classes[root].kinds
+    }
+
+    pub(super) fn are_one(&mut self, class: usize, other: usize) -> bool {
+        self.root(class) == self.root(other)
     }
 
     /// `Any` unless only one type is left.
@@ -166,6 +171,9 @@ impl<'a> Classes<'a> {
         }
         if let Some(known) = &class.fields {
             return format!("a record of {}", fields(known.len()));
+        }
+        if class.kinds == LIST {
+            return "a list".into();
         }
         let names = ["a number", "an unsigned", "a float", "a symbol", "a record", "a branch"];
         let open: Vec<_> = names

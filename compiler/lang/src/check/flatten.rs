@@ -5,7 +5,7 @@ use super::{Checked, Checker};
 use crate::diagnostic::Fault;
 use crate::limits::ALTERNATIVES;
 use crate::syntax::ast::{Atom, Expression, Form, Formula, Node, Part, Rule};
-use crate::{Comparison, Functor, Numeric, Role, Span, Value, Variable};
+use crate::{Builtin, Comparison, Dialect, Functor, Numeric, Role, Span, Value, Variable};
 
 /// Atoms and comparisons, each with whether it is negated.
 type Conjunction<'a> = Vec<(&'a Formula, bool)>;
@@ -167,11 +167,15 @@ impl Checker<'_> {
         Ok(())
     }
 
-    /// `match` and `contains` are tests, unless the program has a relation of that name.
+    /// `match`, `in_cidr` and the like are tests, unless the program has a relation of that name.
     pub(super) fn test_functor(&self, atom: &Atom) -> Option<Functor> {
         let functor = match (&*atom.relation.text, atom.terms.len()) {
             ("match", 2) => Functor::Match,
             ("contains", 2) => Functor::Contains,
+            // They were ordinary relations in the release that had no `nil`.
+            (name, 2) if !self.options.nil_is_name || self.dialect == Dialect::Souffle => {
+                Functor::Builtin(Builtin::named(name).filter(|builtin| builtin.is_test())?)
+            }
             _ => return None,
         };
         (!self.names.contains_key(&atom.relation.text)).then_some(functor)
@@ -277,6 +281,20 @@ impl Checker<'_> {
                     Numeric::Any,
                     [result].into_iter().chain(arguments).collect(),
                 ));
+            }
+            Node::Call(Functor::Builtin(builtin))
+                if let Some(element) = builtin.element(term.operands.len()) =>
+            {
+                let [list, index] = ["_list", "_index"].map(|name| clause.new_variable(name, span));
+                let call = |builtin, operands| {
+                    Expression::new(Node::Call(Functor::Builtin(builtin)), operands, span)
+                };
+                let one = call(element, vec![list.clone(), index.clone()]);
+                let all = std::mem::replace(term, one);
+                let size = call(Builtin::Size, vec![list.clone()]);
+                let zero = Expression::leaf(Node::Integer(0), span);
+                body.push(Literal::Compare(Comparison::Equal, [list, all]));
+                body.push(Literal::Range(Numeric::Any, vec![index, zero, size]));
             }
             Node::Aggregate(function, formula) => {
                 let function = *function;

@@ -3,14 +3,17 @@
 //! A clause that touches an undeclared column is *dynamic*: its operators decide at run time, and
 //! only declared columns and plain nonsense, such as `"a" * 2`, constrain it.
 
+mod builtins;
+mod settle;
+
 use super::classes::{
-    ANYTHING, Classes, FLOAT, INTEGRAL, Kinds, NUMBER, NUMERIC, RECORD, SCALAR, SYMBOL, UNSIGNED,
+    ANYTHING, Classes, FLOAT, INTEGRAL, Kinds, LIST, NUMBER, NUMERIC, RECORD, SCALAR, SYMBOL,
+    UNSIGNED,
 };
 use super::clause::{Aggregate, Clause, Literal, Use};
 use super::{Checked, Checker};
 use crate::diagnostic::{Fault, counted};
 use crate::syntax::ast::{Expression, Form, Name, Node};
-use crate::syntax::literal;
 use crate::{Aggregator, Comparison, Dialect, Functor, Numeric, Span, Type, Value};
 
 struct Inference<'a> {
@@ -20,6 +23,8 @@ struct Inference<'a> {
     dynamic: bool,
     /// Each cast's operand and result.
     casts: Vec<(usize, usize)>,
+    /// The results of calls that give whichever type their place demands.
+    pliant: Vec<usize>,
 }
 
 impl Checker<'_> {
@@ -42,6 +47,7 @@ impl Checker<'_> {
             classes,
             dynamic,
             casts: Vec::new(),
+            pliant: Vec::new(),
         };
         inference.body(&mut clause.body)?;
         if !answers {
@@ -115,7 +121,7 @@ impl Inference<'_> {
             self.term(term)?;
             // A goal's own rules may pass on the records of a declared program.
             let wanted = match column.kind {
-                Type::Any if !self.checker.extending => self.classes.of(SCALAR),
+                Type::Any if !self.checker.extending => self.classes.of(SCALAR | LIST),
                 kind => self.classes.of_type(kind),
             };
             self.expect(term, wanted, || {
@@ -259,6 +265,7 @@ impl Inference<'_> {
             Substring(_) => (&[SYMBOL, NUMBER, NUMBER], SYMBOL),
             Ord(_) | Digest => (&[ANYTHING], NUMBER),
             Now => (&[], NUMBER),
+            Builtin(builtin) => return self.builtin(*builtin, operands),
             _ => return self.alike(operands, INTEGRAL, name),
         };
         for (operand, &kinds) in operands.iter().zip(takes.iter().cycle()) {
@@ -268,122 +275,4 @@ impl Inference<'_> {
         }
         Ok(self.classes.of(gives))
     }
-
-    fn arithmetic(&mut self, class: usize) -> Numeric {
-        self.classes.numeric(class).filter(|_| !self.dynamic).unwrap_or(Numeric::Any)
-    }
-
-    fn settle_body(&mut self, body: &mut [Literal]) -> Checked {
-        for literal in body {
-            literal.terms_mut().iter_mut().try_for_each(|term| self.settle(term))?;
-            match literal {
-                Literal::Range(numeric, terms) => *numeric = self.arithmetic(terms[0].mark),
-                Literal::Aggregate(aggregate) => {
-                    self.settle_body(&mut aggregate.body)?;
-                    let Some(mut value) = aggregate.value.take() else { continue };
-                    self.settle(&mut value)?;
-                    if let Aggregator::Sum(numeric) = &mut aggregate.function {
-                        *numeric = self.arithmetic(value.mark);
-                    }
-                    if self.dynamic
-                        && matches!(aggregate.function, Aggregator::Sum(_) | Aggregator::Mean)
-                    {
-                        value = call(Functor::Number, value);
-                    }
-                    aggregate.value = Some(value);
-                }
-                _ => {}
-            }
-        }
-        Ok(())
-    }
-
-    /// Writes what was inferred into `term`.
-    fn settle(&mut self, term: &mut Expression) -> Checked {
-        term.operands.iter_mut().try_for_each(|operand| self.settle(operand))?;
-        let operand = term.operands.first().map_or(term.mark, |it| it.mark);
-        let from = self.classes.exact(operand);
-        match &mut term.node {
-            Node::Integer(number) if self.classes.kinds(term.mark) == FLOAT => {
-                term.node = Node::Constant(Value::float(*number as f64));
-            }
-            Node::Integer(number) => {
-                term.node = Node::Constant(literal::integer(*number, term.span)?)
-            }
-            Node::Parameter(index, literal) => {
-                let is_integer = matches!(**literal, Node::Integer(_));
-                term.node = Node::Call(Functor::Parameter(*index));
-                if is_integer && self.classes.kinds(term.mark) == FLOAT {
-                    let float = call(Functor::Convert(Numeric::Float), term.clone());
-                    *term = Expression { mark: term.mark, ..float };
-                }
-            }
-            Node::Call(Functor::Now) if let Some(now) = self.checker.options.now => {
-                term.node = Node::Constant(Value::Int(now))
-            }
-            Node::Unsigned(number) => term.node = Node::Constant(Value::unsigned(*number)),
-            Node::Record(known) => {
-                if let Type::Defined(id) = self.classes.exact(term.mark) {
-                    *known = Some(id);
-                }
-            }
-            Node::Call(functor @ Functor::Add(_)) if from == Type::Symbol && !self.dynamic => {
-                *functor = Functor::Concatenate
-            }
-            Node::Call(Functor::Parse(to)) if from != Type::Symbol && !self.dynamic => {
-                term.node = Node::Call(Functor::Convert(*to))
-            }
-            Node::Call(Functor::Substring(numeric)) if !self.dynamic => *numeric = Numeric::Signed,
-            Node::Call(Functor::Ord(numbered)) => *numbered = self.checker.program.numbered.clone(),
-            Node::Call(functor) => {
-                if let Some(numeric) = functor.numeric_mut() {
-                    *numeric = self.arithmetic(term.mark);
-                }
-            }
-            Node::Cast(_) => self.cast(term, from)?,
-            Node::External(name) => {
-                let functor = self.checker.called(name, term.operands.len(), term.span)?;
-                term.node = Node::Call(Functor::External(functor));
-            }
-            _ => {}
-        }
-        Ok(())
-    }
-
-    /// A cast between kinds of value reads one's bits as the other, where that has a meaning.
-    fn cast(&mut self, term: &mut Expression, from: Type) -> Checked {
-        let fits = self.classes.kinds(term.operands[0].mark) & self.classes.kinds(term.mark) != 0;
-        let from = if from == Type::Any && !fits && !self.dynamic { Type::Number } else { from };
-        let (to, program) = (self.classes.exact(term.mark), &self.checker.program);
-        let is_record =
-            |kind| matches!(kind, Type::Defined(id) if self.checker.types.fields(id).is_some());
-        let ordinal = || Functor::Ord(program.numbered.clone());
-        let steps = match to {
-            _ if from == to || from == Type::Any || (is_record(from) && is_record(to)) => {
-                return Ok(());
-            }
-            Type::Number => vec![ordinal()],
-            Type::Unsigned => vec![ordinal(), Functor::Convert(Numeric::Unsigned)],
-            Type::Float if matches!(from, Type::Number | Type::Unsigned) => {
-                vec![Functor::FloatFromBits]
-            }
-            _ => {
-                let (from, to) = (program.type_name(from), program.type_name(to));
-                let fault =
-                    Fault::new(term.span, format!("`as` from `{from}` to `{to}` is not supported"));
-                return Err(fault.help("`to_float` and `to_string` convert values"));
-            }
-        };
-        term.operands = term
-            .operands
-            .drain(..)
-            .map(|operand| steps.iter().cloned().fold(operand, |it, step| call(step, it)))
-            .collect();
-        Ok(())
-    }
-}
-
-fn call(functor: Functor, operand: Expression) -> Expression {
-    let span = operand.span;
-    Expression::new(Node::Call(functor), vec![operand], span)
 }

@@ -7,7 +7,8 @@ use super::relations::rules;
 use crate::diagnostic::Fault;
 use crate::functor::check_pattern;
 use crate::syntax::ast::{Form, Item, Node, Part, Rule};
-use crate::{Dialect, Value};
+use crate::syntax::functions::tests;
+use crate::{Builtin, Dialect, Functor, Value};
 
 /// Each suggestion compares a name with every other.
 const MAX_WARNINGS: usize = 50;
@@ -34,6 +35,13 @@ impl Checker<'_> {
                     }));
                 }
             });
+            rule.walk(&mut |part| {
+                if let Part::Expression(term) = part
+                    && matches!(term.node, Node::Call(Functor::Builtin(Builtin::Capture)))
+                {
+                    patterns.insert(term.operands[0].span);
+                }
+            });
             self.warnings.extend(self.without_variables(rule));
             self.faults.extend(misplanned(rule));
         }
@@ -51,8 +59,9 @@ impl Checker<'_> {
                     true => "it belongs to this goal alone, and stays empty",
                     false => "it is a base relation, empty until facts are loaded or inserted",
                 });
-                let others =
-                    self.names.keys().map(|it| &**it).filter(|_| !self.declared.contains_key(&id));
+                let others = self.names.keys().map(|other| &**other);
+                let others = others.chain(tests().filter(|_| relation.arity() == 2));
+                let others = others.filter(|_| !self.declared.contains_key(&id));
                 self.warnings.push(fault.suggest(&name.text, others));
             }
         }

@@ -7,6 +7,7 @@ use super::{Checked, Checker};
 use crate::diagnostic::{Fault, counted};
 use crate::limits::COLUMNS;
 use crate::syntax::ast::{Atom, Declaration, Form, Io, Item, Name, Part, Rule};
+use crate::syntax::functions::tests;
 use crate::{Column, Dialect, Directive, Relation, RelationId, Role};
 
 pub(super) fn rules(items: &[Item]) -> impl Iterator<Item = &Rule> {
@@ -208,7 +209,7 @@ impl Checker<'_> {
                 false => Fault::new(name.span, format!("the relation `{name}` is not declared"))
                     .help(format!("declare it, as in `.decl {name}(x: number)`")),
             };
-            fault.suggest(&name.text, self.names.keys().map(|it| &**it))
+            fault.suggest(&name.text, self.names.keys().map(|it| &**it).chain(tests()))
         })
     }
 
@@ -232,7 +233,7 @@ impl Checker<'_> {
 }
 
 /// Whether `atom` has a variable or `_` that no other atom or `=` of the body could bind. Such a
-/// `contains` or `match` can only be meant as a relation.
+/// test, as `contains` is, can only be meant as a relation.
 fn needs_binding(rule: &Rule, atom: &Atom) -> bool {
     let mut elsewhere = HashSet::new();
     let inside = |span: crate::Span| {

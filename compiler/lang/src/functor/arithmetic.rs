@@ -12,7 +12,7 @@ pub(super) fn float(value: &Value) -> Result<f64, Failure> {
     }
 }
 
-fn integer(value: &Value) -> Result<i128, Failure> {
+pub(super) fn integer(value: &Value) -> Result<i128, Failure> {
     value.as_integer().ok_or_else(|| match value {
         Value::Float(_) => Failure::not_a("an integer", value),
         _ => Failure::not_a("a number", value),

@@ -19,8 +19,18 @@ enum Matcher {
     Backtracking(Box<fancy_regex::Regex>),
 }
 
+/// Whether a pattern must match all of a text, or is searched for in it.
+#[derive(Clone, Copy)]
+enum Reach {
+    Whole,
+    Part,
+}
+
+type Cache = HashMap<String, Result<Matcher, Failure>>;
+
 thread_local! {
-    static PATTERNS: RefCell<HashMap<String, Result<Matcher, Failure>>> = RefCell::default();
+    /// For each [`Reach`].
+    static PATTERNS: RefCell<[Cache; 2]> = RefCell::default();
 }
 
 pub(super) fn of(value: &Value) -> Cow<'_, str> {
@@ -103,46 +113,76 @@ fn leading_float(text: &str) -> Option<f64> {
 }
 
 pub(crate) fn check_pattern(pattern: &str) -> Result<(), Failure> {
-    with_matcher(pattern, |_| Ok(()))
+    with_matcher(pattern, Reach::Whole, |_| Ok(()))
 }
 
 /// Whether matching `pattern` succeeds on every text.
 pub(super) fn is_infallible(pattern: &str) -> bool {
-    with_matcher(pattern, |matcher| Ok(matches!(matcher, Matcher::Linear(_)))) == Ok(true)
+    with_matcher(pattern, Reach::Whole, |matcher| Ok(matches!(matcher, Matcher::Linear(_))))
+        == Ok(true)
 }
 
 pub(super) fn matches(pattern: &str, text: &str) -> Result<bool, Failure> {
-    with_matcher(pattern, |matcher| match matcher {
+    with_matcher(pattern, Reach::Whole, |matcher| match matcher {
         Matcher::Linear(regex) => Ok(regex.is_match(text)),
-        Matcher::Backtracking(regex) => regex.is_match(text).map_err(|_| {
-            Failure(format!(
-                "`match` gave up on {} after too many steps",
-                Value::string(text).abridged()
-            ))
-        }),
+        Matcher::Backtracking(regex) => regex.is_match(text).map_err(|_| gave_up("match", text)),
+    })
+}
+
+fn gave_up(function: &str, text: &str) -> Failure {
+    let text = Value::string(text).abridged();
+    Failure(format!("`{function}` gave up on {text} after too many steps"))
+}
+
+/// What a group holds in the first match, or `nil`. By default that is the first group, if there is one.
+pub(super) fn capture(pattern: &str, text: &str, group: Option<&Value>) -> Result<Value, Failure> {
+    with_matcher(pattern, Reach::Part, |matcher| {
+        let names: Vec<_> = match matcher {
+            Matcher::Linear(regex) => regex.capture_names().collect(),
+            Matcher::Backtracking(regex) => regex.capture_names().collect(),
+        };
+        let index = group.map_or(Ok(usize::from(names.len() > 1)), |group| {
+            let index = match group {
+                Value::Int(index) => usize::try_from(*index).ok().filter(|&at| at < names.len()),
+                _ => names.iter().position(|name| *name == Some(&of(group))),
+            };
+            index.ok_or_else(|| Failure::not_a("a group of the pattern", group))
+        })?;
+        let found = match matcher {
+            Matcher::Linear(regex) => {
+                regex.captures(text).and_then(|groups| Some(groups.get(index)?.as_str()))
+            }
+            Matcher::Backtracking(regex) => {
+                let groups = regex.captures(text).map_err(|_| gave_up("capture", text))?;
+                groups.and_then(|groups| Some(groups.get(index)?.as_str()))
+            }
+        };
+        Ok(found.map_or(Value::Nil, Value::string))
     })
 }
 
 fn with_matcher<T>(
     pattern: &str,
+    reach: Reach,
     work: impl FnOnce(&Matcher) -> Result<T, Failure>,
 ) -> Result<T, Failure> {
     if pattern.len() > PATTERN_BYTES {
         return Err(Failure(format!("a pattern may hold at most {PATTERN_BYTES} bytes")));
     }
-    PATTERNS.with_borrow_mut(|cache| {
+    PATTERNS.with_borrow_mut(|caches| {
+        let cache = &mut caches[reach as usize];
         if let Some(compiled) = cache.get(pattern) {
             return work(compiled.as_ref().map_err(Failure::clone)?);
         }
         if cache.len() >= CACHED_PATTERNS {
             cache.clear();
         }
-        let compiled = cache.entry(pattern.to_owned()).or_insert(compile(pattern));
+        let compiled = cache.entry(pattern.to_owned()).or_insert(compile(pattern, reach));
         work(compiled.as_ref().map_err(Failure::clone)?)
     })
 }
 
-fn compile(pattern: &str) -> Result<Matcher, Failure> {
+fn compile(pattern: &str, reach: Reach) -> Result<Matcher, Failure> {
     let linear =
         |text: &str| regex::RegexBuilder::new(text).size_limit(COMPILED_PATTERN_BYTES).build();
     let backtracking = |text: &str| {
@@ -154,7 +194,10 @@ fn compile(pattern: &str) -> Result<Matcher, Failure> {
             .ok()
     };
     let bare = translate(pattern);
-    let whole = format!("^(?:{bare})$");
+    let whole = match reach {
+        Reach::Whole => format!("^(?:{bare})$"),
+        Reach::Part => bare.clone(),
+    };
     // Each is tried bare first, so that a stray `)` cannot close the anchoring group.
     linear(&bare).and_then(|_| linear(&whole)).map(Matcher::Linear).or_else(|error| {
         let error = error.to_string();

@@ -6,36 +6,14 @@ use super::ast::{Expression, Formula, Name, Node};
 use super::cursor::{Parsed, Parser};
 use super::dialect::is_prolog_variable;
 use super::lexer::Kind;
-use super::{literal, parameter};
-use crate::Numeric::{self, Any};
-use crate::diagnostic::{Fault, counted};
+use super::{functions, literal, parameter};
+use crate::Numeric::Any;
+use crate::diagnostic::Fault;
 use crate::limits::{AGGREGATE_NESTING, NESTING, too_deep};
 use crate::{Aggregator, Dialect, Functor, Span, Value};
 
 /// How tightly `-`, `bnot` and `lnot` bind.
 const PREFIX: u8 = 10;
-
-const FUNCTORS: &[&str] = &[
-    "cat",
-    "strlen",
-    "substr",
-    "ord",
-    "range",
-    "min",
-    "max",
-    "to_number",
-    "to_unsigned",
-    "to_float",
-    "to_string",
-    "as",
-    "autoinc",
-    "bnot",
-    "lnot",
-];
-
-pub(super) fn is_functor(name: &str) -> bool {
-    FUNCTORS.contains(&name)
-}
 
 /// An infix operator, and how tightly it binds.
 pub(super) fn binary_operator(spelling: &str) -> Option<(Functor, u8)> {
@@ -220,34 +198,7 @@ impl Parser {
             return self.build(Node::Cast(kind), vec![value], start);
         }
         let operands = self.arguments()?;
-        let (node, least, most) = match name {
-            "min" | "max" if operands.len() == 1 => (Node::Best { greatest: name == "max" }, 1, 1),
-            "min" => (Node::Call(Functor::Min), 2, usize::MAX),
-            "max" => (Node::Call(Functor::Max), 2, usize::MAX),
-            "cat" => (Node::Call(Functor::Concatenate), 1, usize::MAX),
-            "strlen" => (Node::Call(Functor::Length), 1, 1),
-            "substr" => (Node::Call(Functor::Substring(Any)), 3, 3),
-            "ord" => (Node::Call(Functor::Ord(Arc::default())), 1, 1),
-            "to_number" => (Node::Call(Functor::Parse(Numeric::Signed)), 1, 1),
-            "to_unsigned" => (Node::Call(Functor::Parse(Numeric::Unsigned)), 1, 1),
-            "to_float" => (Node::Call(Functor::Parse(Numeric::Float)), 1, 1),
-            "to_string" => (Node::Call(Functor::ToString), 1, 1),
-            "range" => (Node::Range, 2, 3),
-            "autoinc" => (Node::Counter, 0, 0),
-            "now" => (Node::Call(Functor::Now), 0, 0),
-            _ => return Err(unknown_functor(name, start)),
-        };
-        if !(least..=most).contains(&operands.len()) {
-            let wanted = match most - least {
-                0 => counted(least, "argument"),
-                1 => format!("{least} or {most} arguments"),
-                _ => format!("at least {}", counted(least, "argument")),
-            };
-            return Err(Fault::new(
-                self.since(start),
-                format!("`{name}` takes {wanted}, not {}", operands.len()),
-            ));
-        }
+        let node = functions::call(name, operands.len(), start, self.since(start))?;
         self.build(node, operands, start)
     }
 
@@ -288,18 +239,5 @@ impl Parser {
         };
         self.aggregates -= 1;
         self.build(Node::Aggregate(function, Box::new(body)), value, start)
-    }
-}
-
-fn unknown_functor(name: &str, span: Span) -> Fault {
-    let fault = Fault::new(span, format!("`{name}` is not a functor"));
-    match name {
-        "recursive_iteration_cnt" => Fault::new(span, "`recursive_iteration_cnt` is not supported")
-            .help("a maintained view has no fixed rounds; count the steps in a column"),
-        "count" => fault.help("an aggregate is written `N = count : { body }`"),
-        "sum" | "mean" => {
-            fault.help(format!("an aggregate is written `N = {name} X : {{ body }}`"))
-        }
-        _ => fault.help("a term cannot hold an atom").suggest(name, FUNCTORS.iter().copied()),
     }
 }

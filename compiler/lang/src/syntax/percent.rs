@@ -3,7 +3,8 @@
 //! It is the remainder only between two operands on one line, where the second does not read as
 //! the start of a sentence.
 
-use super::expression::{binary_operator, is_functor};
+use super::expression::binary_operator;
+use super::functions::{is_function, is_functor};
 use super::lexer::{Kind, continues_name, number_length, starts_name};
 
 /// How many of the names before a `%` are remembered.
@@ -14,6 +15,8 @@ pub(super) struct Percent<'a> {
     after_operand: bool,
     /// Whether a `(` here would open an atom.
     after_relation: bool,
+    /// Whether the last token is a sign that no atom can follow.
+    after_operator: bool,
     /// For each open parenthesis, whether it is an atom's.
     open: Vec<bool>,
     recent: std::collections::VecDeque<&'a str>,
@@ -22,9 +25,14 @@ pub(super) struct Percent<'a> {
 impl<'a> Percent<'a> {
     pub(super) fn note(&mut self, kind: &Kind, spelling: &'a str) {
         let after_relation = std::mem::take(&mut self.after_relation);
+        let is_term = self.after_operator || self.open.last() == Some(&true);
+        self.after_operator =
+            matches!(kind, Kind::Sign("=" | "!=" | "<" | "<=" | ">" | ">=" | "+" | "*" | "/"));
         self.after_operand = match kind {
             Kind::Name(_) => {
-                self.after_relation = !is_functor(spelling) && binary_operator(spelling).is_none();
+                self.after_relation = !is_functor(spelling)
+                    && binary_operator(spelling).is_none()
+                    && !(is_term && is_function(spelling));
                 self.recent.truncate(RECENT);
                 self.recent.push_front(spelling);
                 true
