@@ -5,6 +5,7 @@ mod analysis;
 mod apply;
 mod backup;
 mod client;
+mod clock;
 mod completions;
 mod exit;
 mod explain;
@@ -20,6 +21,7 @@ mod program;
 mod progress;
 mod query;
 mod repl;
+mod request;
 mod run;
 mod serve;
 mod status;
@@ -57,12 +59,14 @@ enum Command {
     Run(run::Args),
     Insert(transaction::InsertArgs),
     Retract(transaction::RetractArgs),
+    Upsert(transaction::UpsertArgs),
     Apply(apply::Args),
     Load(load::Args),
     Query(query::Args),
     Subscribe(subscribe::Args),
     Install(install::Args),
     Status(status::Args),
+    Clock(clock::Args),
     Repl(repl::Args),
     Backup(backup::BackupArgs),
     Restore(backup::RestoreArgs),
@@ -91,6 +95,8 @@ impl Command {
             Self::Run(args) => run::run(args),
             Self::Insert(args) => transaction::insert(args),
             Self::Retract(args) => transaction::retract(args),
+            Self::Upsert(args) => transaction::upsert(args),
+            Self::Clock(args) => clock::run(args),
             Self::Apply(args) => apply::run(args),
             Self::Load(args) => load::run(args),
             Self::Query(args) => query::run(args),

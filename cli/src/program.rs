@@ -26,6 +26,9 @@ pub(crate) struct SourceArgs {
     /// The encoding of files that have no byte-order mark, such as windows-1252
     #[arg(long, default_value = "utf-8", help_heading = "Program")]
     pub(crate) encoding: Encoding,
+    /// See [`Options::now`].
+    #[arg(skip)]
+    pub(crate) now: Option<i64>,
 }
 
 impl SourceArgs {
@@ -52,7 +55,9 @@ impl SourceArgs {
         if !warnings.is_empty() {
             note(warnings);
         }
-        Ok(program.held(None))
+        let mut held = program.held(None);
+        held.lower_clock(|_| true);
+        Ok(held)
     }
 
     /// What the compiler says, if the file can be read. `once` is [`Options::once`].
@@ -70,13 +75,21 @@ impl SourceArgs {
         path: &Path,
     ) -> anyhow::Result<Result<(Program, Diagnostics), Diagnostics>> {
         self.with_text(path, false, |name, text, options, includes| {
-            tidelog_lang::compile(name, text, options, includes).or_else(|mut errors| {
-                let once = Options { once: true, ..options.clone() };
-                let (program, mut warnings) = tidelog_lang::compile(name, text, &once, includes)?;
-                errors.0.iter_mut().for_each(|it| it.severity = Severity::Warning);
-                warnings.0.extend(errors.0);
+            let with_clock = |(program, mut warnings): (Program, Diagnostics)| {
+                let alarms = program.clone().lower_clock(|_| true);
+                warnings.0.extend(program.check_clock(&alarms)?.0);
                 Ok((program, warnings))
-            })
+            };
+            tidelog_lang::compile(name, text, options, includes).and_then(with_clock).or_else(
+                |mut errors| {
+                    let once = Options { once: true, ..options.clone() };
+                    let (program, mut warnings) =
+                        tidelog_lang::compile(name, text, &once, includes)?;
+                    errors.0.iter_mut().for_each(|it| it.severity = Severity::Warning);
+                    warnings.0.extend(errors.0);
+                    Ok((program, warnings))
+                },
+            )
         })
     }
 
@@ -107,6 +120,7 @@ impl SourceArgs {
             macros: macros.collect(),
             once,
             legacy: self.legacy,
+            now: self.now,
             ..Options::default()
         };
         let include = |from: &str, written: &str| self.include(path, Path::new(from), written);

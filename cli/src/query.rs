@@ -11,6 +11,7 @@ use tidelog_formats::{Encoding, Format, JsonRow};
 
 use crate::client::{Client, ClientArgs, Lost};
 use crate::output::{Answers, OutputArgs};
+use crate::request::{AssumeArgs, Parameters};
 use crate::terminal::{counted, is_terminal, note, say, warn};
 use crate::{limits, program};
 
@@ -22,6 +23,7 @@ use crate::{limits, program};
 #[command(after_help = "Examples:
   tidelog query path
   tidelog query 'path(1, X), !link(1, X)' --format csv
+  tidelog query 'can($1, Doc)' --param ann --assume '+address(\"10.0.0.7\")'
   tidelog query --rules reach.dl 'reach(1, X)' --count")]
 pub(crate) struct Args {
     /// Such as path, or 'path(1, X)'
@@ -48,6 +50,13 @@ pub(crate) struct Args {
     /// Read an earlier version, if it is still retained
     #[arg(long, value_name = "V")]
     at: Option<u64>,
+    /// Sort by these columns; a leading - descends, as in --order=-Score,Name
+    #[arg(long, value_name = "COLUMNS", value_delimiter = ',', allow_hyphen_values = true)]
+    order: Vec<String>,
+    #[command(flatten)]
+    parameters: Parameters,
+    #[command(flatten)]
+    assume: AssumeArgs,
     #[command(flatten)]
     output: OutputArgs,
     #[command(flatten)]
@@ -57,6 +66,9 @@ pub(crate) struct Args {
 pub(crate) fn run(args: Args) -> anyhow::Result<()> {
     let request = QueryRequest {
         q: args.goal,
+        params: args.parameters.row(),
+        assume: args.assume.changes(),
+        order: args.order,
         rules: args.rules.map(|path| program::read(&path, args.encoding)).transpose()?,
         limit: args.limit,
         offset: args.offset,

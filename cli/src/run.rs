@@ -17,6 +17,7 @@ use tidelog_formats::{Format, Outputs, RowSource, write_output};
 use tidelog_lang::{Diagnostic, Dialect, Program, Relation, RelationId, Role, Row};
 
 use self::needed::{keep_only_results, needed_part};
+use crate::clock::NowArgs;
 use crate::functors::LibraryArgs;
 use crate::limits::LimitArgs;
 use crate::output::OutputArgs;
@@ -58,6 +59,8 @@ pub(crate) struct Args {
     #[arg(long)]
     profile: bool,
     #[command(flatten)]
+    now: NowArgs,
+    #[command(flatten)]
     source: SourceArgs,
     #[command(flatten)]
     libraries: LibraryArgs,
@@ -91,7 +94,8 @@ pub(crate) fn jobs(text: &str) -> Result<usize, String> {
     count.filter(|it| *it <= 1024).ok_or_else(|| "give a number of threads, or auto".into())
 }
 
-pub(crate) fn run(args: Args) -> anyhow::Result<()> {
+pub(crate) fn run(mut args: Args) -> anyhow::Result<()> {
+    args.source.now = Some(args.now.get());
     let (mut program, mut warnings) = args.source.compile_quietly(&args.program, true)??;
     let folder =
         |given: Option<PathBuf>, pragma| given.or(program.pragmas.get(pragma).map(PathBuf::from));

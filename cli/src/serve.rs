@@ -5,9 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Context, bail};
 use tidelog_daemon::api::Access;
-use tidelog_daemon::{
-    Daemon, Error, FactLoader, Limits, ProgramText, Retention, Settings, SourceConfig,
-};
+use tidelog_daemon::{Config, Daemon, Error, FactLoader, Limits, ProgramText, Retention, Settings};
 
 use crate::exit::Exit;
 use crate::facts;
@@ -45,9 +43,12 @@ pub(crate) struct Args {
     /// Apply this change log, and whatever is added to it
     #[arg(long, value_name = "LOG")]
     follow: Vec<PathBuf>,
-    /// A TOML file of sources: PostgreSQL, Debezium, change logs, other daemons
+    /// A TOML file of sources, named tokens and facts that expire
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
+    /// What moves now()
+    #[arg(long, value_enum, default_value = "system")]
+    clock: Clock,
     /// Write each change of the views to standard output
     #[arg(long)]
     print: bool,
@@ -73,6 +74,13 @@ pub(crate) struct Args {
     requests: RequestLimitArgs,
 }
 
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+enum Clock {
+    System,
+    /// Only POST /v1/clock, or the clock command
+    Manual,
+}
+
 #[derive(clap::Args)]
 #[command(about = None, long_about = None, next_help_heading = "Access")]
 struct AccessArgs {
@@ -91,6 +99,9 @@ struct AccessArgs {
     /// Also answer requests addressed to this host name
     #[arg(long, value_name = "NAME")]
     allow_host: Vec<String>,
+    /// Let this site's pages use a token, such as https://app.example.com
+    #[arg(long, value_name = "ORIGIN")]
+    allow_origin: Vec<String>,
     /// Serve HTTPS with this certificate chain (PEM)
     #[arg(long, value_name = "FILE", requires = "tls_key")]
     tls_cert: Option<PathBuf>,
@@ -178,11 +189,16 @@ fn settings(args: Args) -> anyhow::Result<Settings> {
         (Access::Write, access.write_token),
         (Access::Read, access.read_token),
     ];
-    let mut sources = args.config.as_deref().map_or(Ok(Default::default()), SourceConfig::read)?;
+    let Config { mut sources, expiry, tokens: named_tokens } =
+        args.config.as_deref().map_or(Ok(Default::default()), Config::read)?;
     args.follow.iter().for_each(|path| sources.follow(path));
     let defaults = Retention::default();
     Ok(Settings {
         sources,
+        expiry,
+        named_tokens,
+        manual_clock: args.clock == Clock::Manual,
+        allowed_origins: access.allow_origin,
         data: Some(args.data),
         listen: args.listen,
         program: program.transpose()?,

@@ -18,6 +18,7 @@ use crate::client::{Client, ClientArgs, Lost, Reply};
 use crate::exit::Exit;
 use crate::output::{FormatName, spelling, write_change, write_row};
 use crate::program;
+use crate::request::Parameters;
 use crate::terminal::{is_terminal, note, print, warn};
 
 const HEARTBEAT: Duration = Duration::from_secs(10);
@@ -63,12 +64,15 @@ pub(crate) struct Args {
     #[arg(long)]
     format: Option<FormatName>,
     #[command(flatten)]
+    parameters: Parameters,
+    #[command(flatten)]
     client: ClientArgs,
 }
 
 pub(crate) fn run(args: Args) -> anyhow::Result<()> {
     let request = SubscribeRequest {
         q: args.goals,
+        params: args.parameters.row(),
         rules: args.rules.map(|path| program::read(&path, args.encoding)).transpose()?,
         since: args.since,
         until: args.until,

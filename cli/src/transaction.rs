@@ -1,14 +1,15 @@
-//! `insert` and `retract`, and what they share with the other commands that change facts.
+//! `insert`, `retract` and `upsert`, and what they share with the other commands that change facts.
 
 use std::fmt;
 use std::path::Path;
 
-use tidelog_daemon::api::{Change, Receipt, TransactionRequest};
+use tidelog_daemon::api::{Change, KeyColumn, Receipt, TransactionRequest};
 use tidelog_formats::{Format, Op};
-use tidelog_lang::{parse_fact, parse_pattern};
+use tidelog_lang::{Given, read_fact, read_pattern};
 
 use crate::client::{Client, ClientArgs, Lost};
 use crate::output::{FormatName, write_change};
+use crate::request::Parameters;
 use crate::terminal::{note, print, say, warn};
 
 /// The flags of every command that changes facts.
@@ -96,6 +97,8 @@ pub(crate) struct InsertArgs {
     #[arg(required = true, value_name = "FACT")]
     facts: Vec<String>,
     #[command(flatten)]
+    parameters: Parameters,
+    #[command(flatten)]
     write: WriteArgs,
     #[command(flatten)]
     client: ClientArgs,
@@ -105,11 +108,36 @@ pub(crate) struct InsertArgs {
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   tidelog retract 'link(1, 2)'
-  tidelog retract 'link(1, _)' --if-version 41")]
+  tidelog retract 'link(1, _)' --if-version 41
+  tidelog retract 'login(_, T)' --where 'T < 100'")]
 pub(crate) struct RetractArgs {
     /// A fact, or a pattern that removes all the facts it matches
     #[arg(required = true, value_name = "FACT")]
     facts: Vec<String>,
+    /// Remove only those for which this goal holds, over the pattern's variables
+    #[arg(long = "where", value_name = "GOAL")]
+    condition: Option<String>,
+    #[command(flatten)]
+    parameters: Parameters,
+    #[command(flatten)]
+    write: WriteArgs,
+    #[command(flatten)]
+    client: ClientArgs,
+}
+
+/// Add facts, each in place of those with its key, as one transaction
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  tidelog upsert 'price(tea, 4)' --key 0
+  tidelog upsert 'stock($1, $2, $3)' --key shop,item --param york --param tea --param-json 12")]
+pub(crate) struct UpsertArgs {
+    #[arg(required = true, value_name = "FACT")]
+    facts: Vec<String>,
+    /// The key's columns: positions from 0, or names
+    #[arg(long, required = true, value_name = "COLUMNS", value_delimiter = ',')]
+    key: Vec<String>,
+    #[command(flatten)]
+    parameters: Parameters,
     #[command(flatten)]
     write: WriteArgs,
     #[command(flatten)]
@@ -117,11 +145,25 @@ pub(crate) struct RetractArgs {
 }
 
 pub(crate) fn insert(args: InsertArgs) -> anyhow::Result<()> {
-    args.write.report(&commit(&args.client.connect()?, Op::Insert, &args.facts, &args.write)?)
+    let changes = args.facts.iter().map(|fact| Change::fact(Op::Insert, fact)).collect();
+    args.write.report(&send(&args.client.connect()?, changes, &args.parameters, &args.write)?)
 }
 
 pub(crate) fn retract(args: RetractArgs) -> anyhow::Result<()> {
-    args.write.report(&commit(&args.client.connect()?, Op::Retract, &args.facts, &args.write)?)
+    let change =
+        |fact| Change { condition: args.condition.clone(), ..Change::fact(Op::Retract, fact) };
+    let changes = args.facts.iter().map(change).collect();
+    args.write.report(&send(&args.client.connect()?, changes, &args.parameters, &args.write)?)
+}
+
+pub(crate) fn upsert(args: UpsertArgs) -> anyhow::Result<()> {
+    let column = |text: &String| {
+        text.parse().map_or_else(|_| KeyColumn::Name(text.clone()), KeyColumn::Position)
+    };
+    let key: Vec<_> = args.key.iter().map(column).collect();
+    let change = |fact| Change { key: Some(key.clone()), ..Change::fact(Op::Insert, fact) };
+    let changes = args.facts.iter().map(change).collect();
+    args.write.report(&send(&args.client.connect()?, changes, &args.parameters, &args.write)?)
 }
 
 /// Applies `facts` as one transaction, and prints the warnings about it.
@@ -131,19 +173,35 @@ pub(crate) fn commit(
     facts: &[String],
     write: &WriteArgs,
 ) -> anyhow::Result<Receipt> {
-    for fact in facts {
+    send(
+        client,
+        facts.iter().map(|fact| Change::fact(op, fact)).collect(),
+        &Parameters::default(),
+        write,
+    )
+}
+
+fn send(
+    client: &Client,
+    changes: Vec<Change>,
+    parameters: &Parameters,
+    write: &WriteArgs,
+) -> anyhow::Result<Receipt> {
+    // The daemon has the clock. Any time will do to find what cannot be read.
+    let given = Given { parameters: &parameters.0, now: Some(0) };
+    for (op, fact) in changes.iter().filter_map(|change| Some((change.op, change.fact.as_ref()?))) {
         let checked = match op {
-            Op::Insert => parse_fact(fact).map(drop),
-            Op::Retract => parse_pattern(fact).map(drop),
+            Op::Insert => read_fact(fact, given).map(drop),
+            Op::Retract => read_pattern(fact, given).map(drop),
         };
         if checked.is_err() && Path::new(fact).is_file() {
             anyhow::bail!("{fact} is a file, not a fact; `apply` and `load` read files");
         }
         checked?;
     }
-    let change = |fact: &String| Change { op, relation: None, row: None, fact: Some(fact.clone()) };
     let request = TransactionRequest {
-        changes: facts.iter().map(change).collect(),
+        changes,
+        params: parameters.row(),
         id: write.id.clone(),
         if_version: write.if_version,
         dry_run: write.dry_run,

@@ -12,6 +12,7 @@ use crate::analysis::ReportFormat;
 use crate::client::{Client, ClientArgs, Query};
 use crate::exit::Exit;
 use crate::limits::duration;
+use crate::request::{AssumeArgs, Parameters};
 use crate::terminal::{print, say, warn};
 
 /// Show a proof of a fact, at the current version
@@ -59,6 +60,10 @@ struct Question {
     #[arg(long, value_name = "TIME", value_parser = duration)]
     timeout: Option<Duration>,
     #[command(flatten)]
+    parameters: Parameters,
+    #[command(flatten)]
+    assume: AssumeArgs,
+    #[command(flatten)]
     client: ClientArgs,
 }
 
@@ -73,6 +78,12 @@ enum Format {
 impl Question {
     fn ask(&self, path: &str, mut query: Vec<(&str, String)>) -> anyhow::Result<String> {
         query.push(("q", self.fact.clone()));
+        if let Some(row) = self.parameters.row() {
+            query.push(("params", serde_json::to_string(&row)?));
+        }
+        if let assumed @ [_, ..] = &self.assume.changes()[..] {
+            query.push(("assume", serde_json::to_string(assumed)?));
+        }
         query.extend(self.timeout.map(|it| ("timeout", it.as_secs_f64().to_string())));
         explanation(&self.client.connect()?, path, &query)
     }

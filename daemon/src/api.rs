@@ -1,13 +1,17 @@
 //! The JSON bodies and query strings of the HTTP API, for the daemon and its clients alike.
 
+mod change;
 mod error;
+mod lists;
 mod status;
 
 use serde::{Deserialize, Serialize};
 use tidelog_formats::JsonRow;
 use tidelog_lang::Diagnostic;
 
+pub use change::{Change, KeyColumn};
 pub use error::{ApiError, Code, ErrorBody, Problem, Violation};
+pub(crate) use lists::{json as json_list, values as value_list};
 pub use status::*;
 pub use tidelog_formats::Op;
 
@@ -18,25 +22,14 @@ fn is_false(flag: &bool) -> bool {
     !flag
 }
 
-/// One change: `relation` and `row`, or else `fact`.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Change {
-    pub op: Op,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub relation: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub row: Option<JsonRow>,
-    /// In Datalog's spelling. A retraction's may be a pattern.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub fact: Option<String>,
-}
-
 /// The body of `POST /v1/transactions`.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct TransactionRequest {
     pub changes: Vec<Change>,
+    /// For the changes that have none of their own.
+    #[serde(default, deserialize_with = "lists::values", skip_serializing_if = "Option::is_none")]
+    pub params: Option<JsonRow>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub id: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -82,6 +75,15 @@ pub enum ChangesLine {
 #[serde(deny_unknown_fields)]
 pub struct QueryRequest {
     pub q: String,
+    /// The values of `$1`, `$2` and so on.
+    #[serde(default, deserialize_with = "lists::values", skip_serializing_if = "Option::is_none")]
+    pub params: Option<JsonRow>,
+    /// Changes that hold for this query alone.
+    #[serde(default, deserialize_with = "lists::json", skip_serializing_if = "Vec::is_empty")]
+    pub assume: Vec<Change>,
+    /// Names of the answer's columns. A leading `-` descends.
+    #[serde(default, deserialize_with = "lists::names", skip_serializing_if = "Vec::is_empty")]
+    pub order: Vec<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub rules: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -113,12 +115,50 @@ pub struct Answer {
     pub rows: Vec<JsonRow>,
 }
 
+/// The body of `POST /v1/queries`.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct QueriesRequest {
+    /// None has its own `at` or `timeout`.
+    pub queries: Vec<QueryRequest>,
+    /// In seconds, for all of them.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub timeout: Option<f64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub at: Option<u64>,
+}
+
+/// The answer to `POST /v1/queries`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Answers {
+    pub version: u64,
+    pub answers: Vec<Answer>,
+}
+
+/// The body of `POST /v1/clock`.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ClockRequest {
+    /// In milliseconds since 1970.
+    pub now: i64,
+}
+
+/// The answer of `/v1/clock`.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct ClockReading {
+    pub version: u64,
+    pub now: i64,
+}
+
 /// The parameters of `/v1/subscribe`.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct SubscribeRequest {
     #[serde(default)]
     pub q: Vec<String>,
+    /// The values of `$1`, `$2` and so on.
+    #[serde(default, deserialize_with = "lists::values", skip_serializing_if = "Option::is_none")]
+    pub params: Option<JsonRow>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub rules: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]

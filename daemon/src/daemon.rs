@@ -16,11 +16,12 @@ use tokio::net::{TcpListener, TcpSocket};
 use tokio::runtime::{Handle, Runtime};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
-use crate::api::{ApiError, SubscribeRequest};
+use crate::api::{Access, ApiError, SubscribeRequest};
 use crate::database::{
-    Catalog, CommitThread, Database, Framing, ProgramText, Session, Start, State, Subscriptions,
+    Catalog, Clock, CommitThread, Database, Framing, NamedToken, Scope, Session, Start, State,
+    Subscriptions,
 };
-use crate::http::{self, Deployment, Guard, Server, tls_acceptor};
+use crate::http::{self, Deployment, Guard, Origins, Server, tls_acceptor};
 use crate::settings::Settings;
 use crate::sources::Sources;
 
@@ -85,18 +86,25 @@ impl Daemon {
         if settings.first_facts.is_some() && store.program().is_some() {
             tracing::warn!(?data, "the store is not new, so no fact file is read");
         }
-        let (catalog, start) = match (store.program().map(ProgramText::from), given) {
+        let (catalog, start) = match (store.program(), given) {
             (None, None) => return Err(no_program(&data)),
             (None, Some(given)) => (given, Start::First(settings.first_facts)),
-            (Some(stored), Some(given)) if given.text.is_same(&stored) => (given, Start::Resume),
+            (Some(stored), Some(given)) if given.text.is_same(&stored.clone().into()) => {
+                (Catalog::resumed(given, stored)?, Start::Resume)
+            }
             (Some(stored), given) => {
-                let compile =
-                    if given.is_none() { Catalog::compile_to_run } else { Catalog::compile };
-                let stored = compile(stored).map_err(|it| it.within("the stored program"))?;
+                let stored = Catalog::restore(stored).and_then(|stored| match given {
+                    Some(_) => Ok(stored),
+                    None => stored.find_functors().map(|()| stored),
+                });
+                let stored = stored.map_err(|error| error.within("the stored program"))?;
                 let replace = |catalog| Start::Replace { catalog, drop: settings.drop };
                 (Arc::new(stored), given.map_or(Start::Resume, replace))
             }
         };
+        let served = if let Start::Replace { catalog, .. } = &start { catalog } else { &catalog };
+        settings.expiry.iter().try_for_each(|expiry| expiry.check(served))?;
+        warn_of_unknown_relations(&settings.named_tokens, served);
 
         let runtime = runtime()?;
         let listener = listen(&runtime, &addresses).map_err(|error| {
@@ -107,7 +115,13 @@ impl Daemon {
         let (started, engine, limits) = (Instant::now(), settings.engine, &settings.limits);
         let processes = engine.cluster.as_ref().map_or(1, |cluster| cluster.hosts.len());
         let workers = if engine.workers == 0 { cores() } else { engine.workers };
-        let database = Database::new((store, history_bytes), catalog, limits, engine);
+        let database = Database::new(
+            (store, history_bytes),
+            catalog,
+            limits,
+            engine,
+            (Clock::new(settings.manual_clock), settings.expiry),
+        );
         let sources = Sources::new(&database, runtime.handle().clone());
         let router =
             http::router(&database, &sources, limits, Deployment { started, workers, processes });
@@ -205,7 +219,7 @@ async fn follow_outputs(
     subscriptions: &Subscriptions,
 ) -> Result<tokio::sync::mpsc::Receiver<Bytes>, ApiError> {
     let request = SubscribeRequest { snapshot: Some(false), ..SubscribeRequest::default() };
-    subscriptions.open(request, Framing::plain(Spelling::Datalog)).await
+    subscriptions.open(request, &Scope::default(), Framing::plain(Spelling::Datalog)).await
 }
 
 /// Copies view changes to standard output. If that falls behind, it says so and skips ahead.
@@ -237,6 +251,20 @@ fn log_warnings(warnings: &Diagnostics) {
     }
 }
 
+/// A later install may bring them, so they are no error.
+fn warn_of_unknown_relations(tokens: &[NamedToken], catalog: &Catalog) {
+    for token in tokens {
+        for relation in token
+            .read
+            .iter()
+            .chain(&token.write)
+            .filter(|name| *name != "*" && catalog.find(name).is_none())
+        {
+            tracing::warn!(token = token.name, relation, "the program has no such relation");
+        }
+    }
+}
+
 fn no_program(data: &std::path::Path) -> Error {
     Error::Failed(format!(
         "{} holds no program to resume; name one: tidelog serve PROGRAM",
@@ -252,10 +280,30 @@ fn resolve(listen: &str) -> Result<Vec<SocketAddr>, Error> {
 
 fn guard(settings: &Settings, addresses: &[SocketAddr]) -> Result<Guard, Error> {
     let is_local = addresses.iter().all(|address| address.ip().to_canonical().is_loopback());
-    let is_open = settings.tokens.is_empty();
+    let unnamed =
+        settings.tokens.iter().map(|(access, token)| (*access, token.clone(), Scope::default()));
+    let named = settings.named_tokens.iter().map(|token| {
+        let access = if token.write.is_empty() { Access::Read } else { Access::Write };
+        (access, token.secret.clone(), Scope::of(token))
+    });
+    let tokens: Vec<_> = unnamed.chain(named).collect();
+    let is_shared = |named: &&NamedToken| {
+        tokens.iter().filter(|(_, token, _)| *token == named.secret).count() > 1
+    };
+    if let Some(NamedToken { name, .. }) = settings.named_tokens.iter().find(is_shared) {
+        return Err(Error::Usage(format!(
+            "the token `{name}` is the same as another; give each its own"
+        )));
+    }
+    let is_open = tokens.is_empty();
+    if is_open && !settings.allowed_origins.is_empty() {
+        return Err(Error::Usage(
+            "--allow-origin needs a token for the site's pages to use".into(),
+        ));
+    }
     let is_usable =
         |token: &str| !token.is_empty() && token.bytes().all(|it| it.is_ascii_graphic());
-    if !settings.tokens.iter().all(|(_, token)| is_usable(token)) {
+    if !tokens.iter().all(|(_, token, _)| is_usable(token)) {
         return Err(Error::Usage(
             "a token must be printable ASCII, with no space, and not empty".into(),
         ));
@@ -272,7 +320,8 @@ fn guard(settings: &Settings, addresses: &[SocketAddr]) -> Result<Guard, Error> 
     // A page that has pointed its own name at a public daemon still lacks the token.
     let checks_host = is_local || is_open || !settings.allowed_hosts.is_empty();
     Ok(Guard {
-        tokens: settings.tokens.clone(),
+        tokens,
+        origins: Origins::new(&settings.allowed_origins).map_err(Error::Usage)?,
         hosts: checks_host.then(|| settings.allowed_hosts.clone()),
     })
 }

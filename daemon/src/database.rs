@@ -3,15 +3,18 @@
 //! It knows nothing of HTTP or of any source. Imports run one way:
 //!
 //! ```text
-//! subscribe ─► query, proof ─► read ─┐
-//!     └──────► commit ─► followers ─► goal, hub, history ─► state ─► catalog, version
+//! subscribe ─► query, proof ─► read ──┐
+//!     └──────► commit ─► followers ───┴─► suppose, draft ─► goal, change, hub, history ─► state ─► timers ─► catalog
 //! ```
 //!
 //! The commit thread checks and evaluates a transaction. The persisting thread syncs it with whatever else
 //! is waiting, makes it the version that is read, acknowledges it, and publishes it to subscribers.
 
 mod catalog;
+mod change;
+mod clock;
 mod commit;
+mod draft;
 mod followers;
 mod goal;
 mod history;
@@ -19,14 +22,19 @@ mod hub;
 mod indexes;
 mod limits;
 mod metrics;
-mod on_demand;
+
+pub(crate) mod parameters;
 mod proof;
 mod query;
 mod read;
+mod scope;
 mod selector;
 mod state;
 mod subscribe;
+mod suppose;
 mod task;
+mod timers;
+mod unheld;
 mod version;
 pub(crate) mod warnings;
 
@@ -37,18 +45,25 @@ use tidelog_storage::Store;
 
 pub(crate) use catalog::Catalog;
 pub use catalog::ProgramText;
+pub(crate) use change::Change;
+pub(crate) use clock::{CLOCK_SOURCE, Clock};
 pub use commit::FactLoader;
 pub(crate) use commit::{
-    Appender, Chain, Change, Committed, Draft, Install, Pending, Start, Transaction, Writes,
+    Appender, Chain, Committed, Install, Pending, Start, Tick, Transaction, Writes,
 };
+pub(crate) use draft::{Draft, Purpose};
 use hub::Hub;
 pub use limits::Limits;
 pub(crate) use metrics::{Metrics, NAMESPACE};
+pub(crate) use proof::Question;
 pub(crate) use query::Answer;
 pub(crate) use read::{Census, Reads};
+pub use scope::NamedToken;
+pub(crate) use scope::Scope;
 pub(crate) use state::{Session, State, shutting_down};
 pub(crate) use subscribe::{Framing, Subscriptions};
 pub(crate) use task::blocking;
+pub use timers::Expiry;
 pub(crate) use version::Delta;
 
 use crate::api::ApiError;
@@ -75,14 +90,21 @@ impl Database {
         catalog: Arc<Catalog>,
         limits: &Limits,
         engine: tidelog_dataflow::Config,
+        time: (Clock, Vec<Expiry>),
     ) -> Self {
         let (store, metrics) = (Arc::new(store), Arc::<Metrics>::default());
         let hub = Arc::new(Hub::new(store.version(), limits.subscriber_buffer));
         let longest = engine.limits.time;
         let writes =
-            Writes::new((&store, history_bytes), catalog, (&hub, &metrics), limits, engine);
+            Writes::new((&store, history_bytes), catalog, (&hub, &metrics), limits, engine, time);
         let state = writes.state().clone();
-        let reads = Arc::new(Reads::new(&state, &store, &metrics, limits, longest));
+        let reads = Arc::new(Reads::new(
+            &state,
+            &store,
+            (&metrics, &writes.committer.plans),
+            limits,
+            longest,
+        ));
         let subscriptions = Arc::new(Subscriptions::new(&reads, &writes, hub, limits));
         Self { writes, reads, subscriptions, state, store, metrics }
     }

@@ -4,9 +4,11 @@ mod access;
 mod backup;
 mod body;
 mod changes;
+mod clock;
 mod console;
 mod log;
 mod metrics;
+mod origins;
 mod program;
 mod read;
 mod receipt;
@@ -28,6 +30,7 @@ use axum::routing::{delete, get, post};
 use tidelog_storage::Store;
 
 pub(crate) use access::Guard;
+pub(crate) use origins::Origins;
 pub(crate) use server::{Server, tls_acceptor};
 
 use crate::api::{ApiError, Code};
@@ -70,6 +73,8 @@ pub(crate) fn router(
         .route("/v1/changes", post(changes::changes))
         .route("/v1/load", post(write::load))
         .route("/v1/query", get(read::query).post(read::posted_query))
+        .route("/v1/queries", post(read::queries))
+        .route("/v1/clock", get(clock::read).post(clock::set))
         .route("/v1/subscribe", get(read::subscribe).post(read::posted_subscribe))
         .route("/v1/program", get(program::text).put(program::install))
         .route("/v1/debezium", post(sources::debezium))

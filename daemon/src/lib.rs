@@ -5,14 +5,16 @@
 //! ```
 
 pub mod api;
+mod config;
 mod daemon;
 mod database;
 mod http;
 mod settings;
 mod sources;
 
+pub use config::Config;
 pub use daemon::{Daemon, Error};
-pub use database::{FactLoader, Limits, ProgramText};
+pub use database::{Expiry, FactLoader, Limits, NamedToken, ProgramText};
 pub use settings::Settings;
 pub use sources::{Config as SourceConfig, last_debezium_transaction};
 pub use tidelog_storage::Options as Retention;

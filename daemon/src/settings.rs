@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use tidelog_lang::Diagnostics;
 
 use crate::api::Access;
-use crate::{FactLoader, Limits, ProgramText, Retention};
+use crate::{Expiry, FactLoader, Limits, NamedToken, ProgramText, Retention};
 
 pub struct Settings {
     /// The store's folder. `None` makes one that is removed when the daemon stops.
@@ -22,8 +22,14 @@ pub struct Settings {
     pub engine: tidelog_dataflow::Config,
     pub sources: crate::SourceConfig,
     pub retention: Retention,
+    pub expiry: Vec<Expiry>,
+    /// Whether only `POST /v1/clock` moves the clock.
+    pub manual_clock: bool,
     pub limits: Limits,
     pub tokens: Vec<(Access, String)>,
+    pub named_tokens: Vec<NamedToken>,
+    /// Other sites whose pages may use a token, such as `https://app.example.com`.
+    pub allowed_origins: Vec<String>,
     /// Whether to listen beyond loopback with no token.
     pub insecure: bool,
     /// Names that requests may give as their `Host`.
@@ -51,6 +57,10 @@ impl Settings {
             retention: Retention::default(),
             limits: Limits::default(),
             tokens: Vec::new(),
+            named_tokens: Vec::new(),
+            allowed_origins: Vec::new(),
+            expiry: Vec::new(),
+            manual_clock: false,
             insecure: false,
             allowed_hosts: Vec::new(),
             tls: None,

@@ -10,6 +10,7 @@ use tidelog_lang::reference::{Budget, Stored, evaluate_groups};
 use tidelog_lang::{Dialect, Program, RelationId, Role, Row, show_fact};
 
 use super::ReportFormat;
+use crate::clock::NowArgs;
 use crate::functors::LibraryArgs;
 use crate::program::SourceArgs;
 use crate::terminal::{print, say};
@@ -36,6 +37,8 @@ pub(crate) struct Args {
     /// Refuse a fixpoint that takes more stages than this; 0 for no limit
     #[arg(long, value_name = "N")]
     max_rounds: Option<u32>,
+    #[command(flatten)]
+    now: NowArgs,
     #[command(flatten)]
     source: SourceArgs,
     #[command(flatten)]
@@ -95,7 +98,8 @@ impl Fixpoint {
     }
 }
 
-pub(crate) fn run(args: Args) -> anyhow::Result<()> {
+pub(crate) fn run(mut args: Args) -> anyhow::Result<()> {
+    args.source.now = Some(args.now.get());
     let program = Arc::new(match args.semantics {
         Semantics::Stratified => args.source.compile(&args.program)?,
         Semantics::Inflationary => args.source.compile_unstratified(&args.program)?,

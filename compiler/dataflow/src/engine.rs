@@ -180,9 +180,14 @@ impl Editor<'_> {
         relation: RelationId,
         columns: &[usize],
     ) -> Result<(), Error> {
-        let (indexes, catalog) = (views.lookup_index(relation, columns).0, &self.main.catalog);
+        self.keep_index(&views.lookup_index(relation, columns))
+    }
+
+    /// Builds indexes, which stay as long as their tables.
+    pub fn keep_index(&mut self, request: &IndexRequest) -> Result<(), Error> {
+        let catalog = &self.main.catalog;
         let pin = |index| catalog.pin(index, &catalog.control(None));
-        self.engine.common.nodes.guard(|| indexes.iter().try_for_each(pin))
+        self.engine.common.nodes.guard(|| request.0.iter().try_for_each(pin))
     }
 
     /// Has transactions keep up all that `branch` has built. It first catches up, if it has not.

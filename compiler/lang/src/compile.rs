@@ -7,7 +7,7 @@ use crate::syntax::ast::{Form, Item};
 use crate::syntax::lexer::{Lexer, Token};
 use crate::syntax::preprocess::{Preprocessor, Resolutions};
 use crate::syntax::{Parser, dialect, misread};
-use crate::{Diagnostics, Dialect, Program, RelationId, Role, Severity, Sources, Span};
+use crate::{Diagnostics, Dialect, Program, RelationId, Role, Severity, Sources, Span, Value};
 
 /// Enough for the deepest nesting that the limits let through, in a debug build.
 const STACK_BYTES: usize = 32 << 20;
@@ -120,9 +120,20 @@ impl Program {
         goal: &str,
         rules: Option<(&str, &str)>,
     ) -> Result<(Program, RelationId, Diagnostics), Diagnostics> {
+        self.compile_goal_with(goal, rules, &[])
+    }
+
+    /// As [`Self::compile_goal`], for a goal and rules with `$1` and so on. The result must be [bound](Self::bind),
+    /// and serves for any values of the same [shapes](crate::ParameterShape) as `parameters`.
+    pub fn compile_goal_with(
+        &self,
+        goal: &str,
+        rules: Option<(&str, &str)>,
+        parameters: &[Value],
+    ) -> Result<(Program, RelationId, Diagnostics), Diagnostics> {
         on_deep_stack(|| {
             let mut program = self.clone();
-            match program.add_goal(goal, rules) {
+            match program.add_goal(goal, rules, parameters) {
                 Ok((relation, warnings)) => {
                     let warnings = Diagnostics::new(Severity::Warning, &program.sources, warnings);
                     Ok((program, relation, warnings))
@@ -136,6 +147,7 @@ impl Program {
         &mut self,
         goal: &str,
         rules: Option<(&str, &str)>,
+        parameters: &[Value],
     ) -> Result<(RelationId, Vec<Fault>), Vec<Fault>> {
         let (mut items, mut escapes) = (Vec::new(), Vec::new());
         if let Some((name, text)) = rules {
@@ -146,7 +158,8 @@ impl Program {
             let tokens = preprocessor.tokens;
             let dialect = if souffle { Dialect::Souffle } else { self.dialect_of_rules(&tokens) };
             escapes = misread::escapes(&tokens);
-            items = Parser::new(tokens, file, dialect, true).program()?;
+            items =
+                Parser::new(tokens, file, dialect, true).with_parameters(parameters).program()?;
             items.retain(|item| !matches!(item, Item::Rule(rule) if rule.form == Form::Goal));
         }
         let file = self.add_source("goal", goal);
@@ -159,7 +172,7 @@ impl Program {
         }
         let tokens: Vec<_> = Lexer::new(goal, file, false).collect();
         escapes.extend(misread::escapes(&tokens));
-        let parser = Parser::new(tokens, file, Dialect::Prolog, true);
+        let parser = Parser::new(tokens, file, Dialect::Prolog, true).with_parameters(parameters);
         items.push(Item::Rule(parser.goal().map_err(|fault| vec![fault])?));
         let warnings = check(self, items, escapes, Dialect::Prolog, &Options::default(), true)?;
         let goal = self.relations.iter().rposition(|relation| relation.role == Role::Goal);

@@ -2,6 +2,7 @@
 //!
 //! Values nest far deeper than a program's terms may, so this reader keeps its own stack.
 
+mod computed;
 mod warnings;
 
 use std::collections::HashMap;
@@ -16,8 +17,8 @@ use crate::syntax::ast::Node;
 use crate::syntax::cursor::unexpected;
 use crate::syntax::dialect::is_prolog_variable;
 use crate::syntax::lexer::{Kind, Lexer, Token};
-use crate::syntax::literal;
-use crate::{Diagnostics, Row, Severity, Sources, Span, Term, Value};
+use crate::syntax::{literal, parameter};
+use crate::{Builtin, Diagnostics, Given, Row, Severity, Sources, Span, Term, Value};
 
 /// An atom whose terms are constants, variables, wildcards and records of these.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -55,13 +56,36 @@ fn unify<'a>(terms: &[Term], values: &'a [Value], bound: &mut [Option<&'a Value>
 
 /// Reads `link(1, alice)`, with or without a dot, as its relation and row. Refuses a variable.
 pub fn parse_fact(text: &str) -> Result<(String, Row), Diagnostics> {
-    let Pattern { relation, terms, .. } = read(text, true)?;
+    let Pattern { relation, terms, .. } = read(text, true, &[])?;
     Ok((relation, constants(terms)))
 }
 
 /// Reads `link(1, X)`. A bare name is an atom with no terms.
 pub fn parse_pattern(text: &str) -> Result<Pattern, Diagnostics> {
-    read(text, false)
+    read(text, false, &[])
+}
+
+/// As [`parse_pattern`], with values for `$1` and so on.
+pub fn parse_pattern_with(text: &str, parameters: &[Value]) -> Result<Pattern, Diagnostics> {
+    read(text, false, parameters)
+}
+
+/// As [`parse_fact`], with parameters, and with calls such as `now() + duration("1h")`.
+pub fn read_fact(text: &str, given: Given<'_>) -> Result<(String, Row), Diagnostics> {
+    let Pattern { relation, terms, .. } = read_or_compute(text, true, given)?;
+    Ok((relation, constants(terms)))
+}
+
+/// As [`read_fact`], for a pattern.
+pub fn read_pattern(text: &str, given: Given<'_>) -> Result<Pattern, Diagnostics> {
+    read_or_compute(text, false, given)
+}
+
+fn read_or_compute(text: &str, ground: bool, given: Given<'_>) -> Result<Pattern, Diagnostics> {
+    read(text, ground, given.parameters).or_else(|errors| {
+        let computed = computed::read(text, ground, given).ok_or(errors)?;
+        computed.map_err(|fault| refuse(text, ground, fault))
+    })
 }
 
 fn constants(terms: Vec<Term>) -> Row {
@@ -69,12 +93,12 @@ fn constants(terms: Vec<Term>) -> Row {
     terms.into_iter().filter_map(constant).collect()
 }
 
-fn read(text: &str, ground: bool) -> Result<Pattern, Diagnostics> {
+fn read(text: &str, ground: bool, parameters: &[Value]) -> Result<Pattern, Diagnostics> {
     let end = text.trim_end().len() as u32;
     let span = Span { file: 0, start: end, end };
     let end = Token { kind: Kind::End, span, starts_line: true, after_space: true, inert: false };
     let tokens = Lexer::new(text, 0, false).peekable();
-    let mut reader = Reader { tokens, end, ground, variables: HashMap::new() };
+    let mut reader = Reader { tokens, end, ground, parameters, variables: HashMap::new() };
     let pattern = match text.len() {
         0..=MAX_PROGRAM_BYTES => reader.pattern(),
         _ => Err(Fault::new(
@@ -82,20 +106,20 @@ fn read(text: &str, ground: bool) -> Result<Pattern, Diagnostics> {
             format!("a fact may hold at most {} MiB", MAX_PROGRAM_BYTES >> 20),
         )),
     };
-    pattern.map_err(|fault| {
-        let name = if ground { "fact" } else { "pattern" };
-        Diagnostics::new(
-            Severity::Error,
-            &Sources { files: vec![(name.into(), text.into())] },
-            vec![fault],
-        )
-    })
+    pattern.map_err(|fault| refuse(text, ground, fault))
+}
+
+fn refuse(text: &str, ground: bool, fault: Fault) -> Diagnostics {
+    let name = if ground { "fact" } else { "pattern" };
+    let sources = Sources { files: vec![(name.into(), text.into())] };
+    Diagnostics::new(Severity::Error, &sources, vec![fault])
 }
 
 struct Reader<'a> {
     tokens: Peekable<Lexer<'a>>,
     end: Token,
     ground: bool,
+    parameters: &'a [Value],
     variables: HashMap<Arc<str>, usize>,
 }
 
@@ -168,6 +192,13 @@ impl Reader<'_> {
             }
             let inner = if token.is("[") {
                 Open { close: "]", branch: None, terms: Vec::new() }
+            } else if token.is("$")
+                && let Some(number) = self.tokens.next_if(parameter::follows)
+            {
+                let index =
+                    parameter::index(&number, self.parameters.len(), token.span.to(number.span))?;
+                open.terms.push(Term::Constant(self.parameters[index].clone()));
+                continue;
             } else if token.is("$") {
                 Open { close: ")", branch: Some(self.name("a branch")?.into()), terms: Vec::new() }
             } else {
@@ -234,4 +265,9 @@ fn close(open: Open, depth: usize, span: Span) -> Result<Term, Fault> {
         return Err(too_deep(span, "terms", NESTING));
     }
     Ok(Term::Record(open.branch, open.terms))
+}
+
+/// Whether an atom with this name is a built-in test, unless the program has such a relation.
+pub fn is_test(name: &str) -> bool {
+    matches!(name, "match" | "contains") || Builtin::named(name).is_some_and(Builtin::is_test)
 }

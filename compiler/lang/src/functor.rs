@@ -98,8 +98,8 @@ pub enum Functor {
     Builtin(Builtin),
     /// `@name`.
     External(Arc<External>),
-    /// `now()`. It has no value until the program is [bound](crate::Program::bound) or
-    /// [given a clock](crate::Program::with_clock).
+    /// `now()`. It has no value until the program is [bound](crate::Program::bind) or
+    /// [given a clock](crate::Program::lower_clock).
     Now,
     /// A goal's `$1`, counted from 0. It has no value until the program is bound.
     Parameter(usize),

@@ -3,8 +3,10 @@
 //! The crate is pure: it names neither timely nor the file system.
 
 pub mod analysis;
+mod bind;
 mod bundle;
 mod check;
+mod clock;
 mod coerce;
 mod compile;
 mod diagnostic;
@@ -19,6 +21,7 @@ mod print;
 mod program;
 pub mod proof;
 pub mod reference;
+mod search;
 mod solve;
 mod source;
 mod strata;
@@ -26,17 +29,23 @@ mod syntax;
 mod value;
 mod walk;
 
+pub use bind::Given;
 pub use check::TypeNames;
+pub use clock::Alarm;
 pub use coerce::RowError;
 pub use compile::{Includes, Options, bundle, compile};
 pub use diagnostic::{Diagnostic, Diagnostics, Severity, closest};
-pub use fact::{Pattern, may_have_warnings, parse_fact, parse_pattern};
+pub use fact::{
+    Pattern, is_test, may_have_warnings, parse_fact, parse_pattern, parse_pattern_with, read_fact,
+    read_pattern,
+};
 pub use functor::{Builtin, parse_duration, parse_timestamp};
 pub use functor::{Comparison, External, Failure, Function, Functor, Numeric, Total, add_library};
 pub use limits::MAX_PROGRAM_BYTES;
 pub use magic::magic;
 pub use print::show_fact;
 pub use program::*;
+pub use search::{Held, Lookup};
 pub use solve::Stopped;
 pub use source::{Sources, Span};
 pub use strata::Stratum;

@@ -13,6 +13,7 @@ mod rewrite;
 
 use std::collections::HashSet;
 
+pub(crate) use pass::Prefix;
 use rewrite::Rewriting;
 
 use crate::{Keep, Program, RelationId, Role, Rule, Stratum};

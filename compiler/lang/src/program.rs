@@ -119,7 +119,7 @@ impl Relation {
 
     /// Whether users can query it by its name.
     pub fn is_named(&self) -> bool {
-        matches!(self.role, Role::Base | Role::View)
+        matches!(self.role, Role::Base | Role::View) && self.name != crate::clock::NAME
     }
 }
 

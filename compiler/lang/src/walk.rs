@@ -92,3 +92,18 @@ pub(crate) fn atoms_mut(body: &mut [Literal], visit: &mut dyn FnMut(&mut Atom)) 
         }
     }
 }
+
+/// Calls `visit` with each whole term of `body`, those in aggregates included.
+pub(crate) fn terms_mut(body: &mut [Literal], visit: &mut dyn FnMut(&mut Term)) {
+    for literal in body {
+        match literal {
+            Literal::Atom(atom) | Literal::Not(atom) => atom.terms.iter_mut().for_each(&mut *visit),
+            Literal::Compare(_, left, right) => [left, right].into_iter().for_each(&mut *visit),
+            Literal::Range(range) => range.arguments.iter_mut().for_each(&mut *visit),
+            Literal::Aggregate(aggregate) => {
+                terms_mut(&mut aggregate.body, visit);
+                aggregate.value.iter_mut().for_each(&mut *visit);
+            }
+        }
+    }
+}

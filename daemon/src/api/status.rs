@@ -41,6 +41,12 @@ pub struct Status {
     pub dialect: String,
     /// What the caller may do.
     pub access: Access,
+    /// Whether the caller may read only some relations. It is then told of nothing else.
+    #[serde(default)]
+    pub scoped: bool,
+    /// The clock, in milliseconds since 1970.
+    #[serde(default)]
+    pub now: i64,
     /// The oldest version that `since` and `at` accept.
     pub horizon: u64,
     pub subscribers: usize,

@@ -3,9 +3,12 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use tidelog_lang::{Diagnostics, Dialect, Options, Program, RelationId, Role, Row, RowError};
+use tidelog_lang::{
+    Alarm, Diagnostics, Dialect, Options, Program, Relation, RelationId, Role, Row, RowError, Rule,
+    Value,
+};
 
-use crate::api::{ApiError, Code};
+use crate::api::{ApiError, Code, KeyColumn};
 use crate::database::version::{Audience, Event, Heading};
 
 /// A program as it is sent and stored: one text that includes no file.
@@ -28,7 +31,8 @@ impl ProgramText {
 pub(crate) struct Catalog {
     /// Without the facts of its base relations, so that a goal can copy it cheaply.
     pub(crate) program: Arc<Program>,
-    /// What the engine maintains: that without the views which are derived on demand.
+    /// What the engine maintains: that without the views which are derived on demand, and with the clock's helpers
+    /// after its relations.
     pub(crate) held: Arc<Program>,
     pub(crate) text: ProgramText,
     pub(crate) warnings: Diagnostics,
@@ -37,16 +41,29 @@ pub(crate) struct Catalog {
     /// By relation, its name.
     pub(crate) names: Vec<Arc<str>>,
     pub(crate) constraints: Vec<RelationId>,
+    /// The relation whose one row is the time. It has no name, and is not among the stored facts.
+    pub(crate) clock: RelationId,
+    /// For the uses of `now()` in what is held.
+    pub(crate) alarms: Vec<Alarm>,
+    /// Whether it was stored by a release in which a bare `nil` could be a string, and is read so still.
+    pub(crate) nil_is_name: bool,
     ids: HashMap<Arc<str>, RelationId>,
 }
 
 impl Catalog {
     /// Reads no file, whatever the text says.
-    pub(crate) fn compile(mut text: ProgramText) -> Result<Self, ApiError> {
-        let options = Options { dialect: text.dialect, on_demand: true, ..Options::default() };
-        let (mut program, warnings) = tidelog_lang::compile(&text.name, &text.text, &options, None)
-            .map_err(|errors| diagnosed(Code::InvalidProgram, &errors))?;
+    pub(crate) fn compile(text: ProgramText) -> Result<Self, ApiError> {
+        Self::compile_as(text, false)
+    }
+
+    pub(crate) fn compile_as(mut text: ProgramText, nil_is_name: bool) -> Result<Self, ApiError> {
+        let options =
+            Options { dialect: text.dialect, on_demand: true, nil_is_name, ..Options::default() };
+        let (mut program, mut warnings) =
+            tidelog_lang::compile(&text.name, &text.text, &options, None)
+                .map_err(|errors| diagnosed(Code::InvalidProgram, &errors))?;
         text.dialect = Some(program.dialect);
+        let clock = program.clock();
         let first_facts = (program.relations.iter_mut())
             .map(|it| if it.role == Role::Base { std::mem::take(&mut it.facts) } else { vec![] })
             .collect();
@@ -57,11 +74,31 @@ impl Catalog {
         let constraints = relations().filter(|(_, it)| it.role == Role::Constraint);
         let constraints = constraints.map(|(id, _)| id).collect();
         let program = Arc::new(program);
-        let held = match program.relations.iter().any(|relation| relation.is_on_demand) {
-            true => Arc::new(program.held(None)),
-            false => Arc::clone(&program),
-        };
-        Ok(Self { program, held, text, warnings, first_facts, names, constraints, ids })
+        let is_as_written = !program.relations.iter().any(|relation| relation.is_on_demand)
+            && !program.rules_and_subsumptions().any(Rule::reads_clock);
+        let (mut held, mut alarms) = (Arc::clone(&program), Vec::new());
+        if !is_as_written {
+            let mut lowered = program.held(None);
+            alarms = lowered.lower_clock(|_| true);
+            let checked = program.check_clock(&alarms);
+            warnings
+                .0
+                .extend(checked.map_err(|errors| diagnosed(Code::InvalidProgram, &errors))?.0);
+            held = Arc::new(lowered);
+        }
+        Ok(Self {
+            program,
+            held,
+            text,
+            warnings,
+            first_facts,
+            names,
+            constraints,
+            clock,
+            alarms,
+            nil_is_name,
+            ids,
+        })
     }
 
     /// As [`Self::compile`], for a program that is to be evaluated.
@@ -142,6 +179,30 @@ impl Catalog {
     pub(crate) fn heading(&self, id: RelationId, event: Event) -> Heading {
         let audience = Audience::of(self.is_output(id));
         Heading { relation: self.names[id].clone(), arity: self.arity(id), audience, event }
+    }
+
+    /// The position of a column of the relation `id`.
+    pub(crate) fn column(&self, id: RelationId, column: &KeyColumn) -> Result<usize, ApiError> {
+        let (relation, columns) = (&self.names[id], &self.program.relations[id].columns);
+        let (found, shown) = match column {
+            KeyColumn::Position(position) => {
+                (Some(*position).filter(|&position| position < columns.len()), position.to_string())
+            }
+            KeyColumn::Name(name) => {
+                (columns.iter().position(|own| own.name == *name), Value::string(name).abridged())
+            }
+        };
+        found.ok_or_else(|| {
+            let names = self.column_names(id).join(", ");
+            let message =
+                format!("`{relation}` has no column {shown}: counted from 0, they are {names}");
+            ApiError::new(Code::BadRequest, message)
+        })
+    }
+
+    /// Whether `id`, which may be a helper of the engine, is a relation that users know.
+    pub(crate) fn is_named(&self, id: RelationId) -> bool {
+        self.program.relations.get(id).is_some_and(Relation::is_named)
     }
 
     pub(crate) fn column_names(&self, id: RelationId) -> Vec<String> {

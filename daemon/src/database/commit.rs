@@ -9,7 +9,7 @@ mod apply;
 mod attach;
 mod committer;
 mod constraints;
-mod draft;
+
 mod install;
 mod load;
 mod migrate;
@@ -19,6 +19,7 @@ mod recover;
 mod series;
 mod succession;
 mod thread;
+mod tick;
 mod transaction;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -33,23 +34,27 @@ use tokio::sync::Semaphore;
 pub(super) use attach::Attached;
 pub(super) use committer::Committer;
 use committer::Job;
-pub(crate) use draft::Draft;
+
 pub(crate) use install::Install;
 pub use load::FactLoader;
 use persist::Persister;
 use queue::Queue;
 pub(crate) use recover::Start;
-pub(crate) use transaction::{Appender, Bulk, Chain, Change, Committed, Pending, Transaction};
+pub(crate) use transaction::{Appender, Chain, Committed, Pending, Tick, Transaction};
 use transaction::{Reply, Submission, Submitted};
 
 use super::catalog::Catalog;
+use super::change::Bulk;
+use super::clock::Clock;
+use super::draft::Draft;
 use super::followers::Followers;
 use super::hub::Hub;
 use super::limits::Limits;
 use super::metrics::Metrics;
-use super::state::{Session, State, shutting_down};
+use super::state::{Session, State, Wake, shutting_down};
 use super::task::cancellable;
-use crate::api::{ApiError, Code, Installed};
+use super::timers::Expiry;
+use crate::api::{ApiError, ClockReading, Code, Installed};
 
 /// The memory for transactions that await their answer. Writers wait while it is taken.
 const QUEUE_BYTES: usize = 64 << 20;
@@ -73,16 +78,24 @@ impl Writes {
         (hub, metrics): (&Arc<Hub>, &Arc<Metrics>),
         limits: &Limits,
         engine: tidelog_dataflow::Config,
+        (clock, expiry): (Clock, Vec<Expiry>),
     ) -> Arc<Self> {
         let (jobs, is_cluster) = (Arc::new(Queue::default()), engine.cluster.is_some());
         let woken = jobs.clone();
-        let wake = move || drop(woken.push(Job::Tidy));
-        let state = Arc::new(State::new(catalog, store.0.version(), !is_cluster, wake));
+        let wake = move |cause| {
+            drop(woken.push(match cause {
+                Wake::State => Job::Tidy,
+                Wake::Clock => Job::Clock,
+            }))
+        };
+        let state = Arc::new(State::new(catalog, store.0.version(), !is_cluster, clock, wake));
         let committer = Arc::new(Committer {
             persister: Persister::new(store, &state, (hub, metrics)),
             followers: Mutex::new(Followers::new(is_cluster, metrics)),
             metrics: metrics.clone(),
             most_indexes: limits.indexes,
+            plans: Arc::default(),
+            expiry,
             state,
             jobs,
             engine,
@@ -178,9 +191,21 @@ impl Writes {
         pending
     }
 
+    /// Moves the clock, and gives the version and the time afterwards.
+    pub(crate) async fn tick(&self, tick: Tick) -> Result<ClockReading, ApiError> {
+        let transaction = Transaction { tick: Some(tick), ..Transaction::default() };
+        let committed = self.submit(transaction, None).await.await?;
+        Ok(ClockReading { version: committed.version, now: committed.now })
+    }
+
     /// Replaces the program, after any install that is under way. It stops if it is no longer awaited.
     pub(crate) async fn install(&self, install: Install) -> Result<Installed, ApiError> {
+        self.committer.expiry.iter().try_for_each(|expiry| expiry.check(&install.catalog))?;
         let turn = self.installing.clone().lock_owned().await;
+        // The engine's clock is behind while no rule reads it.
+        if !install.catalog.alarms.is_empty() && self.state().catalog().alarms.is_empty() {
+            self.tick(Tick::Now).await?;
+        }
         let (snapshot, committer) = (self.state().snapshot().await?, self.committer.clone());
         cancellable(move |cancel| {
             let _held = (turn, committer.metrics.evaluation());
@@ -205,7 +230,7 @@ mod tests {
 
     use super::*;
     use crate::api::QueryRequest;
-    use crate::database::{Database, ProgramText};
+    use crate::database::{Change, Database, ProgramText, Scope};
 
     #[tokio::test]
     async fn a_panic_refuses_its_transaction_and_those_chained_to_it_and_the_database_goes_on() {
@@ -218,6 +243,7 @@ mod tests {
             catalog.unwrap().into(),
             &Limits::default(),
             Default::default(),
+            (Clock::new(false), Vec::new()),
         );
         let (thread, ready) = database.start(Start::First(None)).unwrap();
         ready.recv().unwrap().unwrap();
@@ -234,7 +260,7 @@ mod tests {
         }
         assert_eq!(commit(vec![insert(4)], &Arc::default()).await.unwrap().version, 2);
         let request = QueryRequest { q: "seen".into(), ..QueryRequest::default() };
-        let answer = database.reads.query(&request).await.unwrap();
+        let answer = database.reads.query(&request, &Scope::default()).await.unwrap();
         assert_eq!((answer.version, answer.table.len()), (2, 2));
         database.state.begin_stopping();
         thread.join().unwrap();

@@ -17,11 +17,13 @@ use tidelog_lang::{RelationId, Row, Value};
 pub(super) use prepared::{Identity, Prepared, Wanted};
 pub(super) use renew::Renewals;
 
+use super::clock::NEVER;
 use super::goal::GoalWarnings;
 use super::hub::{Interruption, Mailbox};
 use super::metrics::Metrics;
 use super::selector::Selector;
 use super::state::Snapshot;
+use super::timers::Timers;
 use super::version::{Audience, Delta, Event, Heading};
 use crate::api::ApiError;
 
@@ -60,6 +62,7 @@ struct Rules {
     /// Set for a template.
     parameters: Option<RelationId>,
     warnings: GoalWarnings,
+    timers: Timers,
 }
 
 struct Instance {
@@ -186,6 +189,17 @@ impl Followers {
         self.dataflows.is_empty() && self.interrupted.is_empty()
     }
 
+    pub(super) fn read_clock(&self) -> bool {
+        self.dataflows.values().any(|dataflow| dataflow.rules.timers.reads_clock())
+    }
+
+    /// When time next changes a goal's answers by its own rules. They were evaluated at `now`.
+    pub(super) fn next_wake(&self, writer: &Writer, now: i64) -> Result<i64, Error> {
+        self.dataflows.values().try_fold(NEVER, |wake, Dataflow { rules, .. }| {
+            Ok(wake.min(rules.timers.schedule((writer, &rules.views), now)?.wake))
+        })
+    }
+
     /// Call it when their number may have changed.
     fn recount(&self) {
         self.metrics.goal_dataflows.set(self.dataflows.len() as i64);
@@ -276,7 +290,7 @@ impl Followers {
             }
             dataflow.instances.insert(wanted.text.clone(), instance);
         }
-        let (Rules { views, answer, parameters, warnings }, key) =
+        let (Rules { views, answer, parameters, warnings, .. }, key) =
             (&dataflow.rules, dataflow.key.clone());
         let number = parameters.map(|_| Value::Int(dataflow.instances[&wanted.text].number));
         let skipped = usize::from(number.is_some());

@@ -1,5 +1,7 @@
 //! Ad-hoc goals, compiled against the installed program.
 
+mod assume;
+mod plan;
 mod template;
 mod warnings;
 
@@ -7,34 +9,45 @@ use std::sync::Arc;
 
 use tidelog_dataflow::{Error, Filter, Reader, Rows, Views};
 use tidelog_lang::{
-    Atom, Literal, Pattern, Program, Relation, RelationId, Role, Rule, Term, magic,
+    Alarm, Atom, Diagnostics, Given, Literal, Pattern, Program, Relation, RelationId, Role, Rule,
+    Term, Value, magic,
 };
 
+pub(super) use assume::{Assumed, Facts};
+use assume::{Input, Shape};
+pub(super) use plan::{Miss, Plan, Plans};
 use template::Template;
 pub(super) use warnings::GoalWarnings;
 
 use super::catalog::{Catalog, diagnosed};
+use super::scope::Scope;
 use crate::api::{ApiError, Code};
 
-#[derive(Clone)]
+#[derive(Clone, PartialEq, Eq, Hash)]
 pub(super) enum Ask {
     /// The values of a rule body's variables.
     Body(String),
     /// The whole rows that match, in a view that the goal's own rules define or that is derived on demand.
     Rows(Pattern),
+    /// The whole rows that match the body's first atom, where the rest holds.
+    Satisfying(String),
 }
 
 #[derive(Clone)]
 pub(super) struct Goal {
     pub(super) ask: Ask,
     pub(super) rules: Option<Arc<str>>,
+    pub(super) parameters: Arc<[Value]>,
+    pub(super) scope: Scope,
 }
 
 /// The installed program, followed by the relations and rules of a goal.
 pub(super) struct Compiled {
     program: Program,
     answer: RelationId,
-    installed: RelationId,
+    /// For each installed relation, whether the goal takes its rows from the views.
+    is_held: Vec<bool>,
+    inputs: Vec<Input>,
     warnings: GoalWarnings,
 }
 
@@ -43,26 +56,112 @@ pub(super) fn own_rules(text: Option<&str>) -> Option<Arc<str>> {
 }
 
 impl Goal {
+    /// With its parameters bound, and nothing assumed.
     pub(super) fn compile(&self, catalog: &Catalog) -> Result<Compiled, ApiError> {
-        let rules = self.rules.as_deref().map(|text| ("<rules>", text));
-        let body = if let Ask::Body(text) = &self.ask { text } else { "0 = 0" };
-        let extended = catalog.program.compile_goal(body, rules);
-        let (mut program, mut answer, of_text) =
-            extended.map_err(|errors| diagnosed(Code::InvalidGoal, &errors))?;
-        let warnings = GoalWarnings::new(&catalog.program, &program, &of_text);
+        let mut compiled = self.compile_for(catalog, &Shape::new())?;
+        let installed = compiled.is_held.len();
+        compiled
+            .program
+            .bind(Given { parameters: &self.parameters, now: None }, |id| id >= installed);
+        Ok(compiled)
+    }
+
+    /// For any parameters like its own, and any assumed facts of this shape.
+    fn compile_for(&self, catalog: &Catalog, assumed: &Shape) -> Result<Compiled, ApiError> {
+        let (mut program, mut answer, of_text) = self.extend(&catalog.program)?;
         let installed = catalog.program.relations.len();
         // The engine shares base relations by name, and these belong to one goal.
         for relation in program.relations[installed..].iter_mut().filter(|it| it.role == Role::Base)
         {
             relation.role = Role::View;
         }
-        if let Ask::Rows(pattern) = &self.ask {
-            let relation = program.find(&pattern.relation);
-            let relation = relation.map_or_else(|| catalog.relation(&pattern.relation), Ok)?;
-            answer = select(&mut program, relation, pattern.clone())?;
+        match &self.ask {
+            Ask::Body(_) => {}
+            Ask::Rows(pattern) => {
+                let own = program.relations[installed..]
+                    .iter()
+                    .position(|own| own.name == pattern.relation);
+                let relation = match own.filter(|own| program.relations[installed + own].is_named())
+                {
+                    Some(own) => installed + own,
+                    None => self
+                        .scope
+                        .check_read(&pattern.relation)
+                        .and_then(|()| catalog.relation(&pattern.relation))?,
+                };
+                answer = select(&mut program, relation, pattern.clone())?;
+            }
+            Ask::Satisfying(_) => answer_with_first_atom(&mut program, answer)?,
         }
-        Ok(Compiled { program, answer, installed, warnings })
+        let mut is_held: Vec<_> =
+            catalog.program.relations.iter().map(|relation| !relation.is_on_demand).collect();
+        let inputs = assume::rewrite((&mut program, answer), assumed, &mut is_held);
+        let mut warnings = GoalWarnings::new(&catalog.program, &program, &of_text);
+        if self.scope.reads_all() {
+            let derived =
+                program.rules.iter().filter(|rule| is_held.get(rule.head.relation) == Some(&false));
+            warnings.include(derived.map(|rule| rule.span));
+        }
+        Ok(Compiled { program, answer, is_held, inputs, warnings })
     }
+
+    /// To the compiler, a relation outside the scope does not exist.
+    fn extend(&self, installed: &Program) -> Result<(Program, RelationId, Diagnostics), ApiError> {
+        let rules = self.rules.as_deref().map(|text| ("<rules>", text));
+        let body =
+            if let Ask::Body(text) | Ask::Satisfying(text) = &self.ask { text } else { "0 = 0" };
+        let compile = |program: &Program| program.compile_goal_with(body, rules, &self.parameters);
+        if self.scope.reads_all() {
+            return compile(installed).map_err(|errors| diagnosed(Code::InvalidGoal, &errors));
+        }
+        // `ord` would tell which strings the program's text has.
+        let mut visible = Program { numbered: Arc::default(), ..installed.clone() };
+        for relation in
+            visible.relations.iter_mut().filter(|relation| !self.scope.reads(&relation.name))
+        {
+            relation.role = Role::Hidden;
+        }
+        // A hint may name the program's types, or a place in its text.
+        let (mut program, answer, warnings) = compile(&visible).map_err(|mut errors| {
+            errors.0.iter_mut().for_each(|error| error.help = None);
+            diagnosed(Code::InvalidGoal, &errors)
+        })?;
+        program
+            .relations
+            .iter_mut()
+            .zip(&installed.relations)
+            .for_each(|(own, other)| own.role = other.role);
+        Ok((program, answer, warnings))
+    }
+}
+
+fn name_wildcards(terms: &mut [Term], variables: &mut Vec<String>) {
+    for term in terms {
+        if let Term::Record(_, fields) = term {
+            name_wildcards(fields, variables);
+        } else if *term == Term::Wildcard {
+            *term = Term::Variable(variables.len());
+            variables.push(format!("_{}", variables.len()));
+        }
+    }
+}
+
+/// Makes the goal's answers the rows that match the atom with which its text starts.
+fn answer_with_first_atom(program: &mut Program, answer: RelationId) -> Result<(), ApiError> {
+    let start = program.relations[answer].span.start;
+    for rule in program.rules.iter_mut().filter(|rule| rule.head.relation == answer) {
+        let first = rule.body.iter_mut().find_map(|literal| match literal {
+            Literal::Atom(atom) if atom.span.start == start => Some(atom),
+            _ => None,
+        });
+        let unpaired =
+            || ApiError::new(Code::InvalidGoal, "the parentheses of the condition do not pair up");
+        let atom = first.ok_or_else(unpaired)?;
+        name_wildcards(&mut atom.terms, &mut rule.variables);
+        rule.head.terms.clone_from(&atom.terms);
+        program.relations[answer].columns = program.relations[atom.relation].columns.clone();
+    }
+    Ok(())
 }
 
 /// Adds a goal for the whole rows of `relation` that match.
@@ -71,16 +170,6 @@ fn select(
     relation: RelationId,
     mut pattern: Pattern,
 ) -> Result<RelationId, ApiError> {
-    fn name_wildcards(terms: &mut [Term], variables: &mut Vec<String>) {
-        for term in terms {
-            if let Term::Record(_, fields) = term {
-                name_wildcards(fields, variables);
-            } else if *term == Term::Wildcard {
-                *term = Term::Variable(variables.len());
-                variables.push(format!("_{}", variables.len()));
-            }
-        }
-    }
     let Relation { columns, span, .. } = program.relations[relation].clone();
     if pattern.terms.is_empty() {
         pattern.terms = vec![Term::Wildcard; columns.len()];
@@ -128,41 +217,65 @@ impl Compiled {
 
     /// Makes it its own template, unless it has no constant.
     pub(super) fn lift(&mut self) -> Option<Template> {
-        template::lift(&mut self.program, self.answer, self.installed)
+        template::lift(&mut self.program, self.answer, self.is_held.len())
     }
 
-    /// The program that derives no more than its answers need.
-    pub(super) fn rewritten(&self) -> Arc<Program> {
-        Arc::new(magic(&self.program, &[self.answer], |id| self.is_held(id)))
+    /// The program that derives no more than its answers need. Only the rules that it derives anew have `now()`.
+    fn rewritten(&self) -> Program {
+        let mut program = magic(&self.program, &[self.answer], |id| self.is_held(id));
+        program.lower_clock(|id| self.is_held(id));
+        program
+    }
+
+    /// The program for transactions to keep up, and the alarms of its own rules.
+    pub(super) fn maintained(&self) -> (Arc<Program>, Vec<Alarm>) {
+        let mut program = self.rewritten();
+        let alarms = program.lower_clock(|_| true);
+        (Arc::new(program), alarms)
     }
 
     fn is_held(&self, id: RelationId) -> bool {
-        id < self.installed && !self.program.relations[id].is_on_demand
+        self.is_held.get(id) == Some(&true)
     }
 
-    /// Cuts the goal loose from the live views. Gives the installed relations that it reads, which
-    /// are now base relations of its own for the caller to fill.
-    pub(super) fn detach(&mut self) -> Vec<RelationId> {
+    /// The held relations that it reads, and for each relation whether it derives that.
+    fn parts(&self) -> (Vec<RelationId>, Vec<bool>) {
         let needed = self.program.needed_by([self.answer].into_iter());
         let is_own: Vec<_> = (0..needed.len()).map(|id| needed[id] && !self.is_held(id)).collect();
-        let (program, mut reads) = (&mut self.program, Vec::new());
-        program.rules.retain(|rule| is_own[rule.head.relation]);
-        for rule in program.rules_and_subsumptions().filter(|rule| is_own[rule.head.relation]) {
+        let mut reads = Vec::new();
+        for rule in self.program.rules_and_subsumptions().filter(|rule| is_own[rule.head.relation])
+        {
             rule.visit_atoms(&mut |atom, _| reads.push(atom.relation));
         }
         reads.retain(|&id| !is_own[id]);
         reads.sort_unstable();
         reads.dedup();
-        for (id, relation) in program.relations[..self.installed]
-            .iter_mut()
-            .enumerate()
-            .filter(|(id, _)| !is_own[*id])
-        {
+        (reads, is_own)
+    }
+
+    /// Whether a rule that it derives anew has `now()`.
+    pub(super) fn reads_clock(&self) -> bool {
+        let (_, is_own) = self.parts();
+        self.program
+            .rules_and_subsumptions()
+            .any(|rule| is_own[rule.head.relation] && rule.reads_clock())
+    }
+
+    /// The program cut loose from the live views, and the installed relations that it reads. Those are now base
+    /// relations of its own, for the caller to fill.
+    pub(super) fn detached(&self, given: Given, facts: &Facts) -> (Arc<Program>, Vec<RelationId>) {
+        let ((reads, is_own), mut program) = (self.parts(), self.program.clone());
+        program.rules.retain(|rule| is_own[rule.head.relation]);
+        let installed = program.relations[..self.is_held.len()].iter_mut();
+        for (id, relation) in installed.enumerate().filter(|(id, _)| !is_own[*id]) {
             let role = if reads.contains(&id) { Role::Base } else { Role::Hidden };
             let (name, columns) =
                 (format!("{}#past", relation.name), std::mem::take(&mut relation.columns));
             *relation = Relation { name, columns, role, ..Relation::default() };
         }
-        reads
+        let mut program = magic(&program, &[self.answer], |id| self.is_held(id));
+        facts.fill(&mut program);
+        program.bind(given, |_| true);
+        (Arc::new(program), reads)
     }
 }

@@ -16,6 +16,8 @@ use crate::database::version::{Audience, Delta, Event, Heading, Version};
 
 /// From this many rows, a delta is weighed before it is written.
 const LARGE: usize = 4096;
+/// No relation has this name.
+const CLOCK: &str = "now#";
 const AUDIENCES: [(Audience, char); 3] =
     [(Audience::Named, 'n'), (Audience::All, 'a'), (Audience::Bare, 'b')];
 const EVENTS: [(Event, char); 3] =
@@ -59,6 +61,40 @@ pub(crate) fn write(batch: &mut Batch, version: &Version, most_bytes: u64) {
             delta.sides().for_each(|(op, rows)| write_rows(batch, &table, op, rows));
         }
     }
+}
+
+/// Notes, in a version that was made at another time than the one before it, when that one was made.
+pub(crate) fn write_earlier_time(batch: &mut Batch, time: Option<i64>) {
+    batch
+        .rows(Table::History(format!("n=1 {CLOCK}")), Sign::Insert)
+        .push(&[time.map_or(Value::Nil, Value::Int)]);
+}
+
+/// When the version `earlier` was made, given that of `later`.
+pub(crate) fn time_of(
+    store: &Store,
+    (earlier, later): (u64, u64),
+    of_later: Option<i64>,
+) -> Result<i64, ApiError> {
+    let mut time = of_later;
+    for changes in
+        (earlier < later).then(|| store.history(earlier)).transpose()?.into_iter().flatten()
+    {
+        let changes = changes?;
+        if changes.version > later {
+            break;
+        } else if let Some(noted) =
+            changes.changed.iter().find(|changed| changed.relation.ends_with(CLOCK))
+        {
+            noted.rows().for_each(|row| {
+                time = if let [Value::Int(time)] = row { Some(*time) } else { None }
+            })?;
+            break;
+        }
+    }
+    let message =
+        format!("version {earlier} was stored without its time, so `now()` has no value there");
+    time.ok_or_else(|| ApiError::new(Code::BadRequest, message))
 }
 
 pub(crate) fn write_rows(batch: &mut Batch, table: &Table, op: Op, rows: &Rows) {

@@ -25,6 +25,7 @@ impl Limits {
     pub(crate) const ID_BYTES: usize = 256;
     pub(crate) const PATTERNS: usize = 1_000;
     pub(crate) const GOALS: usize = 16;
+    pub(crate) const QUERIES: usize = 10_000;
 }
 
 impl Default for Limits {

@@ -23,6 +23,8 @@ pub(crate) struct Metrics {
     pub(crate) retracted: IntCounter,
     pub(crate) installs: IntCounter,
     pub(crate) queries: IntCounter,
+    pub(crate) goals_compiled: IntCounter,
+    pub(crate) ticks: IntCounter,
     pub(crate) rebuilds: IntCounter,
     pub(crate) subscribers_cut: IntCounter,
     pub(crate) goals_interrupted: IntCounter,
@@ -42,6 +44,11 @@ impl Default for Metrics {
             retracted: counter("facts_retracted_total", "Stored facts retracted."),
             installs: counter("installs_total", "Programs installed."),
             queries: counter("queries_total", "Queries asked."),
+            goals_compiled: counter(
+                "goals_compiled_total",
+                "Queries whose goal was not kept compiled.",
+            ),
+            ticks: counter("ticks_total", "Times the clock was moved on its own."),
             rebuilds: counter("rebuilds_total", "Times the views were rebuilt from the store."),
             subscribers_cut: counter("subscribers_cut_total", "Subscribers cut off as slow."),
             goals_interrupted: counter(

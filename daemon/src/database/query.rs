@@ -2,61 +2,142 @@
 
 mod answer;
 mod atom;
+mod attempts;
 mod evaluate;
 pub(super) mod past;
+mod request;
 mod table;
 
-use tidelog_lang::{Pattern, may_have_warnings, parse_pattern};
+use std::slice::from_ref;
+
+use tidelog_lang::may_have_warnings;
 
 pub(crate) use answer::Answer;
+use attempts::{Attempt, Attempts};
 pub(super) use evaluate::{evaluate, evaluate_at};
+use request::Query;
 pub(super) use table::Table;
 
-use super::goal::{Ask, Goal, own_rules};
-use super::read::Reads;
-use super::selector;
-use super::task::{seconds, within};
-use super::warnings::of_fact;
-use crate::api::{ApiError, QueryRequest};
+use super::limits::Limits;
+use super::read::{Reads, SMALL};
+use super::scope::Scope;
+use super::task::{blocking, seconds, within};
+use super::warnings::{bounded, of_fact};
+use crate::api::{ApiError, Code, QueriesRequest, QueryRequest};
 
 impl Reads {
-    pub(crate) async fn query(&self, request: &QueryRequest) -> Result<Answer, ApiError> {
-        self.metrics.queries.inc();
-        let limit =
-            request.timeout.map_or(Ok(self.query_timeout), |given| seconds("timeout", given))?;
-        let rules = own_rules(request.rules.as_deref());
-        let pattern = parse_pattern(&request.q).ok();
-        let sort = request.sort.unwrap_or(true) && !request.count;
-        let end = request.limit.map(|limit| limit.saturating_add(request.offset.unwrap_or(0)));
-        let needed = if request.count { Some(0) } else { end };
-        let is_on_demand = |pattern: &Pattern| self.state.catalog().is_on_demand(&pattern.relation);
+    pub(crate) async fn query(
+        &self,
+        request: &QueryRequest,
+        scope: &Scope,
+    ) -> Result<Answer, ApiError> {
+        let answers =
+            self.answer_all(from_ref(request), (request.at, request.timeout), scope, |_, error| {
+                error
+            });
+        Ok(answers.await?.1.remove(0))
+    }
+
+    /// The version, and the answers at it. One query's error is that of all.
+    pub(crate) async fn queries(
+        &self,
+        QueriesRequest { queries, timeout, at }: &QueriesRequest,
+        scope: &Scope,
+    ) -> Result<(u64, Vec<Answer>), ApiError> {
+        let place =
+            |index: usize, error: ApiError| error.within(format_args!("query {}", index + 1));
+        if queries.len() > Limits::QUERIES {
+            let message = format!("a request has at most {} queries", Limits::QUERIES);
+            return Err(ApiError::new(Code::TooLarge, message));
+        } else if let Some(index) =
+            queries.iter().position(|query| query.at.is_some() || query.timeout.is_some())
+        {
+            let message = "`at` and `timeout` are for all the queries, and stand beside `queries`";
+            return Err(place(index, ApiError::new(Code::BadRequest, message)));
+        }
+        self.answer_all(queries, (*at, *timeout), scope, place).await
+    }
+
+    async fn answer_all(
+        &self,
+        requests: &[QueryRequest],
+        (at, timeout): (Option<u64>, Option<f64>),
+        scope: &Scope,
+        place: impl Fn(usize, ApiError) -> ApiError,
+    ) -> Result<(u64, Vec<Answer>), ApiError> {
+        self.metrics.queries.inc_by(requests.len() as u64);
+        let limit = timeout.map_or(Ok(self.query_timeout), |given| seconds("timeout", given))?;
         let work = async {
-            let goal = match pattern {
-                Some(pattern)
-                    if rules.is_none()
-                        && selector::is_flat(&pattern)
-                        && !is_on_demand(&pattern) =>
-                {
-                    let answer = atom::answer(self, pattern, request.at, sort, needed).await;
-                    if !may_have_warnings(&request.q) {
-                        return answer;
+            let mut attempts = Attempts::new(self).await?;
+            'again: loop {
+                let mut answers = Vec::with_capacity(requests.len());
+                for (index, request) in requests.iter().enumerate() {
+                    match self
+                        .attempt(request, (at, scope), &attempts)
+                        .await
+                        .map_err(|error| place(index, error))?
+                    {
+                        Ok(answer) => answers.push(answer),
+                        Err(retry) => {
+                            attempts = Box::pin(attempts.again(retry)).await?;
+                            continue 'again;
+                        }
                     }
-                    let warnings = of_fact(&self.state.catalog().program, &request.q);
-                    return match answer {
-                        Ok(answer) => Ok(Answer { warnings, ..answer }),
-                        Err(error) => Err(error.with_warnings(warnings)),
-                    };
+                    tokio::task::coop::consume_budget().await;
                 }
-                Some(pattern) if pattern.terms.is_empty() => {
-                    Goal { ask: Ask::Rows(pattern), rules }
-                }
-                _ => Goal { ask: Ask::Body(request.q.clone()), rules },
-            };
-            match request.at {
-                Some(at) => Box::pin(past::evaluate(self, &goal, at)).await,
-                None => Ok(Box::pin(evaluate(self, &goal, sort)).await?.0),
+                return Ok((at.unwrap_or(attempts.moment.snapshot.version()), answers));
             }
         };
         within(limit, work).await
+    }
+
+    async fn attempt(
+        &self,
+        request: &QueryRequest,
+        (at, scope): (Option<u64>, &Scope),
+        attempts: &Attempts<'_>,
+    ) -> Attempt<Answer> {
+        let catalog = &attempts.moment.snapshot.live.catalog;
+        let is_ordered = !request.order.is_empty();
+        let sort = (request.sort.unwrap_or(true) || is_ordered) && !request.count;
+        let end = request.limit.map(|limit| limit.saturating_add(request.offset.unwrap_or(0)));
+        let needed = if request.count { Some(0) } else { end };
+        let answered = match Query::new(&self.state, request, scope, catalog)? {
+            Query::Atom(pattern) => {
+                let warnings =
+                    may_have_warnings(&request.q).then(|| of_fact(&catalog.program, &request.q));
+                let answered = atom::answer(
+                    attempts,
+                    pattern,
+                    at,
+                    sort,
+                    needed.filter(|_| !is_ordered || request.count),
+                );
+                (answered.await, warnings.unwrap_or_default())
+            }
+            Query::Goal { goal, assume, warnings } => match at {
+                Some(at) => (
+                    Box::pin(past::evaluate_assuming(self, &goal, assume, at)).await.map(Ok),
+                    warnings,
+                ),
+                None => (Box::pin(evaluate::attempt(attempts, goal, assume, sort)).await, warnings),
+            },
+        };
+        let mut answer = match answered {
+            (Ok(Ok(answer)), warnings) if warnings.is_empty() => answer,
+            (Ok(Ok(answer)), more) => {
+                Answer { warnings: bounded(answer.warnings.into_iter().chain(more)), ..answer }
+            }
+            (Ok(Err(retry)), _) => return Ok(Err(retry)),
+            (Err(error), warnings) => return Err(error.with_warnings(warnings)),
+        };
+        if is_ordered {
+            let (keys, table) = (answer.order_keys(&request.order)?, answer.table);
+            answer.table = match table.len() as u64 {
+                0..=SMALL => table.ordered(&keys, needed),
+                _ => blocking(move || table.ordered(&keys, needed)).await?,
+            };
+        }
+        Ok(Ok(answer))
     }
 }

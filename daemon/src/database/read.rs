@@ -12,12 +12,13 @@ use tokio::sync::{Semaphore, watch};
 use tokio::time::Instant;
 
 use super::catalog::Catalog;
+use super::goal::Plans;
 use super::indexes::{Build, Claim};
 use super::limits::Limits;
 use super::metrics::Metrics;
 use super::state::{Live, Snapshot, State, shutting_down};
 use super::task::{blocking, cancellable};
-use crate::api::{ApiError, Code};
+use crate::api::{ApiError, ClockReading, Code};
 
 /// Work on this many rows is done at once, on the thread that asks.
 pub(super) const SMALL: u64 = 1024;
@@ -30,6 +31,7 @@ pub(crate) struct Reads {
     pub(super) state: Arc<State>,
     pub(super) store: Arc<Store>,
     pub(super) metrics: Arc<Metrics>,
+    pub(super) plans: Arc<Plans>,
     pub(super) query_timeout: Duration,
     /// `--max-time`, which no timeout extends.
     pub(super) longest: Option<Duration>,
@@ -53,7 +55,7 @@ impl Reads {
     pub(super) fn new(
         state: &Arc<State>,
         store: &Arc<Store>,
-        metrics: &Arc<Metrics>,
+        (metrics, plans): (&Arc<Metrics>, &Arc<Plans>),
         limits: &Limits,
         longest: Option<Duration>,
     ) -> Self {
@@ -61,6 +63,7 @@ impl Reads {
             state: state.clone(),
             store: store.clone(),
             metrics: metrics.clone(),
+            plans: plans.clone(),
             query_timeout: limits.query_timeout,
             longest,
             most_indexes: limits.indexes,
@@ -102,18 +105,23 @@ impl Reads {
         .await
     }
 
-    /// As [`Self::read`], for a goal or a proof. It is of `snapshot`, or else of the latest version.
+    /// As [`Self::read`], for a goal or a proof.
     pub(super) async fn evaluate<T: Send + 'static>(
         &self,
-        snapshot: Option<Arc<Snapshot>>,
+        snapshot: &Arc<Snapshot>,
         look: impl FnOnce(&Live, &Reader, &Cancel) -> Result<T, ApiError> + Send + 'static,
-    ) -> Result<(Arc<Snapshot>, T), ApiError> {
-        self.with_turn(move |latest, cancel| {
-            let snapshot = snapshot.unwrap_or(latest);
-            let found = look(&snapshot.live, &snapshot.reader.until(cancel), cancel)?;
-            Ok((snapshot, found))
+    ) -> Result<T, ApiError> {
+        let snapshot = snapshot.clone();
+        self.with_turn(move |_, cancel| {
+            look(&snapshot.live, &snapshot.reader.until(cancel), cancel)
         })
         .await
+    }
+
+    /// The time now, and a version that is right at that time.
+    pub(crate) async fn clock(&self) -> Result<ClockReading, ApiError> {
+        let moment = self.state.moment_for(|_| true).await?;
+        Ok(ClockReading { version: moment.snapshot.version(), now: moment.now })
     }
 
     /// The latest version, and its program.

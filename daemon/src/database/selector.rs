@@ -62,10 +62,7 @@ impl Selector {
             _ if row.len() != self.arity => false,
             None => true,
             Some(pattern) if !is_flat(pattern) => pattern.matches(row),
-            Some(_) => {
-                self.filter.bound.iter().all(|(column, value)| row[*column] == *value)
-                    && self.filter.equal.iter().all(|&(left, right)| row[left] == row[right])
-            }
+            Some(_) => self.filter.matches(row),
         }
     }
 

@@ -8,7 +8,9 @@ use tidelog_dataflow::{Engine, Reader, Views};
 use tokio::sync::watch;
 
 use super::catalog::Catalog;
+use super::clock::{Clock, NEVER, Time};
 use super::indexes::Indexes;
+use super::timers::Timers;
 use crate::api::{ApiError, Code, Condition};
 
 pub(crate) struct State {
@@ -17,8 +19,14 @@ pub(crate) struct State {
     stop: watch::Sender<bool>,
     /// Why the database stopped itself.
     fatal: OnceLock<String>,
-    /// Has the commit thread look at the state.
-    wake: Box<dyn Fn() + Send + Sync>,
+    pub(super) clock: Clock,
+    wake: Box<dyn Fn(Wake) + Send + Sync>,
+}
+
+/// What the commit thread is woken to look at.
+pub(super) enum Wake {
+    State,
+    Clock,
 }
 
 struct Status {
@@ -43,6 +51,8 @@ pub(crate) struct Session {
     pub(super) id: u64,
     /// Replaced only under the engine's `Writer`.
     live: Mutex<Arc<Live>>,
+    /// Likewise.
+    time: Mutex<Time>,
     pub(super) engine: Engine,
     retired: OnceLock<String>,
 }
@@ -52,6 +62,7 @@ pub(super) struct Live {
     pub(super) views: Views,
     pub(super) catalog: Arc<Catalog>,
     pub(super) indexes: Indexes,
+    pub(super) timers: Timers,
 }
 
 /// One version, which stays readable for as long as this is held.
@@ -60,11 +71,35 @@ pub(super) struct Snapshot {
     pub(super) live: Arc<Live>,
     pub(super) reader: Reader<'static>,
     pub(super) session: Arc<Session>,
+    pub(super) time: Time,
+}
+
+/// A version, and the time at which it is read.
+#[derive(Clone)]
+pub(super) struct Moment {
+    pub(super) snapshot: Arc<Snapshot>,
+    pub(super) now: i64,
+}
+
+impl Moment {
+    pub(super) fn new(snapshot: Arc<Snapshot>, time: i64) -> Self {
+        Self { now: time.max(snapshot.time.reading.now), snapshot }
+    }
+
+    /// If not, only the relations that time cannot change may be read.
+    pub(super) fn is_current(&self) -> bool {
+        let due = self.snapshot.time.schedule.due;
+        self.now < due || due == NEVER
+    }
+
+    pub(super) fn into_time(self) -> i64 {
+        self.now
+    }
 }
 
 impl Live {
-    pub(super) fn new(catalog: Arc<Catalog>, views: Views) -> Arc<Self> {
-        Arc::new(Self { views, catalog, indexes: Indexes::default() })
+    pub(super) fn new(catalog: Arc<Catalog>, views: Views, timers: Timers) -> Arc<Self> {
+        Arc::new(Self { views, catalog, timers, indexes: Indexes::default() })
     }
 }
 
@@ -75,10 +110,10 @@ impl Snapshot {
 }
 
 impl Session {
-    pub(super) fn new(engine: Engine, live: Arc<Live>) -> Arc<Self> {
+    pub(super) fn new(engine: Engine, live: Arc<Live>, time: Time) -> Arc<Self> {
         static IDS: AtomicU64 = AtomicU64::new(0);
         let (id, live) = (IDS.fetch_add(1, Ordering::Relaxed), Mutex::new(live));
-        Arc::new(Self { id, live, engine, retired: OnceLock::new() })
+        Arc::new(Self { id, live, time: Mutex::new(time), engine, retired: OnceLock::new() })
     }
 
     pub(super) fn live(&self) -> Arc<Live> {
@@ -89,9 +124,18 @@ impl Session {
         *self.live.lock() = live;
     }
 
+    pub(super) fn time(&self) -> Time {
+        self.time.lock().clone()
+    }
+
+    pub(super) fn set_time(&self, time: Time) {
+        *self.time.lock() = time;
+    }
+
     /// What `reader` sees. The caller keeps installs away.
     pub(super) fn snapshot(self: &Arc<Self>, reader: &Reader) -> Arc<Snapshot> {
-        Arc::new(Snapshot { live: self.live(), reader: reader.snapshot(), session: self.clone() })
+        let (live, time) = (self.live(), self.time());
+        Arc::new(Snapshot { live, reader: reader.snapshot(), session: self.clone(), time })
     }
 
     /// Why nothing more may be built on its views. Ask after taking the engine's `Editor`.
@@ -106,7 +150,8 @@ impl State {
         catalog: Arc<Catalog>,
         durable: u64,
         is_brief: bool,
-        wake: impl Fn() + Send + Sync + 'static,
+        clock: Clock,
+        wake: impl Fn(Wake) + Send + Sync + 'static,
     ) -> Self {
         let why = "the daemon is starting".to_owned();
         let phase = Phase::Down { condition: Condition::Starting, why, is_brief };
@@ -115,6 +160,7 @@ impl State {
             catalog: Mutex::new(catalog),
             stop: watch::Sender::new(false),
             fatal: OnceLock::new(),
+            clock,
             wake: Box::new(wake),
         }
     }
@@ -164,6 +210,49 @@ impl State {
             }
             status.changed().await.map_err(|_| shutting_down())?;
         }
+    }
+
+    /// The time now, as a reader gets it.
+    pub(crate) fn now(&self) -> i64 {
+        let snapshot = self.current().ok().flatten();
+        self.clock.read(snapshot.map_or(0, |snapshot| snapshot.time.reading.now))
+    }
+
+    /// The latest durable version, and the time now.
+    pub(super) async fn moment(&self) -> Result<Moment, ApiError> {
+        let snapshot = self.snapshot().await?;
+        Ok(Moment { now: self.clock.read(snapshot.time.reading.now), snapshot })
+    }
+
+    /// Waits for a version in which nothing is due at `time`.
+    pub(super) async fn current_at(&self, time: i64) -> Result<Moment, ApiError> {
+        let mut status = self.status.subscribe();
+        loop {
+            let moment = Moment::new(self.snapshot().await?, time);
+            if moment.is_current() {
+                return Ok(moment);
+            } else if let Some(failure) = moment.snapshot.time.failure.clone().or(self.failure()) {
+                return Err(
+                    failure.within("the clock cannot move, so what depends on it is not shown")
+                );
+            }
+            self.clock.note_awaited(moment.now);
+            drop(moment);
+            self.wake_for_clock();
+            status.changed().await.map_err(|_| shutting_down())?;
+        }
+    }
+
+    /// The latest version in which what `is_timed` picks out, if anything, is up to date.
+    pub(super) async fn moment_for(
+        &self,
+        is_timed: impl FnOnce(&Live) -> bool,
+    ) -> Result<Moment, ApiError> {
+        let moment = self.moment().await?;
+        if moment.is_current() || !is_timed(&moment.snapshot.live) {
+            return Ok(moment);
+        }
+        self.current_at(moment.into_time()).await
     }
 
     /// Waits out a start or a rebuild that is brief, and refuses otherwise.
@@ -235,7 +324,12 @@ impl State {
 
     /// Has the commit thread look for a broken engine, and for what it can free.
     pub(super) fn wake(&self) {
-        (self.wake)();
+        (self.wake)(Wake::State);
+    }
+
+    /// Has the commit thread look whether a tick is due, or when one will be.
+    pub(super) fn wake_for_clock(&self) {
+        (self.wake)(Wake::Clock);
     }
 
     /// Refuses requests from now until a session serves, with `why` as the reason.

@@ -22,6 +22,7 @@ use super::history::future_version;
 use super::hub::Hub;
 use super::limits::Limits;
 use super::read::Reads;
+use super::scope::Scope;
 use super::task::{blocking, seconds};
 use crate::api::{ApiError, SubscribeRequest};
 
@@ -34,8 +35,13 @@ pub(crate) struct Subscriptions {
 }
 
 impl Subscriptions {
-    pub(super) fn new(reads: &Arc<Reads>, writes: &Writes, hub: Arc<Hub>, limits: &Limits) -> Self {
-        let joiner = Arc::new(Joiner::new(reads.clone(), writes.committer.clone(), hub));
+    pub(super) fn new(
+        reads: &Arc<Reads>,
+        writes: &Arc<Writes>,
+        hub: Arc<Hub>,
+        limits: &Limits,
+    ) -> Self {
+        let joiner = Arc::new(Joiner::new(reads.clone(), writes.clone(), hub));
         Self { joiner, most: limits.subscriptions }
     }
 
@@ -48,6 +54,7 @@ impl Subscriptions {
     pub(crate) async fn open(
         &self,
         request: SubscribeRequest,
+        scope: &Scope,
         framing: Framing,
     ) -> Result<mpsc::Receiver<Bytes>, ApiError> {
         let heartbeat =
@@ -56,7 +63,9 @@ impl Subscriptions {
         let wants_snapshot = since.is_none() && request.snapshot != Some(false);
         let reads = &self.joiner.reads;
         let catalog = reads.state.snapshot().await?.live.catalog.clone();
-        let (topics, warnings) = blocking(move || topic::topics(&catalog, &request)).await??;
+        let own = scope.clone();
+        let (topics, warnings) =
+            blocking(move || topic::topics(&catalog, &request, &own)).await??;
         let has_goals = topics.iter().any(|topic| topic.goal.is_some());
         let wants_rows = wants_snapshot || since.is_some() && has_goals;
         let (seat, contents) = self.joiner.join(topics, wants_rows, self.most).await?;
@@ -75,7 +84,7 @@ impl Subscriptions {
         outlet.warn(warnings);
         let stream =
             Stream::new(self.joiner.clone(), seat, outlet, until, heartbeat.max(LEAST_HEARTBEAT));
-        tokio::spawn(stream.run(start));
+        tokio::spawn(stream.run(start, scope.clone()));
         Ok(chunks)
     }
 }

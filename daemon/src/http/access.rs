@@ -6,10 +6,13 @@ use axum::http::header::{AUTHORIZATION, HOST, ORIGIN};
 use axum::http::{HeaderMap, Method};
 use subtle::ConstantTimeEq;
 
+use super::origins::Origins;
 use crate::api::{Access, ApiError, Code};
+use crate::database::Scope;
 
 pub(crate) struct Guard {
-    pub(crate) tokens: Vec<(Access, String)>,
+    pub(crate) tokens: Vec<(Access, String, Scope)>,
+    pub(crate) origins: Origins,
     /// The names, besides `localhost`, that `Host` may give; `None` if it may give any.
     pub(crate) hosts: Option<Vec<String>>,
 }
@@ -20,11 +23,23 @@ fn required(method: &Method, path: &str) -> Option<Access> {
     match path {
         "/" | "/healthz" | "/readyz" | "/v1/openapi.json" => None,
         _ if path.starts_with("/console/") => None,
-        "/v1/query" | "/v1/subscribe" => Some(Access::Read),
+        "/v1/query" | "/v1/queries" | "/v1/subscribe" => Some(Access::Read),
         "/v1/transactions" | "/v1/changes" | "/v1/load" | "/v1/debezium" => Some(Access::Write),
         "/v1/backup" => Some(Access::Admin),
         _ if only_reads => Some(Access::Read),
+        "/v1/clock" => Some(Access::Write),
         _ => Some(Access::Admin),
+    }
+}
+
+/// Whether a route may be used within `scope`. Those that are listed hold each request to it.
+fn is_within(scope: &Scope, required: Access, path: &str) -> bool {
+    match path {
+        "/v1/query" | "/v1/queries" | "/v1/subscribe" | "/v1/why" | "/v1/why-not"
+        | "/v1/status" => true,
+        "/v1/transactions" | "/v1/changes" | "/v1/load" => true,
+        "/v1/clock" if required == Access::Read => true,
+        _ => scope.reads_all() && (required == Access::Read || scope.writes_all()),
     }
 }
 
@@ -35,7 +50,7 @@ impl Guard {
         method: &Method,
         path: &str,
         headers: &HeaderMap,
-    ) -> Result<Access, ApiError> {
+    ) -> Result<(Access, Scope), ApiError> {
         let text = |name: &str| headers.get(name).map(|it| it.to_str().unwrap_or("?"));
         let host = text(HOST.as_str());
         self.check_host(host)?;
@@ -43,17 +58,23 @@ impl Guard {
         // A browser sends no `Origin` with an image or a script, but does say where it is from.
         let is_embedded = required.is_some()
             && matches!(text("sec-fetch-site"), Some("cross-site" | "same-site"));
-        if is_embedded || text(ORIGIN.as_str()).is_some_and(|origin| !is_origin_of(origin, host)) {
-            let message = "a page from another origin may not use this daemon";
+        let is_foreign =
+            is_embedded || text(ORIGIN.as_str()).is_some_and(|origin| !is_origin_of(origin, host));
+        if is_foreign && self.origins.allowed(headers).is_none() {
+            let message =
+                "a page from another origin may not use this daemon; --allow-origin allows one";
             return Err(ApiError::new(Code::Forbidden, message));
         }
-        let Some(required) = required else { return Ok(Access::Read) };
-        let granted = self.granted(text(AUTHORIZATION.as_str()))?;
+        let Some(required) = required else { return Ok((Access::Read, Scope::default())) };
+        let (granted, scope) = self.granted(text(AUTHORIZATION.as_str()))?;
         if granted < required {
             let needed = if required == Access::Write { "write or admin" } else { "admin" };
             return Err(ApiError::new(Code::Forbidden, format!("this needs the {needed} token")));
         }
-        Ok(granted)
+        if !is_within(&scope, required, path) {
+            return Err(ApiError::new(Code::Forbidden, "this needs a token for all relations"));
+        }
+        Ok((granted, scope))
     }
 
     /// A site can point its own name at this machine, but cannot make an address its origin.
@@ -72,9 +93,9 @@ impl Guard {
         Err(ApiError::new(Code::Forbidden, message))
     }
 
-    fn granted(&self, authorization: Option<&str>) -> Result<Access, ApiError> {
+    fn granted(&self, authorization: Option<&str>) -> Result<(Access, Scope), ApiError> {
         if self.tokens.is_empty() {
-            return Ok(Access::Admin);
+            return Ok((Access::Admin, Scope::default()));
         }
         let bearer = authorization.and_then(|it| it.split_once(' '));
         let Some((_, given)) = bearer.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"))
@@ -84,8 +105,11 @@ impl Guard {
             return Err(ApiError::new(Code::Unauthorized, message));
         };
         let is_given = |token: &str| bool::from(token.as_bytes().ct_eq(given.trim().as_bytes()));
-        let levels = self.tokens.iter().filter(|(_, token)| is_given(token)).map(|it| it.0);
-        levels.max().ok_or_else(|| ApiError::new(Code::Unauthorized, "the token is wrong"))
+        let matching = self.tokens.iter().filter(|(_, token, _)| is_given(token));
+        let best = matching
+            .max_by_key(|(access, ..)| access)
+            .map(|(access, _, scope)| (*access, scope.clone()));
+        best.ok_or_else(|| ApiError::new(Code::Unauthorized, "the token is wrong"))
     }
 }
 

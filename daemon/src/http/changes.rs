@@ -7,6 +7,7 @@
 use std::convert::Infallible;
 use std::sync::Arc;
 
+use axum::Extension;
 use axum::body::Body;
 use axum::extract::State;
 use axum::response::Response;
@@ -21,7 +22,7 @@ use super::reply;
 use super::warnings::WriteWarnings;
 use crate::api::{ApiError, ChangesLine};
 use crate::database::warnings::bounded;
-use crate::database::{Chain, Pending, Transaction, Writes, shutting_down};
+use crate::database::{Chain, Pending, Purpose, Scope, Transaction, Writes, shutting_down};
 use crate::sources::Sources;
 
 /// How many of one log's transactions may await their answer.
@@ -52,22 +53,24 @@ pub(super) async fn changes(
     State(writes): State<Arc<Writes>>,
     State(sources): State<Arc<Sources>>,
     State(bodies): State<Bodies>,
+    Extension(scope): Extension<Scope>,
     Params(params): Params<ChangesParams>,
     body: Body,
 ) -> Result<Response, ApiError> {
-    let warnings = WriteWarnings::new(&writes, sources);
-    let log = Log::new(bodies.chunks(body), writes.draft(), warnings, params.skipped_lines);
+    let warnings = WriteWarnings::new(&writes, sources, &scope);
+    let draft = writes.draft().within(&scope, Purpose::of_write(params.dry_run));
+    let log = Log::new(bodies.chunks(body), draft, warnings, params.skipped_lines);
     writes.state().ready().await?;
     if params.dry_run {
-        return dry_run(&writes, log, params.if_version).await;
+        return dry_run((&writes, &scope), log, params.if_version).await;
     }
-    let (submitted, mut steps) = mpsc::channel(IN_FLIGHT);
+    let ((submitted, mut steps), own) = (mpsc::channel(IN_FLIGHT), scope.clone());
     tokio::spawn(async move {
         let ended = tokio::select! {
             biased;
             () = submitted.closed() => return,
             () = writes.state().stopping() => Err(shutting_down()),
-            ended = submit_all(&writes, log, params, &submitted) => ended,
+            ended = submit_all((&writes, &own), log, params, &submitted) => ended,
         };
         if let Err(error) = ended {
             let _ = submitted.send(Err(error)).await;
@@ -82,7 +85,9 @@ pub(super) async fn changes(
         while let Some(step) = steps.recv().await {
             let line = answer(step).await;
             let is_last = line.is_err();
-            let line = line.unwrap_or_else(|error| json_line(&ChangesLine::Refused { error }));
+            let line = line.unwrap_or_else(|error| {
+                json_line(&ChangesLine::Refused { error: scope.redact(error) })
+            });
             if answered.send(line).await.is_err() || is_last {
                 break;
             }
@@ -97,7 +102,7 @@ pub(super) async fn changes(
 }
 
 async fn submit_all(
-    writes: &Writes,
+    (writes, scope): (&Writes, &Scope),
     mut log: Log,
     params: ChangesParams,
     submitted: &mpsc::Sender<Result<Step, ApiError>>,
@@ -105,7 +110,7 @@ async fn submit_all(
     let (chain, mut number) = (Chain::from_version(params.if_version), params.skipped_transactions);
     while let Some(Part { changes, warnings, line }) = log.next().await? {
         number = number.wrapping_add(1);
-        let id = params.id.as_ref().map(|prefix| format!("{prefix}/{number}"));
+        let id = params.id.as_ref().map(|prefix| scope.own_id(format!("{prefix}/{number}")));
         let transaction = Transaction { changes, id, ..Transaction::default() };
         let Ok(slot) = submitted.reserve().await else { return Ok(()) };
         let pending = writes.submit(transaction, Some(chain.clone())).await;
@@ -131,7 +136,7 @@ async fn answer(step: Result<Step, ApiError>) -> Result<Vec<u8>, ApiError> {
 
 /// Tries the whole log as one transaction, since each part depends on those before it.
 async fn dry_run(
-    writes: &Writes,
+    (writes, scope): (&Writes, &Scope),
     mut log: Log,
     if_version: Option<u64>,
 ) -> Result<Response, ApiError> {
@@ -148,7 +153,7 @@ async fn dry_run(
     let committed = warned(writes.submit(transaction, None).await.await, warnings)?;
     let trailer =
         log.unfinished().map(|unfinished| json_line(&ChangesLine::Unfinished { unfinished }));
-    Ok(receipt(committed, reply::JSON_LINES, trailer.unwrap_or_default()))
+    Ok(receipt(committed, scope, reply::JSON_LINES, trailer.unwrap_or_default()))
 }
 
 fn json_line(line: &ChangesLine) -> Vec<u8> {

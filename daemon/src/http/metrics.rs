@@ -37,6 +37,8 @@ fn page(monitor: &Monitor, census: Option<Census>) -> Page {
     page.collect(&metrics.retracted);
     page.collect(&metrics.installs);
     page.collect(&metrics.queries);
+    page.collect(&metrics.goals_compiled);
+    page.collect(&metrics.ticks);
     page.value("subscribers", "Open subscriptions.", monitor.subscriptions.count() as u64);
     page.collect(&metrics.subscribers_cut);
     page.collect(&metrics.goal_dataflows);

@@ -9,7 +9,7 @@ use tidelog_formats::Spelling;
 
 use super::reply::{self, CHUNK_BYTES};
 use crate::api::ApiError;
-use crate::database::{Committed, Delta, warnings};
+use crate::database::{Committed, Delta, Scope, warnings};
 
 /// A side of a relation's change with more rows than this is listed in no order.
 const SORTED: usize = 10_000;
@@ -21,7 +21,8 @@ pub(super) fn warned(
 ) -> Result<Committed, ApiError> {
     match answer {
         Ok(mut committed) => {
-            committed.receipt.warnings = warnings;
+            let found = std::mem::take(&mut committed.receipt.warnings);
+            committed.receipt.warnings = warnings::bounded(warnings.into_iter().chain(found));
             Ok(committed)
         }
         Err(error) => Err(error.with_warnings(warnings)),
@@ -41,12 +42,16 @@ pub(super) fn open_receipt(committed: &Committed) -> Vec<u8> {
     out
 }
 
-/// The receipt as a line, with a dry run's changes or a commit's inverse, and then `trailer`.
+/// The receipt as a line, with what `scope` may see of a dry run's changes or a commit's inverse, and then `trailer`.
 pub(super) fn receipt(
-    committed: Committed,
+    mut committed: Committed,
+    scope: &Scope,
     content_type: &'static str,
     trailer: Vec<u8>,
 ) -> Response {
+    for deltas in [&mut committed.preview, &mut committed.stored].into_iter().flatten() {
+        deltas.retain(|delta| scope.reads(&delta.heading.relation));
+    }
     let mut head = open_receipt(&committed);
     let timing = format!("engine;dur={:.4}", committed.engine_time.as_secs_f64() * 1e3);
     let body = match (committed.preview, committed.stored) {
@@ -64,7 +69,7 @@ pub(super) fn receipt(
         (None, None) => [head, b"}\n".to_vec(), trailer].concat().into(),
     };
     let mut response = reply::typed(content_type, body);
-    if let Ok(timing) = HeaderValue::try_from(timing) {
+    if let Some(timing) = HeaderValue::try_from(timing).ok().filter(|_| scope.reads_all()) {
         response.headers_mut().insert(HeaderName::from_static("server-timing"), timing);
     }
     response

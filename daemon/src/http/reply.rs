@@ -24,7 +24,9 @@ impl IntoResponse for ApiError {
             Code::TooMany | Code::Unavailable | Code::ShuttingDown => Some((RETRY_AFTER, "1")),
             _ => None,
         };
-        let mut response = (status, Json(ErrorBody { error: self })).into_response();
+        let mut response = (status, Json(ErrorBody { error: self.clone() })).into_response();
+        // For the server to redact.
+        response.extensions_mut().insert(self);
         response
             .headers_mut()
             .extend(header.map(|(name, text)| (name, HeaderValue::from_static(text))));

@@ -124,12 +124,27 @@ impl Server {
         let _ = connection.await;
     }
 
-    async fn answer(&self, mut request: Request<Incoming>) -> Response {
+    async fn answer(&self, request: Request<Incoming>) -> Response {
+        let origins = &self.guard.origins;
+        let origin = origins.allowed(request.headers()).cloned();
+        let mut response = match origins.preflight(request.method(), request.headers()) {
+            Some(response) => response,
+            None => self.route(request).await,
+        };
+        origins.share(&mut response, origin);
+        response
+    }
+
+    async fn route(&self, mut request: Request<Incoming>) -> Response {
         match self.guard.admit(request.method(), request.uri().path(), request.headers()) {
-            Ok(access) => {
+            Ok((access, scope)) => {
                 request.extensions_mut().insert(access);
-                let Ok(response) = self.router.call(request).await;
-                response
+                request.extensions_mut().insert(scope.clone());
+                let Ok(mut response) = self.router.call(request).await;
+                match response.extensions_mut().remove::<ApiError>() {
+                    Some(error) if !scope.reads_all() => scope.redact(error).into_response(),
+                    _ => response,
+                }
             }
             Err(error) => {
                 body::discard(axum::body::Body::new(request.into_body()).into_data_stream());

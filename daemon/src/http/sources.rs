@@ -9,8 +9,8 @@ use axum::http::StatusCode;
 use serde::Deserialize;
 
 use super::body::{Bodies, Params};
-use crate::api::{ApiError, Pushed};
-use crate::database::blocking;
+use crate::api::{ApiError, Code, Pushed};
+use crate::database::{CLOCK_SOURCE, blocking};
 use crate::sources::Sources;
 
 #[derive(Deserialize)]
@@ -42,6 +42,9 @@ pub(super) async fn forget(
     State(sources): State<Arc<Sources>>,
     Params(ForgetParams { name }): Params<ForgetParams>,
 ) -> Result<StatusCode, ApiError> {
+    if name == CLOCK_SOURCE {
+        return Err(ApiError::new(Code::NotFound, "a source has a name"));
+    }
     blocking(move || sources.forget(&name)).await??;
     Ok(StatusCode::NO_CONTENT)
 }

@@ -16,7 +16,9 @@ use tidelog_storage::Store;
 
 use super::body::Params;
 use crate::api::*;
-use crate::database::{self, Catalog, Census, Database, Metrics, Reads, Subscriptions, blocking};
+use crate::database::{
+    self, Catalog, Census, Database, Metrics, Reads, Scope, Subscriptions, blocking,
+};
 use crate::sources::Sources;
 
 #[derive(Deserialize)]
@@ -60,10 +62,25 @@ pub(super) async fn status(
     State(reads): State<Arc<Reads>>,
     State(monitor): State<Arc<Monitor>>,
     Extension(access): Extension<Access>,
+    Extension(scope): Extension<Scope>,
     Params(params): Params<StatusParams>,
 ) -> Result<Json<Status>, ApiError> {
-    let census = reads.census(params.rules).await?;
-    blocking(move || Json(describe(&monitor, access, census))).await
+    let census = reads.census(params.rules && scope.reads_all()).await?;
+    blocking(move || Json(confined(describe(&monitor, access, census), &scope))).await
+}
+
+/// Without all that tells of the rules, or of a relation that `scope` may not read.
+fn confined(mut status: Status, scope: &Scope) -> Status {
+    if scope.reads_all() {
+        return status;
+    }
+    status.relations.retain(|relation| scope.reads(&relation.name));
+    for relation in &mut status.relations {
+        (relation.stratum, relation.recursive, relation.reads) = Default::default();
+    }
+    (status.problem, status.failures, status.sources, status.commits) = Default::default();
+    (status.subscribers, status.memory_bytes, status.disk_bytes) = Default::default();
+    Status { scoped: true, ..status }
 }
 
 fn describe(monitor: &Monitor, access: Access, census: Census) -> Status {
@@ -86,6 +103,8 @@ fn describe(monitor: &Monitor, access: Access, census: Census) -> Status {
         processes: monitor.deployment.processes,
         dialect: program.dialect.to_string(),
         access,
+        scoped: false,
+        now: monitor.state.now(),
         horizon: monitor.store.oldest(),
         subscribers: monitor.subscriptions.count(),
         memory_bytes: resident_bytes(),

@@ -2,18 +2,20 @@
 
 use std::sync::Arc;
 
+use axum::Extension;
 use axum::extract::State;
 use axum::http::HeaderValue;
 use axum::response::Response;
 use serde::Deserialize;
 use serde_json::json;
+use tidelog_formats::JsonRow;
 use tidelog_lang::proof::{self, Evidence, Extent, Proof};
 use tidelog_lang::{Program, Value, show_fact};
 
 use super::body::Params;
 use super::reply;
-use crate::api::{ApiError, Code, WARNINGS_HEADER};
-use crate::database::{Reads, blocking, warnings};
+use crate::api::{self, ApiError, Change, Code, WARNINGS_HEADER};
+use crate::database::{Question, Reads, Scope, blocking, warnings};
 
 const DEFAULT_LIMIT: usize = 10_000;
 const TEXT: &str = "text/plain; charset=utf-8";
@@ -23,6 +25,10 @@ const DOT: &str = "text/vnd.graphviz; charset=utf-8";
 #[serde(deny_unknown_fields)]
 pub(super) struct WhyRequest {
     q: String,
+    #[serde(default, deserialize_with = "api::value_list")]
+    params: Option<JsonRow>,
+    #[serde(default, deserialize_with = "api::json_list")]
+    assume: Vec<Change>,
     format: Option<WhyFormat>,
     depth: Option<usize>,
     limit: Option<usize>,
@@ -41,6 +47,10 @@ enum WhyFormat {
 #[serde(deny_unknown_fields)]
 pub(super) struct WhyNotRequest {
     q: String,
+    #[serde(default, deserialize_with = "api::value_list")]
+    params: Option<JsonRow>,
+    #[serde(default, deserialize_with = "api::json_list")]
+    assume: Vec<Change>,
     format: Option<WhyNotFormat>,
     timeout: Option<f64>,
 }
@@ -54,6 +64,7 @@ enum WhyNotFormat {
 
 pub(super) async fn why(
     State(reads): State<Arc<Reads>>,
+    Extension(scope): Extension<Scope>,
     Params(request): Params<WhyRequest>,
 ) -> Result<Response, ApiError> {
     let limit = Some(request.limit.unwrap_or(DEFAULT_LIMIT)).filter(|&it| it > 0);
@@ -64,7 +75,15 @@ pub(super) async fn why(
         let absent = || show_fact(&program.relations[id].name, row).to_string();
         Ok(steps.map(|steps| (program.clone(), steps)).ok_or_else(absent))
     };
-    let (version, found, warnings) = reads.explain(request.q, request.timeout, prove).await?;
+    let parameters = request.params.unwrap_or_default().0;
+    let question = Question {
+        fact: request.q,
+        parameters,
+        assume: request.assume,
+        timeout: request.timeout,
+        scope,
+    };
+    let (version, found, warnings) = reads.explain(question, prove).await?;
     let (program, steps) = found.map_err(|fact| {
         let message = format!("{fact} does not hold; why-not shows what blocks it");
         ApiError::new(Code::FactAbsent, message).at_version(version).with_warnings(warnings.clone())
@@ -89,12 +108,21 @@ pub(super) async fn why(
 
 pub(super) async fn why_not(
     State(reads): State<Arc<Reads>>,
+    Extension(scope): Extension<Scope>,
     Params(request): Params<WhyNotRequest>,
 ) -> Result<Response, ApiError> {
     let find = |program: &Arc<Program>, evidence: &dyn Evidence, id, row: &[Value]| {
         proof::why_not(program, evidence, id, row)
     };
-    let (version, answer, warnings) = reads.explain(request.q, request.timeout, find).await?;
+    let parameters = request.params.unwrap_or_default().0;
+    let question = Question {
+        fact: request.q,
+        parameters,
+        assume: request.assume,
+        timeout: request.timeout,
+        scope,
+    };
+    let (version, answer, warnings) = reads.explain(question, find).await?;
     if let Some(WhyNotFormat::Text) = request.format {
         return Ok(with_header(reply::typed(TEXT, answer.to_string().into()), &warnings));
     }

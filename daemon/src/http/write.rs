@@ -3,73 +3,73 @@
 use std::fmt::from_fn;
 use std::sync::Arc;
 
+use axum::Extension;
 use axum::body::Body;
 use axum::extract::State;
 use axum::response::Response;
 use serde::Deserialize;
 use tidelog_dataflow::Filter;
-use tidelog_formats::{JsonRow, MAX_LINE_BYTES, from_json};
-use tidelog_lang::Row;
+use tidelog_formats::{GivenRow, MAX_LINE_BYTES, from_json};
 
 use super::body::{self, Bodies, NoParams, Params, parse_chunk};
 use super::receipt::{receipt, warned};
 use super::reply;
 use super::warnings::WriteWarnings;
 use crate::api::{self, ApiError, Code, Op, TransactionRequest};
-use crate::database::{Change, Draft, Transaction, Writes};
+use crate::database::{Change, Draft, Purpose, Scope, Transaction, Writes, parameters};
 use crate::sources::Sources;
 
 pub(super) async fn transaction(
     State(writes): State<Arc<Writes>>,
     State(sources): State<Arc<Sources>>,
     State(bodies): State<Bodies>,
+    Extension(scope): Extension<Scope>,
     _: Params<NoParams>,
     body: Body,
 ) -> Result<Response, ApiError> {
     let (bytes, turn) = bodies.whole(body).await?;
     writes.state().ready().await?;
-    let (draft, warnings) = (writes.draft(), WriteWarnings::new(&writes, sources));
-    let read =
-        parse_chunk(bytes.len(), move || read_transaction(body::parse(&bytes)?, draft, warnings));
+    let (draft, warnings, own) =
+        (writes.draft(), WriteWarnings::new(&writes, sources, &scope), scope.clone());
+    let read = parse_chunk(bytes.len(), move || {
+        read_transaction(body::parse(&bytes)?, (draft, &own), warnings)
+    });
     let (transaction, warnings) = read.await?.inspect_err(|_| writes.count_refusal())?;
     let pending = writes.submit(transaction, None).await;
     drop(turn);
-    Ok(receipt(warned(pending.await, warnings)?, reply::JSON, Vec::new()))
+    Ok(receipt(warned(pending.await, warnings)?, &scope, reply::JSON, Vec::new()))
 }
 
 /// The transaction, and the warnings about it.
 fn read_transaction(
     request: TransactionRequest,
-    mut draft: Draft,
+    (draft, scope): (Draft, &Scope),
     mut warnings: WriteWarnings,
 ) -> Result<(Transaction, Vec<String>), ApiError> {
-    let TransactionRequest { changes, id, if_version, dry_run, inverse } = request;
-    let is_one = changes.len() == 1;
-    for (number, change) in (1..).zip(changes) {
-        let place = (!is_one).then(|| from_fn(move |out| write!(out, "change {number}")));
-        let added = match change {
-            api::Change { op, relation: Some(relation), row: Some(row), fact: None } => {
-                draft.change(op, &relation, row.0)
-            }
-            api::Change { op, relation: None, row: None, fact: Some(text) } => {
-                warnings.check_fact(&text, place.as_ref());
-                draft.spelled(op, &text)
-            }
-            _ => Err(ApiError::new(
-                Code::BadRequest,
-                r#"a change needs "relation" and "row", or else "fact""#,
-            )),
-        };
-        if let Err(error) = added {
-            let error = place.into_iter().fold(error, ApiError::within);
-            return Err(error.with_warnings(warnings.take(&[])));
-        }
+    let TransactionRequest { changes, params, id, if_version, dry_run, inverse } = request;
+    let (mut draft, values) =
+        (draft.within(scope, Purpose::of_write(dry_run)), parameters::values(&params));
+    parameters::check_used(values, changes.iter().flat_map(api::Change::texts))?;
+    let note = |fact: &str, number: Option<usize>| {
+        warnings.check_fact(
+            fact,
+            number.map(|number| from_fn(move |out| write!(out, "change {number}"))),
+        );
+    };
+    if let Err(error) = draft.add_all(changes, values, note) {
+        return Err(error.with_warnings(warnings.take(&[])));
     }
-    let changes = draft.take();
+    let (changes, id) = (draft.take(), id.map(|id| scope.own_id(id)));
     let warnings = warnings.take(&changes);
-    let wants_stored = inverse;
     Ok((
-        Transaction { changes, id, if_version, dry_run, wants_stored, source: Vec::new() },
+        Transaction {
+            changes,
+            id,
+            if_version,
+            dry_run,
+            wants_stored: inverse,
+            ..Transaction::default()
+        },
         warnings,
     ))
 }
@@ -90,12 +90,14 @@ pub(super) async fn load(
     State(writes): State<Arc<Writes>>,
     State(sources): State<Arc<Sources>>,
     State(bodies): State<Bodies>,
+    Extension(scope): Extension<Scope>,
     Params(LoadParams { relation, replace, dry_run, if_version, id }): Params<LoadParams>,
     body: Body,
 ) -> Result<Response, ApiError> {
-    let (mut chunks, mut draft) = (bodies.chunks(body), writes.draft());
+    let (mut chunks, mut draft) =
+        (bodies.chunks(body), writes.draft().within(&scope, Purpose::of_write(dry_run)));
     writes.state().ready().await?;
-    writes.state().catalog().base(&relation)?;
+    draft.check(&relation)?;
     if replace {
         draft.push(Change::RetractMatching(relation.clone(), Filter::default()))?;
     }
@@ -109,7 +111,10 @@ pub(super) async fn load(
     }
     let changes = lines.draft.take();
     let only_retracts = matches!(changes[..], [Change::RetractMatching(..)]);
-    let warnings = WriteWarnings::new(&writes, sources).take(&changes);
+    let (warnings, id) = (
+        WriteWarnings::new(&writes, sources, &scope).take(&changes),
+        id.map(|id| scope.own_id(id)),
+    );
     let transaction = Transaction { changes, id, if_version, dry_run, ..Transaction::default() };
     let mut committed = warned(writes.submit(transaction, None).await.await, warnings)?;
     if only_retracts && committed.retracted > 0 && !committed.duplicate {
@@ -121,7 +126,7 @@ pub(super) async fn load(
         let warning = format!("the input has no rows, so replacing {verb} `{relation}` of {facts}");
         committed.receipt.warnings.push(warning);
     }
-    Ok(receipt(committed, reply::JSON, Vec::new()))
+    Ok(receipt(committed, &scope, reply::JSON, Vec::new()))
 }
 
 /// The rows of a load, one on each line.
@@ -140,8 +145,11 @@ impl Lines {
         unread.extend_from_slice(chunk);
         for line in end.iter().flat_map(|&end| unread[..end].split(|&byte| byte == b'\n')) {
             *count += 1;
-            let added = read_row(line)
-                .and_then(|row| row.map_or(Ok(()), |row| draft.change(Op::Insert, relation, row)));
+            let added = read_row(line).and_then(|row| {
+                let Some(row) = row else { return Ok(()) };
+                let row = draft.resolve(relation, row)?;
+                draft.change(Op::Insert, relation, row)
+            });
             added.map_err(|error| error.at_line(*count))?;
         }
         unread.drain(..end.map_or(0, |end| end + 1));
@@ -154,10 +162,10 @@ impl Lines {
 }
 
 /// `None` for a blank line.
-fn read_row(line: &[u8]) -> Result<Option<Row>, ApiError> {
+fn read_row(line: &[u8]) -> Result<Option<GivenRow>, ApiError> {
     let line = line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(line).trim_ascii();
-    let row = (!line.is_empty()).then(|| from_json::<JsonRow>(line)).transpose();
-    row.map(|row| row.map(|JsonRow(row)| row)).map_err(|error| {
+    let row = (!line.is_empty()).then(|| from_json(line)).transpose();
+    row.map_err(|error| {
         let mut error = body::invalid_json(&error);
         error.message = error.message.replace(" at line 1 column ", " at column ");
         error

@@ -72,8 +72,8 @@ impl Kind {
     }
 }
 
+/// Their part of the file.
 #[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
 struct File {
     #[serde(default)]
     sources: BTreeMap<Spanned<String>, Section>,
@@ -132,26 +132,14 @@ struct RelationSection {
 }
 
 impl Config {
-    /// Paths in the file are relative to its folder.
-    pub fn read(path: &Path) -> Result<Self, Error> {
-        let text = read_text(path, Encoding::default())?;
-        let folder = path.parent().unwrap_or(Path::new(""));
-        Self::parse(&text, folder).map_err(|error| error.in_file(path.display()))
-    }
-
-    fn parse(text: &str, folder: &Path) -> Result<Self, Error> {
-        let at = |offset: usize, message: String| {
-            let before = text.get(..offset).unwrap_or(text);
-            let column = before.rsplit('\n').next().unwrap_or_default().chars().count();
-            Error::at(before.matches('\n').count() as u64 + 1, column + 1, message)
-        };
-        let file: File = toml::from_str(text).map_err(|error| {
-            at(error.span().map_or(0, |span| span.start), without_value(error.message()))
-        })?;
+    /// Paths in `text` are relative to `folder`.
+    pub(crate) fn parse(text: &str, folder: &Path) -> Result<Self, Error> {
+        let file: File = parse_toml(text)?;
         let mut config = Self::default();
         for (name, section) in file.sources {
             let (offset, name) = (name.span().start, name.into_inner());
-            let refuse = |cause: String| at(offset, format!("source `{name}`: {cause}"));
+            let refuse =
+                |cause: String| error_at(text, offset, format!("source `{name}`: {cause}"));
             for relation in section.relations.keys() {
                 if let Some(other) = config.owners.insert(relation.clone(), name.clone()) {
                     return Err(refuse(format!(
@@ -179,6 +167,18 @@ impl Config {
         let kind = Kind::File { path: path.into(), encoding: Encoding::default() };
         self.sources.insert(name, Source { kind, policy: Policy::default() });
     }
+}
+
+pub(crate) fn error_at(text: &str, offset: usize, message: String) -> Error {
+    let before = text.get(..offset).unwrap_or(text);
+    let column = before.rsplit('\n').next().unwrap_or_default().chars().count();
+    Error::at(before.matches('\n').count() as u64 + 1, column + 1, message)
+}
+
+pub(crate) fn parse_toml<T: serde::de::DeserializeOwned>(text: &str) -> Result<T, Error> {
+    toml::from_str(text).map_err(|error| {
+        error_at(text, error.span().map_or(0, |span| span.start), without_value(error.message()))
+    })
 }
 
 /// serde quotes a string that it finds in the wrong place, and that may be a URL with a password.
@@ -273,7 +273,7 @@ impl Section {
     }
 }
 
-fn secret(
+pub(crate) fn secret(
     variable: Option<String>,
     file: Option<PathBuf>,
     folder: &Path,

@@ -136,8 +136,8 @@ impl Sorted {
         })
     }
 
-    /// The rows that start with `key` now, in order. Each is followed by further words.
-    pub(crate) fn rows(&self, key: &[Word]) -> Cursor<'_> {
-        Cursor::new(self.current(), key, &[])
+    /// The rows that start with `key` now and are within `limits`, in order. Each is followed by further words.
+    pub(crate) fn rows<'a>(&'a self, key: &[Word], limits: &'a [Limit]) -> Cursor<'a> {
+        Cursor::new(self.current(), key, limits)
     }
 }

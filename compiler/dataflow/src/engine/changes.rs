@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use hashbrown::HashMap;
 use tidelog_lang::{RelationId, Row};
 
 use super::filter::Filter;
@@ -36,6 +37,33 @@ impl Change {
     }
 }
 
+/// The rows that a transaction has inserted into one relation, by some columns, so that each of many patterns
+/// costs only its matches.
+#[derive(Default)]
+struct Inserted {
+    rows: HashMap<Vec<Word>, Vec<Vec<Word>>>,
+    /// How many of the relation's assignments it has taken in.
+    seen: usize,
+}
+
+impl Inserted {
+    fn extend(&mut self, list: &[Assignment], columns: &[usize]) {
+        let new = list[std::mem::replace(&mut self.seen, list.len())..].iter();
+        for row in new
+            .filter(|assignment| assignment.present)
+            .flat_map(|assignment| assignment.rows.iter())
+        {
+            let key = columns.iter().map(|&column| row[column]).collect();
+            self.rows.entry(key).or_default().push(row.to_vec());
+        }
+    }
+
+    fn take(&mut self, key: &[Word], equal: &[(usize, usize)]) -> Vec<Vec<Word>> {
+        let is_match = |row: &mut Vec<Word>| equal.iter().all(|&(a, b)| row[a] == row[b]);
+        self.rows.get_mut(key).map_or_else(Vec::new, |rows| rows.extract_if(.., is_match).collect())
+    }
+}
+
 /// For each relation, assignments in which no row is both inserted and retracted.
 /// No collection may begin before they are assigned.
 pub(super) fn resolve(
@@ -45,6 +73,7 @@ pub(super) fn resolve(
 ) -> Result<BTreeMap<RelationId, Vec<Assignment>>, Error> {
     let dictionary = now.dictionary();
     let mut lists: BTreeMap<RelationId, Vec<Assignment>> = BTreeMap::new();
+    let mut inserted: HashMap<(RelationId, Vec<usize>), Inserted> = HashMap::new();
     for change in changes {
         let present = matches!(change, Change::Insert(..) | Change::InsertAll(_));
         match change {
@@ -72,10 +101,14 @@ pub(super) fn resolve(
                 let list = lists.entry(relation).or_default();
                 let mut rows =
                     now.read(&now.access(views.stored(relation), &filter, Part::Rows).read)?;
-                for earlier in list.iter().filter(|earlier| earlier.present) {
-                    filter
-                        .select(&earlier.rows, dictionary)
-                        .for_each(|row| rows.push(row.iter().copied()));
+                let columns = filter.columns();
+                let key = filter.bound.iter().map(|(_, value)| dictionary.find(value));
+                if let Some(key) = key.collect::<Option<Vec<_>>>() {
+                    let earlier = inserted.entry((relation, columns.clone())).or_default();
+                    earlier.extend(list, &columns);
+                    for row in earlier.take(&key, &filter.equal) {
+                        rows.push(row.iter().copied());
+                    }
                 }
                 list.push(Assignment { rows: rows.into(), present });
             }

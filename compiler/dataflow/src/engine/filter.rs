@@ -12,6 +12,11 @@ pub struct Filter {
 }
 
 impl Filter {
+    pub fn matches(&self, row: &[Value]) -> bool {
+        self.bound.iter().all(|(column, value)| row[*column] == *value)
+            && self.equal.iter().all(|&(left, right)| row[left] == row[right])
+    }
+
     pub(super) fn first_column(value: Value) -> Self {
         Self { bound: vec![(0, value)], equal: Vec::new() }
     }

@@ -3,7 +3,7 @@
 use std::marker::PhantomData;
 use std::sync::Arc;
 
-use tidelog_lang::{RelationId, Row, Span, Value};
+use tidelog_lang::{Comparison, RelationId, Row, Span, Value};
 
 use super::classes::Classes;
 use super::common::Common;
@@ -155,6 +155,25 @@ impl Reader<'_> {
         Ok(Some((self.snapshot.rows(&read)?.sorted(), self.snapshot.count_key(&read)?)))
     }
 
+    /// Of a view's rows or a base relation's stored facts, those whose `column` compares so with a value, or at
+    /// least the `most` of them that are least there. It needs its [index](Views::range_index).
+    pub fn range(
+        &self,
+        views: &Views,
+        (relation, column): (RelationId, usize),
+        limit: Option<(Comparison, Value)>,
+        most: usize,
+    ) -> Result<Rows, Error> {
+        let table = views.own_rows(relation);
+        let (wanted, indexes) =
+            (table.range_index(column), table.indexes_at(self.snapshot.stamp()));
+        let Some(built) = indexes.iter().find(|built| built.index.serves_as(&wanted)) else {
+            return Err(Error::Unavailable("a range was read without its index".into()));
+        };
+        let index = built.index.clone();
+        self.snapshot.rows(&Read { index, limit, most, ..self.snapshot.whole(table, Part::Rows) })
+    }
+
     /// About how many rows [`Self::rows`] passes over. `None` if that takes the network, or is not known.
     pub fn effort(&self, views: &Views, relation: RelationId, filter: &Filter) -> Option<u64> {
         let (placed, nodes) = (views.relation(relation), &self.snapshot.common.nodes);
@@ -211,7 +230,16 @@ impl Reader<'_> {
 
     /// A base relation's stored facts, without what its rules add: this is what to checkpoint.
     pub fn stored(&self, views: &Views, relation: RelationId) -> Result<Rows, Error> {
-        self.snapshot.select(views.stored(relation), &Filter::default(), Part::Rows)
+        self.stored_matching(views, relation, &Filter::default())
+    }
+
+    pub fn stored_matching(
+        &self,
+        views: &Views,
+        relation: RelationId,
+        filter: &Filter,
+    ) -> Result<Rows, Error> {
+        self.snapshot.select(views.stored(relation), filter, Part::Rows)
     }
 
     /// Whether a base relation has this stored fact.
@@ -222,7 +250,7 @@ impl Reader<'_> {
         row: &Row,
     ) -> Result<bool, Error> {
         let filter = Filter { bound: row.iter().cloned().enumerate().collect(), equal: Vec::new() };
-        Ok(!self.snapshot.select(views.stored(relation), &filter, Part::Rows)?.is_empty())
+        Ok(!self.stored_matching(views, relation, &filter)?.is_empty())
     }
 
     /// The working rows (see [`Keep`](tidelog_lang::Keep)), each with the stage that admitted it. A

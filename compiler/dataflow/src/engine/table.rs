@@ -162,6 +162,11 @@ impl TableInfo {
         Index { order: Some(Order::Rows), ..self.index(columns) }
     }
 
+    /// The index that sorts all rows by one column.
+    pub(super) fn range_index(&self, column: usize) -> Index {
+        Index { order: Some(Order::Column(column)), ..self.index(&[]) }
+    }
+
     /// Those that can be read at `stamp`. They stay while the result is held.
     pub(super) fn indexes_at(&self, stamp: Stamp) -> Vec<Arc<BuiltIndex>> {
         let indexes = self.indexes.read();

@@ -113,6 +113,17 @@ impl Views {
         IndexRequest(Some(visible.page_index(columns)).into_iter().filter(is_needed).collect())
     }
 
+    /// What [`Reader::range`](super::Reader::range) needs.
+    pub fn range_index(&self, relation: RelationId, column: usize) -> IndexRequest {
+        IndexRequest(vec![self.own_rows(relation).range_index(column)])
+    }
+
+    /// A base relation's stored facts, or a view's rows.
+    pub(super) fn own_rows(&self, relation: RelationId) -> &Arc<TableInfo> {
+        let placed = self.relation(relation);
+        placed.stored.as_ref().unwrap_or(&placed.visible)
+    }
+
     pub(super) fn relation(&self, relation: RelationId) -> &PlacedRelation {
         &self.0.relations[relation]
     }

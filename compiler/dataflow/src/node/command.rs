@@ -1,8 +1,8 @@
 //! What the engine asks of each process, and what it answers.
 
 use serde::{Deserialize, Serialize};
-use tidelog_lang::Value;
 use tidelog_lang::plan::{Index, Plan, TableId, TableSpec, Upkeep};
+use tidelog_lang::{Comparison, Value};
 
 use crate::arrangement::{Round, Stamp};
 use crate::job::{Budget, Due, Interval, Seeds, Spent, Stop, Timing};
@@ -110,6 +110,8 @@ pub(crate) struct Read {
     pub stamp: Stamp,
     pub bound: Vec<(usize, Value)>,
     pub equal: Vec<(usize, usize)>,
+    /// For a sorted index, a test of the column that it sorts by, which stands on the left.
+    pub limit: Option<(Comparison, Value)>,
     /// The most rows that each process gives, give or take a group. From a sorted index, these
     /// include the first.
     pub most: usize,

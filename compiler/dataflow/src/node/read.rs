@@ -8,7 +8,8 @@ use super::{Cost, Node, Part, Read, Usage};
 use crate::arrangement::{Arrangement, Meter, Selection};
 use crate::job::Interval;
 use crate::rows::word::from_integer;
-use crate::rows::{Dictionary, Flat, Word};
+use crate::rows::{Dictionary, Flat, Ordinal, Word};
+use crate::trace::Limit;
 
 /// A [`Read`]'s conditions, by the positions of an arrangement's rows.
 struct Conditions {
@@ -84,10 +85,19 @@ impl Node {
         };
         let prefix = conditions.prefix.as_deref();
         let key = prefix.map_or(&[][..], |prefix| &prefix[..shape.key]);
+        let dictionary = &self.router.dictionary;
+        let _pin = read.limit.as_ref().map(|_| dictionary.pin());
+        let limit = read.limit.as_ref().map(|(comparison, value)| Limit {
+            on_second: false,
+            comparison: *comparison,
+            value: Ordinal::new(dictionary.encode(value), dictionary),
+        });
         for shard in self.shards_of(&arrangement, prefix) {
             let view =
                 arrangement.order.map(|_| arrangement.interval(shard, read.stamp, read.stamp));
-            let sorted = view.as_ref().and_then(|view| Some(view.sorted.as_ref()?.rows(key)));
+            let sorted = view
+                .as_ref()
+                .and_then(|view| Some(view.sorted.as_ref()?.rows(key, limit.as_slice())));
             let mut take = |row: &[Word]| {
                 if conditions.pass(row, &[]) {
                     found.push(row[..arity].iter().copied());

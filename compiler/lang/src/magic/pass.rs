@@ -3,6 +3,7 @@
 
 use std::collections::BTreeMap;
 
+use crate::bind::is_unbound;
 use crate::order::{Effect, Tightness};
 use crate::solve::Binding;
 use crate::walk::{Variables, has_call, has_external_call, is_known, literal_variables, variables};
@@ -10,7 +11,7 @@ use crate::{Atom, Comparison, Literal, Term, Variable};
 
 /// The literals taken so far. They are a safe body by themselves, and follow from the whole body.
 #[derive(Clone, Default)]
-pub(super) struct Prefix {
+pub(crate) struct Prefix {
     literals: Vec<Literal>,
     bound: Variables,
     /// Bound to a new value, not one found in a row. Passing these round a recursion may never end.
@@ -20,7 +21,7 @@ pub(super) struct Prefix {
 }
 
 impl Prefix {
-    pub(super) fn binds(&self, variable: Variable) -> bool {
+    pub(crate) fn binds(&self, variable: Variable) -> bool {
         self.bound.contains(&variable)
     }
 
@@ -30,17 +31,19 @@ impl Prefix {
 
     /// The columns of `atom` whose values can be demanded. `recursive` is for an atom that is in
     /// the stratum of its rule's head.
-    pub(super) fn columns(&self, atom: &Atom, recursive: bool) -> Vec<usize> {
+    pub(crate) fn columns(&self, atom: &Atom, recursive: bool) -> Vec<usize> {
         let passes = |term: &Term| match term {
             _ if !self.knows(term) || has_external_call(term) => false,
-            _ if variables([term]).is_empty() => Binding::new(0).evaluate(term).is_ok(),
+            _ if variables([term]).is_empty() => {
+                is_unbound(term) || Binding::new(0).evaluate(term).is_ok()
+            }
             Term::Variable(variable) => !recursive || !self.computed.contains(variable),
             _ => !recursive,
         };
         (0..atom.terms.len()).filter(|&column| passes(&atom.terms[column])).collect()
     }
 
-    pub(super) fn is_anchored(&self, term: &Term) -> bool {
+    pub(crate) fn is_anchored(&self, term: &Term) -> bool {
         is_known(term, &|variable| self.anchored.contains(&variable))
     }
 
@@ -50,7 +53,7 @@ impl Prefix {
     /// An expression in a demand's rule may fail, and be reported, on a binding that the rest of the
     /// body excludes. So it waits for every literal that needs no demand, and goes last if it only
     /// gives a value that no other literal reads.
-    pub(super) fn choose(
+    pub(crate) fn choose(
         &self,
         body: &[Literal],
         open: &[usize],
@@ -96,7 +99,7 @@ impl Prefix {
 
     /// Takes a literal that [`Self::choose`] offered. It `anchors` its variables if it is tied to a
     /// constant and does not fan out through recursion.
-    pub(super) fn take(&mut self, literal: &Literal, anchors: bool) {
+    pub(crate) fn take(&mut self, literal: &Literal, anchors: bool) {
         let mut literal = literal.clone();
         let mut computes = true;
         match &mut literal {
@@ -133,7 +136,7 @@ impl Prefix {
     }
 
     /// A pattern with wildcards for the calls that cannot be evaluated yet.
-    pub(super) fn loosen(&self, term: &Term) -> Term {
+    pub(crate) fn loosen(&self, term: &Term) -> Term {
         match term {
             Term::Call(..) if !self.knows(term) || has_external_call(term) => Term::Wildcard,
             Term::Record(branch, fields) if has_call(term) => {
@@ -144,7 +147,7 @@ impl Prefix {
     }
 
     /// The literals that bear on `terms`. The others would only make a cross product.
-    pub(super) fn support(&self, terms: &[Term]) -> Vec<Literal> {
+    pub(crate) fn support(&self, terms: &[Term]) -> Vec<Literal> {
         let shared: Vec<_> = self.literals.iter().map(literal_variables).collect();
         let mut reached = variables(terms);
         while let Some(more) =

@@ -3,15 +3,20 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use tidelog_dataflow::{Applied, Change, Error, Writer};
+use tidelog_dataflow::{Applied, Cancel, Change, Error, Tally, Writer};
 use tidelog_storage::SourceUpdate;
 
 use super::committer::Committer;
 use super::constraints;
+use super::load::encode;
 use super::persist::{Outcome, Record};
+use super::tick::Step;
 use super::transaction::{Committed, Transaction, check_id};
 use crate::api::{ApiError, Code, Receipt};
+use crate::database::change;
+use crate::database::metrics::Metrics;
 use crate::database::state::{Live, Session};
+use crate::database::suppose::Supposition;
 use crate::database::version::{Delta, Event, Version};
 
 /// What an accepted transaction did. Its record has no version if it changed nothing.
@@ -36,9 +41,13 @@ impl Evaluated {
         record.receipt =
             extras.id.map(|id| (id, tidelog_storage::Receipt { version, inserted, retracted }));
         committed.stored = extras.wants_stored.then(|| record.stored.clone());
-        let is_news =
-            record.version.is_some() || record.receipt.is_some() || !record.source.is_empty();
-        (committed, is_news.then_some(record))
+        (committed, record.is_news().then_some(record))
+    }
+
+    /// For a tick that nobody waits for.
+    pub(super) fn unasked(self, metrics: &Metrics) -> Option<Record> {
+        metrics.retracted.inc_by(self.committed.retracted);
+        Some(self.record).filter(Record::is_news)
     }
 }
 
@@ -49,8 +58,10 @@ impl Committer {
         (session, live): (&Arc<Session>, &Live),
         writer: &mut Writer,
         transaction: Transaction,
+        now: i64,
     ) -> Outcome {
-        let Transaction { changes, id, if_version, dry_run, wants_stored, source } = transaction;
+        let Transaction { changes, id, if_version, dry_run, wants_stored, source, tick } =
+            transaction;
         id.as_deref().map(check_id).transpose()?;
         if let Some(first) =
             id.as_deref().filter(|_| !dry_run).and_then(|id| self.persister.receipt(id))
@@ -64,16 +75,48 @@ impl Committer {
             return Err(failure.clone());
         }
         check_version(if_version, writer.version())?;
-        let changes = changes.into_iter().map(|change| change.check(session, &live.catalog));
-        let changes: Vec<_> = changes.collect::<Result<_, _>>()?;
+        let (extras, step) = (Extras { id, wants_stored, source }, Step { now, is_tick: false });
+        if let Some(tick) = tick {
+            return Ok(self.tick_as_asked((session, live), writer, (tick, now))?.conclude(extras));
+        }
+        let (changes, warnings) = self.resolve((session, live), writer, changes, now)?;
         live.indexes
             .add_for_retractions(writer, &live.views, &changes, self.most_indexes)
             .map_err(|error| self.refused(session, error))?;
-        if dry_run {
-            return Ok((self.preview((session, live), writer, changes)?, None));
+        let (mut committed, record) = match dry_run {
+            true => (self.preview((session, live), writer, changes, step)?, None),
+            false => self
+                .evaluate((session, live), writer, vec![changes], step)?
+                .remove(0)
+                .conclude(extras),
+        };
+        committed.receipt.warnings = warnings;
+        Ok((committed, record))
+    }
+
+    /// The changes as the engine takes them, and the warnings about their conditions. Each of those sees the
+    /// changes before it.
+    fn resolve(
+        &self,
+        (session, live): (&Session, &Live),
+        writer: &Writer,
+        changes: Vec<change::Change>,
+        now: i64,
+    ) -> Result<(Vec<Change>, Vec<String>), ApiError> {
+        let last =
+            changes.iter().rposition(|change| matches!(change, change::Change::RetractWhere(_)));
+        let (cancel, mut resolved) = (Cancel::default(), Vec::with_capacity(changes.len()));
+        let mut supposition = Supposition::new(&self.plans, (live, writer), now, &cancel);
+        for (position, change) in changes.into_iter().enumerate() {
+            let found = if Some(position) <= last { supposition.add(&change)? } else { None };
+            resolved.push(match found {
+                Some((id, rows)) => {
+                    Change::RetractAll(encode(&session.engine, &live.catalog, id, rows))
+                }
+                None => change.check(session, &live.catalog)?,
+            });
         }
-        let evaluated = self.evaluate((session, live), writer, vec![changes])?.remove(0);
-        Ok(evaluated.conclude(Extras { id, wants_stored, source }))
+        Ok((resolved, supposition.warnings))
     }
 
     /// Applies all of `transactions`, or none, and holds each to the constraints.
@@ -99,8 +142,10 @@ impl Committer {
         &self,
         (session, live): (&Session, &Live),
         writer: &mut Writer,
-        changes: Vec<Change>,
+        mut changes: Vec<Change>,
+        step: Step,
     ) -> Result<Committed, ApiError> {
+        changes.extend(self.move_clock(&session.time(), live, step));
         let (started, broken) = (Instant::now(), |error| self.broken(session, error));
         let applied = self.try_all((session, live), writer, vec![changes])?.remove(0);
         let (engine_time, preview) =
@@ -108,8 +153,8 @@ impl Committer {
         if !applied.stored().is_empty() {
             writer.undo().map_err(broken)?;
         }
-        let receipt = receipt_of(&applied, writer.version());
-        Ok(Committed { receipt, engine_time, preview: Some(preview), stored: None })
+        let receipt = receipt_of(live, &applied, writer.version());
+        Ok(Committed { receipt, engine_time, now: step.now, preview: Some(preview), stored: None })
     }
 
     /// Makes a version of each of `transactions` that changes anything, or refuses them all.
@@ -117,9 +162,17 @@ impl Committer {
         &self,
         (session, live): (&Arc<Session>, &Live),
         writer: &mut Writer,
-        transactions: Vec<Vec<Change>>,
+        mut transactions: Vec<Vec<Change>>,
+        step: Step,
     ) -> Result<Vec<Evaluated>, ApiError> {
-        let started = Instant::now();
+        let (started, mut time) = (Instant::now(), session.time());
+        let moves = self.move_clock(&time, live, step);
+        if !moves.is_empty() {
+            time.in_engine = step.now;
+            transactions[0].extend(moves);
+        }
+        let is_set = self.state.clock.is_manual() && time.reading.now != step.now;
+        time.reading.now = step.now;
         // Only the holder of the engine adds followers.
         let before = (!self.followers.lock().is_idle()).then(|| session.snapshot(writer));
         let series = self.try_all((session, live), writer, transactions)?;
@@ -132,51 +185,54 @@ impl Committer {
         let (engine_time, mut of_goals) =
             (started.elapsed() / series.len() as u32, of_goals.into_iter());
         let evaluated = series.iter().map(|applied| {
-            let record = record_of(
-                live,
-                applied,
-                writer.version() + 1,
-                of_goals.next().unwrap_or_default(),
-            )?;
-            record.version.iter().for_each(|version| writer.set_version(version.number));
-            let receipt = receipt_of(applied, writer.version());
-            Ok(Evaluated {
-                committed: Committed { receipt, engine_time, ..Committed::default() },
-                record,
-            })
+            let (stored, mut deltas) = (stored_deltas(live, applied)?, deltas_of(live, applied)?);
+            deltas.extend(of_goals.next().unwrap_or_default());
+            let is_version = !stored.is_empty()
+                || !deltas.is_empty()
+                || self.state.clock.is_joined() && time.reading.of_version != Some(step.now);
+            let mut record =
+                Record { stored, clock: is_set.then_some(time.reading), ..Record::default() };
+            if is_version {
+                writer.set_version(writer.version() + 1);
+                record
+                    .make_version(Version { number: writer.version(), deltas }, &mut time.reading);
+            }
+            let receipt = receipt_of(live, applied, writer.version());
+            let committed =
+                Committed { receipt, engine_time, now: step.now, ..Committed::default() };
+            Ok(Evaluated { committed, record })
         });
-        evaluated.collect::<Result<_, _>>().map_err(|error| self.broken(session, error))
+        let evaluated = evaluated.collect::<Result<_, _>>();
+        evaluated
+            .and_then(|evaluated| {
+                self.reschedule((session, live), writer, time).map(|()| evaluated)
+            })
+            .map_err(|error| self.broken(session, error))
     }
 }
 
-fn receipt_of(applied: &Applied, version: u64) -> Receipt {
-    let inserted = applied.stored().iter().map(|tally| tally.inserted).sum();
-    let retracted = applied.stored().iter().map(|tally| tally.retracted).sum();
+/// What it did to the stored facts, which the clock is not among.
+fn tallies<'a>(live: &Live, applied: &'a Applied) -> impl Iterator<Item = &'a Tally> + use<'a> {
+    let clock = live.catalog.clock;
+    applied.stored().iter().filter(move |tally| tally.relation != clock)
+}
+
+fn receipt_of(live: &Live, applied: &Applied, version: u64) -> Receipt {
+    let inserted = tallies(live, applied).map(|tally| tally.inserted).sum();
+    let retracted = tallies(live, applied).map(|tally| tally.retracted).sum();
     Receipt { version, inserted, retracted, ..Receipt::default() }
 }
 
-fn record_of(
-    live: &Live,
-    applied: &Applied,
-    number: u64,
-    of_goals: Vec<Delta>,
-) -> Result<Record, Error> {
-    let mut record = Record::default();
-    for tally in applied.stored() {
-        let delta = applied.stored_delta(&live.views, tally.relation)?;
-        record.stored.push(Delta::new(live.catalog.heading(tally.relation, Event::Changed), delta));
-    }
-    if !record.stored.is_empty() {
-        let mut deltas = deltas_of(live, applied)?;
-        deltas.extend(of_goals);
-        record.version = Some(Arc::new(Version { number, deltas }));
-    }
-    Ok(record)
+fn stored_deltas(live: &Live, applied: &Applied) -> Result<Vec<Delta>, Error> {
+    let delta = |&Tally { relation, .. }: &Tally| {
+        let delta = applied.stored_delta(&live.views, relation)?;
+        Ok(Delta::new(live.catalog.heading(relation, Event::Changed), delta))
+    };
+    tallies(live, applied).map(delta).collect()
 }
 
 fn deltas_of(live: &Live, applied: &Applied) -> Result<Vec<Delta>, Error> {
-    let changed =
-        applied.deltas(&live.views, |id| live.catalog.program.relations[id].is_named())?;
+    let changed = applied.deltas(&live.views, |id| live.catalog.is_named(id))?;
     let name = |(id, delta)| Delta::new(live.catalog.heading(id, Event::Changed), delta);
     Ok(changed.into_iter().map(name).collect())
 }

@@ -69,10 +69,18 @@ impl Committer {
         let before = session.snapshot(&writer);
         let places: Option<Vec<_>> =
             goals.iter().map(|goal| followers.place(goal, &mut writer, &before)).collect();
+        let reads_clock = followers.read_clock();
+        drop(followers);
+        if reads_clock && before.time.failure.is_none() {
+            self.reschedule((&session, &live), &writer, session.time())
+                .map_err(|error| self.broken(&session, error))?;
+            self.state.wake_for_clock();
+        }
         let snapshot = session.snapshot(&writer);
         self.persister.show(snapshot.clone());
         let Some(places) = places else { return Ok(None) };
         let membership = join(&places)?;
+        let mut followers = self.followers.lock();
         goals.iter().for_each(|goal| followers.subscribe(goal, &membership.mailbox));
         Ok(Some(Attached { snapshot, places, membership }))
     }

@@ -11,8 +11,10 @@ use super::queue::Queue;
 use super::transaction::Submission;
 use crate::api::ApiError;
 use crate::database::followers::Followers;
+use crate::database::goal::Plans;
 use crate::database::metrics::Metrics;
 use crate::database::state::{Session, State};
+use crate::database::timers::Expiry;
 
 pub(super) const PANICKED: &str = "the commit thread panicked";
 
@@ -25,6 +27,8 @@ pub(in crate::database) struct Committer {
     pub(super) metrics: Arc<Metrics>,
     pub(super) engine: tidelog_dataflow::Config,
     pub(super) most_indexes: usize,
+    pub(in crate::database) plans: Arc<Plans>,
+    pub(super) expiry: Vec<Expiry>,
 }
 
 /// Work for the commit thread.
@@ -32,6 +36,8 @@ pub(super) enum Job {
     Transaction(Box<Submission>),
     /// Something may have failed or fallen out of use, or the database may be stopping.
     Tidy,
+    /// A tick may be due, or be due sooner.
+    Clock,
 }
 
 impl Job {

@@ -11,11 +11,13 @@ use super::committer::Committer;
 use super::load::stored_program;
 use super::persist::Record;
 use super::succession::Succession;
+use super::tick::Step;
 use super::{constraints, migrate};
 use crate::api::{ApiError, Code, Installed};
 use crate::database::catalog::Catalog;
 use crate::database::followers::Renewals;
 use crate::database::state::{Live, Snapshot};
+use crate::database::timers::Timers;
 use crate::database::version::Version;
 
 pub(crate) struct Install {
@@ -70,7 +72,11 @@ impl Committer {
         let new = Live::new(
             catalog.clone(),
             branch.prepare(&catalog.held, fresh, Upkeep::Maintained, cancel)?,
+            Timers::new(catalog, &self.expiry),
         );
+        for index in new.timers.indexes(&new.views) {
+            branch.index(&index, cancel)?;
+        }
 
         let (mut succession, mut renewals) = (Succession::default(), Renewals::default());
         if !install.dry_run {
@@ -109,10 +115,14 @@ impl Committer {
 
         let (mut writer, broken) = (editor.write(), |error: Error| self.broken(&session, error));
         let before = session.snapshot(&writer);
+        let (mut time, now) = (before.time.clone(), self.now(&session));
+        changes.extend(self.move_clock(&time, &new, Step { now, is_tick: true }));
+        (time.in_engine, time.reading.now) = (now, now);
         let applied = writer
             .apply_within(&[&new.views], changes)
             .map_err(|error| self.refused(&session, error));
-        let checked = applied.and_then(|tallies| {
+        let checked = applied.and_then(|mut tallies| {
+            tallies.retain(|tally| tally.relation != catalog.clock);
             let checked = constraints::check(catalog, &new.views, &writer);
             if checked.is_err() || install.dry_run {
                 writer.undo().map_err(broken)?;
@@ -128,10 +138,11 @@ impl Committer {
             .map_err(broken)?;
         deltas.extend(self.followers.lock().succeed(successors, &mut writer, &before));
         let number = writer.version() + 1;
-        let (version, program) =
-            (Some(Arc::new(Version { number, deltas })), Some(stored_program(catalog)));
-        let record = Record { version, stored, program, is_gap, ..Record::default() };
+        let mut record =
+            Record { stored, program: Some(stored_program(catalog)), is_gap, ..Record::default() };
+        record.make_version(Version { number, deltas }, &mut time.reading);
         writer.set_version(number);
+        self.reschedule((&session, &new), &writer, time).map_err(broken)?;
         session.set_live(new);
         // Subscribers hear of the version before the flush returns, and may act on it at once.
         self.state.set_catalog(catalog.clone());

@@ -4,22 +4,53 @@ use std::collections::HashMap;
 use std::sync::{Arc, mpsc};
 
 use tidelog_dataflow::{Cancel, Engine, Facts, STACK_BYTES, Upkeep, Views};
-use tidelog_lang::{Program, RelationId, Row};
+use tidelog_lang::{Program, RelationId, Row, Value};
 use tidelog_storage::{Cell, Store, StoredProgram, Table};
 
 use super::constraints;
 use super::persist::Record;
 use crate::api::{ApiError, Code, Op};
 use crate::database::catalog::{Catalog, ProgramText};
+use crate::database::clock::{Clock, Reading, Time};
 use crate::database::state::{Live, Session};
+use crate::database::timers::{Expiry, Timers};
 use crate::database::version::{Delta, Event};
 
 /// Reads the facts that fill a new store, or says why it cannot.
 pub type FactLoader = Box<dyn FnOnce(&Program, &Engine) -> Result<Vec<Facts>, String> + Send>;
 
-/// Evaluates `program` over the stored facts. It is what the catalog holds, or its [`Program::bases_only`].
+/// What a session starts from.
+#[derive(Clone, Copy)]
+pub(super) struct Origin<'a> {
+    pub store: &'a Store,
+    pub clock: &'a Clock,
+    pub expiry: &'a [Expiry],
+}
+
+/// Stands after a stored program's dialect, unless a release in which `nil` could be a string stored it.
+const HAS_NIL: &str = "+nil";
+
+fn clock_fact(engine: &Engine, catalog: &Catalog, now: i64) -> Facts {
+    encode(engine, catalog, catalog.clock, [vec![Value::Int(now)]])
+}
+
+/// Call it with no editor, once the views are evaluated at the time of `reading`.
+fn session(engine: Engine, live: Arc<Live>, reading: Reading) -> Result<Arc<Session>, ApiError> {
+    let mut editor = engine.edit();
+    live.timers.indexes(&live.views).iter().try_for_each(|index| editor.keep_index(index))?;
+    let schedule = live.timers.schedule((&editor.write(), &live.views), reading.now)?;
+    drop(editor);
+    Ok(Session::new(
+        engine,
+        live,
+        Time { reading, in_engine: reading.now, schedule, failure: None },
+    ))
+}
+
+/// Evaluates `program` over the stored facts, at the stored time, so that the views are those of the stored
+/// version. It is what the catalog holds, or its [`Program::bases_only`].
 pub(super) fn from_store(
-    store: &Store,
+    Origin { store, clock, expiry }: Origin,
     engine: Engine,
     catalog: Arc<Catalog>,
     program: &Arc<Program>,
@@ -40,17 +71,21 @@ pub(super) fn from_store(
         },
     )?;
     let mut editor = engine.edit();
-    let facts = facts.into_values().collect();
+    let reading =
+        Reading::stored(store).unwrap_or_else(|| Reading { now: clock.read(0), of_version: None });
+    let facts = facts.into_values().chain([clock_fact(&engine, &catalog, reading.now)]).collect();
     let views = editor.prepare(program, facts, Upkeep::Maintained, &Cancel::default())?;
     editor.write().set_version(snapshot.version());
     drop(editor);
-    Ok(Session::new(engine, Live::new(catalog, views)))
+    let is_whole = Arc::ptr_eq(program, &catalog.held);
+    let timers = if is_whole { Timers::new(&catalog, expiry) } else { Timers::default() };
+    session(engine, Live::new(catalog, views, timers), reading)
 }
 
 /// Fills a new store as version 0. Its facts are written while the views are evaluated, and
 /// committed only if that succeeds.
 pub(super) fn first(
-    store: &Store,
+    Origin { store, clock, expiry }: Origin,
     engine: Engine,
     catalog: Arc<Catalog>,
     loader: Option<FactLoader>,
@@ -58,6 +93,9 @@ pub(super) fn first(
     let loaded = loader.map_or(Ok(Vec::new()), |loader| loader(&catalog.program, &engine));
     let mut facts = loaded.map_err(|message| ApiError::new(Code::InvalidRow, message))?;
     facts.extend(catalog.bases().map(|id| encode(&engine, &catalog, id, &catalog.first_facts[id])));
+    let now = clock.read(0);
+    let reading = Reading { now, of_version: Some(now) };
+    facts.push(clock_fact(&engine, &catalog, now));
     let (mut editor, cancel) = (engine.edit(), Cancel::default());
     let bases = editor.prepare(
         &Arc::new(catalog.program.bases_only()),
@@ -75,6 +113,7 @@ pub(super) fn first(
         let write = move || {
             let mut batch = store.batch()?;
             record.write(&mut batch, 0);
+            reading.write(&mut batch);
             drop(record);
             approval.recv().map_or(Ok(()), |()| batch.sync())
         };
@@ -90,7 +129,8 @@ pub(super) fn first(
     drop(bases);
     editor.sweep();
     drop(editor);
-    Ok(Session::new(engine, Live::new(catalog, views)))
+    let timers = Timers::new(&catalog, expiry);
+    session(engine, Live::new(catalog, views, timers), reading)
 }
 
 pub(super) fn encode<R: AsRef<Row>>(
@@ -106,11 +146,28 @@ pub(super) fn encode<R: AsRef<Row>>(
 
 pub(super) fn stored_program(catalog: &Catalog) -> StoredProgram {
     let ProgramText { name, text, .. } = catalog.text.clone();
-    StoredProgram { name, text, dialect: catalog.program.dialect.to_string() }
+    let mark = if catalog.nil_is_name { "" } else { HAS_NIL };
+    StoredProgram { name, text, dialect: format!("{}{mark}", catalog.program.dialect) }
+}
+
+impl Catalog {
+    /// Reads a stored program as it was read when it was stored.
+    pub(crate) fn restore(stored: StoredProgram) -> Result<Self, ApiError> {
+        let nil_is_name = !stored.dialect.ends_with(HAS_NIL);
+        Self::compile_as(stored.into(), nil_is_name)
+    }
+
+    /// `given`, whose text is the stored one, unless that was read in another way.
+    pub(crate) fn resumed(given: Arc<Self>, stored: StoredProgram) -> Result<Arc<Self>, ApiError> {
+        match stored.dialect.ends_with(HAS_NIL) {
+            true => Ok(given),
+            false => Self::compile_as(given.text.clone(), true).map(Arc::new),
+        }
+    }
 }
 
 impl From<StoredProgram> for ProgramText {
     fn from(StoredProgram { name, text, dialect }: StoredProgram) -> Self {
-        Self { name, text, dialect: dialect.parse().ok() }
+        Self { name, text, dialect: dialect.trim_end_matches(HAS_NIL).parse().ok() }
     }
 }

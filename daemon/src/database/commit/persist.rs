@@ -12,6 +12,7 @@ use tidelog_storage::{Batch, Receipt, SourceUpdate, Store, StoredProgram, Table}
 use super::queue::Queue;
 use super::transaction::{Committed, Reply, abandoned};
 use crate::api::{ApiError, Code};
+use crate::database::clock::Reading;
 use crate::database::history;
 use crate::database::hub::Hub;
 use crate::database::metrics::Metrics;
@@ -21,7 +22,7 @@ use crate::database::version::{Delta, Event, Version};
 /// What one commit writes.
 #[derive(Default)]
 pub(super) struct Record {
-    /// `None` if no fact changes and no program is installed.
+    /// `None` if no row changes and no program is installed.
     pub(super) version: Option<Arc<Version>>,
     /// The net change of the stored facts.
     pub(super) stored: Vec<Delta>,
@@ -30,6 +31,9 @@ pub(super) struct Record {
     pub(super) is_gap: bool,
     pub(super) receipt: Option<(String, Receipt)>,
     pub(super) source: Vec<SourceUpdate>,
+    pub(super) clock: Option<Reading>,
+    /// When the version before was made, if that was at another time.
+    pub(super) earlier_time: Option<Option<i64>>,
 }
 
 /// A transaction's answer, and what it writes.
@@ -88,9 +92,14 @@ impl Persister {
         unsynced.or_else(|| self.store.receipt(id))
     }
 
-    /// Answers each transaction once its record, and all before it, are durable. `snapshot` is the state after
-    /// the last.
-    pub(super) fn answer(&self, outcomes: Vec<(Reply, Outcome)>, snapshot: Option<Arc<Snapshot>>) {
+    /// Answers each transaction once its record, and all before it, are durable. `tick` came after them, and
+    /// `snapshot` is the state after that.
+    pub(super) fn answer(
+        &self,
+        outcomes: Vec<(Reply, Outcome)>,
+        tick: Option<Record>,
+        snapshot: Option<Arc<Snapshot>>,
+    ) {
         let step = |(reply, outcome): (Reply, Outcome)| {
             let (answer, record) = match outcome {
                 Ok((committed, record)) => (Ok(committed), record),
@@ -102,6 +111,9 @@ impl Persister {
             Step { record, snapshot: None, listener: Listener::Client(reply, answer) }
         };
         let mut steps: Vec<_> = outcomes.into_iter().map(step).collect();
+        if tick.is_some() || steps.is_empty() {
+            steps.push(Step { record: tick, snapshot: None, listener: Listener::Nobody });
+        }
         if let Some(last) = steps.last_mut() {
             last.snapshot = snapshot;
         }
@@ -174,6 +186,11 @@ impl Persister {
         let written = catch_unwind(AssertUnwindSafe(|| {
             let mut batch = self.store.batch()?;
             records.iter().for_each(|record| record.write(&mut batch, self.history_bytes));
+            records
+                .iter()
+                .rev()
+                .find_map(|record| record.clock)
+                .inspect(|clock| clock.write(&mut batch));
             batch.sync()
         }));
         let cause = match written {
@@ -194,6 +211,21 @@ impl Persister {
 }
 
 impl Record {
+    pub(super) fn is_news(&self) -> bool {
+        self.version.is_some()
+            || self.receipt.is_some()
+            || !self.source.is_empty()
+            || self.clock.is_some()
+    }
+
+    /// Gives it a version, made at the time of `reading`.
+    pub(super) fn make_version(&mut self, version: Version, reading: &mut Reading) {
+        let earlier = reading.of_version.replace(reading.now);
+        self.earlier_time = (earlier != reading.of_version).then_some(earlier);
+        (self.version, self.clock) = (Some(Arc::new(version)), Some(*reading));
+    }
+
+    /// All but its `clock`, of which a batch needs only the last.
     pub(super) fn write(&self, batch: &mut Batch, history_bytes: u64) {
         if let Some(version) = &self.version {
             batch.begin(version.number);
@@ -213,6 +245,7 @@ impl Record {
             Some(version) => history::write(batch, version, history_bytes),
             None => {}
         }
+        self.earlier_time.inspect(|&time| history::write_earlier_time(batch, time));
         if let Some((id, receipt)) = &self.receipt {
             batch.receipt(id, *receipt);
         }

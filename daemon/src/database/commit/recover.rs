@@ -8,7 +8,7 @@ use tidelog_dataflow::{Cancel, Engine, Error};
 
 use super::committer::{Committer, Job};
 use super::install::Install;
-use super::load::{self, FactLoader};
+use super::load::{self, FactLoader, Origin};
 use crate::api::{ApiError, Code};
 use crate::database::catalog::Catalog;
 use crate::database::state::{Session, shutting_down};
@@ -27,12 +27,15 @@ pub(crate) enum Start {
 }
 
 impl Committer {
+    fn origin(&self) -> Origin<'_> {
+        Origin { store: &self.persister.store, clock: &self.state.clock, expiry: &self.expiry }
+    }
     pub(super) fn start(
         &self,
         start: Start,
         jobs: &mut VecDeque<Job>,
     ) -> Result<Arc<Session>, ApiError> {
-        let (store, stored) = (&*self.persister.store, self.state.catalog());
+        let (origin, stored) = (self.origin(), self.state.catalog());
         let mut engine = || loop {
             match Engine::start(self.engine.clone()) {
                 Err(Error::Unavailable(why)) if self.engine.cluster.is_some() => {
@@ -42,18 +45,18 @@ impl Committer {
             }
         };
         let (catalog, drop) = match start {
-            Start::First(loader) => return load::first(store, engine()?, stored, loader),
+            Start::First(loader) => return load::first(origin, engine()?, stored, loader),
             Start::Resume => {
-                return load::from_store(store, engine()?, stored.clone(), &stored.held);
+                return load::from_store(origin, engine()?, stored.clone(), &stored.held);
             }
             Start::Replace { catalog, drop } => (catalog, drop),
         };
         let (session, is_gap) =
-            match load::from_store(store, engine()?, stored.clone(), &stored.held) {
+            match load::from_store(origin, engine()?, stored.clone(), &stored.held) {
                 // A program that the limits no longer allow can still be replaced.
                 Err(error) if error.code == Code::LimitExceeded => {
                     let program = Arc::new(stored.program.bases_only());
-                    (load::from_store(store, engine()?, stored, &program)?, true)
+                    (load::from_store(origin, engine()?, stored, &program)?, true)
                 }
                 loaded => (loaded?, false),
             };
@@ -73,7 +76,7 @@ impl Committer {
         old: Arc<Session>,
         jobs: &mut VecDeque<Job>,
     ) -> Option<Arc<Session>> {
-        let (store, started) = (&*self.persister.store, Instant::now());
+        let (origin, started) = (self.origin(), Instant::now());
         tracing::warn!(cause = ?old.retired().unwrap_or_default(), "rebuilding the views from the store");
         self.metrics.rebuilds.inc();
         // A thread that holds the editor may yet add a version or a goal; none that takes it later will.
@@ -91,9 +94,9 @@ impl Committer {
                 return None;
             }
             let (catalog, engine) = (self.state.catalog(), Engine::start(self.engine.clone()));
-            let loaded = engine
-                .map_err(ApiError::from)
-                .and_then(|engine| load::from_store(store, engine, catalog.clone(), &catalog.held));
+            let loaded = engine.map_err(ApiError::from).and_then(|engine| {
+                load::from_store(origin, engine, catalog.clone(), &catalog.held)
+            });
             match loaded {
                 Ok(session) => {
                     tracing::info!(seconds = started.elapsed().as_secs_f64(), "rebuilt the views");

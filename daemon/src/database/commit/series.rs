@@ -65,6 +65,7 @@ impl Committer {
                 |id| check_id(id).is_ok() && self.persister.receipt(id).is_none() && ids.insert(id);
             let is_plain = !transaction.dry_run
                 && transaction.if_version.is_none()
+                && transaction.tick.is_none()
                 && transaction.changes.len() <= MOST_CHANGES
                 && submission.chain.as_ref().is_none_or(|chain| chain.is_unconditional())
                 && transaction.id.as_deref().is_none_or(is_new);

@@ -5,15 +5,18 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
-use tidelog_dataflow::Writer;
+use tidelog_dataflow::{Editor, Writer};
 
 use super::apply::Extras;
 use super::committer::{Committer, Job, PANICKED};
 use super::persist::Outcome;
 use super::recover::Start;
 use super::series::Pace;
+use super::tick::Step;
 use super::transaction::{Reply, Submission, Transaction};
 use crate::api::ApiError;
+use crate::database::change::Change;
+use crate::database::clock::NEVER;
 use crate::database::state::{Live, Session};
 
 /// How long it keeps the engine for a run of transactions, before an install or a goal can get it.
@@ -34,10 +37,17 @@ impl Committer {
         let started = self.start(start, &mut jobs);
         let mut session = started.map_err(|error| ready.send(Err(error))).ok()?;
         self.state.serve(session.snapshot(&session.engine.read()));
+        self.tick_alone(&session, &mut session.engine.edit());
+        let _ = self.persister.flush(None);
         let _ = ready.send(Ok(()));
         let (idle_poll, mut is_untidy) = (self.engine.cluster.as_ref().map(|_| CLUSTER_POLL), true);
         let mut pace = Pace::default();
-        while self.take_jobs(&mut jobs, if is_untidy { Some(TIDY_POLL) } else { idle_poll }) {
+        loop {
+            let poll = if is_untidy { Some(TIDY_POLL) } else { idle_poll };
+            let sleep = self.state.clock.sleep_until(self.next_tick(&session));
+            if !self.take_jobs(&mut jobs, poll.into_iter().chain(sleep).min()) {
+                return Some(session);
+            }
             let step =
                 AssertUnwindSafe(|| self.step(&session, &mut jobs, &mut pace, &mut is_untidy));
             if catch_unwind(step).is_err() {
@@ -48,7 +58,15 @@ impl Committer {
                 self.state.serve(session.snapshot(&session.engine.read()));
             }
         }
-        Some(session)
+    }
+
+    /// Says whether a tick was due.
+    fn tick_alone(&self, session: &Arc<Session>, editor: &mut Editor) -> bool {
+        let times @ (wanted, now) = (self.next_tick(session), self.now(session));
+        if wanted <= now {
+            self.keep_time((session, &session.live()), &mut editor.write(), times);
+        }
+        wanted <= now
     }
 
     fn step(
@@ -66,7 +84,10 @@ impl Committer {
         if session.retired().is_some() {
             return;
         }
+        while jobs.pop_front_if(|job| matches!(job, Job::Clock)).is_some() {}
+        let has_ticked = self.tick_alone(session, &mut editor);
         match jobs.front() {
+            _ if session.retired().is_some() => return,
             Some(Job::Transaction(_)) => self.commit(session, &mut editor.write(), jobs, pace),
             Some(Job::Tidy) => {
                 while jobs.pop_front_if(|job| matches!(job, Job::Tidy)).is_some() {}
@@ -77,12 +98,13 @@ impl Committer {
                     self.persister.show(session.snapshot(&writer));
                 }
             }
+            None if has_ticked => {}
             None if *is_untidy => {
                 self.followers.lock().release_snapshots();
                 *is_untidy = editor.sweep();
                 return;
             }
-            None => return,
+            Some(Job::Clock) | None => return,
         }
         *is_untidy = true;
     }
@@ -100,16 +122,25 @@ impl Committer {
             && turn.elapsed() < TURN
             && session.retired().is_none()
         {
-            let (started, place) = (Instant::now(), (session, &*live));
+            let (place, now) = ((session, &*live), self.now(session));
+            self.keep_time(place, writer, (self.next_tick(session), now));
+            if session.retired().is_some() {
+                return;
+            }
+            let started = Instant::now();
             let outcomes = match self.series(jobs, &live.catalog, pace) {
                 None => Vec::from_iter(
-                    pop_submission(jobs).map(|first| self.commit_alone(place, writer, first)),
+                    pop_submission(jobs).map(|first| self.commit_alone(place, writer, first, now)),
                 ),
                 Some(series) => {
                     let count = series.len();
                     // If the engine panics or breaks, the next one gets them alone.
                     let usual = std::mem::replace(pace, Pace::alone_for(count));
-                    let Ok(evaluated) = self.evaluate(place, writer, series) else { continue };
+                    let Ok(evaluated) =
+                        self.evaluate(place, writer, series, Step { now, is_tick: false })
+                    else {
+                        continue;
+                    };
                     *pace = usual;
                     let submissions = std::iter::from_fn(|| pop_submission(jobs));
                     evaluated
@@ -123,8 +154,15 @@ impl Committer {
                 }
             };
             pace.note(outcomes.len(), started.elapsed());
-            self.persister
-                .answer(outcomes, session.retired().is_none().then(|| session.snapshot(writer)));
+            // No reader is to see a fact that was too old when it came.
+            let time = session.time();
+            let wanted = if time.failure.is_none() { time.schedule.wake } else { NEVER };
+            let tick = self.tick_if_due(place, writer, (wanted, time.reading.now)).flatten();
+            self.persister.answer(
+                outcomes,
+                tick,
+                session.retired().is_none().then(|| session.snapshot(writer)),
+            );
         }
     }
 
@@ -133,12 +171,23 @@ impl Committer {
         place: (&Arc<Session>, &Live),
         writer: &mut Writer,
         submission: Submission,
+        now: i64,
     ) -> (Reply, Outcome) {
         let Submission { transaction, chain, reply } = submission;
         let mut transaction = transaction.take();
+        // These read the views, or list all that changes. A rule that changes with each millisecond is behind.
+        let has_condition =
+            transaction.changes.iter().any(|change| matches!(change, Change::RetractWhere(_)));
+        let time = place.0.time();
+        if (transaction.dry_run || has_condition)
+            && time.failure.is_none()
+            && self.persister.failure().is_none()
+        {
+            self.keep_time(place, writer, (time.schedule.due, now));
+        }
         let outcome = chain.as_ref().map_or(Ok(None), |chain| chain.begin()).and_then(|version| {
             transaction.if_version = transaction.if_version.or(version);
-            self.apply(place, writer, transaction)
+            self.apply(place, writer, transaction, now)
         });
         if let (Some(chain), Ok((committed, _))) = (chain, &outcome) {
             chain.advance(committed.version);
@@ -150,6 +199,6 @@ impl Committer {
 fn pop_submission(jobs: &mut VecDeque<Job>) -> Option<Submission> {
     match jobs.pop_front_if(|job| matches!(job, Job::Transaction(_)))? {
         Job::Transaction(submission) => Some(*submission),
-        Job::Tidy => None,
+        Job::Tidy | Job::Clock => None,
     }
 }

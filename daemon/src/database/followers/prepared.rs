@@ -11,6 +11,7 @@ use crate::api::ApiError;
 use crate::database::catalog::Catalog;
 use crate::database::goal::Goal;
 use crate::database::state::{Live, Session};
+use crate::database::timers::Timers;
 
 /// What goals with one dataflow have in common.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -19,6 +20,8 @@ pub(in crate::database) struct Identity {
     /// The template's, or else the goal's.
     text: Arc<str>,
     rules: Option<Arc<str>>,
+    /// Names mean other things in other scopes, and other warnings are given.
+    token: Option<Arc<str>>,
 }
 
 /// A goal, and the dataflow that is to serve it.
@@ -41,8 +44,8 @@ pub(in crate::database) struct Prepared {
 impl Wanted {
     /// In a dataflow that only equal goals share.
     pub(in crate::database) fn alone(text: &Arc<str>, goal: &Goal) -> Self {
-        let identity =
-            Identity { is_template: false, text: text.clone(), rules: goal.rules.clone() };
+        let (rules, token) = (goal.rules.clone(), goal.scope.token().cloned());
+        let identity = Identity { is_template: false, text: text.clone(), rules, token };
         Self { identity, text: text.clone(), goal: goal.clone(), values: Row::new() }
     }
 
@@ -100,14 +103,19 @@ impl Prepared {
             facts
         });
         let mut branch = Branch::new(reader, &[&live.views])?;
-        let views =
-            branch.prepare(&compiled.rewritten(), facts.collect(), Upkeep::Maintained, cancel)?;
+        let (program, alarms) = compiled.maintained();
+        let views = branch.prepare(&program, facts.collect(), Upkeep::Maintained, cancel)?;
+        let timers = Timers::of_goal(alarms);
+        for index in timers.indexes(&views) {
+            branch.index(&index, cancel)?;
+        }
         let (answer, warnings) = compiled.into_answer();
         let rules = Rules {
             views,
             answer,
             parameters: template.map(|template| template.parameters),
             warnings,
+            timers,
         };
         let instances =
             instances.into_iter().map(|instance| (instance.wanted.text.clone(), instance));

@@ -2,18 +2,20 @@
 
 use std::sync::Arc;
 
-use tidelog_dataflow::{Branch, Filter, Upkeep};
-use tidelog_lang::{Pattern, Row};
+use tidelog_dataflow::{Branch, Cancel, Filter, Reader, Upkeep};
+use tidelog_lang::{Given, Pattern, Row};
 
 use super::answer::Answer;
 use super::evaluate::evaluate_at;
 use super::table::Table;
 use crate::api::{ApiError, Code};
+use crate::database::change::Change;
 use crate::database::goal::Goal;
 use crate::database::history::{self, Rewind};
 use crate::database::read::Reads;
 use crate::database::selector::Selector;
-use crate::database::state::Snapshot;
+use crate::database::state::{Live, Snapshot};
+use crate::database::suppose::Supposition;
 use crate::database::version::Event;
 
 /// Goals that copy this many rows take turns, so that those which resume together do not run out of memory.
@@ -76,24 +78,56 @@ pub(in crate::database) async fn evaluate(
     goal: &Goal,
     at: u64,
 ) -> Result<Answer, ApiError> {
+    evaluate_assuming(reads, goal, Vec::new(), at).await
+}
+
+pub(super) async fn evaluate_assuming(
+    reads: &Reads,
+    goal: &Goal,
+    assume: Vec<Change>,
+    at: u64,
+) -> Result<Answer, ApiError> {
     let snapshot = reads.state.snapshot().await?;
-    if snapshot.version() == at {
+    if snapshot.version() == at && assume.is_empty() {
         return evaluate_at(reads, goal, snapshot).await;
     }
-    let counted = goal.clone();
-    let copied = reads.read(&snapshot, move |live, reader, _| {
-        let inputs = counted.compile(&live.catalog)?.detach();
-        Ok(inputs.into_iter().map(|id| reader.count(&live.views, id)).sum::<u64>())
-    });
-    let is_large = copied.await? >= LARGE_COPY;
+    let unsupported = |what: &str| {
+        ApiError::new(Code::BadRequest, format!("with `at`, `assume` cannot change {what}"))
+    };
+    if !assume.iter().all(|change| matches!(change, Change::Insert(..) | Change::Retract(..))) {
+        return Err(unsupported("by a pattern or a key"));
+    }
+    let (plans, goal) = (reads.plans.clone(), goal.clone());
+    let prepare = move |live: &Live, reader: &Reader, cancel: &Cancel| {
+        let mut supposition = Supposition::new(&plans, (live, reader), 0, cancel);
+        assume.iter().try_for_each(|change| supposition.add(change).map(drop))?;
+        let plan = plans.get(&live.catalog, &goal, &supposition.assumed)?;
+        if plan.copies_facts() {
+            return Err(unsupported("what a base relation with rules holds"));
+        }
+        let facts = plan.facts(&supposition.assumed, (reader, &live.views))?;
+        Ok((plan, facts, goal.parameters))
+    };
+    let (plan, assumed, parameters) = reads.read(&snapshot, prepare).await?;
+    let copied: u64 =
+        plan.reads.iter().map(|&id| snapshot.reader.count(&snapshot.live.views, id)).sum();
+    let catalog = snapshot.live.catalog.clone();
     drop(snapshot);
-    let turn = if is_large { reads.copying.clone().acquire_owned().await.ok() } else { None };
+    let turn =
+        if copied >= LARGE_COPY { reads.copying.clone().acquire_owned().await.ok() } else { None };
     let snapshot = reads.state.snapshot().await?;
-    let (goal, store, session) = (goal.clone(), reads.store.clone(), snapshot.session.clone());
-    let evaluated = reads.evaluate(Some(snapshot), move |live, reader, cancel| {
-        let _held = turn;
-        let mut compiled = goal.compile(&live.catalog)?;
-        let inputs = compiled.detach();
+    if !Arc::ptr_eq(&catalog, &snapshot.live.catalog) {
+        return Err(ApiError::new(Code::ProgramChanged, "the program was replaced; ask again"));
+    }
+    let (store, session, latest) =
+        (reads.store.clone(), snapshot.session.clone(), snapshot.time.reading.of_version);
+    let evaluated = reads.evaluate(&snapshot, move |live, reader, cancel| {
+        let (_held, compiled) = (turn, &plan.compiled);
+        let now = compiled
+            .reads_clock()
+            .then(|| history::time_of(&store, (at, reader.version()), latest))
+            .transpose()?;
+        let (program, inputs) = compiled.detached(Given { parameters: &parameters, now }, &assumed);
         let names: Vec<&str> = inputs.iter().map(|&id| &*live.catalog.names[id]).collect();
         let rewinds = history::rewind(&store, &names, (at, reader.version()), |_| true)?;
         let (mut facts, mut row) = (Vec::new(), Row::new());
@@ -113,7 +147,7 @@ pub(in crate::database) async fn evaluate(
             facts.push(earlier);
         }
         let mut branch = Branch::new(reader, &[])?;
-        let views = branch.prepare(&compiled.rewritten(), facts, Upkeep::Once, cancel)?;
+        let views = branch.prepare(&program, facts, Upkeep::Once, cancel)?;
         let (rows, warnings) = compiled.read(reader, &views)?;
         Ok(Answer {
             version: at,
@@ -122,7 +156,7 @@ pub(in crate::database) async fn evaluate(
             warnings,
         })
     });
-    Ok(evaluated.await?.1)
+    evaluated.await
 }
 
 fn check_existed(rewind: &Rewind, at: u64) -> Result<(), ApiError> {

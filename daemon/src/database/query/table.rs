@@ -27,6 +27,38 @@ impl Table {
         Self { engine: Some(rows), ..Self::default() }
     }
 
+    pub(super) fn of(rows: Vec<Row>) -> Self {
+        Self { own: rows, ..Self::default() }
+    }
+
+    /// In the order of some columns, each with whether it descends, and otherwise as they were. `nil` comes last.
+    /// It may leave out the rows past the first `needed`.
+    pub(super) fn ordered(self, keys: &[(usize, bool)], needed: Option<u64>) -> Self {
+        let (mut values, mut row) = (Vec::with_capacity(self.len() * keys.len()), Row::new());
+        for index in 0..self.len() {
+            self.read_into(index, &mut row);
+            values.extend(keys.iter().map(|(column, _)| row[*column].clone()));
+        }
+        let compare = |&a: &usize, &b: &usize| {
+            let orders = keys.iter().enumerate().map(|(at, (_, descends))| {
+                let [a, b] = [a, b].map(|index| &values[index * keys.len() + at]);
+                let order = if *descends { b.cmp(a) } else { a.cmp(b) };
+                (*a == Value::Nil).cmp(&(*b == Value::Nil)).then(order)
+            });
+            orders.fold(Ordering::Equal, Ordering::then).then(a.cmp(&b))
+        };
+        let mut picks: Vec<_> = (0..self.len()).collect();
+        if let Some(needed) = needed.filter(|&needed| needed < picks.len() as u64) {
+            picks.select_nth_unstable_by(needed as usize, compare);
+            picks.truncate(needed as usize);
+        }
+        picks.sort_unstable_by(compare);
+        if let Some(earlier) = &self.picks {
+            picks.iter_mut().for_each(|pick| *pick = earlier[*pick]);
+        }
+        Self { total: Some(self.total()), picks: Some(picks), ..self }
+    }
+
     pub(super) fn first(rows: Rows, total: u64) -> Self {
         Self { total: Some(total), ..Self::new(rows) }
     }

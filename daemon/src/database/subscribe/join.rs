@@ -12,14 +12,14 @@ use tokio::sync::OwnedMutexGuard;
 
 use super::topic::Topic;
 use crate::api::ApiError;
-use crate::database::commit::{Attached, Committer};
+use crate::database::commit::{Attached, Tick, Writes};
 use crate::database::followers::{Identity, Place, Wanted};
 use crate::database::goal::Goal;
 use crate::database::hub::{Hub, Interest, Membership};
 use crate::database::query::{Table, evaluate, evaluate_at};
 use crate::database::read::Reads;
 use crate::database::selector::Selector;
-use crate::database::state::{Snapshot, State};
+use crate::database::state::{Live, Snapshot, State};
 use crate::database::task::{blocking, within};
 
 /// A goal shares its template's dataflow only if it can be evaluated in this part of the time that
@@ -31,7 +31,7 @@ const SHARING_ATTEMPTS: usize = 3;
 pub(super) struct Joiner {
     pub reads: Arc<Reads>,
     pub hub: Arc<Hub>,
-    committer: Arc<Committer>,
+    writes: Arc<Writes>,
     /// Locked while a dataflow is made, so that those who want it too wait for it.
     gates: Mutex<HashMap<Identity, Weak<tokio::sync::Mutex<()>>>>,
 }
@@ -93,8 +93,8 @@ fn interest(topics: &[Topic]) -> Interest {
 }
 
 impl Joiner {
-    pub(super) fn new(reads: Arc<Reads>, committer: Arc<Committer>, hub: Arc<Hub>) -> Self {
-        Self { reads, hub, committer, gates: Mutex::default() }
+    pub(super) fn new(reads: Arc<Reads>, writes: Arc<Writes>, hub: Arc<Hub>) -> Self {
+        Self { reads, hub, writes, gates: Mutex::default() }
     }
 
     /// It is refused if there are `most` subscribers.
@@ -104,6 +104,20 @@ impl Joiner {
         wants_rows: bool,
         most: usize,
     ) -> Result<(Seat, Contents), ApiError> {
+        let joining =
+            topics.iter().any(|topic| topic.reads_clock).then(|| self.reads.state.clock.join());
+        if joining.is_some() {
+            self.writes.tick(Tick::Now).await?;
+        }
+        let is_timed = |live: &Live| {
+            let is_untimed = |topic: &Topic| {
+                live.catalog
+                    .find(&topic.selector.relation)
+                    .is_some_and(|id| !live.timers.is_timed(id))
+            };
+            topics.is_empty() || !topics.iter().all(is_untimed)
+        };
+        self.reads.state.moment_for(is_timed).await?;
         for topic in topics.iter().filter(|topic| wants_rows && topic.goal.is_none()) {
             let snapshot = self.reads.state.snapshot().await?;
             if let Some(id) = topic.check(&snapshot.live.catalog)? {
@@ -140,6 +154,7 @@ impl Joiner {
                     )
                 }
             };
+        drop(joining);
         let contents = self.read(&topics, snapshot, places, wants_rows).await?;
         Ok((Seat { topics, membership, _tidy }, contents))
     }
@@ -158,7 +173,8 @@ impl Joiner {
             goals.push(shared.unwrap_or(alone));
         }
         let gates = self.pass_gates(&goals).await;
-        let (committer, hub, topics) = (self.committer.clone(), self.hub.clone(), topics.to_vec());
+        let (committer, hub, topics) =
+            (self.writes.committer.clone(), self.hub.clone(), topics.to_vec());
         let attached = self.reads.with_turn(move |start, cancel| {
             topics.iter().try_for_each(|topic| topic.check(&start.live.catalog).map(drop))?;
             let join = |places: &[Place]| hub.join(interest(&placed(&topics, places)), most);
@@ -173,7 +189,7 @@ impl Joiner {
     /// The goal as an instance of its template, if it has one and cannot harm the other instances.
     async fn in_template(&self, alone: &Wanted, goal: &Goal) -> Result<Option<Wanted>, ApiError> {
         let (catalog, committer, alone) =
-            (self.reads.state.catalog(), self.committer.clone(), alone.clone());
+            (self.reads.state.catalog(), self.writes.committer.clone(), alone.clone());
         let look = move || -> Result<_, ApiError> {
             let Some(shared) = alone.in_template(&catalog)? else { return Ok(None) };
             Ok(committer.look_at_followers(|followers| {
@@ -185,7 +201,7 @@ impl Joiner {
         if is_served {
             return Ok(Some(shared));
         }
-        let (answer, took) = evaluate(&self.reads, goal, false).await?;
+        let (answer, took) = evaluate(&self.reads, goal).await?;
         Ok((answer.warnings.is_empty() && took < budget / SHARE_OF_BUDGET).then_some(shared))
     }
 

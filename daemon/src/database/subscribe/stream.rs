@@ -15,6 +15,7 @@ use super::topic::Topic;
 use crate::api::{ApiError, Op};
 use crate::database::hub::{Delivery, Interruption, Pick};
 use crate::database::query::Table;
+use crate::database::scope::Scope;
 use crate::database::version::{Event, Heading};
 
 /// What comes before the live versions.
@@ -78,7 +79,7 @@ impl Stream {
         (self.positions, self.seat) = (positions(&seat.topics), seat);
     }
 
-    pub(super) async fn run(mut self, start: Start) {
+    pub(super) async fn run(mut self, start: Start, scope: Scope) {
         let client_left = self.outlet.client_left();
         let streamed = async {
             match start {
@@ -109,7 +110,7 @@ impl Stream {
         match ended {
             Ok(()) if self.told == Some(self.outlet.version) => {}
             Ok(()) => self.tell(),
-            Err(End::Error(error)) => self.outlet.error(&error),
+            Err(End::Error(error)) => self.outlet.error(&scope.redact(error)),
             Err(End::ClientLeft) => return,
         }
         let _ = self.outlet.flush().await;

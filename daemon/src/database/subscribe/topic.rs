@@ -2,12 +2,14 @@
 
 use std::sync::Arc;
 
-use tidelog_lang::{RelationId, parse_pattern};
+use tidelog_lang::{RelationId, parse_pattern_with, show_fact};
 
 use crate::api::{ApiError, Code, SubscribeRequest};
 use crate::database::catalog::Catalog;
 use crate::database::goal::{Ask, Goal, own_rules};
 use crate::database::limits::Limits;
+use crate::database::parameters;
+use crate::database::scope::Scope;
 use crate::database::selector::Selector;
 use crate::database::warnings::of_fact;
 
@@ -20,13 +22,21 @@ pub(super) struct Topic {
     pub skipped: usize,
     /// The relation that its changes name.
     pub label: Arc<str>,
-    /// With its text.
+    /// With a text that tells it from other goals.
     pub goal: Option<(Arc<str>, Goal)>,
+    /// Whether it is a goal with a `now()` that the installed views do not keep up.
+    pub reads_clock: bool,
 }
 
 impl Topic {
     pub(super) fn of(selector: Selector) -> Self {
-        Self { label: selector.relation.clone(), selector, skipped: 0, goal: None }
+        Self {
+            label: selector.relation.clone(),
+            selector,
+            skipped: 0,
+            goal: None,
+            reads_clock: false,
+        }
     }
 
     /// Checks it against a program that may have been installed since. Gives its relation, if it is no goal.
@@ -60,6 +70,7 @@ impl Topic {
 pub(super) fn topics(
     catalog: &Catalog,
     request: &SubscribeRequest,
+    scope: &Scope,
 ) -> Result<(Vec<Topic>, Vec<String>), ApiError> {
     let too_many = |most, what| {
         Err(ApiError::new(Code::TooLarge, format!("a subscription has at most {most} {what}")))
@@ -74,14 +85,27 @@ pub(super) fn topics(
             "`rules` needs a `q` that says what to follow",
         ));
     }
+    let values = parameters::values(&request.params);
+    parameters::check_used(values, request.q.iter().map(String::as_str).chain(rules.as_deref()))?;
+    if request.q.is_empty() && !scope.reads_all() {
+        return readable_outputs(catalog, scope).map(|topics| (topics, Vec::new()));
+    }
     let (mut topics, mut goals, mut bodies) = (Vec::new(), 0, 0);
     let mut warnings = Vec::new();
     for text in &request.q {
-        warnings.extend(of_fact(&catalog.program, text));
+        let pattern = parse_pattern_with(text, values);
+        if let Some(pattern) = pattern.as_ref().ok().filter(|_| rules.is_none()) {
+            scope.check_read(&pattern.relation)?;
+        }
+        if pattern.as_ref().is_ok_and(|pattern| scope.reads(&pattern.relation)) {
+            warnings.extend(of_fact(&catalog.program, text));
+        }
         let is_held = |name: &str| {
-            (rules.is_none() || catalog.find(name).is_some()) && !catalog.is_on_demand(name)
+            scope.reads(name)
+                && (rules.is_none() || catalog.find(name).is_some())
+                && !catalog.is_on_demand(name)
         };
-        let (label, ask) = match parse_pattern(text) {
+        let (label, ask) = match pattern {
             Ok(pattern) if is_held(&pattern.relation) => {
                 let (_, selector) = Selector::new(catalog, &pattern)
                     .map_err(|error| error.with_warnings(of_fact(&catalog.program, text)))?;
@@ -99,15 +123,30 @@ pub(super) fn topics(
         if goals > Limits::GOALS {
             return too_many(Limits::GOALS, "ad-hoc goals");
         }
-        let goal = Goal { ask, rules: rules.clone() };
+        let goal =
+            Goal { ask, rules: rules.clone(), parameters: values.into(), scope: scope.clone() };
+        let compiled = goal.compile(catalog)?;
         // No relation has this name.
-        let selector = Selector::whole("#".into(), goal.compile(catalog)?.columns().len());
-        topics.push(Topic {
-            selector,
-            skipped: 0,
-            label: label.into(),
-            goal: Some((text.as_str().into(), goal)),
-        });
+        let selector = Selector::whole("#".into(), compiled.columns().len());
+        let text = format!("{}{text}", show_fact("", values)).into();
+        let (label, reads_clock) = (label.into(), compiled.reads_clock());
+        topics.push(Topic { selector, skipped: 0, label, goal: Some((text, goal)), reads_clock });
     }
     Ok((topics, warnings))
+}
+
+/// What a subscription with no `q` follows, if it may not read all.
+fn readable_outputs(catalog: &Catalog, scope: &Scope) -> Result<Vec<Topic>, ApiError> {
+    let outputs =
+        catalog.named().filter(|&id| catalog.is_output(id) && scope.reads(&catalog.names[id]));
+    let topics: Vec<_> = outputs
+        .map(|id| Topic::of(Selector::whole(catalog.names[id].clone(), catalog.arity(id))))
+        .collect();
+    if topics.is_empty() {
+        return Err(ApiError::new(
+            Code::Forbidden,
+            "this token may read no output; name what to follow",
+        ));
+    }
+    Ok(topics)
 }
