@@ -1,6 +1,7 @@
 //! The daemon's promises, through its HTTP API.
 
 mod access;
+mod clock;
 mod cluster;
 mod goals;
 mod inline;
@@ -9,9 +10,11 @@ mod limits;
 mod operations;
 mod property;
 mod queries;
+mod requests;
 mod series;
 mod stalls;
 mod subscriptions;
+mod tokens;
 mod transactions;
 
 use std::io::{Read, Write};

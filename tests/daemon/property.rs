@@ -1,20 +1,23 @@
 //! Random programs under random transactions, installs, dry runs, refusals, restarts and resumes.
-//! At each version, queries and the accumulated changes of subscribers equal the reference
+//! At each version, queries, with and without assumed facts, and the accumulated changes of subscribers equal the reference
 //! evaluator's rows.
+
+mod follower;
+mod scoped;
+mod timed;
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use fastrand::Rng;
 use serde_json::json;
 use tidelog_daemon::api::{Answer, Op, Receipt};
-use tidelog_formats::{Entry, JsonRow, LogReader, from_json};
+use tidelog_formats::{JsonRow, from_json};
 use tidelog_lang::{Role, Row};
 use tidelog_testkit::{Edit, Generator, Oracle, Transcript, seeds};
 
+use self::follower::{Follower, change, facts};
 use super::install;
-use crate::harness::{Daemon, Response, Sandbox, Stream};
-
-type Facts = BTreeSet<(String, Row)>;
+use crate::harness::{Daemon, Response, Sandbox};
 
 #[test]
 fn on_one_worker() {
@@ -36,77 +39,22 @@ fn on_two_processes() {
     }
 }
 
-/// What a subscriber has been told.
-struct Follower {
-    topics: Vec<String>,
-    stream: Stream,
-    facts: Facts,
-    version: u64,
+fn spelt(edits: &[Edit]) -> Vec<serde_json::Value> {
+    let change = |edit: &Edit| {
+        let op = if edit.insert { Op::Insert } else { Op::Retract };
+        json!({ "op": op, "relation": edit.relation, "row": JsonRow(edit.row.clone()) })
+    };
+    edits.iter().map(change).collect()
 }
 
-impl Follower {
-    fn open(daemon: &Daemon, topics: Vec<String>) -> Self {
-        let stream = Self::connect(daemon, &topics, None);
-        let mut follower = Self { topics, stream, facts: Facts::new(), version: 0 };
-        while !follower.read_line() {}
-        follower
-    }
-
-    fn connect(daemon: &Daemon, topics: &[String], since: Option<u64>) -> Stream {
-        let since = since.map(|version| version.to_string());
-        let topics = topics.iter().map(|topic| ("q", topic.as_str()));
-        let query: Vec<_> = topics.chain(since.as_deref().map(|it| ("since", it))).collect();
-        daemon.subscribe(&[&query[..], &[("heartbeat", "0.05")]].concat())
-    }
-
-    /// Drops the connection, with whatever is unread on it.
-    fn resume(&mut self, daemon: &Daemon) {
-        self.stream = Self::connect(daemon, &self.topics, Some(self.version));
-    }
-
-    /// Gives whether the line told of a version.
-    fn read_line(&mut self) -> bool {
-        let line = self.stream.next_line().expect("the stream goes on");
-        let mut reader = LogReader::new();
-        reader.push(format!("{line}\n").as_bytes());
-        match reader.next_entry().unwrap().unwrap() {
-            Entry::Change { op, relation, row } => change(&mut self.facts, op, &relation, row),
-            Entry::Commit { version, .. } | Entry::Heartbeat { version } => {
-                assert!(version.unwrap() >= self.version, "{line} after {}", self.version);
-                self.version = version.unwrap();
-                return true;
-            }
-            Entry::Begin { .. } => {}
-            other => panic!("{other:?}"),
-        }
-        false
-    }
-
-    /// Reads up to the last of `states`, and checks each version on the way.
-    fn check(&mut self, states: &[Oracle], expected: impl Fn(&Oracle) -> Facts) {
-        let mut checked = None;
-        while checked != Some(states.len() as u64 - 1) {
-            if checked.is_some() {
-                while !self.read_line() {}
-            }
-            let wanted = expected(&states[self.version as usize]);
-            assert_eq!(self.facts, wanted, "{:?} at version {}", self.topics, self.version);
-            checked = Some(self.version);
-        }
-    }
-}
-
-/// Changes must be net.
-fn change(facts: &mut Facts, op: Op, relation: &str, row: Row) {
-    let fact = (relation.to_owned(), row);
-    let is_net = if op == Op::Insert { facts.insert(fact.clone()) } else { facts.remove(&fact) };
-    assert!(is_net, "{op:?} {fact:?}");
-}
-
-fn facts(oracle: &Oracle, wanted: impl Fn(&tidelog_lang::Relation) -> bool) -> Facts {
-    let relations = oracle.program.relations.iter().zip(oracle.model().rows);
-    let relations = relations.filter(|(relation, _)| relation.is_named() && wanted(relation));
-    relations.flat_map(|(it, rows)| rows.into_iter().map(|row| (it.name.clone(), row))).collect()
+/// The version and the rows of an answer, which must be in order.
+#[track_caller]
+fn answer(daemon: &Daemon, request: serde_json::Value) -> (u64, BTreeSet<Row>) {
+    let response = daemon.http.post("/v1/query", &request);
+    assert_eq!(response.status, 200, "{request}: {}", response.text);
+    let answer: Answer = from_json(response.text.as_bytes()).unwrap();
+    assert!(answer.rows.is_sorted_by(|a, b| a.0 < b.0), "{}", response.text);
+    (answer.version, answer.rows.into_iter().map(|row| row.0).collect())
 }
 
 struct Case {
@@ -152,7 +100,7 @@ impl Case {
 
     fn run(mut self) {
         for _ in 0..30 {
-            match self.random.u8(..20) {
+            match self.random.u8(..23) {
                 0 | 1 => self.install(),
                 2 | 3 => self.dry_run(),
                 4 | 5 => self.refusal(),
@@ -166,6 +114,7 @@ impl Case {
                 }
                 9 | 10 => self.ask(),
                 11 => self.check_followers(),
+                12..=14 => self.assume(),
                 _ => self.transact(),
             }
             self.check_relations(None);
@@ -177,11 +126,7 @@ impl Case {
 
     fn post(&mut self, edits: &[Edit], dry_run: bool) -> Response {
         self.transcript.note_edits(edits);
-        let change = |edit: &Edit| {
-            let op = if edit.insert { Op::Insert } else { Op::Retract };
-            json!({ "op": op, "relation": edit.relation, "row": JsonRow(edit.row.clone()) })
-        };
-        let changes: Vec<_> = edits.iter().map(change).collect();
+        let changes = spelt(edits);
         self.daemon.http.post("/v1/transactions", json!({ "changes": changes, "dry_run": dry_run }))
     }
 
@@ -260,12 +205,32 @@ impl Case {
     }
 
     fn query(&self, goal: &str, at: Option<u64>) -> BTreeSet<Row> {
-        let response = self.daemon.http.post("/v1/query", json!({ "q": goal, "at": at }));
-        assert_eq!(response.status, 200, "{goal} at {at:?}: {}", response.text);
-        let answer: Answer = from_json(response.text.as_bytes()).unwrap();
-        assert_eq!(answer.version, at.unwrap_or(self.version()));
-        assert!(answer.rows.is_sorted_by(|a, b| a.0 < b.0), "{}", response.text);
-        answer.rows.into_iter().map(|row| row.0).collect()
+        let (version, rows) = answer(&self.daemon, json!({ "q": goal, "at": at }));
+        assert_eq!(version, at.unwrap_or(self.version()));
+        rows
+    }
+
+    /// Asks for each relation, for one of its rows and for a goal, as if a transaction had been made.
+    fn assume(&mut self) {
+        let (edits, mut next) = (self.generator.transaction(), self.oracle().clone());
+        self.transcript.note("assume:");
+        self.transcript.note_edits(&edits);
+        next.apply(&edits);
+        let ask = |goal: &str, params: Row| {
+            let request = json!({ "q": goal, "params": JsonRow(params), "assume": spelt(&edits) });
+            answer(&self.daemon, request).1
+        };
+        let before = self.oracle().rows();
+        for (name, rows) in next.rows() {
+            assert_eq!(ask(&name, Row::new()), rows, "{name}");
+            for row in rows.symmetric_difference(&before[&name]).chain(&rows).take(3) {
+                let places: Vec<_> = (1..=row.len()).map(|number| format!("${number}")).collect();
+                let holds = !ask(&format!("{name}({})", places.join(", ")), row.clone()).is_empty();
+                assert_eq!(holds, rows.contains(row), "{name} {row:?}");
+            }
+        }
+        let goal = self.generator.goal();
+        assert_eq!(ask(&format!("{goal}, 1 = 1"), Row::new()), next.answers(&goal), "{goal}");
     }
 
     fn check_relations(&self, at: Option<u64>) {
@@ -277,8 +242,8 @@ impl Case {
 
     fn check_followers(&mut self) {
         let [outputs, patterns] = &mut self.followers;
-        outputs.check(&self.states, |oracle| facts(oracle, |it| !it.outputs.is_empty()));
-        patterns.check(&self.states, |oracle| {
+        outputs.check(&self.states, |_, oracle| facts(oracle, |it| !it.outputs.is_empty()));
+        patterns.check(&self.states, |_, oracle| {
             let mut facts = facts(oracle, |it| it.role == Role::Base && it.name == "b0");
             facts.retain(|(_, row)| row[0] == 1.into() || row[1] == 2.into());
             facts
@@ -289,7 +254,7 @@ impl Case {
     fn check_goal(&mut self) {
         let Some(follower) = &mut self.goal else { return };
         let goal = follower.topics[0].clone();
-        follower.check(&self.states, |oracle| {
+        follower.check(&self.states, |_, oracle| {
             oracle.answers(&goal).into_iter().map(|row| ("goal".to_owned(), row)).collect()
         });
     }
