@@ -36,7 +36,7 @@ pub(crate) use past::{Past, Selection};
 pub(crate) use probing::hash_word;
 pub(crate) use scan::Scan;
 pub(crate) use shape::{Shape, specialise};
-pub(crate) use sorted::Sorted;
+pub(crate) use sorted::{Layer, Sorted};
 pub(crate) use state::{Lookups, Moment, PastState};
 pub(crate) use support::Support;
 

@@ -22,6 +22,7 @@ mod relations;
 mod scope;
 mod stratify;
 mod subtypes;
+mod totals;
 mod types;
 
 use std::collections::{BTreeMap, HashMap, HashSet};
@@ -61,6 +62,9 @@ struct Checker<'a> {
     counter: Option<RelationId>,
     /// For each `autoinc`, the first relation of its ranking and the head of its rule.
     rankings: Vec<(RelationId, RelationId)>,
+    totals: BTreeMap<RelationId, totals::Totals>,
+    /// The columns in which a rule or a fact may put `nil`.
+    nil_columns: HashSet<(RelationId, usize)>,
     budget: Budget,
     faults: Vec<Fault>,
     warnings: Vec<Fault>,
@@ -92,6 +96,8 @@ pub(crate) fn check(
         options,
         counter: None,
         rankings: Vec::new(),
+        totals: BTreeMap::new(),
+        nil_columns: HashSet::new(),
         extending,
         first_new,
         types,
@@ -110,6 +116,9 @@ pub(crate) fn check(
 impl Checker<'_> {
     fn run(&mut self, items: Vec<Item>) {
         self.declare(&items);
+        if self.faults.is_empty() {
+            self.declare_totals(&items);
+        }
         if !self.faults.is_empty() {
             return;
         }
@@ -131,6 +140,7 @@ impl Checker<'_> {
                 }
             }
         }
+        clauses.extend(self.lower_totals());
         if self.faults.is_empty() {
             clauses = self.substitute_inline(clauses);
         } else {
@@ -176,6 +186,7 @@ impl Checker<'_> {
 
     fn lower(&mut self, mut rule: Rule, clauses: &mut Vec<Clause>) -> Checked {
         let addresses = Addresses::take(&mut rule);
+        self.prepare_totals(&mut rule)?;
         let (form, span) = (rule.form, rule.span);
         if !rule.plans.is_empty() {
             let hint = |plan: &Plan| Hint {
@@ -186,7 +197,9 @@ impl Checker<'_> {
         }
         let answers = (form == Form::Goal)
             .then(|| self.answers(Role::Goal, flatten::surface(&rule.body), &rule.variables, span));
+        let heads = rule.heads.len().max(1);
         let flattened = self.flatten(rule)?;
+        let (ways, mut totalled) = (flattened.len() / heads, Vec::new());
         for (index, mut clause) in flattened.into_iter().enumerate() {
             if let Some(head) = &answers {
                 clause.head = head.clone();
@@ -208,17 +221,26 @@ impl Checker<'_> {
             }
             scope::resolve(&mut clause, &self.budget)?;
             self.lint_addresses(&addresses, &clause);
-            let kinds = self.infer(&mut clause).map_err(|error| addresses.explain(error))?;
+            let types = self.infer(&mut clause).map_err(|error| addresses.explain(error))?;
             self.check_subtypes(&clause)?;
             if matches!(form, Form::Goal | Form::Constraint) {
                 let is_first = index == 0 || form == Form::Constraint;
-                for (column, kind) in
-                    self.program.relations[clause.head.relation].columns.iter_mut().zip(kinds)
-                {
-                    column.kind = if is_first || column.kind == kind { kind } else { Type::Any };
+                let columns = &mut self.program.relations[clause.head.relation].columns;
+                for (column, found) in columns.iter_mut().zip(&types) {
+                    column.kind = if is_first { found.kind } else { column.kind };
+                    column.widen(found);
+                    column.is_optional &= column.kind != Type::Any;
                 }
+            } else if form != Form::Subsumption {
+                let optional = (0..types.len()).filter(|&column| types[column].is_optional);
+                self.nil_columns.extend(optional.map(|column| (clause.head.relation, column)));
             }
-            if clause.form == Form::Fact && clause.body.is_empty() {
+            if form != Form::Subsumption && self.totals.contains_key(&clause.head.relation) {
+                totalled.push((clause, types));
+                if totalled.len() == ways {
+                    self.add_to_totals(std::mem::take(&mut totalled));
+                }
+            } else if clause.form == Form::Fact && clause.body.is_empty() {
                 self.add_fact(&clause)?;
             } else {
                 clauses.push(clause);

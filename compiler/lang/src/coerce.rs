@@ -1,7 +1,7 @@
 //! Rows from outside, checked against a relation's columns and brought to their types.
 
 use crate::diagnostic::counted;
-use crate::{Column, Pattern, Program, RelationId, Row, Term, Type, TypeDefinition, Value};
+use crate::{Column, Pattern, Program, RelationId, Role, Row, Term, Type, TypeDefinition, Value};
 
 /// Why a row does not fit its relation, in words for the user.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -17,6 +17,7 @@ impl Program {
     pub fn coerce_row(&self, relation: RelationId, mut row: Row) -> Result<Row, RowError> {
         for (index, column) in self.columns(relation, row.len())?.iter().enumerate() {
             match self.converted_cell(column, &row[index]) {
+                Err(_) if self.holds_lists(relation, column) && is_list(&row[index]) => {}
                 Ok(None) => {}
                 Ok(Some(value)) => row[index] = value,
                 Err(cause) => return Err(self.misfit(relation, index, &cause)),
@@ -42,10 +43,22 @@ impl Program {
         mut pattern: Pattern,
     ) -> Result<Pattern, RowError> {
         for (index, column) in self.columns(relation, pattern.terms.len())?.iter().enumerate() {
+            let term = &pattern.terms[index];
+            if self.holds_lists(relation, column)
+                && (matches!(term, Term::Constant(value) if is_list(value))
+                    || matches!(term, Term::Record(None, _)))
+            {
+                continue;
+            }
             let fitted = self.coerce_term(column, &mut pattern.terms[index]);
             fitted.map_err(|cause| self.misfit(relation, index, &cause))?;
         }
         Ok(pattern)
+    }
+
+    /// Only a rule makes a list.
+    fn holds_lists(&self, relation: RelationId, column: &Column) -> bool {
+        column.kind == Type::Any && self.relations[relation].role != Role::Base
     }
 
     fn columns(&self, relation: RelationId, given: usize) -> Result<&[Column], RowError> {
@@ -144,6 +157,10 @@ impl Program {
             _ => format!("expected a value of type `{}`, found {found}", self.type_name(kind)),
         }
     }
+}
+
+fn is_list(value: &Value) -> bool {
+    matches!(value, Value::Record(record) if record.branch().is_none())
 }
 
 fn too_large() -> String {

@@ -70,10 +70,10 @@ pub enum Functor {
     Or(Numeric),
     Xor(Numeric),
     Not(Numeric),
-    /// The least of its arguments, in [`Value`] order.
+    /// The least of its arguments, in [`Value`] order, or `nil` if one of them is.
     Min,
     Max,
-    /// Its argument, if that is a number. Guards what an undeclared `sum` or `mean` adds up.
+    /// Its argument, if that is a number or `nil`. Guards what an undeclared `sum` or `mean` adds up.
     Number,
     /// A number as another kind of number. Floats are cut toward zero, and integers wrap.
     Convert(Numeric),
@@ -112,6 +112,9 @@ impl Functor {
     pub fn apply(&self, arguments: &[Value]) -> Result<Value, Failure> {
         let wrong_count = || Failure(format!("`{}` has the wrong arguments", self.name()));
         match (self, arguments) {
+            (Self::Min | Self::Max | Self::Number, _) if arguments.contains(&Value::Nil) => {
+                Ok(Value::Nil)
+            }
             (Self::Min, _) => arguments.iter().min().cloned().ok_or_else(wrong_count),
             (Self::Max, _) => arguments.iter().max().cloned().ok_or_else(wrong_count),
             (Self::Number, [value]) => arithmetic::float(value).map(|_| value.clone()),
@@ -288,7 +291,7 @@ fn ordinal(numbered: &[(Arc<str>, i64)], value: &Value) -> i64 {
 }
 
 /// `Equal` and `Unequal` test identity, as a join does. The others compare by
-/// [`Value::magnitude_cmp`]. None can fail.
+/// [`Value::magnitude_cmp`], and never hold of `nil`. None can fail.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Comparison {
     Equal,
@@ -304,11 +307,12 @@ impl Comparison {
         match self {
             Self::Equal => left == right,
             Self::Unequal => left != right,
+            _ if *left == Value::Nil || *right == Value::Nil => false,
             _ => self.accepts(left.magnitude_cmp(right)),
         }
     }
 
-    /// The one that holds exactly where this does not.
+    /// The one that holds exactly where this does not, unless it is by size and a side is `nil`.
     pub fn negated(self) -> Self {
         match self {
             Self::Equal => Self::Unequal,

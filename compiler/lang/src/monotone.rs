@@ -5,7 +5,9 @@
 //! may be computed without the others.
 
 use crate::walk::{Variables, literal_variables, variables};
-use crate::{Atom, Comparison, Functor, Keep, Literal, Program, Rule, Stratum, Term, Value};
+use crate::{
+    Atom, Builtin, Comparison, Functor, Keep, Literal, Program, Rule, Stratum, Term, Value,
+};
 
 /// A subsumption that compares one column, as `r(k, a, _) <= r(k, b, _) :- b < a.` does.
 pub(crate) struct Ranking {
@@ -181,6 +183,7 @@ fn rises(term: &Term, values: &Variables) -> bool {
             (Functor::Add(_) | Functor::Min | Functor::Max, all) => {
                 all.iter().all(|it| rises(it, values))
             }
+            (Functor::Builtin(Builtin::Present), [value]) => rises(value, values),
             (Functor::Subtract(_), [value, less]) => rises(value, values) && is_fixed(less, values),
             (Functor::Multiply(_), [a, b]) => {
                 is_scale(a) && rises(b, values) || is_scale(b) && rises(a, values)

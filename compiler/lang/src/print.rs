@@ -228,6 +228,7 @@ impl Display for Aggregator {
             Self::Mean => "mean",
             Self::Min => "min",
             Self::Max => "max",
+            Self::List => "list",
         })
     }
 }

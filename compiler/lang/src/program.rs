@@ -153,7 +153,7 @@ pub enum Keep {
     /// `eqrel`. A stage's *links* are the pairs that the rules derive, mirrored, and each of their
     /// members with itself. It admits the links, and `(x, z)` for working `(x, y)` and link `(y, z)`.
     Equivalence,
-    /// Of rows that differ only in `column`, the one with the least (or greatest) value. A
+    /// Of rows that differ only in `column`, the one with the [best](Value::preference) value. A
     /// candidate is admitted unless one of its stage or an earlier one is better. The relation holds
     /// the best working row of each group.
     Best { column: usize, greatest: bool },
@@ -182,10 +182,23 @@ pub struct Column {
     pub is_optional: bool,
 }
 
+impl Column {
+    /// Leaving aside that `nil` is a value of every record type.
+    pub(crate) fn takes_nil(&self) -> bool {
+        self.is_optional || self.kind == Type::Any
+    }
+
+    /// Makes it hold the values of `other` too.
+    pub(crate) fn widen(&mut self, other: &Self) {
+        self.kind = if self.kind == other.kind { self.kind } else { Type::Any };
+        self.is_optional |= other.is_optional;
+    }
+}
+
 /// What a column can hold, with subtypes and unions resolved to what they are made of.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Type {
-    /// An undeclared column: any integer, float or string.
+    /// An undeclared column: any integer, float or string, or `nil`. That of a view may hold a list.
     #[default]
     Any,
     Number,
@@ -260,7 +273,8 @@ pub struct Aggregate {
     pub outer: Vec<Variable>,
 }
 
-/// Over no rows, `Count` and `Sum` give zero and the others give nothing.
+/// Over no rows, `Count` and `Sum` give zero, `List` an empty list, and the others nothing. A value
+/// of `nil` is left out.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Aggregator {
     Count,
@@ -268,6 +282,8 @@ pub enum Aggregator {
     Mean,
     Min,
     Max,
+    /// A record of the values in order, repeats included, or `nil` if that would be too large.
+    List,
 }
 
 /// `result = range(start, end)` or `range(start, end, step)`.

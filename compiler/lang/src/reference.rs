@@ -218,10 +218,9 @@ impl Evaluator<'_> {
                     let group = [&row[..*column], &row[column + 1..]].concat();
                     groups.entry(group).or_default().push(row);
                 }
-                // Rows come in order, and those of a group differ in one column.
                 for mut rows in groups.into_values() {
-                    rows.remove(if *greatest { rows.len() - 1 } else { 0 });
-                    beaten.extend(rows.into_iter().cloned());
+                    rows.sort_by(|a, b| a[*column].preference(&b[*column], *greatest));
+                    beaten.extend(rows.into_iter().skip(1).cloned());
                 }
             }
             Keep::Undominated(rules) => {

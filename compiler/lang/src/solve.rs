@@ -327,8 +327,9 @@ pub(crate) fn fold(
     let _ = search.run(State::new(outer.only(&aggregate.outer)), &mut |event| {
         if let Event::Solved(state) = event {
             failure = failure.take().or_else(|| state.failure.clone());
-            match aggregate.value.as_ref().map_or(Ok(Value::Nil), |it| state.binding.evaluate(it)) {
+            match aggregate.value.as_ref().map_or(Ok(1.into()), |it| state.binding.evaluate(it)) {
                 _ if state.void => {}
+                Ok(Value::Nil) => {}
                 Ok(value) => values.push(value),
                 Err(cause) => failure = Some(cause),
             }
@@ -346,6 +347,10 @@ pub(crate) fn fold(
         Aggregator::Mean => total().mean(),
         Aggregator::Min => values.iter().min().cloned(),
         Aggregator::Max => values.iter().max().cloned(),
+        Aggregator::List => {
+            values.sort_unstable();
+            Some(Value::record(None, values.clone()).unwrap_or(Value::Nil))
+        }
     };
     Ok(Folded { value, matches: values.len(), failure })
 }

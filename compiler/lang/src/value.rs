@@ -98,6 +98,12 @@ impl Value {
         }
     }
 
+    /// `Less` if `min`, or with `greatest` `max`, takes it over `other`. Both take `nil` last.
+    pub fn preference(&self, other: &Self, greatest: bool) -> Ordering {
+        let order = || if greatest { other.cmp(self) } else { self.cmp(other) };
+        (*self == Self::Nil).cmp(&(*other == Self::Nil)).then_with(order)
+    }
+
     fn rank(&self) -> u8 {
         match self {
             Self::Int(_) | Self::Big(_) => 0,

@@ -193,6 +193,8 @@ impl Checker<'_> {
                 }
             }
         }
+        found.retain(|value| *value != Value::Nil);
+        found.sort();
         let mut add_up = || found.iter().for_each(|it| total.add(it, 1));
         if matches!(aggregate.function, Aggregator::Sum(_) | Aggregator::Mean) {
             add_up();
@@ -203,6 +205,7 @@ impl Checker<'_> {
             Aggregator::Mean => total.mean(),
             Aggregator::Min => found.iter().min().cloned(),
             Aggregator::Max => found.iter().max().cloned(),
+            Aggregator::List => Value::record(None, found.clone()),
         };
         (result, found.len())
     }

@@ -37,6 +37,8 @@ pub(crate) const UNDECLARED: &[(&str, &str)] = &[
     ("", "@(X, Y) :- E(X, Y). @(X, Z) :- @(X, Y), @(W, Z), X < Z, Y < W, W <= Y + 1."),
     ("", "@(T, P) :- E(K, T), P = max Q : { F(K, Q), Q < T }."),
     ("", "@(X, X) :- E(X, _), X < 2. @(X, P) :- @(X, T), P = min Q : { F(_, Q), Q > T }."),
+    ("", "@(K, count()) :- E(K, X), F(X, _). @(K, count()) :- F(K, _)."),
+    ("", "@(K, sum(X % 9)) :- E(K, X), (F(X, _); X < 2; X > 0)."),
     ("", "@(K, S) :- E(K, S), N = count : { F(K, T), T > S }, N < 2."),
     ("", "@(X, Y) :- E(X, Y). @(Y, Z) :- @(_, Y), b0(Y, Z), count : { F(_, T), T <= Z } < 4."),
 ];

@@ -147,8 +147,8 @@ impl Generator {
             self.rng.shuffle(&mut base.pool);
         }
         if !self.declared && !base.columns.is_empty() && self.rng.bool() {
-            base.pool[1][0] =
-                pick(&mut self.rng, &[Kind::Symbol, Kind::Float]).value(&mut self.rng);
+            base.pool[1][0] = pick(&mut self.rng, &[Kind::Symbol, Kind::Float, Kind::Optional])
+                .value(&mut self.rng);
         }
         // Without declarations, a fact is what brings the relation about.
         base.facts =
@@ -165,11 +165,12 @@ impl Generator {
         for at in first..first + pick(&mut self.rng, &[1, 1, 2, 2, 3]) {
             let mut view = Relation::random(&mut self.rng, format!("v{at}"), layer, self.declared);
             match self.rng.u8(..8) {
+                3 | 4 => self.add_totals(&mut view),
                 0 | 1 if self.declared && is_first => self.fill_pool(&mut view),
                 2 => view.facts = (0..2).map(|_| view.row(&mut self.rng)).collect(),
                 _ => {}
             }
-            if self.declared && self.rng.u8(..3) == 0 {
+            if self.declared && view.totals.is_empty() && self.rng.u8(..3) == 0 {
                 self.add_keep(&mut view);
             }
             self.relations.push(view);
@@ -183,6 +184,26 @@ impl Generator {
         let head = &self.relations[at];
         let rule = Writer::new(&mut self.rng, &self.relations, head.layer).rule(head, exit);
         self.relations[at].rules.push(rule);
+    }
+
+    /// Gives `view` columns that its heads aggregate.
+    fn add_totals(&mut self, view: &mut Relation) {
+        const TOTALS: [(&str, Kind); 7] = [
+            ("count", Kind::Number),
+            ("sum", Kind::Number),
+            ("mean", Kind::Float),
+            ("list", Kind::Symbol),
+            ("join", Kind::Symbol),
+            ("min", Kind::Number),
+            ("max", Kind::Number),
+        ];
+        view.columns.truncate(self.rng.usize(..3));
+        // A `min` or `max` is such an aggregate only beside another.
+        for choices in [&TOTALS[..5], &TOTALS].into_iter().take(self.rng.usize(1..3)) {
+            let (function, kind) = pick(&mut self.rng, choices);
+            view.totals.push(function);
+            view.columns.push(kind);
+        }
     }
 
     /// Makes `view` an `eqrel`, or gives it a choice domain or subsumption.
@@ -206,6 +227,12 @@ impl Generator {
             }
             (3, [x, y, ..]) => {
                 view.rules.push(subsume(&[*x, *y], format!("A{x} <= B{x}, B{y} <= A{y}")))
+            }
+            (4 | 5, _)
+                if let Some(x) = view.columns.iter().position(|&kind| kind == Kind::Optional) =>
+            {
+                let operator = pick(&mut self.rng, &["<", "<=", ">", ">="]);
+                view.rules.push(subsume(&[x], format!("A{x} {operator} B{x}")));
             }
             (3 | 4, [x, ..]) => view.rules.push(subsume(&[*x], format!("b0(A{x}, B{x})"))),
             _ if arity > 0 => {

@@ -25,12 +25,40 @@ impl<'a> Writer<'a> {
 
     /// With `exit`, the body reads lower layers only, so that the head has somewhere to start.
     pub(crate) fn rule(mut self, head: &Relation, exit: bool) -> String {
+        if !head.totals.is_empty() {
+            return self.totals(head);
+        }
         let body = if !exit && self.chance(40) {
             self.step()
         } else {
             self.body(if exit { self.layer - 1 } else { self.layer })
         };
         let terms: Vec<_> = head.columns.iter().map(|&kind| self.known(kind)).collect();
+        format!("{}({}) :- {body}.", head.name, terms.join(", "))
+    }
+
+    /// A rule with aggregates in its head. Its body may have a disjunction.
+    fn totals(mut self, head: &Relation) -> String {
+        let mut body = self.body(self.layer - 1);
+        if self.chance(30) {
+            let outer = self.bound.len();
+            let sides = [(); 2].map(|()| {
+                let side = if self.chance(50) { self.atom(self.layer - 1) } else { self.extra() };
+                self.bound.truncate(outer);
+                side
+            });
+            body += &format!(", ({})", sides.join("; "));
+        }
+        let group = &head.columns[..head.columns.len() - head.totals.len()];
+        let mut terms: Vec<_> = group.iter().map(|&kind| self.known(kind)).collect();
+        for &function in &head.totals {
+            let value = self.variable(Kind::Optional).unwrap_or_else(|| self.known(Kind::Number));
+            terms.push(match function {
+                "count" if group.len() == 1 => "count()".into(),
+                "join" => format!("join({value}, \"-\")"),
+                _ => format!("{function}({value})"),
+            });
+        }
         format!("{}({}) :- {body}.", head.name, terms.join(", "))
     }
 
@@ -135,7 +163,14 @@ impl<'a> Writer<'a> {
         let (a, b) = (self.operand(Kind::Number), self.operand(Kind::Number));
         let divisor = self.variable(Kind::Number).unwrap_or("2".into());
         let (s, t) = (self.operand(Kind::Symbol), self.operand(Kind::Symbol));
+        let optional = self.variable(Kind::Optional);
         match (kind, self.rng.u8(..8)) {
+            (Kind::Optional, 0..4) if let Some(other) = optional => format!("min({other}, {a})"),
+            (Kind::Optional, _) => a,
+            (Kind::Number, 5) if let Some(other) = optional => format!("coalesce({other}, {a})"),
+            (Kind::Number, 6) if let Some(other) = optional => format!("({other} + 1) % 5"),
+            (Kind::Symbol, 2) if let Some(other) = optional => format!("to_string({other})"),
+            (Kind::Symbol, 3) => format!("lower(split({s}, \" \"))"),
             (Kind::Number, 0) => format!("3 / {divisor}"),
             (Kind::Number, 1) => format!("5 % ({divisor} - 1)"),
             (Kind::Number, 2) => match self.variable(Kind::Symbol) {
@@ -181,6 +216,8 @@ impl<'a> Writer<'a> {
         match self.rng.u8(..20) {
             0..4 if self.depth < 2 => self.aggregate(),
             4..8 => {
+                let has_optional = self.variable(Kind::Optional).is_some();
+                let kind = if has_optional && self.chance(60) { Kind::Optional } else { kind };
                 let operator = pick(self.rng, &["<", "<=", ">", ">=", "!=", "!=", "="]);
                 format!("{} {operator} {}", self.operand(kind), self.known(kind))
             }
@@ -234,6 +271,14 @@ impl<'a> Writer<'a> {
         let local = self.bound.split_off(outer);
         let value = (!local.is_empty()).then(|| pick(self.rng, &local));
         let (function, kind) = match (value, self.rng.u8(..10)) {
+            (Some((value, Kind::Number | Kind::Optional | Kind::Symbol)), 8) => {
+                let function =
+                    pick(self.rng, &[format!("list {value}"), format!("join({value}, \" \")")]);
+                (function, Kind::Symbol)
+            }
+            (Some((value, Kind::Optional)), 0..8) => {
+                (format!("{} {value}", pick(self.rng, &["sum", "min", "max"])), Kind::Number)
+            }
             (Some((value, Kind::Number)), 0) => (format!("sum 6 / {value}"), Kind::Number),
             (Some((value, kind @ (Kind::Number | Kind::Float))), 0..3) => {
                 (format!("sum {value}"), kind)

@@ -9,6 +9,8 @@ pub(crate) const TYPES: &str = ".type Pair = [n: number, s: symbol]\n\
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Kind {
     Number,
+    /// A number or `nil`.
+    Optional,
     Symbol,
     Float,
     Pair,
@@ -22,6 +24,7 @@ impl Kind {
             3 => Self::Float,
             4 if declared => Self::Pair,
             5 if declared && rng.bool() => Self::Shape,
+            6..9 => Self::Optional,
             _ => Self::Number,
         }
     }
@@ -29,6 +32,7 @@ impl Kind {
     fn name(self) -> &'static str {
         match self {
             Self::Number => "number",
+            Self::Optional => "number?",
             Self::Symbol => "symbol",
             Self::Float => "float",
             Self::Pair => "Pair",
@@ -46,6 +50,8 @@ impl Kind {
                 pick(rng, &[-1, 1 << 40, i64::MAX, 1 << 30]).into()
             }
             Self::Number => rng.i64(0..4).into(),
+            Self::Optional if rng.u8(..3) == 0 => Value::Nil,
+            Self::Optional => Self::Number.value(rng),
             Self::Symbol => pick(rng, &["a", "b", "a", "b", "", "2", "é x"]).into(),
             Self::Float => Value::float(pick(rng, &[0.0, 0.1, 1.0, -2.5, 1e15])),
             Self::Pair if rng.u8(..6) == 0 => Value::Nil,
@@ -75,6 +81,8 @@ pub(crate) struct Relation {
     /// What follows its declaration.
     pub(crate) qualifier: String,
     pub(crate) rules: Vec<String>,
+    /// The aggregates that its heads have in their last columns.
+    pub(crate) totals: Vec<&'static str>,
 }
 
 impl Relation {

@@ -176,7 +176,7 @@ impl<'a> Machine<'a> {
             {
                 order
             }
-            _ => self.value(left).magnitude_cmp(&self.value(right)),
+            _ => return comparison.holds(&self.value(left), &self.value(right)),
         })
     }
 

@@ -6,11 +6,12 @@
 
 use smallvec::SmallVec;
 use tidelog_lang::plan::{Lookup, Probe, Range};
+use tidelog_lang::{Comparison, Value};
 
 use super::FUEL;
 use super::emit::Emitter;
 use super::lookup::Pass;
-use crate::arrangement::{extend, is_gain};
+use crate::arrangement::{Layer, Moment, Round, Sorted, extend, is_gain};
 use crate::rows::{Ordinal, Word};
 use crate::trace::Limit;
 
@@ -35,6 +36,31 @@ pub(super) fn pair_up(updates: &[Word], width: usize, carried: usize) -> Vec<Wor
         }
     }
     paired
+}
+
+/// Whether `visit` accepts a row of `key` that is within `limits`, which `nil` never is. `nil` is
+/// `None` if no row can hold it.
+fn any_within(
+    (index, at): (&Sorted, (Moment, Layer)),
+    (key, limits): (&[Word], &[Limit]),
+    nil: Option<Ordinal>,
+    visit: &mut impl FnMut(&[Word], Round) -> bool,
+) -> bool {
+    let has_second = limits.iter().any(|limit| limit.on_second);
+    for (row, round) in index.scan(at, (key, limits)) {
+        match nil {
+            // The rows with `nil` lie together, so one search passes them all.
+            Some(value) if row[key.len()] == value.word => {
+                let beyond = Limit { on_second: false, comparison: Comparison::Greater, value };
+                let limits: Limits = limits.iter().copied().chain([beyond]).collect();
+                return any_within((index, at), (key, &limits), nil, visit);
+            }
+            Some(nil) if has_second && row[key.len() + 1] == nil.word => {}
+            _ if visit(row, round) => return true,
+            _ => {}
+        }
+    }
+    false
 }
 
 impl Pass<'_> {
@@ -62,17 +88,18 @@ impl Pass<'_> {
             };
             bounds.map(limit).collect()
         };
+        let nil = dictionary.find(&Value::Nil).map(|word| Ordinal::new(word, dictionary));
+        let has_values =
+            |update: &[Word]| nil.is_none_or(|nil| !update[carried..width].contains(&nil.word));
         let moments = [false, true].map(|is_gain| self.moment(is_gain));
         let moment = |update: &[Word]| moments[usize::from(is_gain(update))];
         if probe.lookup == Lookup::First {
             return self.first_matches(shape.value, updates, |update, passes| {
                 let (moment, limits) = (moment(update), limits(update));
                 let range = (&update[..shape.key], &limits[..]);
-                let mut rows = index
-                    .layers(moment)
-                    .iter()
-                    .flat_map(|&layer| index.scan((moment, layer), range));
-                rows.any(|(row, _)| passes(&row[shape.key..]));
+                let mut visit = |row: &[Word], _| passes(&row[shape.key..]);
+                let mut layers = index.layers(moment).iter().filter(|_| has_values(update));
+                layers.any(|&layer| any_within((index, (moment, layer)), range, nil, &mut visit));
             });
         }
 
@@ -82,17 +109,20 @@ impl Pass<'_> {
                 let other = swapped.filter(|_| by_second);
                 limits.iter_mut().for_each(|limit| limit.on_second ^= other.is_some());
                 let range = (&update[..shape.key], &limits[..]);
-                other.unwrap_or(index).scan((moment(update), layer), range).for_each(
-                    |(row, round)| {
-                        let start = matches.len();
-                        extend(matches, &row[shape.key..], [round; 2]);
-                        if other.is_some() {
-                            matches.swap(start, start + 1);
-                        }
-                    },
-                );
+                let source = (other.unwrap_or(index), (moment(update), layer));
+                any_within(source, range, nil, &mut |row, round| {
+                    let start = matches.len();
+                    extend(matches, &row[shape.key..], [round; 2]);
+                    if other.is_some() {
+                        matches.swap(start, start + 1);
+                    }
+                    false
+                });
             };
-            let own = limits(update);
+            if !has_values(update) {
+                return;
+            }
+            let (own, partner) = (limits(update), partner.filter(|partner| has_values(partner)));
             for &layer in index.layers(moment(update)) {
                 let Some(partner) = partner
                     .filter(|partner| moves && index.layers(moment(partner)).contains(&layer))

@@ -1,4 +1,6 @@
-//! Keeps a count, sum or mean of each group's derivations.
+//! Keeps a count, sum, mean or list of each group's derivations.
+
+use std::collections::BTreeMap;
 
 use hashbrown::{HashMap, HashSet};
 use smallvec::SmallVec;
@@ -48,8 +50,51 @@ struct Group {
     /// All rows, the `nil` that stands for none included.
     rows: i64,
     counted: i64,
-    total: Option<Box<Total>>,
+    values: Option<Box<Values>>,
     touched: bool,
+}
+
+/// What is kept of a group's values.
+enum Values {
+    Total(Total),
+    /// How often each occurs.
+    Each(BTreeMap<Value, i64>),
+}
+
+impl Values {
+    fn new(function: Aggregator) -> Self {
+        match function {
+            Aggregator::List => Self::Each(BTreeMap::new()),
+            _ => Self::Total(Total::default()),
+        }
+    }
+
+    fn add(&mut self, value: &Value, change: i64) {
+        match self {
+            Self::Total(total) => total.add(value, change),
+            Self::Each(counts) => {
+                let count = counts.entry(value.clone()).or_default();
+                *count += change;
+                if *count == 0 {
+                    counts.remove(value);
+                }
+            }
+        }
+    }
+
+    fn result(&self, function: Aggregator) -> Option<Value> {
+        match (self, function) {
+            (Self::Total(total), Aggregator::Sum(numeric)) => Some(total.sum(numeric)),
+            (Self::Total(total), _) => total.mean(),
+            (Self::Each(counts), _) => {
+                let copies = |(value, &count): (&Value, &i64)| {
+                    std::iter::repeat_n(value.clone(), count.max(0) as usize)
+                };
+                let list = Value::record(None, counts.iter().flat_map(copies).collect());
+                Some(list.unwrap_or(Value::Nil))
+            }
+        }
+    }
 }
 
 impl Group {
@@ -58,7 +103,7 @@ impl Group {
         match function {
             _ if *value == Value::Nil => {}
             Aggregator::Count => self.counted += change,
-            _ => self.total.get_or_insert_default().add(value, change),
+            _ => self.values.get_or_insert_with(|| Values::new(function).into()).add(value, change),
         }
     }
 
@@ -66,11 +111,8 @@ impl Group {
         match function {
             _ if self.rows == 0 => None,
             Aggregator::Count => Some(Value::Int(self.counted)),
-            Aggregator::Sum(numeric) => {
-                Some(self.total.as_deref().unwrap_or(&Total::default()).sum(numeric))
-            }
-            Aggregator::Mean => self.total.as_ref()?.mean(),
             Aggregator::Min | Aggregator::Max => unreachable!("these are picked"),
+            _ => self.values.as_deref().unwrap_or(&Values::new(function)).result(function),
         }
     }
 }

@@ -15,7 +15,7 @@ use tidelog_lang::Value;
 use super::counting::Counter;
 use super::queue::{CROWDED, Queue};
 use crate::arrangement::{BARE, Groups, NEVER, Round, Shape};
-use crate::rows::{Dictionary, Word};
+use crate::rows::{Dictionary, Word, word};
 
 /// One shard's state. The table's one column outside the key is the value.
 pub(crate) struct Best {
@@ -39,7 +39,7 @@ struct Ranked {
 
 impl Ord for Ranked {
     fn cmp(&self, other: &Self) -> Ordering {
-        if self.greatest { other.value.cmp(&self.value) } else { self.value.cmp(&other.value) }
+        self.value.preference(&other.value, self.greatest)
     }
 }
 
@@ -129,8 +129,11 @@ impl Decision<'_, '_> {
     }
 
     fn order(&self, left: Word, right: Word) -> Ordering {
-        let order = self.dictionary.cmp(left, right);
-        if self.greatest { order.reverse() } else { order }
+        match word::integer(left).zip(word::integer(right)) {
+            Some((left, right)) if self.greatest => right.cmp(&left),
+            Some((left, right)) => left.cmp(&right),
+            None => self.rank(left).cmp(&self.rank(right)),
+        }
     }
 
     fn beats(&self, value: Word, best: Option<Word>) -> bool {

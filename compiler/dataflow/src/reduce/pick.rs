@@ -123,8 +123,12 @@ impl Group<'_> {
         let [old, new] = self.states.map(|rows| {
             let picked = |entry: &[Word]| entry[self.column..][..sorting.sorted].into();
             let nil = || smallvec![sorting.dictionary.encode(&Value::Nil)];
-            let found: Option<SmallVec<[Word; 4]>> =
-                rows.clone().descending(descending).nth(rank).map(picked);
+            let mut ranked = rows.clone().descending(descending);
+            let entry = match (rank, sorting.sorted) {
+                (0, 1) => ranked.find(|entry| !sorting.dictionary.is_nil(entry[self.column])),
+                _ => ranked.nth(rank),
+            };
+            let found: Option<SmallVec<[Word; 4]>> = entry.map(picked);
             found.or_else(|| rows.clone().next().map(|_| nil()))
         });
         if old != new {

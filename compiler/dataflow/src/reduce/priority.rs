@@ -35,6 +35,7 @@ pub(crate) fn first_round(value: &Value, greatest: bool, is_label: bool, levels:
         Value::Int(integer) => *integer as f64,
         Value::Big(integer) => *integer as f64,
         Value::Float(float) => float.get(),
+        Value::Nil if greatest => f64::NEG_INFINITY,
         _ => f64::INFINITY,
     };
     let (bits, rounds) =

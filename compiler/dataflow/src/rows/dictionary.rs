@@ -230,6 +230,11 @@ impl Dictionary {
         self.number(word).map_or_else(|| self.entry(word, |entry| entry.value.clone()), Value::from)
     }
 
+    pub(crate) fn is_nil(&self, word: Word) -> bool {
+        (FIRST_ENTRY..FIRST_NUMBER).contains(&word)
+            && self.entry(word, |entry| entry.value == Value::Nil)
+    }
+
     /// Starts to fetch the values of `words` into the cache. Decoding takes a lock, so its misses would not
     /// overlap.
     pub(super) fn prefetch(&self, words: &[Word]) {

@@ -42,6 +42,9 @@ const RULES: &[&str] = &[
     "v(K, N, M) :- a(K, L, L), N = count : a(K, _, _), M = max X : { a(K, X, X), K = 1 }.",
     "v(K, T, P) :- b(K, T), P = max Q : { b(K, Q), Q < T }.",
     "v(K, S) :- b(K, S), N = count : { b(K, T), T > S }, N < 3.",
+    "v(K, L, H) :- a(K, L, H). v(K, L, _) <= v(K, M, _) :- L < M. v(K, L, H) <= v(K, L, I) :- I < H.",
+    "v(K, X) :- b(K, X). v(K, X) <= v(K, Y) :- X <= Y.",
+    "v(K, count(H), sum(H), max(L), list(L)) :- a(K, L, H), clock(N), (N < L; H < 50).",
 ];
 
 /// Over the same relations, declared with numbers.
@@ -75,10 +78,11 @@ pub(crate) const CASES: usize = RULES.len() + DECLARED.len();
 const DECLARATIONS: &str =
     ".decl a(k: number, l: number, h: number) .decl b(k: number, x: number) .decl clock(x: number)";
 
-/// A value that grows with `n`, of one kind or, with the last `kind`, of any.
+/// A value that grows with `n`, of one kind or, with `kind` 4, of any. From 5 on, it is often `nil`.
 fn value(kind: u8, n: i64, rng: &mut Rng) -> Value {
-    match if kind == 4 { rng.u8(..4) } else { kind } {
-        0 => Value::Int(n),
+    match if kind == 4 { rng.u8(..7) } else { kind } {
+        4.. if rng.u8(..5) == 0 => Value::Nil,
+        0 | 4.. => Value::Int(n),
         1 => Value::float(n as f64 / 2.0),
         2 => Value::Int((1 << 60) + n),
         _ => Value::string(&format!("2026-03-04T{n:04}")),
@@ -120,7 +124,7 @@ pub(crate) fn transaction(oracle: &Oracle, kind: u8, rng: &mut Rng) -> Vec<Edit>
 pub(crate) fn program(seed: u64, rng: &mut Rng) -> (String, u8) {
     let position = seed as usize % CASES;
     match position.checked_sub(RULES.len()) {
-        None => (RULES[position].to_owned(), rng.u8(..5)),
+        None => (RULES[position].to_owned(), rng.u8(..8)),
         Some(position) => (format!("{DECLARATIONS} {}", DECLARED[position]), 0),
     }
 }

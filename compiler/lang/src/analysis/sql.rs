@@ -55,12 +55,20 @@ impl Script<'_> {
         Refusal(format!("{}: cannot translate to SQL: {what}", place(self.program, span)))
     }
 
-    fn check(&self, Relation { name, keep, columns, span, .. }: &Relation) -> Result<(), Refusal> {
+    fn check(&self, relation: &Relation) -> Result<(), Refusal> {
+        let Relation { name, keep, columns, span, .. } = relation;
         if !matches!(keep, Keep::All) {
             return Err(self.refuse(*span, format!("`{name}` has {}", keep_name(keep))));
         }
         if columns.iter().any(|it| matches!(it.kind, Type::Defined(_))) {
             return Err(self.refuse(*span, format!("`{name}` holds records")));
+        }
+        if let Some(column) =
+            columns.iter().find(|column| column.is_optional && relation.is_named())
+        {
+            let what =
+                format!("`{}` of `{name}` may be `nil`, which joins as NULL does not", column.name);
+            return Err(self.refuse(*span, what));
         }
         Ok(())
     }

@@ -172,6 +172,7 @@ impl Checker<'_> {
 
     fn project(&mut self, used: &mut Use) {
         let source = &self.program.relations[used.relation];
+        let has_optional = source.columns.iter().any(|column| column.is_optional);
         let mut kept = Vec::new();
         let terms = used
             .terms
@@ -183,7 +184,7 @@ impl Checker<'_> {
         let columns = kept.iter().zip(&variables).map(|((_, kind), name)| Column {
             name: name.clone(),
             kind: *kind,
-            ..Column::default()
+            is_optional: has_optional,
         });
         let relation =
             self.add_unnamed(&source.name.clone(), Role::Hidden, columns.collect(), used.span);

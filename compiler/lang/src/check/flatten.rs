@@ -5,7 +5,9 @@ use super::{Checked, Checker};
 use crate::diagnostic::Fault;
 use crate::limits::ALTERNATIVES;
 use crate::syntax::ast::{Atom, Expression, Form, Formula, Node, Part, Rule};
-use crate::{Builtin, Comparison, Dialect, Functor, Numeric, Role, Span, Value, Variable};
+use crate::{
+    Aggregator, Builtin, Comparison, Dialect, Functor, Numeric, Role, Span, Value, Variable,
+};
 
 /// Atoms and comparisons, each with whether it is negated.
 type Conjunction<'a> = Vec<(&'a Formula, bool)>;
@@ -147,7 +149,14 @@ impl Checker<'_> {
 
     fn heads(&self, heads: &[Atom], clause: &mut Clause, body: &mut Vec<Literal>) -> Checked {
         let Some(first) = heads.first() else { return Ok(()) };
-        let mut head = self.atom(first, clause, body)?;
+        let mut head =
+            Use { relation: self.resolve(first)?, terms: first.terms.clone(), span: first.span };
+        let has_totals = heads.len() == 1 && self.totals.contains_key(&head.relation);
+        for term in &mut head.terms {
+            let is_fold = has_totals && matches!(term.node, Node::Fold(_));
+            let terms = if is_fold { &mut term.operands[..] } else { std::slice::from_mut(term) };
+            terms.iter_mut().try_for_each(|term| self.hoist(term, clause, body))?;
+        }
         if let Some(dominating) = heads.get(1) {
             clause.name_wildcards(&mut head.terms);
             let dominating = self.atom(dominating, clause, body)?;
@@ -328,6 +337,18 @@ impl Checker<'_> {
                 return Err(
                     fault.help(format!("an aggregate is written `M = {name} X : {{ body }}`"))
                 );
+            }
+            Node::Fold(function) => {
+                let (name, written) = match term.operands.len() {
+                    2 => ("join".into(), "join(X, \", \")".into()),
+                    _ if *function == Aggregator::Count => ("count".into(), "count".into()),
+                    _ => (function.to_string(), format!("{function} X")),
+                };
+                let message =
+                    format!("`{name}(...)` stands only as a whole argument of a rule's head");
+                return Err(Fault::new(span, message).help(format!(
+                    "in a body, an aggregate is written `N = {written} : {{ body }}`"
+                )));
             }
             Node::Counter => {
                 let (number, source) = self.counter(clause, span)?;

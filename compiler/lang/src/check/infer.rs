@@ -4,17 +4,19 @@
 //! only declared columns and plain nonsense, such as `"a" * 2`, constrain it.
 
 mod builtins;
+mod nil;
 mod settle;
 
+pub(super) use nil::may_be_nil;
+
 use super::classes::{
-    ANYTHING, Classes, FLOAT, INTEGRAL, Kinds, LIST, NUMBER, NUMERIC, RECORD, SCALAR, SYMBOL,
-    UNSIGNED,
+    ANYTHING, Classes, FLOAT, INTEGRAL, Kinds, LIST, NUMBER, NUMERIC, SCALAR, SYMBOL, UNSIGNED,
 };
 use super::clause::{Aggregate, Clause, Literal, Use};
 use super::{Checked, Checker};
 use crate::diagnostic::{Fault, counted};
 use crate::syntax::ast::{Expression, Form, Name, Node};
-use crate::{Aggregator, Comparison, Dialect, Functor, Numeric, Span, Type, Value};
+use crate::{Aggregator, Column, Comparison, Dialect, Functor, Numeric, Span, Type, Value};
 
 struct Inference<'a> {
     checker: &'a Checker<'a>,
@@ -28,8 +30,8 @@ struct Inference<'a> {
 }
 
 impl Checker<'_> {
-    /// Gives the type of each term of the head.
-    pub(super) fn infer(&self, clause: &mut Clause) -> Checked<Vec<Type>> {
+    /// Gives the type of each term of the head, and of an aggregate there that of its value.
+    pub(super) fn infer(&self, clause: &mut Clause) -> Checked<Vec<Column>> {
         let answers = matches!(clause.form, Form::Goal | Form::Constraint);
         let relations = clause.relations();
         let mut columns = relations[answers.into()..]
@@ -59,10 +61,23 @@ impl Checker<'_> {
                 let _ = inference.classes.unify(operand, result);
             }
         }
-        inference.settle_body(&mut clause.body)?;
-        clause.head.terms.iter_mut().try_for_each(|term| inference.settle(term))?;
-        let variables = clause.head.terms.iter().filter_map(Expression::variable);
-        Ok(variables.map(|it| inference.classes.exact(it)).collect())
+        let is_inline = self.inline.contains(&clause.head.relation);
+        let given = if is_inline { inference.given_nils(&clause.head) } else { Default::default() };
+        let nils = inference.nils(&clause.body, &given)?;
+        if !answers {
+            inference.require_values(Some(&clause.head), &clause.head.terms, &nils)?;
+        }
+        let column = |term: &Expression| {
+            let value = term.operands.first().filter(|_| matches!(term.node, Node::Fold(_)));
+            let value = value.unwrap_or(term);
+            let class = value.variable().unwrap_or(value.mark);
+            let (kind, is_optional) = (inference.classes.exact(class), nils.allows(value));
+            Column { kind, is_optional, ..Column::default() }
+        };
+        let columns = clause.head.terms.iter().map(column).collect();
+        inference.settle_body(&mut clause.body, &nils)?;
+        clause.head.terms.iter_mut().try_for_each(|term| inference.settle(term, &nils))?;
+        Ok(columns)
     }
 }
 
@@ -147,23 +162,36 @@ impl Inference<'_> {
         self.body(&mut aggregate.body)?;
         self.term(&mut aggregate.result)?;
         aggregate.value.iter_mut().try_for_each(|value| self.term(value))?;
-        let name = aggregate.function.to_string();
-        let result = match (aggregate.function, &aggregate.value) {
-            (Aggregator::Mean, Some(value)) => {
-                self.restrict(value, NUMERIC, &name)?;
-                self.classes.of(FLOAT)
-            }
-            (Aggregator::Sum(_), Some(value)) => {
-                self.restrict(value, NUMERIC, &name).map(|()| value.mark)?
-            }
-            (_, Some(value)) => self.restrict(value, SCALAR, &name).map(|()| value.mark)?,
-            (_, None) => self.classes.of(NUMBER),
-        };
+        let result = self.aggregated(aggregate.function, aggregate.value.as_ref())?;
         if self.dynamic {
             Ok(())
         } else {
-            self.expect(&aggregate.result, result, || format!("`{name}` gives"))
+            self.expect(&aggregate.result, result, || format!("`{}` gives", aggregate.function))
         }
+    }
+
+    /// The class of an aggregate's result.
+    fn aggregated(&mut self, function: Aggregator, value: Option<&Expression>) -> Checked<usize> {
+        let (takes, gives) = match function {
+            Aggregator::Count => (ANYTHING, Some(NUMBER)),
+            Aggregator::Sum(_) => (NUMERIC, None),
+            Aggregator::Mean => (NUMERIC, Some(FLOAT)),
+            Aggregator::Min | Aggregator::Max => (SCALAR, None),
+            Aggregator::List => (SCALAR | LIST, Some(LIST)),
+        };
+        let Some(value) = value else { return Ok(self.classes.of(NUMBER)) };
+        self.restrict(value, takes, &function.to_string())?;
+        Ok(gives.map_or(value.mark, |kinds| self.classes.of(kinds)))
+    }
+
+    /// The class of an aggregate in a head. There a list may be its JSON text.
+    fn fold(&mut self, function: Aggregator, operands: &[Expression]) -> Checked<usize> {
+        let result = self.aggregated(function, operands.first())?;
+        Ok(match function {
+            Aggregator::List if operands.len() == 2 => self.classes.of(SYMBOL),
+            Aggregator::List => self.classes.of(SYMBOL | LIST),
+            _ => result,
+        })
     }
 
     /// Operands of one type, among `kinds`. Gives their class.
@@ -199,7 +227,7 @@ impl Inference<'_> {
             Node::Unsigned(_) => self.classes.of(UNSIGNED),
             Node::Constant(Value::Float(_)) => self.classes.of(FLOAT),
             Node::Constant(Value::Str(_)) => self.classes.of(SYMBOL),
-            Node::Constant(Value::Nil) => self.classes.of(RECORD),
+            Node::Fold(function) => self.fold(*function, &term.operands)?,
             Node::Record(_) => {
                 self.classes.of_record(term.operands.iter().map(|it| it.mark).collect())
             }

@@ -10,12 +10,13 @@ use super::clause::{
     self, Aggregate, Clause, Literal, Use, Variables, all_variables, equate, variables, wildcard,
 };
 use super::flatten::too_many_alternatives;
+use super::infer::may_be_nil;
 use super::{Checked, Checker, binding};
 use crate::diagnostic::Fault;
 use crate::limits::{ALTERNATIVES, LITERALS};
 use crate::strata::components;
 use crate::syntax::ast::{Expression, Form, Node};
-use crate::{Aggregator, Comparison, Keep, RelationId, Role, Value};
+use crate::{Aggregator, Column, Comparison, Keep, RelationId, Role, Value};
 
 /// A substitution that only saves work is made while the rule stays within this many clauses, and
 /// this many literals.
@@ -243,10 +244,18 @@ impl Checker<'_> {
     fn negation(&self, used: &Clause, atom: &Use, into: &mut Clause) -> Checked<Vec<Vec<Literal>>> {
         let Instance { bindings, tests, known } = self.instance(used, atom, into)?;
         let Some(tests) = tests else { return Ok(vec![Vec::new()]) };
+        let takes_nil = self.program.relations[atom.relation].columns.iter().any(Column::takes_nil);
         let negate = |literal: &Literal| match literal.clone() {
             _ if !variables(literal.terms()).is_subset(&known) => None,
             Literal::Atom(atom) => Some(Literal::Not(atom)),
             Literal::Not(atom) => Some(Literal::Atom(atom)),
+            // Neither `<` nor `>=` holds of `nil`.
+            Literal::Compare(comparison, sides)
+                if !matches!(comparison, Comparison::Equal | Comparison::Unequal)
+                    && sides.iter().any(|side| may_be_nil(side, &|_| takes_nil)) =>
+            {
+                None
+            }
             Literal::Compare(comparison, sides) if wildcard(&sides).is_none() => {
                 Some(Literal::Compare(comparison.negated(), sides))
             }

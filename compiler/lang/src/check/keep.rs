@@ -7,7 +7,7 @@ use super::{Checked, Checker};
 use crate::diagnostic::Fault;
 use crate::monotone::Ranking;
 use crate::syntax::ast::{Atom, Declaration, Name, Node};
-use crate::{Keep, Program, RelationId, Rule, Span, Stratum};
+use crate::{Keep, Program, RelationId, Role, Rule, Span, Stratum};
 
 fn describe(keep: &Keep) -> String {
     match keep {
@@ -92,12 +92,15 @@ impl Checker<'_> {
 
     /// Turns each subsumption such as `r(k, a) <= r(k, b) :- b < a.` into `min` or `max`, which is
     /// cheaper. But there a row that is overtaken goes on joining, which must make no difference.
+    /// And there `nil` gives way to any value, while no comparison holds of it.
     pub(super) fn simplify_subsumptions(&mut self) {
         let mut replaced = BTreeMap::new();
         for (id, relation) in self.program.relations.iter_mut().enumerate().skip(self.first_new) {
             if let Keep::Undominated(rules) = &relation.keep
                 && let Some(Ranking { key, column, greatest, .. }) = Ranking::of(rules)
                 && key.len() + 1 == relation.arity()
+                && !self.nil_columns.contains(&(id, column))
+                && !(relation.role == Role::Base && relation.columns[column].takes_nil())
             {
                 replaced.insert(
                     id,

@@ -198,11 +198,12 @@ impl Flattener<'_> {
         locals.sort_unstable();
         locals.dedup();
         locals.retain(|it| !aggregate.outer.contains(it));
-        if matches!(aggregate.function, Aggregator::Min | Aggregator::Max) {
-            locals.clear();
-        }
         let one = Term::Constant(Value::Int(1));
         let value = self.term(aggregate.value.as_ref().unwrap_or(&one), &mut body);
+        if matches!(aggregate.function, Aggregator::Min | Aggregator::Max) {
+            locals.clear();
+            self.unit.skip_nil(&value, &mut body);
+        }
         locals.retain(|it| Some(*it) != value.variable());
 
         let row = [group.clone(), vec![value], operands(locals)].concat();
@@ -212,7 +213,8 @@ impl Flattener<'_> {
             function => Reduction::Total(function),
         };
         let totals = self.unit.add_reduced(group.len(), reduction);
-        let has_zero = matches!(aggregate.function, Aggregator::Count | Aggregator::Sum(_));
+        let has_zero =
+            matches!(aggregate.function, Aggregator::Count | Aggregator::Sum(_) | Aggregator::List);
         let placeholder = has_zero.then_some(self.unit.rules.len());
         if has_zero {
             let row = [group.clone(), vec![Operand::Constant(Value::Nil)]].concat();

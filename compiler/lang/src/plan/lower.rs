@@ -7,7 +7,10 @@ use super::place::{Place, Placer};
 use super::rule::{Body, Condition, FlatAtom, FlatHint, Mode, Operand, Test, operands};
 use super::{Policy, TableId, TableRef, TableSpec, Unit, Upkeep};
 use crate::walk::variables;
-use crate::{Hint, Keep, Literal, Program, RelationId, Rule, Span, Stratum};
+use crate::{
+    Column, Functor, Hint, Keep, Literal, Program, RelationId, Rule, Span, Stratum, Term,
+    TypeDefinition, Value,
+};
 
 /// A unit, and how it relates to the program it came from.
 #[derive(Clone, Debug)]
@@ -118,6 +121,7 @@ pub fn lower(
         return lowered;
     }
 
+    lowered.unit.has_nil = may_meet_nil(program, stratum, rules);
     let (mut places, is_monotone) = (HashMap::new(), program.is_monotone(stratum, rules));
     let copies_values = is_monotone && program.copies_values(stratum, rules);
     let labels_classes = program.labels_classes(stratum);
@@ -177,6 +181,27 @@ pub fn lower(
         }
     }
     lowered
+}
+
+/// Whether a scalar in `stratum` may be `nil`. Without `?` and functions, none in a declared program is.
+fn may_meet_nil(program: &Program, stratum: &Stratum, rules: &[&Rule]) -> bool {
+    let any_optional = |columns: &[Column]| columns.iter().any(Column::takes_nil);
+    let takes_nil = |id: RelationId| any_optional(&program.relations[id].columns);
+    let mut found = stratum.relations.iter().copied().any(takes_nil)
+        || program.types.iter().any(|definition| match definition {
+            TypeDefinition::Record { fields, .. } => any_optional(fields),
+            TypeDefinition::Algebraic { branches, .. } => {
+                branches.iter().any(|(_, fields)| any_optional(fields))
+            }
+        });
+    let subsumptions = stratum.relations.iter().flat_map(|&id| program.relations[id].keep.rules());
+    for rule in rules.iter().copied().chain(subsumptions) {
+        rule.visit_atoms(&mut |atom, _| found |= takes_nil(atom.relation));
+        rule.visit_terms(&mut |term| {
+            found |= matches!(term, Term::Constant(Value::Nil) | Term::Call(Functor::Builtin(_), _))
+        });
+    }
+    found
 }
 
 /// Adds the flat rules of one stratum's rules to its unit.

@@ -79,7 +79,9 @@ impl Placer<'_> {
         // Rivals must meet on one worker, so rows are partitioned by what all keys share.
         let (shared, others): (Vec<_>, Vec<_>) =
             (0..self.relation.arity()).partition(|it| keys.iter().all(|key| key.contains(it)));
-        if !self.is_recursive && keys.len() == 1 && !others.is_empty() {
+        // A choice takes `nil` before a record, and the first of one column does not.
+        let is_record = matches!(others[..], [only] if matches!(self.relation.columns[only].kind, Type::Defined(_)));
+        if !self.is_recursive && keys.len() == 1 && !others.is_empty() && !is_record {
             return self.first_of_each(shared, false);
         }
         let table = self.add_keyed(shared, Policy::Choice(keys.to_vec()), true);
@@ -151,10 +153,31 @@ impl Placer<'_> {
         let (key, is_strict) = (rankings[0].key.clone(), rankings[0].is_strict);
         let candidates = self.add_keyed(key.clone(), Policy::All, false);
         let mut atoms = vec![(candidates, row.clone())];
+        let (first, columns) = (rankings[0].column, &self.relation.columns);
+        // A row with `nil` neither dominates nor is dominated.
+        let with_nil = |column| Body {
+            atoms: vec![FlatAtom::new(
+                TableRef::Local(candidates),
+                Mode::Present,
+                operands(row.clone()),
+            )],
+            conditions: vec![Condition::is_nil(&Operand::Variable(column), true)],
+        };
         for Ranking { key, column, greatest, .. } in rankings {
-            let best = self.unit.add_reduced(key.len(), Reduction::best(greatest));
+            let mut best = self.unit.add_reduced(key.len(), Reduction::best(greatest));
             let ranked = [key, vec![column]].concat();
             self.join(best, &ranked, &[(candidates, &row)]);
+            if is_strict && columns[column].takes_nil() {
+                let passing = self.unit.add_table(TableSpec::new(ranked.len(), Policy::All), false);
+                self.join(passing, &ranked, &[(best, &ranked)]);
+                self.unit.add_rule(
+                    passing,
+                    operands(ranked.clone()),
+                    with_nil(column),
+                    self.origin,
+                );
+                best = passing;
+            }
             atoms.push((best, ranked));
         }
         let tied = match is_strict {
@@ -175,7 +198,10 @@ impl Placer<'_> {
         let body =
             Body::of(atoms.map(|(table, row)| FlatAtom::new(table, Mode::Present, row)).into());
         let alone = self.add(Policy::All, true);
-        self.unit.add_rule(alone, operands(row), body, self.origin);
+        self.unit.add_rule(alone, operands(row.clone()), body, self.origin);
+        if columns[first].takes_nil() {
+            self.unit.add_rule(alone, operands(row.clone()), with_nil(first), self.origin);
+        }
         Place::new(candidates, alone, alone)
     }
 

@@ -100,9 +100,10 @@ impl Unit {
     /// Call it once the rules that read the aggregate, and those for their failures, are all there.
     /// Gives a rule that is no longer needed.
     pub(super) fn narrow(&mut self, aggregation: &Aggregation) -> Option<usize> {
-        let Some(limited) = Limited::of(&self.rules[aggregation.rule]) else {
+        let Some(mut limited) = Limited::of(&self.rules[aggregation.rule]) else {
             return self.ungroup(aggregation);
         };
+        self.skip_nil(&limited.variable, &mut limited.rows);
         match self.tables[self.rules[aggregation.rule].head].spec.policy {
             Policy::Reduced { reduction: Reduction::Nth { descending, .. }, .. } => {
                 self.find_neighbour(aggregation, &limited, descending);
@@ -222,6 +223,12 @@ impl Unit {
             let row = shared.iter().chain([cut]).cloned().collect();
             body.atoms.push(FlatAtom::new(cuts, Mode::Present, row));
             body.conditions.extend(test);
+            self.add_rule(kept, group.arguments.iter().flatten().cloned().collect(), body, origin);
+        }
+        if self.has_nil {
+            // No row is beyond a limit of `nil`, so its count is zero.
+            let mut body = groups.clone();
+            body.conditions.push(Condition::is_nil(limit, true));
             self.add_rule(kept, group.arguments.iter().flatten().cloned().collect(), body, origin);
         }
         for counted in self.rules.iter_mut().filter(|it| it.head == rule.head) {

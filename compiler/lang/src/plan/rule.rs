@@ -97,6 +97,13 @@ pub(super) struct Condition {
 }
 
 impl Condition {
+    /// That `value` is `nil`, or unless it `holds`, that it is not.
+    pub(super) fn is_nil(value: &Operand, holds: bool) -> Self {
+        let comparison = if holds { Comparison::Equal } else { Comparison::Unequal };
+        let operands = vec![value.clone(), Operand::Constant(Value::Nil)];
+        Self { test: Test::Compare(comparison), operands }
+    }
+
     pub(super) fn variables(&self) -> impl Iterator<Item = Variable> + '_ {
         self.operands.iter().filter_map(Operand::variable)
     }

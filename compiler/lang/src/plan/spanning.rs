@@ -58,7 +58,7 @@ impl Unit {
                 && arguments.iter().all(|end| condition.operands.contains(end))
         };
         let mut conditions: Vec<_> = body.conditions.extract_if(.., compares_ends).collect();
-        let Some(sides) = sides(&body, [left, right]) else { return };
+        let Some(mut sides) = sides(&body, [left, right]) else { return };
         let shared = operands(&sides[0].bound() & &sides[1].bound());
         let mirrors = |[from, to]: [usize; 2]| {
             let same = shared.iter().zip(&shared).chain([(&arguments[from], &arguments[to])]);
@@ -75,6 +75,7 @@ impl Unit {
                 },
             ] if mirrors([0, 1]) && mirrors([1, 0]) => {
                 *order = Comparison::Unequal;
+                sides.iter_mut().zip(&arguments).for_each(|(side, end)| self.skip_nil(end, side));
             }
             _ => return,
         }

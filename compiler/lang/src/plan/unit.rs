@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 
 use serde::{Deserialize, Serialize};
 
-use super::rule::{Body, FlatRule, Operand};
+use super::rule::{Body, Condition, FlatRule, Operand};
 use crate::strata::components;
 use crate::{Aggregator, Row, Stratum};
 
@@ -62,10 +62,10 @@ pub enum Policy {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Reduction {
-    /// A count, a sum or a mean. A value of `nil` is left out, but keeps its group alive.
+    /// A count, a sum, a mean or a list. A value of `nil` is left out, but keeps its group alive.
     Total(Aggregator),
     /// The derivation with `rank` others before it, in the order of all the other columns. If there are
-    /// too few, its value is `nil`.
+    /// too few, its value is `nil`. The first of one column is `nil` only if all are.
     Nth { rank: usize, descending: bool },
     /// Each value and the next, and the last with itself. A derivation has its value twice.
     Neighbours { descending: bool },
@@ -110,6 +110,8 @@ pub(super) struct Table {
 pub struct Unit {
     pub(super) tables: Vec<Table>,
     pub(super) rules: Vec<FlatRule>,
+    /// Whether a value that its rules compare or aggregate may be `nil`.
+    pub(super) has_nil: bool,
 }
 
 /// Tables of a unit that depend on each other, or else that are equally far above its inputs.
@@ -167,7 +169,8 @@ impl Unit {
             rule
         };
         let tables = component.members.iter().map(|&(table, _)| self.tables[table].clone());
-        Self { tables: tables.collect(), rules: component.rules.iter().map(rule).collect() }
+        let rules = component.rules.iter().map(rule).collect();
+        Self { tables: tables.collect(), rules, has_nil: self.has_nil }
     }
 
     /// The origin of a rule that derives `table`.
@@ -190,6 +193,14 @@ impl Unit {
         let mut rule = FlatRule { head, arguments, body, origin, hints: Vec::new() };
         rule.simplify();
         self.rules.push(rule);
+    }
+
+    /// Has `body` hold only where `value` is not `nil`, if it may be.
+    pub(super) fn skip_nil(&self, value: &Operand, body: &mut Body) {
+        let test = Condition::is_nil(value, false);
+        if self.has_nil && !body.conditions.contains(&test) {
+            body.conditions.push(test);
+        }
     }
 
     /// A new helper table, defined by one rule.

@@ -178,8 +178,8 @@ fn rival(tables: &Premises, id: RelationId, row: &[Value]) -> Result<Option<Vec<
     match &tables.program.relations[id].keep {
         Keep::All | Keep::Equivalence => {}
         Keep::Best { column, greatest } => {
-            rival =
-                sharing(&|it| it != column)?.filter(|it| (it[*column] > row[*column]) == *greatest);
+            rival = sharing(&|it| it != column)?
+                .filter(|kept| kept[*column].preference(&row[*column], *greatest).is_lt());
         }
         Keep::Choice(keys) => {
             for key in keys {

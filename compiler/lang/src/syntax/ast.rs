@@ -174,6 +174,8 @@ pub(crate) enum Node {
     Best {
         greatest: bool,
     },
+    /// `count()`, `sum(x)` and the like in a head. A `join` is a `List` with a second operand.
+    Fold(Aggregator),
     Counter,
 }
 

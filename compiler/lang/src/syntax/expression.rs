@@ -10,7 +10,7 @@ use super::{functions, literal, parameter};
 use crate::Numeric::Any;
 use crate::diagnostic::Fault;
 use crate::limits::{AGGREGATE_NESTING, NESTING, too_deep};
-use crate::{Aggregator, Dialect, Functor, Span, Value};
+use crate::{Aggregator, Builtin, Dialect, Functor, Span, Value};
 
 /// How tightly `-`, `bnot` and `lnot` bind.
 const PREFIX: u8 = 10;
@@ -112,7 +112,8 @@ impl Parser {
                 let name = self.peek(2);
                 let message =
                     format!("the user-defined aggregate `@@{}` is not supported", name.spelling());
-                let help = "the aggregates are `count`, `sum`, `mean`, `min` and `max`";
+                let help =
+                    "the aggregates are `count`, `sum`, `mean`, `min`, `max`, `list` and `join`";
                 return Err(Fault::new(start.to(name.span), message).help(help));
             }
             Kind::Sign("@") => {
@@ -162,6 +163,15 @@ impl Parser {
     fn named(&mut self, name: Arc<str>) -> Parsed<Expression> {
         if let Some(function) = aggregator(&name).filter(|_| self.colon_follows()) {
             return self.aggregate(function);
+        }
+        // Before a colon or an operator, these two are the variables that they always were.
+        let is_collection = match &*name {
+            "list" => !self.peek(1).is(":") && self.operator(1).is_none(),
+            "join" => self.peek(1).is("("),
+            _ => false,
+        };
+        if is_collection && self.colon_follows() {
+            return self.aggregate(Aggregator::List);
         }
         let span = self.advance();
         let next = self.peek(0);
@@ -222,13 +232,22 @@ impl Parser {
     }
 
     fn aggregate(&mut self, function: Aggregator) -> Parsed<Expression> {
+        let is_join = self.peek(0).is("join");
         let start = self.advance();
         if self.aggregates >= AGGREGATE_NESTING {
             return Err(too_deep(start, "aggregates", AGGREGATE_NESTING));
         }
         self.aggregates += 1;
-        let value =
-            if function == Aggregator::Count { Vec::new() } else { vec![self.expression()?] };
+        let mut value = match function {
+            Aggregator::Count => Vec::new(),
+            _ if is_join => self.arguments()?,
+            _ => vec![self.expression()?],
+        };
+        if is_join && value.len() != 2 {
+            return Err(Fault::new(self.since(start), "`join` takes a value and a separator")
+                .help("write `join(X, \", \") : { body }`"));
+        }
+        let separator = value.pop_if(|_| is_join);
         self.expect(":")?;
         let body = if self.eat("{") {
             let body = self.formula()?;
@@ -238,6 +257,11 @@ impl Parser {
             Formula::Atom(self.atom()?)
         };
         self.aggregates -= 1;
-        self.build(Node::Aggregate(function, Box::new(body)), value, start)
+        let aggregate = self.build(Node::Aggregate(function, Box::new(body)), value, start)?;
+        if function != Aggregator::List {
+            return Ok(aggregate);
+        }
+        let finish = Functor::Builtin(if is_join { Builtin::Join } else { Builtin::List });
+        self.build(Node::Call(finish), [aggregate].into_iter().chain(separator).collect(), start)
     }
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::ast::Node;
 use crate::diagnostic::{Fault, counted};
-use crate::{Builtin, Functor, Numeric, Span};
+use crate::{Aggregator, Builtin, Functor, Numeric, Span};
 
 /// Soufflé's functors. Unlike later functions, these are never taken for a relation when a dialect
 /// or a `%` is guessed.
@@ -88,6 +88,11 @@ pub(super) fn call(name: &str, count: usize, word: Span, whole: Span) -> Result<
         "to_unsigned" => (Node::Call(Functor::Parse(Numeric::Unsigned)), 1, 1),
         "to_float" => (Node::Call(Functor::Parse(Numeric::Float)), 1, 1),
         "to_string" => (Node::Call(Functor::ToString), 1, 1),
+        "count" => (Node::Fold(Aggregator::Count), 0, 1),
+        "sum" => (Node::Fold(Aggregator::Sum(Numeric::Any)), 1, 1),
+        "mean" => (Node::Fold(Aggregator::Mean), 1, 1),
+        "list" => (Node::Fold(Aggregator::List), 1, 1),
+        "join" => (Node::Fold(Aggregator::List), 2, 2),
         "range" => (Node::Range, 2, 3),
         "autoinc" => (Node::Counter, 0, 0),
         "now" => (Node::Call(Functor::Now), 0, 0),

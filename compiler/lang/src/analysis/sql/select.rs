@@ -185,6 +185,7 @@ impl Translation<'_> {
             Aggregator::Mean => "avg(v)",
             Aggregator::Min => "min(v)",
             Aggregator::Max => "max(v)",
+            Aggregator::List => return Err("this rule uses `list` or `join`".into()),
         };
         // In a subquery of its own, or a value made of outer columns would be the outer query's.
         Ok(format!("(SELECT {function} FROM ({}))", inner.text("SELECT")))
@@ -245,7 +246,7 @@ impl Translation<'_> {
                 format!("({a} {} {b})", functor.name())
             }
             (Negate(_), [a]) => format!("(- {a})"),
-            (Number | Min | Max, [a]) => a.clone(),
+            (Number | Min | Max | Builtin(crate::Builtin::Present), [a]) => a.clone(),
             (Min | Max, _) => format!("{}({})", functor.name(), operands.join(", ")),
             (Concatenate, _) => format!("('' || {})", operands.join(" || ")),
             (Length, [a]) => format!("length(CAST({a} AS BLOB))"),
@@ -272,6 +273,7 @@ pub(super) fn constant(program: &Program, value: &Value) -> Result<String, Strin
         }
         Value::Str(text) => Ok(format!("'{}'", text.replace('\'', "''"))),
         Value::Big(_) => Err(format!("{value} is too large for a SQL integer")),
-        Value::Nil | Value::Record(_) => Err(format!("{} is a record", value.abridged())),
+        Value::Nil => Err("`nil` joins with itself, and SQL's NULL does not".into()),
+        Value::Record(_) => Err(format!("{} is a record", value.abridged())),
     }
 }

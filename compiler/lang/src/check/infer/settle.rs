@@ -1,47 +1,90 @@
 //! Writes what was inferred into a clause: each number's kind, and each operator's arithmetic.
 
 use super::Inference;
+use super::nil::Nils;
 use crate::check::Checked;
-use crate::check::classes::FLOAT;
+use crate::check::classes::{FLOAT, SCALAR};
 use crate::check::clause::Literal;
 use crate::diagnostic::Fault;
 use crate::syntax::ast::{Expression, Node};
 use crate::syntax::literal;
-use crate::{Aggregator, Functor, Numeric, Type, Value};
+use crate::{Aggregator, Builtin, Functor, Numeric, Type, Value};
 
 impl Inference<'_> {
     fn arithmetic(&mut self, class: usize) -> Numeric {
         self.classes.numeric(class).filter(|_| !self.is_open(class)).unwrap_or(Numeric::Any)
     }
 
-    pub(super) fn settle_body(&mut self, body: &mut [Literal]) -> Checked {
+    pub(super) fn settle_body(&mut self, body: &mut [Literal], nils: &Nils) -> Checked {
         for literal in body {
-            literal.terms_mut().iter_mut().try_for_each(|term| self.settle(term))?;
             match literal {
-                Literal::Range(numeric, terms) => *numeric = self.arithmetic(terms[0].mark),
+                Literal::Range(numeric, terms) => {
+                    *numeric = self.arithmetic(terms[0].mark);
+                    self.settle_operands(terms, *numeric != Numeric::Any, nils)?;
+                }
                 Literal::Aggregate(aggregate) => {
-                    self.settle_body(&mut aggregate.body)?;
-                    let Some(mut value) = aggregate.value.take() else { continue };
-                    self.settle(&mut value)?;
+                    let nils = self.nils(&aggregate.body, nils)?;
+                    self.settle_body(&mut aggregate.body, &nils)?;
+                    let Some(value) = &mut aggregate.value else { continue };
+                    self.settle(value, &nils)?;
                     if let Aggregator::Sum(numeric) = &mut aggregate.function {
                         *numeric = self.arithmetic(value.mark);
                     }
-                    if self.is_open(value.mark)
-                        && matches!(aggregate.function, Aggregator::Sum(_) | Aggregator::Mean)
-                    {
-                        value = call(Functor::Number, value);
-                    }
-                    aggregate.value = Some(value);
+                    self.require_number(aggregate.function, value);
                 }
-                _ => {}
+                _ => self.settle_operands(literal.terms_mut(), false, nils)?,
+            }
+        }
+        Ok(())
+    }
+
+    /// Has a value that is added up fail if it is no number.
+    fn require_number(&mut self, function: Aggregator, value: &mut Expression) {
+        if matches!(function, Aggregator::Sum(_) | Aggregator::Mean) && self.is_open(value.mark) {
+            *value = call(Functor::Number, value.clone());
+        }
+    }
+
+    /// Whether it would compute with an operand of `nil`, or fail on it unreported.
+    fn needs_values(&mut self, term: &Expression) -> bool {
+        match &term.node {
+            Node::Call(Functor::Min | Functor::Max | Functor::Ord(_)) => false,
+            Node::Call(Functor::Builtin(builtin)) => {
+                matches!(builtin, Builtin::Trim | Builtin::StartsWith | Builtin::EndsWith)
+            }
+            Node::Call(Functor::Parse(_)) => !self.is_open(term.operands[0].mark),
+            Node::Call(functor) => functor.numeric().is_none() || !self.is_open(term.mark),
+            Node::Cast(_) => {
+                let from = self.classes.exact(term.operands[0].mark);
+                from != Type::Any && from != self.classes.exact(term.mark)
+            }
+            Node::External(_) => true,
+            _ => false,
+        }
+    }
+
+    /// With `needs_values`, a scalar that may be `nil` is made to fail then.
+    fn settle_operands(
+        &mut self,
+        terms: &mut [Expression],
+        needs_values: bool,
+        nils: &Nils,
+    ) -> Checked {
+        for term in terms {
+            let is_guarded =
+                needs_values && nils.allows(term) && self.classes.kinds(term.mark) & SCALAR != 0;
+            self.settle(term, nils)?;
+            if is_guarded {
+                *term = call(Functor::Builtin(Builtin::Present), term.clone());
             }
         }
         Ok(())
     }
 
     /// Writes what was inferred into `term`.
-    pub(super) fn settle(&mut self, term: &mut Expression) -> Checked {
-        term.operands.iter_mut().try_for_each(|operand| self.settle(operand))?;
+    pub(super) fn settle(&mut self, term: &mut Expression, nils: &Nils) -> Checked {
+        let needs_values = self.needs_values(term);
+        self.settle_operands(&mut term.operands, needs_values, nils)?;
         let operand = term.operands.first().map_or(term.mark, |it| it.mark);
         let from = self.classes.exact(operand);
         let is_open = self.is_open(operand);
@@ -81,6 +124,9 @@ impl Inference<'_> {
                 if let Some(numeric) = functor.numeric_mut() {
                     *numeric = self.arithmetic(term.mark);
                 }
+            }
+            Node::Fold(function) => {
+                term.operands.iter_mut().for_each(|value| self.require_number(*function, value))
             }
             Node::Cast(_) => self.cast(term, from)?,
             Node::External(name) => {
