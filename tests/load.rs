@@ -125,3 +125,36 @@ fn replacing_with_one_line_that_may_be_a_header_warns() {
         assert_eq!(stderr.contains("warning: <stdin> may be empty"), warns, "{input}: {stderr}");
     }
 }
+
+#[test]
+fn absent_values_paths_and_times_load_and_what_a_query_prints_loads_back() {
+    let daemon = Daemon::start(".decl login(user: symbol, ip: symbol?, time: number?)");
+    let events = r#"{"user":"ann","meta":{"ip":"::1"},"time":"1970-01-01T00:00:01Z"}
+        {"user":{"id":7, "bot":true},"time":null}"#;
+    daemon.cli(&["load", "login", "-", "--columns", "user,meta.ip,time"]).stdin(events).ok();
+    let rows = ["ann ::1 1000", r#"{"bot":true,"id":7} null null"#];
+    assert_eq!(daemon.rows("login"), rows);
+    for format in ["tsv", "csv", "json", "jsonl"] {
+        let printed = daemon.cli(&["query", "login", "--format", format]).ok();
+        let outcome = daemon.cli(&["load", "login", "-", "--replace"]).stdin(printed).ok();
+        assert_has(&outcome, &["0 inserted, 0 retracted"]);
+    }
+}
+
+#[test]
+fn parquet_is_named_by_each_command_that_reads_it() {
+    let daemon = Daemon::start(PATHS);
+    let parquet = b"PAR1\x15\x04\x15\x10\x15\x14L\x15\x02\x15\0\x12\0\0\nPAR1";
+    daemon.sandbox.write("link.facts", parquet);
+    daemon.sandbox.write("paths.dl", PATHS);
+    for call in [
+        daemon.cli(&["load", "link", "link.facts"]),
+        daemon.cli(&["load", "link", "-"]).stdin(parquet),
+        daemon.cli(&["apply", "link.facts"]),
+        daemon.cli(&["apply", "--from", "debezium", "link.facts"]),
+        daemon.sandbox.tidelog(&["run", "paths.dl", "-F", "."]),
+        daemon.sandbox.tidelog(&["check", "link.facts"]),
+    ] {
+        assert_has(&call.refused(), &["a Parquet file", "convert it"]);
+    }
+}

@@ -33,6 +33,7 @@ const CHUNK_BYTES: usize = 128 << 10;
 #[command(after_help = "Examples:
   tidelog load link links.csv
   tidelog load manager export.csv --columns 'Employee ID,Reports To' --replace
+  tidelog load login events.jsonl --columns user,meta.ip,time
   zcat links.tsv.gz | tidelog load link - --no-header")]
 pub(crate) struct Args {
     /// A base relation
@@ -68,7 +69,8 @@ struct TableArgs {
     /// Every row is a fact
     #[arg(long)]
     no_header: bool,
-    /// For each column of the relation, a header name, JSON key or position from 1
+    /// For each column of the relation, a header name, a position from 1, or a JSON key or path
+    /// such as meta.ip
     #[arg(long, value_name = "NAME,...", value_delimiter = ',')]
     columns: Option<Vec<String>>,
     /// Drop this many lines from the top

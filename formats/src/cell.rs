@@ -1,12 +1,14 @@
 //! The text of one cell, read as a value of its column's type, and written back.
 
+mod record;
+
 use std::io::Write;
-use std::sync::Arc;
 
 use tidelog_lang::{Column, Row, Type, TypeDefinition, Value};
 
 use crate::error::excerpt;
 use crate::json::too_large;
+use crate::time::{lacks_offset, rfc3339_milliseconds};
 
 /// Takes rows cell by cell, so that a reader allocates nothing for them. If reading fails, the sink
 /// may be left in the middle of a row.
@@ -77,16 +79,24 @@ impl Schema<'_> {
             Type::Number => cell.parse().map(Value::Int).or_else(|_| integer(kind, cell)),
             Type::Unsigned => cell.parse().map(Value::unsigned).or_else(|_| integer(kind, cell)),
             Type::Float => float(cell),
-            Type::Defined(_) => {
-                let mut cursor = Cursor { schema: self, rest: cell };
-                let value = cursor.value(kind, ']', depth)?;
-                match cursor.rest.trim() {
-                    "" => Ok(value),
-                    rest => Err(format!("unexpected {} after the value", excerpt(rest))),
-                }
-            }
+            Type::Defined(_) => record::parse(self, kind, cell, depth),
         }
     }
+}
+
+/// Whether a cell stands for `nil` in an optional column. Where the column holds text, `NULL` and
+/// whatever is quoted stay text.
+#[inline]
+pub(crate) fn is_absent(column: &Column, cell: &str, is_quoted: bool) -> bool {
+    column.is_optional
+        && match column.kind {
+            Type::Symbol => !is_quoted && spells_nil(cell.as_bytes()),
+            _ => spells_nil(cell.trim().as_bytes()) || cell.trim().eq_ignore_ascii_case("null"),
+        }
+}
+
+pub(crate) fn spells_nil(cell: &[u8]) -> bool {
+    matches!(cell, b"" | b"nil" | b"\\N")
 }
 
 /// The common case of an integer: only digits, which are read eight at a time.
@@ -143,7 +153,7 @@ fn is_short_decimal(text: &str) -> bool {
     text.len() <= 16 && !is_padded && plain_digits(whole).and(plain_digits(fraction)).is_some()
 }
 
-/// The less common spellings: padding, `0x` and `0b`, and the `3.0` of a data frame.
+/// The less common spellings: padding, `0x` and `0b`, the `3.0` of a data frame, and a time.
 #[cold]
 fn integer(kind: Type, cell: &str) -> Result<Value, String> {
     let text = cell.trim();
@@ -155,7 +165,14 @@ fn integer(kind: Type, cell: &str) -> Result<Value, String> {
         _ => (digits.strip_suffix(".0").or(digits.strip_suffix(".00")).unwrap_or(digits), 10),
     };
     if digits.is_empty() || !digits.chars().all(|it| it.is_digit(radix)) {
-        return Err(not_a("an integer", cell));
+        return match rfc3339_milliseconds(text).filter(|_| kind == Type::Number) {
+            Some(time) => Ok(Value::Int(time)),
+            None if kind == Type::Number && lacks_offset(text) => Err(format!(
+                "{} is not an integer, and a time needs its offset, as in 2026-03-04T09:00:00Z",
+                excerpt(text)
+            )),
+            None => Err(not_a("an integer", cell)),
+        };
     }
     let number = i128::from_str_radix(digits, radix).unwrap_or(i128::MAX);
     let number = if negative { -number } else { number };
@@ -180,7 +197,7 @@ fn float(cell: &str) -> Result<Value, String> {
 fn not_a(what: &str, cell: &str) -> String {
     let text = cell.trim();
     if text.is_empty() {
-        return format!("the cell is empty, but the column needs {what}");
+        return format!("the cell is empty, but the column needs {what}, or a `?` after its type");
     }
     let numeric = |it: char| it.is_ascii_digit() || it.is_whitespace() || "+-.,'".contains(it);
     let marked = text.chars().all(numeric) && text.contains(|it: char| it.is_ascii_digit());
@@ -192,98 +209,6 @@ fn not_a(what: &str, cell: &str) -> String {
         ""
     };
     format!("{} is not {what}{cause}", excerpt(cell))
-}
-
-/// Reads `[1, text]`, `nil` and `$Branch(1, "text")` as Soufflé writes them.
-struct Cursor<'a> {
-    schema: Schema<'a>,
-    rest: &'a str,
-}
-
-impl Cursor<'_> {
-    /// A scalar ends before a comma or `close`.
-    fn value(&mut self, kind: Type, close: char, depth: usize) -> Result<Value, String> {
-        self.rest = self.rest.trim_start();
-        let Type::Defined(id) = kind else {
-            if kind == Type::Symbol && self.rest.starts_with('"') {
-                return self.quoted();
-            }
-            let (text, rest) =
-                self.rest.split_at(self.rest.find([',', close]).unwrap_or(self.rest.len()));
-            self.rest = rest;
-            return self.schema.parse(kind, text, depth);
-        };
-        match &self.schema.types[id] {
-            TypeDefinition::Record { fields, .. } => match self.rest.strip_prefix("nil") {
-                Some(rest) => {
-                    self.rest = rest;
-                    Ok(Value::Nil)
-                }
-                None => self.fields(None, fields, ['[', ']'], depth),
-            },
-            TypeDefinition::Algebraic { name: type_name, branches } => {
-                self.expect('$')?;
-                let in_name = |it: char| it.is_alphanumeric() || "_?.".contains(it);
-                let rest = self.rest.trim_start_matches(in_name);
-                let name = &self.rest[..self.rest.len() - rest.len()];
-                let Some((branch, fields)) = branches.iter().find(|it| &*it.0 == name) else {
-                    return Err(format!("{type_name} has no branch {}", excerpt(name)));
-                };
-                self.rest = rest;
-                if fields.is_empty() && !rest.starts_with('(') {
-                    return Value::record(Some(branch.clone()), Vec::new()).ok_or_else(too_large);
-                }
-                self.fields(Some(branch.clone()), fields, ['(', ')'], depth)
-            }
-        }
-    }
-
-    fn fields(
-        &mut self,
-        branch: Option<Arc<str>>,
-        fields: &[Column],
-        [open, close]: [char; 2],
-        depth: usize,
-    ) -> Result<Value, String> {
-        if depth >= Value::MAX_DEPTH {
-            return Err(too_large());
-        }
-        self.expect(open)?;
-        let mut values = Vec::with_capacity(fields.len());
-        for field in fields {
-            if !values.is_empty() {
-                self.expect(',')?;
-            }
-            values.push(self.value(field.kind, close, depth + 1)?);
-        }
-        self.expect(close)?;
-        Value::record(branch, values).ok_or_else(too_large)
-    }
-
-    fn quoted(&mut self) -> Result<Value, String> {
-        let mut text = String::new();
-        let mut characters = self.rest[1..].chars();
-        while let Some(character) = characters.next() {
-            match character {
-                '"' => {
-                    self.rest = characters.as_str();
-                    return Ok(Value::string(&text));
-                }
-                '\\' => text.extend(characters.next()),
-                _ => text.push(character),
-            }
-        }
-        Err("a quote inside the record is never closed".into())
-    }
-
-    fn expect(&mut self, wanted: char) -> Result<(), String> {
-        let rest = self.rest.trim_start();
-        self.rest = rest.strip_prefix(wanted).ok_or_else(|| match rest {
-            "" => format!("the record ends where `{wanted}` should be"),
-            _ => format!("the record needs `{wanted}` before {}", excerpt(rest)),
-        })?;
-        Ok(())
-    }
 }
 
 /// Appends a value as a cell: a string bare, and a record with its strings quoted.

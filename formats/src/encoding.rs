@@ -10,7 +10,7 @@ use std::str::FromStr;
 
 use encoding_rs::{UTF_8, UTF_16BE, UTF_16LE};
 
-use crate::Error;
+use crate::{Error, refuse_binary_table};
 
 pub(crate) const GZIP: &[u8] = &[0x1f, 0x8b];
 
@@ -81,6 +81,9 @@ impl Encoding {
 
     /// Decodes whole lines, of which the first is number `line`.
     pub(crate) fn decode(self, bytes: &[u8], line: u64) -> Result<Cow<'_, str>, Error> {
+        if line == 1 {
+            refuse_binary_table(bytes)?;
+        }
         match self.0.decode_without_bom_handling_and_without_replacement(bytes) {
             Some(text) => Ok(text),
             None => Err(self.malformed(bytes, line)),

@@ -88,6 +88,12 @@ pub fn write_json_string(out: &mut Vec<u8>, text: &str) {
     out.push(b'"');
 }
 
+impl From<Row> for JsonRow {
+    fn from(row: Row) -> Self {
+        Self(row)
+    }
+}
+
 impl Serialize for JsonRow {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.collect_seq(self.0.iter().map(JsonValue))

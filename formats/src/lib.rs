@@ -2,6 +2,7 @@
 //!
 //! Deeply nested records are read and written by recursion, which takes a few megabytes of stack.
 
+mod binary;
 mod cell;
 mod document;
 mod encoding;
@@ -17,7 +18,9 @@ mod split;
 mod table;
 mod terminal;
 mod text;
+mod time;
 
+pub use binary::refuse_binary_table;
 pub use cell::{EachRow, Schema, Sink};
 pub use document::{compact_json, first_steps, json_at};
 pub use encoding::Encoding;
@@ -32,6 +35,7 @@ pub use souffle::{Inputs, Loaded, Outputs, RowSource, read_inputs, write_output}
 pub use table::{Summary, TableKind, TableOptions, read_table};
 pub use terminal::printable;
 pub use text::{Block, Text, read_text};
+pub use time::rfc3339_milliseconds;
 
 /// The longest line of a change log or a fact file.
 pub const MAX_LINE_BYTES: usize = 64 << 20;

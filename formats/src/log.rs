@@ -20,7 +20,7 @@ pub enum Op {
 
 /// One line of a change log.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Entry {
+pub enum Entry<R = Row> {
     Begin {
         snapshot: bool,
     },
@@ -28,7 +28,7 @@ pub enum Entry {
     Change {
         op: Op,
         relation: Arc<str>,
-        row: Row,
+        row: R,
     },
     /// A retraction of every fact that matches a pattern, such as `link(1, _)`.
     RetractMatching(String),
@@ -44,4 +44,17 @@ pub enum Entry {
         message: String,
         version: Option<u64>,
     },
+}
+
+impl<R> Entry<R> {
+    fn map_row<S>(self, convert: impl FnOnce(R) -> S) -> Entry<S> {
+        match self {
+            Self::Begin { snapshot } => Entry::Begin { snapshot },
+            Self::Change { op, relation, row } => Entry::Change { op, relation, row: convert(row) },
+            Self::RetractMatching(pattern) => Entry::RetractMatching(pattern),
+            Self::Commit { version } => Entry::Commit { version },
+            Self::Heartbeat { version } => Entry::Heartbeat { version },
+            Self::Error { code, message, version } => Entry::Error { code, message, version },
+        }
+    }
 }

@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use tidelog_lang::{Value, show_fact};
 use unicode_width::UnicodeWidthStr;
 
-use crate::cell::write_cell;
+use crate::cell::{spells_nil, write_cell};
 use crate::{printable, write_json_row, write_json_string};
 
 /// A table is aligned by this many of its first rows; the rest are streamed.
@@ -128,7 +128,7 @@ impl<W: Write> RowWriter<W> {
                         out.push(b'\'');
                     }
                     write_cell(out, value);
-                    if csv { quote_csv(out, start) } else { escape_tsv(out, start) }
+                    if csv { quote_csv(out, start, value) } else { escape_tsv(out, start) }
                 }
                 out.push(b'\n');
             }
@@ -183,10 +183,11 @@ fn is_formula(value: &Value) -> bool {
 }
 
 /// Quotes the cell that starts at `start`, if a reader could otherwise take it for something else.
-fn quote_csv(out: &mut Vec<u8>, start: usize) {
+fn quote_csv(out: &mut Vec<u8>, start: usize, value: &Value) {
     let cell = &out[start..];
     let special = |byte: &u8| matches!(byte, b',' | b';' | b'\t' | b'"' | b'\n' | b'\r');
-    if cell.is_empty() || cell.iter().any(special) || cell.trim_ascii().len() < cell.len() {
+    let looks_absent = *value != Value::Nil && spells_nil(cell);
+    if looks_absent || cell.iter().any(special) || cell.trim_ascii().len() < cell.len() {
         enquote(out, start);
     }
 }

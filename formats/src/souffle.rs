@@ -7,7 +7,7 @@ mod sqlite;
 
 use std::path::{Path, PathBuf};
 
-use tidelog_lang::{Directive, Relation};
+use tidelog_lang::{Column, Directive, Relation, Type, Value};
 
 pub use input::{Inputs, Loaded, read_inputs};
 pub use output::{Outputs, RowSource, write_output};
@@ -23,6 +23,11 @@ enum Io {
     JsonFile,
     JsonStandard,
     Sqlite,
+}
+
+/// Whether a value is absent, rather than the `nil` record that Soufflé writes as text.
+fn is_null(column: &Column, value: &Value) -> bool {
+    *value == Value::Nil && (column.is_optional || column.kind == Type::Any)
 }
 
 /// A directive's parameters, with their defaults.

@@ -3,13 +3,16 @@
 
 mod delimiter;
 mod header;
-pub(crate) mod json_rows;
+mod json_cells;
+mod json_rows;
 mod rows;
 
 use std::path::Path;
 
 use tidelog_lang::Type;
 
+pub(crate) use self::json_rows::JsonRows;
+use self::json_rows::is_nested_row;
 use self::rows::Plan;
 use crate::document::Object;
 use crate::heading::same_name;
@@ -46,7 +49,7 @@ pub struct TableOptions {
     pub kind: Option<TableKind>,
     pub delimiter: Option<String>,
     pub header: Option<bool>,
-    /// For each column of the relation, a header name or a position from 1.
+    /// For each column of the relation, a header name, a JSON key or path, or a position from 1.
     pub columns: Option<Vec<String>>,
     /// Lines to drop before anything else.
     pub skip: u64,
@@ -99,7 +102,9 @@ pub fn read_table(
         assumed.push("JSON".into());
         let keys =
             options.columns.clone().or_else(|| first_keys(lines.ahead(), schema, &mut assumed));
-        json_rows::read(lines, schema, keys.as_deref(), sink)?
+        let mut rows = JsonRows::new(schema, keys.as_deref());
+        rows.read(lines, sink)?;
+        rows.finish(&mut assumed)?
     } else {
         let plan = Plan::new(&mut lines, schema, options, &mut assumed)?;
         may_be_header = plan.may_be_header;
@@ -118,6 +123,10 @@ fn looks_like_json(line: &str, schema: Schema) -> bool {
 
 /// Undeclared columns have no names of their own, so they take the first object's keys in order.
 fn first_keys(text: &str, schema: Schema, assumed: &mut Vec<String>) -> Option<Vec<String>> {
+    let (line, rest) = text.trim_start().split_once('\n').unwrap_or((text, ""));
+    if is_nested_row(line, rest) {
+        return None;
+    }
     let text = text.trim_start_matches(|it: char| it == '[' || it.is_whitespace());
     let Object(members) = serde_json::Deserializer::from_str(text).into_iter().next()?.ok()?;
     let keys: Vec<String> = members.into_iter().map(|(key, _)| key.into()).collect();

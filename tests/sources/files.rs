@@ -172,3 +172,15 @@ fn skipped_records_are_counted_across_restarts() {
     settles(&daemon, "seen", &["1", "5"]);
     assert_eq!(source(&daemon)["skipped"], 3);
 }
+
+#[test]
+fn a_row_may_be_an_object_and_hold_a_document() {
+    let sandbox = Sandbox::new();
+    let change = |row| format!("{{\"op\":\"insert\",\"relation\":\"r\",\"row\":{row}}}\ncommit\n");
+    let rows = [r#"{"id":1}"#, "[2, [true, null]]", r#"{"id":3,"nose":4}"#];
+    sandbox.write("log", rows.map(change).concat());
+    let config = "[sources.log]\nkind = 'file'\npath = 'log'";
+    let daemon = serve(&sandbox, ".decl r(id: number, note: symbol?)", config);
+    fails(&daemon, "stopped", &["line 5", "did you mean `note`?"]);
+    assert_eq!(daemon.rows("r"), ["1 null", "2 [true,null]"]);
+}

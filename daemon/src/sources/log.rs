@@ -1,11 +1,13 @@
 //! A followed change log: each `commit` is a transaction.
 
-use tidelog_formats::{Encoding, Entry, LogReader, Op, Position};
+use tidelog_formats::{Encoding, Entry, GivenRow, LogReader, Op, Position};
+use tidelog_lang::Row;
 
 use super::feed::{Failure, Feed, Result};
 use super::follow::{Format, Origin};
 use super::warnings::LoggedWarnings;
-use crate::database::Draft;
+use crate::api::{ApiError, Code};
+use crate::database::{Catalog, Draft};
 
 pub(super) struct ChangeLog {
     encoding: Encoding,
@@ -48,7 +50,11 @@ impl ChangeLog {
 
     /// The lines of `text` that are not blank or comments, with `None` for a bad one. Its encoding is
     /// that which `head` shows.
-    fn entries(&self, head: &[u8], text: &[u8]) -> impl Iterator<Item = Option<Entry>> + use<> {
+    fn entries(
+        &self,
+        head: &[u8],
+        text: &[u8],
+    ) -> impl Iterator<Item = Option<Entry<GivenRow>>> + use<> {
         let mut reader =
             LogReader::resume(Position { offset: 1, line: 0 }, head, self.encoding).ok();
         if let Some(reader) = &mut reader {
@@ -56,7 +62,7 @@ impl ChangeLog {
             reader.finish();
         }
         std::iter::from_fn(move || {
-            reader.as_mut()?.next_entry().transpose().map(|entry| entry.ok())
+            reader.as_mut()?.next_given().transpose().map(|entry| entry.ok())
         })
     }
 
@@ -68,11 +74,11 @@ impl ChangeLog {
             return (Line::Bad, true);
         };
         reader.push(text);
-        let mut entry = reader.next_entry();
+        let mut entry = reader.next_given();
         let is_ended = reader.position().line > 0;
         if !is_ended {
             reader.finish();
-            entry = reader.next_entry();
+            entry = reader.next_given();
         }
         let line = match entry {
             Ok(Some(_)) if reader.position().line == 1 => Line::Entry,
@@ -81,6 +87,13 @@ impl ChangeLog {
         };
         (line, is_ended)
     }
+}
+
+fn resolve(row: GivenRow, relation: &str, catalog: &Catalog) -> std::result::Result<Row, ApiError> {
+    row.into_row().or_else(|given| {
+        let row = given.resolve(&catalog.program, catalog.base(relation)?);
+        row.map_err(|cause| ApiError::new(Code::InvalidRow, cause))
+    })
 }
 
 impl Format for ChangeLog {
@@ -102,7 +115,7 @@ impl Format for ChangeLog {
         }
         loop {
             let unfinished = self.reader.unfinished();
-            let entry = self.reader.next_entry();
+            let entry = self.reader.next_given();
             // A refused `begin` gives the open transaction up, whether it is skipped or not.
             if entry.is_err() && self.reader.unfinished() < unfinished {
                 self.draft.take();
@@ -137,7 +150,10 @@ impl Format for ChangeLog {
                 self.is_open = !matches!(entry, Entry::Commit { .. });
             }
             let taken = match entry {
-                Entry::Change { op, relation, row } => self.draft.change(op, &relation, row),
+                Entry::Change { op, relation, row } => {
+                    let row = resolve(row, &relation, &feed.catalog);
+                    row.and_then(|row| self.draft.change(op, &relation, row))
+                }
                 Entry::RetractMatching(pattern) => self.draft.spelled(Op::Retract, &pattern),
                 Entry::Heartbeat { .. } => Ok(()),
                 Entry::Error { message, .. } => {

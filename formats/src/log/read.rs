@@ -5,12 +5,13 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tidelog_lang::{Row, may_have_warnings, parse_fact, parse_pattern};
 
 use super::{Entry, Op};
 use crate::error::excerpt;
-use crate::{Encoding, Error, JsonRow, MAX_LINE_BYTES, from_json};
+use crate::{Encoding, Error, GivenRow, JsonRow, MAX_LINE_BYTES, from_json};
 
 /// How much of a log has been read.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -95,8 +96,17 @@ impl LogReader {
         self.last.doubtful_fact.as_deref()
     }
 
-    /// The next entry, or `None` if it takes more bytes or the log has ended.
+    /// The next entry of a log that Tidelog wrote, or `None` if it takes more bytes or the log has ended.
     pub fn next_entry(&mut self) -> Result<Option<Entry>, Error> {
+        Ok(self.next()?.map(|entry| entry.map_row(|JsonRow(row)| row)))
+    }
+
+    /// As [`Self::next_entry`], for a log whose rows may be objects or hold documents.
+    pub fn next_given(&mut self) -> Result<Option<Entry<GivenRow>>, Error> {
+        self.next()
+    }
+
+    fn next<R: DeserializeOwned + From<Row>>(&mut self) -> Result<Option<Entry<R>>, Error> {
         self.last.doubtful_fact = None;
         while let Some(range) = self.next_line()? {
             let line = self.position.line;
@@ -166,7 +176,9 @@ pub fn last_commit(lines: &str) -> (u64, usize) {
             Some(b'{') => line.contains("commit"),
             first => matches!(first, Some(b'c' | b'C')),
         };
-        if possible && matches!(parse(line, 0, &mut last), Ok(Some(Entry::Commit { .. }))) {
+        if possible
+            && matches!(parse::<GivenRow>(line, 0, &mut last), Ok(Some(Entry::Commit { .. })))
+        {
             (commits, end) = (commits + 1, offset);
         }
     }
@@ -174,13 +186,17 @@ pub fn last_commit(lines: &str) -> (u64, usize) {
 }
 
 /// `None` for a blank line or a comment.
-fn parse(line: &str, number: u64, last: &mut Last) -> Result<Option<Entry>, Error> {
+fn parse<R: DeserializeOwned + From<Row>>(
+    line: &str,
+    number: u64,
+    last: &mut Last,
+) -> Result<Option<Entry<R>>, Error> {
     let text = line.trim();
     let is_comment = |text: &str| ["%", "#", "//"].iter().any(|it| text.starts_with(it));
     let entry = match text.as_bytes().first() {
         None => return Ok(None),
         Some(b'{') => {
-            let fields = from_json::<Fields>(line.trim_end().as_bytes());
+            let fields = from_json::<Fields<R>>(line.trim_end().as_bytes());
             fields.map_err(|error| Error::json(line, number, &error))?.into_entry(last)
         }
         Some(b'+') => fact(Op::Insert, &text[1..], last),
@@ -204,10 +220,10 @@ fn parse(line: &str, number: u64, last: &mut Last) -> Result<Option<Entry>, Erro
     entry.map(Some).map_err(|message| Error::at(number, 0, message))
 }
 
-fn fact(op: Op, text: &str, last: &mut Last) -> Result<Entry, String> {
+fn fact<R: From<Row>>(op: Op, text: &str, last: &mut Last) -> Result<Entry<R>, String> {
     last.doubtful_fact = may_have_warnings(text).then(|| text.into());
     match parse_fact(text) {
-        Ok((relation, row)) => Ok(change(op, &relation, row, last)),
+        Ok((relation, row)) => Ok(change(op, &relation, row.into(), last)),
         Err(_) if op == Op::Retract && parse_pattern(text).is_ok() => {
             Ok(Entry::RetractMatching(text.trim().into()))
         }
@@ -222,7 +238,7 @@ fn fact(op: Op, text: &str, last: &mut Last) -> Result<Entry, String> {
     }
 }
 
-fn change(op: Op, relation: &str, row: Row, last: &mut Last) -> Entry {
+fn change<R>(op: Op, relation: &str, row: R, last: &mut Last) -> Entry<R> {
     if *last.relation != *relation {
         last.relation = relation.into();
     }
@@ -231,12 +247,12 @@ fn change(op: Op, relation: &str, row: Row, last: &mut Last) -> Entry {
 
 /// Every field that a JSON line may have. Others are ignored.
 #[derive(Deserialize)]
-struct Fields<'a> {
+struct Fields<'a, R> {
     #[serde(borrow)]
     op: Cow<'a, str>,
     #[serde(borrow, default)]
     relation: Cow<'a, str>,
-    row: Option<JsonRow>,
+    row: Option<R>,
     fact: Option<String>,
     #[serde(default)]
     snapshot: bool,
@@ -245,8 +261,8 @@ struct Fields<'a> {
     message: Option<String>,
 }
 
-impl Fields<'_> {
-    fn into_entry(self, last: &mut Last) -> Result<Entry, String> {
+impl<R: From<Row>> Fields<'_, R> {
+    fn into_entry(self, last: &mut Last) -> Result<Entry<R>, String> {
         let version = self.version;
         let op = match &*self.op {
             "insert" => Op::Insert,
@@ -269,7 +285,7 @@ impl Fields<'_> {
         };
         match (self.row, self.fact) {
             (Some(row), None) if !self.relation.is_empty() => {
-                Ok(change(op, &self.relation, row.0, last))
+                Ok(change(op, &self.relation, row, last))
             }
             (None, Some(text)) => fact(op, &text, last),
             _ => Err(r#"a change needs "relation" and "row", or else "fact""#.into()),

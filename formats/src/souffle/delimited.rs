@@ -3,10 +3,10 @@
 
 use std::sync::{Mutex, PoisonError};
 
-use tidelog_lang::Type;
+use tidelog_lang::{Type, Value};
 
 use super::Parameters;
-use crate::cell::undeclared_number;
+use crate::cell::{is_absent, undeclared_number};
 use crate::heading::{is_usual_heading, names_column};
 use crate::parallel::in_parallel;
 use crate::split::{Cells, Quotes, Splitter, delimiter_name};
@@ -97,7 +97,7 @@ impl<'a> Delimited<'a> {
         let mut cells = Cells::default();
         while self.splitter.read(&mut lines, &mut cells)? {
             let cell = |index| cells.get(index).unwrap_or("");
-            self.row(cells.len(), cell, cells.line, &mut sink)?;
+            self.row(cells.len(), cell, |index| cells.is_quoted(index), cells.line, &mut sink)?;
         }
         Ok(sink)
     }
@@ -118,7 +118,7 @@ impl<'a> Delimited<'a> {
                 for line in block.lines() {
                     self.splitter.split(line.text, &mut ranges);
                     let cell = |index: usize| &line.text[ranges[index].clone()];
-                    self.row(ranges.len(), cell, line.number, &mut sink)?;
+                    self.row(ranges.len(), cell, |_| false, line.number, &mut sink)?;
                 }
             }
             Ok(sink)
@@ -135,6 +135,7 @@ impl<'a> Delimited<'a> {
         &self,
         count: usize,
         cell: impl Fn(usize) -> &'c str,
+        is_quoted: impl Fn(usize) -> bool,
         line: u64,
         sink: &mut impl Sink,
     ) -> Result<(), Error> {
@@ -146,6 +147,10 @@ impl<'a> Delimited<'a> {
             return Err(self.misfit(count, cell(0), line));
         }
         for (column, &place) in self.schema.columns.iter().zip(&self.places) {
+            if column.is_optional && is_absent(column, cell(place), is_quoted(place)) {
+                sink.value(&Value::Nil);
+                continue;
+            }
             let pushed = self.schema.push(column.kind, cell(place), sink);
             pushed.map_err(|message| Error::at(line, place + 1, message))?;
         }
@@ -217,7 +222,11 @@ impl<'a> Delimited<'a> {
                 doubt(cells.line, self.width + 1, "the cells from here on are ignored");
             }
             if cells.is_blank() && self.takes_blank(cells.len()) {
-                doubt(cells.line, 0, "this blank row is read as a fact of empty strings");
+                let message = match columns.iter().any(|column| column.is_optional) {
+                    true => "this blank row is read as a fact",
+                    false => "this blank row is read as a fact of empty strings",
+                };
+                doubt(cells.line, 0, message);
             }
             for (column, &place) in columns.iter().zip(&self.places) {
                 let cell = cells.get(place).unwrap_or("");

@@ -6,7 +6,7 @@ use tidelog_lang::{Dialect, Directive, Program, RelationId, Role};
 
 use super::delimited::Delimited;
 use super::{Io, Parameters, sqlite};
-use crate::table::json_rows;
+use crate::table::JsonRows;
 use crate::text::Lines;
 use crate::{Encoding, Error, Schema, Sink, Text};
 
@@ -91,7 +91,10 @@ fn read<S: Sink + Send>(
         }
         Io::JsonFile | Io::JsonStandard => {
             let mut sink = new_sink();
-            json_rows::read_document(&open()?.read_all()?, 1, schema, None, &mut sink)?;
+            let (mut rows, mut notes) = (JsonRows::new(schema, None), Vec::new());
+            rows.read_document(&open()?.read_all()?, 1, &mut sink)?;
+            rows.finish(&mut notes)?;
+            warnings.extend(notes.into_iter().map(Error::new));
             Ok(vec![sink])
         }
         Io::Sqlite => {

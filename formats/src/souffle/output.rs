@@ -8,7 +8,7 @@ use flate2::Compression;
 use flate2::write::GzEncoder;
 use tidelog_lang::{Column, Directive, Program, RelationId, Row, Type, TypeDefinition, Value};
 
-use super::{Io, Parameters, sqlite};
+use super::{Io, Parameters, is_null, sqlite};
 use crate::cell::{write_cell, write_quoted, write_record};
 use crate::output::enquote;
 use crate::parallel::in_parallel;
@@ -114,7 +114,8 @@ impl Writer<'_> {
                     Value::Str(_) => write_cell(out, value),
                     _ => write_typed(out, value, quoted),
                 }
-                if quoted && matches!(value, Value::Str(_) | Value::Nil | Value::Record(_)) {
+                let is_text = matches!(value, Value::Str(_) | Value::Nil | Value::Record(_));
+                if quoted && is_text && !is_null(column, value) {
                     enquote(out, start);
                 }
             }

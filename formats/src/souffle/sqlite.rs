@@ -4,10 +4,10 @@ use std::path::Path;
 
 use rusqlite::types::{Value as Stored, ValueRef};
 use rusqlite::{Connection, OpenFlags, OptionalExtension, params_from_iter};
-use tidelog_lang::{Row, Type, Value};
+use tidelog_lang::{Column, Row, Type, Value};
 
-use super::RowSource;
-use crate::cell::write_cell;
+use super::{RowSource, is_null};
+use crate::cell::{is_absent, write_cell};
 use crate::{Error, Schema, Sink};
 
 impl From<rusqlite::Error> for Error {
@@ -46,8 +46,16 @@ pub(super) fn read(
                 }
                 ValueRef::Integer(it) => schema.push(kind, itoa::Buffer::new().format(it), sink),
                 ValueRef::Real(it) => schema.push(kind, &format!("{it:?}"), sink),
+                ValueRef::Null if column.is_optional => {
+                    sink.value(&Value::Nil);
+                    Ok(())
+                }
                 ValueRef::Null => schema.push(kind, "", sink),
                 ValueRef::Text(bytes) | ValueRef::Blob(bytes) => match str::from_utf8(bytes) {
+                    Ok(text) if is_absent(column, text, true) => {
+                        sink.value(&Value::Nil);
+                        Ok(())
+                    }
                     Ok(text) => schema.push(kind, text, sink),
                     Err(_) => Err("the text is not UTF-8".into()),
                 },
@@ -94,14 +102,15 @@ pub(super) fn write(
     let mut row = Row::new();
     for index in 0..rows.len {
         (rows.read)(index, &mut row);
-        insert.execute(params_from_iter(row.iter().map(stored)))?;
+        insert.execute(params_from_iter(schema.columns.iter().zip(&row).map(stored)))?;
     }
     drop(insert);
     Ok(transaction.commit()?)
 }
 
-fn stored(value: &Value) -> Stored {
+fn stored((column, value): (&Column, &Value)) -> Stored {
     match value {
+        _ if is_null(column, value) => Stored::Null,
         Value::Int(number) => Stored::Integer(*number),
         Value::Big(number) => Stored::Integer(number.cast_signed()),
         Value::Float(number) if !number.get().is_nan() => Stored::Real(number.get()),

@@ -53,7 +53,7 @@ impl Sample {
         let fits = options.columns.is_none() && (self.width == arity || filled == arity);
         let typed = self.rows.iter().rev().take(3).all(|row| {
             let mut cells = schema.columns.iter().zip(row.iter());
-            cells.all(|(column, cell)| header::fits(schema, column.kind, cell))
+            cells.all(|(column, cell)| header::fits(schema, column, cell))
         });
         let splits = self.width > 1;
         (

@@ -4,7 +4,7 @@ use tidelog_lang::{Column, Type};
 
 use super::delimiter::Sample;
 use super::{TableKind, TableOptions};
-use crate::cell::undeclared_number;
+use crate::cell::{is_absent, undeclared_number};
 use crate::error::excerpt;
 use crate::heading::{is_usual_heading, names_column, same_name};
 use crate::split::Cells;
@@ -86,10 +86,10 @@ pub(super) fn find_names(
     rows.iter().take(TITLE_ROWS + 1).enumerate().find_map(|(at, row)| Some((at, places(row)?)))
 }
 
-/// Whether the cell could be a value of this type, in some locale.
-pub(super) fn fits(schema: Schema, kind: Type, cell: &str) -> bool {
-    let cell = if kind == Type::Float { &cell.replace(',', ".") } else { cell };
-    schema.parse(kind, cell, 0).is_ok()
+/// Whether the cell could be a value of this column, in some locale.
+pub(super) fn fits(schema: Schema, column: &Column, cell: &str) -> bool {
+    let cell = if column.kind == Type::Float { &cell.replace(',', ".") } else { cell };
+    is_absent(column, cell, false) || schema.parse(column.kind, cell, 0).is_ok()
 }
 
 /// Refuses a row of names that could be a row of facts, or that names a column twice.
@@ -111,8 +111,7 @@ fn check_named(
     let is_fact = |cells: &Cells| {
         let mut columns = schema.columns.iter().zip(places);
         cells.len() == sample.width
-            && columns
-                .all(|(it, at)| cells.get(*at).is_some_and(|cell| fits(schema, it.kind, cell)))
+            && columns.all(|(it, at)| cells.get(*at).is_some_and(|cell| fits(schema, it, cell)))
     };
     let full = |cells: &&Cells| cells.filled() == sample.width && is_fact(cells);
     let is_short = |name: &str| name.chars().count() == 1;
@@ -158,8 +157,8 @@ fn unnamed(
             let numbers =
                 below().all(|it| undeclared_number(&it.trim().replace(',', ".")).is_some());
             words_over_numbers += usize::from(is_word && numbers && !rest.is_empty());
-        } else if is_word && !fits(schema, column.kind, cell) {
-            misfits += usize::from(below().next().is_some_and(|it| fits(schema, column.kind, it)));
+        } else if is_word && !fits(schema, column, cell) {
+            misfits += usize::from(below().next().is_some_and(|it| fits(schema, column, it)));
         }
         let at = first.iter().position(|cell| column.name.len() > 1 && names_column(cell, column));
         named += usize::from(at.is_some());

@@ -2,11 +2,11 @@
 
 use std::borrow::Cow;
 
-use tidelog_lang::Type;
+use tidelog_lang::{Column, Type, Value};
 
 use super::delimiter::{self, Sample};
 use super::{TableOptions, header};
-use crate::cell::undeclared_number;
+use crate::cell::{is_absent, undeclared_number};
 use crate::error::excerpt;
 use crate::split::{Cells, Splitter, delimiter_name};
 use crate::text::Lines;
@@ -50,7 +50,9 @@ impl<'a> Plan<'a> {
             _ => schema.columns.len(),
         };
         let cells = || body.iter().flat_map(Cells::iter);
-        let literal = sample.splitter.delimiter != "\t" || cells().any(|it| unescape(it).is_none());
+        let has_nulls = schema.columns.iter().any(|column| column.is_optional);
+        let is_literal = |cell| unescape(cell).is_none() && !(has_nulls && cell == "\\N");
+        let literal = sample.splitter.delimiter != "\t" || cells().any(is_literal);
         let floats = schema.columns.iter().zip(&found.places).filter(|it| it.0.kind == Type::Float);
         let mut floats = floats.flat_map(|(_, at)| body.iter().filter_map(|row| row.get(*at)));
         let trim = options.trim.or(is_padded(&sample, body).then_some(true));
@@ -100,6 +102,10 @@ impl<'a> Plan<'a> {
             }
             for (index, column) in self.schema.columns.iter().enumerate() {
                 let place = self.places[index];
+                if column.is_optional && self.is_absent(column, &cells, place) {
+                    sink.value(&Value::Nil);
+                    continue;
+                }
                 let pushed = self.cell(column.kind, &cells, place);
                 let pushed = pushed.and_then(|cell| self.schema.push(column.kind, &cell, sink));
                 pushed.map_err(|cause| {
@@ -111,6 +117,17 @@ impl<'a> Plan<'a> {
         }
         assumed.extend(self.met.iter().map(|(what, line)| format!("{what} (line {line})")));
         Ok(rows)
+    }
+
+    fn is_absent(&mut self, column: &Column, cells: &Cells, place: usize) -> bool {
+        let (cell, quoted) = (cells.get(place).unwrap_or(""), cells.is_quoted(place));
+        let cell = if self.trim == Some(true) { cell.trim() } else { cell };
+        match (column.kind, cell, quoted) {
+            (Type::Symbol, "nil", false) => self.meet("nil read as absent, not text", cells.line),
+            (Type::Symbol, "NULL" | "null", false) => self.meet("NULL read as text", cells.line),
+            _ => {}
+        }
+        is_absent(column, cell, quoted)
     }
 
     /// The text of a cell, with the file's conventions taken off.

@@ -1,5 +1,6 @@
 //! Each way that people save a file gives the rows of a clean one, or a message with the cause.
 
+mod absent;
 mod damaged;
 mod given;
 mod logs;

@@ -1,7 +1,7 @@
 use std::io::Cursor;
 
 use tidelog_formats::{
-    Encoding, Format, JsonRow, Layout, RowWriter, Text, from_json, write_json_row,
+    Encoding, Format, JsonRow, Layout, LogReader, RowWriter, Text, from_json, write_json_row,
 };
 use tidelog_lang::Value;
 
@@ -55,6 +55,29 @@ fn text_is_the_same_however_it_was_saved() {
     assert!(
         read(b"PK\x03\x04".to_vec(), Encoding::default()).unwrap_err().message.contains(".xlsx")
     );
+}
+
+#[test]
+fn a_binary_table_is_named_and_text_that_starts_alike_is_read() {
+    let read = |bytes: Vec<u8>| Text::new(Cursor::new(bytes), Encoding::default())?.read_all();
+    for (start, format) in [
+        (&b"PAR1\x15\x04\x15\x10\n"[..], "Parquet"),
+        (b"ARROW1\0\0\xff\xff\xff\xff", "Arrow"),
+        (b"\xff\xff\xff\xff\x78\0\0\0", "Arrow"),
+        (b"ORC\x11\0\0\n\x06", "ORC"),
+        (b"Obj\x01\x04\x14avro.codec", "Avro"),
+    ] {
+        let mut log = LogReader::new();
+        log.push(start);
+        log.finish();
+        let errors = [read(start.into()).err(), read(gzip(start)).err(), log.next_entry().err()];
+        for error in errors.map(Option::unwrap) {
+            assert!(error.message.contains(format) && error.message.contains("convert"), "{error}");
+        }
+    }
+    for text in ["PAR1\tgene\n", "ORCL,1\n", "PARENT,CHILD\n", "ORC\n"] {
+        assert_eq!(read(text.into()).unwrap(), text);
+    }
 }
 
 fn printed(layout: Layout) -> String {
