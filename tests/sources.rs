@@ -19,6 +19,13 @@ fn serve(sandbox: &Sandbox, program: &str, config: &str) -> Daemon {
     Daemon::serve(sandbox, &["program.dl", "--config", "sources.toml"])
 }
 
+/// Installs `program`, whatever facts that drops.
+#[track_caller]
+fn install(daemon: &Daemon, program: &str) {
+    daemon.sandbox.write("program.dl", program);
+    daemon.cli(&["install", "program.dl", "--drop"]).ok();
+}
+
 fn append(sandbox: &Sandbox, name: &str, bytes: impl AsRef<[u8]>) {
     let file = std::fs::File::options().create(true).append(true).open(sandbox.path(name));
     file.unwrap().write_all(bytes.as_ref()).unwrap();

@@ -10,13 +10,16 @@ mod feed;
 mod follow;
 mod handle;
 mod log;
+mod mapping;
 mod mirror;
 mod postgres;
 mod pushed;
 mod supervise;
+mod time;
 mod upstream;
 mod warnings;
 
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
@@ -39,30 +42,48 @@ pub(crate) struct Sources {
     config: OnceLock<Config>,
     threads: Mutex<Vec<JoinHandle<()>>>,
     /// Held while a request feeds or forgets a source.
-    inboxes: Mutex<Inboxes>,
+    inboxes: Arc<Mutex<Inboxes>>,
+    /// Whether a thread watches the inboxes.
+    is_watched: AtomicBool,
 }
 
 impl Sources {
     pub(crate) fn new(database: &Database, runtime: Handle) -> Arc<Self> {
         let (writes, store) = (database.writes.clone(), database.store.clone());
         let host = Arc::new(Host { writes, store, runtime, statuses: Mutex::default() });
-        let (config, threads, inboxes) = Default::default();
-        Arc::new(Self { host, config, threads, inboxes })
+        let (config, threads, inboxes, is_watched) = Default::default();
+        Arc::new(Self { host, config, threads, inboxes, is_watched })
     }
 
     pub(crate) fn start(&self, config: &Config) -> std::io::Result<()> {
         for (name, source) in config.sources.clone() {
             let handle = SourceHandle::new(&self.host, &name, source.kind.name());
             if source.kind.is_pushed() {
-                self.inboxes.lock().add(handle, source.policy);
+                self.inboxes.lock().add(handle, source);
                 continue;
             }
-            let thread = std::thread::Builder::new().name("source".into());
-            let thread = thread.stack_size(tidelog_dataflow::STACK_BYTES);
-            self.threads.lock().push(thread.spawn(move || supervise::supervise(&handle, &source))?);
+            self.spawn(move || supervise::supervise(&handle, &source))?;
+        }
+        if config.sources.values().any(|source| source.kind.is_pushed()) {
+            self.watch_inboxes()?;
         }
         self.config.get_or_init(|| config.clone());
         Ok(())
+    }
+
+    fn spawn(&self, work: impl FnOnce() + Send + 'static) -> std::io::Result<()> {
+        let thread = std::thread::Builder::new().name("source".into());
+        self.threads.lock().push(thread.stack_size(tidelog_dataflow::STACK_BYTES).spawn(work)?);
+        Ok(())
+    }
+
+    fn watch_inboxes(&self) -> std::io::Result<()> {
+        if self.is_watched.swap(true, Ordering::Relaxed) {
+            return Ok(());
+        }
+        let (host, inboxes) = (self.host.clone(), self.inboxes.clone());
+        let spawned = self.spawn(move || pushed::watch(&host, &inboxes));
+        spawned.inspect_err(|_| self.is_watched.store(false, Ordering::Relaxed))
     }
 
     fn config(&self) -> Result<&Config, ApiError> {
@@ -86,6 +107,9 @@ impl Sources {
         lines: &[u8],
     ) -> Result<Pushed, ApiError> {
         let source = pushed::find(self.config()?, name)?;
+        self.watch_inboxes().map_err(|error| {
+            ApiError::new(Code::Unavailable, format!("cannot start a thread: {error}"))
+        })?;
         self.inboxes.lock().push(&self.host, source, skipped_lines, lines)
     }
 

@@ -1,10 +1,12 @@
 //! Debezium's events: written here as its connectors write them, and from the real one.
 
+mod absent;
 mod basics;
 mod connector;
 mod keyless;
 mod order;
 mod snapshots;
+mod times;
 mod transactions;
 mod upgrade;
 mod values;
@@ -54,6 +56,12 @@ impl With for Json {
         *path.split('.').fold(&mut self, |json, name| &mut json[name]) = value.into();
         self
     }
+}
+
+/// An event with the schemas of its columns `id` and `v`.
+fn with_schema(event: Json, id: &Json, value: &Json) -> Json {
+    let columns = [id.clone().with("field", "id"), value.clone().with("field", "v")];
+    json!({ "schema": { "fields": [{ "field": "after", "fields": columns }] }, "payload": event })
 }
 
 fn lines(events: &[Json]) -> String {

@@ -7,6 +7,7 @@ mod faults;
 mod seeded;
 mod setup;
 mod silent;
+mod values;
 pub(super) mod workload;
 
 use self::cluster::Cluster;

@@ -1,6 +1,11 @@
 //! From a value of a database's column to a value of a relation's.
 
+use std::fmt;
+
+use tidelog_formats::{compact_json, json_at, rfc3339_milliseconds};
 use tidelog_lang::{Type, Value};
+
+use super::time::{self, Unit};
 
 /// Above this, floats no longer tell whole numbers apart.
 pub(super) const EXACT_FLOATS: f64 = (1u64 << f64::MANTISSA_DIGITS) as f64;
@@ -31,35 +36,95 @@ impl Decimal {
     }
 }
 
+/// What the values of a table's column are, where they do not show it.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Content {
+    Plain,
+    /// The row holds it as text, so as to lose no digit.
+    Decimal(Decimal),
+    /// The row holds it as text, or as a count of this unit.
+    Time(Option<Unit>),
+    Json,
+}
+
+/// A table's column, or a part of the JSON in it.
+#[derive(Clone, Debug)]
+pub(super) struct Place {
+    pub(super) column: String,
+    pub(super) path: Option<String>,
+}
+
+impl fmt::Display for Place {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        out.write_str(&self.column)?;
+        self.path.iter().try_for_each(|path| write!(out, ".{path}"))
+    }
+}
+
 /// How one of a relation's columns is made from a mirrored row.
 #[derive(Debug)]
 pub(super) struct Cell {
     pub(super) index: usize,
-    pub(super) name: String,
-    /// The row holds a decimal as text, so as to lose no digit.
-    pub(super) decimal: Option<Decimal>,
+    pub(super) place: Place,
+    pub(super) content: Content,
     pub(super) kind: Type,
+    /// Whether NULL gives `nil`, rather than no fact.
+    pub(super) takes_nil: bool,
 }
 
 impl Cell {
-    /// The value for `relation`, or why the row has none that fits.
+    /// The value for `relation`, which is `nil` for NULL, or why the row has none that fits.
     pub(super) fn read(&self, row: &[Value], relation: &str) -> Result<Value, String> {
-        self.convert(&row[self.index]).ok_or_else(|| {
-            let (name, found) = (&self.name, row[self.index].abridged());
-            format!("column `{name}` holds {found}, but `{relation}` takes {}", self.wanted())
+        let (place, part) = (&self.place, self.part(&row[self.index])?);
+        let (value, content) = match &part {
+            Some((value, content)) => (value, *content),
+            None => (&row[self.index], self.content),
+        };
+        self.convert(value, content).ok_or_else(|| {
+            let (found, wanted) = (value.abridged(), self.wanted(content));
+            format!("column `{place}` holds {found}, but `{relation}` takes {wanted}")
         })
     }
 
-    fn wanted(&self) -> &'static str {
-        match (self.kind, self.decimal) {
+    /// What is at the path, if the cell has one. Nothing there is a NULL.
+    fn part(&self, whole: &Value) -> Result<Option<(Value, Content)>, String> {
+        let Place { column, path: Some(path) } = &self.place else { return Ok(None) };
+        let not_json = |_| {
+            format!(
+                "column `{column}` holds {}, which is no JSON to find `{path}` in",
+                whole.abridged()
+            )
+        };
+        let json = match whole {
+            Value::Str(json) => json_at(json, path).map_err(not_json)?.unwrap_or("null"),
+            _ => "null",
+        };
+        Ok(Some(match json.as_bytes().first() {
+            Some(b'n') => (Value::Nil, Content::Plain),
+            Some(b't' | b'f') => (json.into(), Content::Plain),
+            Some(b'[' | b'{') => (json.into(), Content::Json),
+            Some(b'"') => {
+                let text: String = serde_json::from_str(json).map_err(|error| {
+                    format!("column `{}` holds a string that is not read: {error}", self.place)
+                })?;
+                let time = (self.kind == Type::Number).then(|| rfc3339_milliseconds(&text));
+                (time.flatten().map_or_else(|| Value::string(&text), Value::Int), Content::Plain)
+            }
+            _ if json.contains(['.', 'e', 'E']) => (json.into(), Content::Decimal(Decimal::Float)),
+            _ => (json.into(), Content::Decimal(Decimal::Integer)),
+        }))
+    }
+
+    fn wanted(&self, content: Content) -> &'static str {
+        match (self.kind, content) {
             (Type::Number, _) => "a 64-bit integer there",
             (Type::Unsigned, _) => "an unsigned 64-bit integer there",
             (Type::Float, _) => "a number there",
             (Type::Defined(_), _) => "a record there",
-            (Type::Any, Some(Decimal::Integer)) => {
+            (Type::Any, Content::Decimal(Decimal::Integer)) => {
                 "a 64-bit integer there; declare it `symbol` to keep every digit, or `float` to round"
             }
-            (Type::Any, Some(Decimal::Float)) => {
+            (Type::Any, Content::Decimal(Decimal::Float)) => {
                 "a float there, which would change it; declare it `number` or `symbol` to keep \
                  every digit, or `float` to round"
             }
@@ -67,9 +132,22 @@ impl Cell {
         }
     }
 
-    fn convert(&self, value: &Value) -> Option<Value> {
-        let value = match (value, self.kind, self.decimal) {
-            (Value::Str(text), Type::Any, Some(decimal)) => decimal.value(text)?,
+    fn convert(&self, value: &Value, content: Content) -> Option<Value> {
+        let value = match (value, self.kind, content) {
+            (Value::Nil, ..) => return Some(Value::Nil),
+            (Value::Str(text), Type::Any, Content::Decimal(decimal)) => decimal.value(text)?,
+            // A document that nests too deeply keeps the database's text.
+            (Value::Str(json), Type::Any | Type::Symbol, Content::Json) => {
+                compact_json(json).map_or_else(|_| value.clone(), |text| Value::string(&text))
+            }
+            (Value::Int(count), Type::Number, Content::Time(Some(unit))) => {
+                Value::Int(unit.convert(*count, Unit::Millisecond))
+            }
+            (Value::Str(text), Type::Number, Content::Time(_))
+                if let Some(time) = time::milliseconds(text) =>
+            {
+                Value::Int(time)
+            }
             (Value::Str(text), Type::Number | Type::Unsigned | Type::Float, _) => match &**text {
                 "true" => Value::Int(1),
                 "false" => Value::Int(0),
@@ -94,17 +172,23 @@ impl Cell {
     /// Changes when the same value would read otherwise. It is stored, so it must not follow the
     /// wording of messages.
     pub(super) fn signature(&self) -> String {
-        let kind = match (self.kind, self.decimal) {
-            (Type::Any, None) => "any",
-            (Type::Any, Some(Decimal::Integer)) => "whole decimal",
-            (Type::Any, Some(Decimal::Float)) => "decimal",
+        let kind = match (self.kind, self.content) {
+            (Type::Any, Content::Decimal(Decimal::Integer)) => "whole decimal",
+            (Type::Any, Content::Decimal(Decimal::Float)) => "decimal",
+            (Type::Any, Content::Json) => "any json",
+            (Type::Any, _) => "any",
+            (Type::Number, Content::Time(unit)) => {
+                &format!("time {}", unit.map_or(0, Unit::nanoseconds))
+            }
             (Type::Number, _) => "number",
             (Type::Unsigned, _) => "unsigned",
             (Type::Float, _) => "float",
+            (Type::Symbol, Content::Json) => "json",
             (Type::Symbol, _) => "symbol",
             (Type::Defined(_), _) => "record",
         };
-        format!("{}:{kind}", self.name)
+        let part = if self.place.path.is_some() { " part" } else { "" };
+        format!("{}:{kind}{part}{}", self.place, if self.takes_nil { "?" } else { "" })
     }
 }
 
@@ -132,8 +216,9 @@ mod tests {
     #[test]
     fn a_decimal_column_gives_one_type_and_keeps_every_digit_before_the_point() {
         let read = |scale, kind, text: &str| {
-            let decimal = Some(Decimal::of_scale(scale));
-            Cell { index: 0, name: "c".into(), decimal, kind }.read(&[text.into()], "r").ok()
+            let content = Content::Decimal(Decimal::of_scale(scale));
+            let place = Place { column: "c".into(), path: None };
+            Cell { index: 0, place, content, kind, takes_nil: false }.read(&[text.into()], "r").ok()
         };
         let (odd, long) = ("9007199254740993", "100000000000000000001");
         let cases = [

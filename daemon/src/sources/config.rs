@@ -11,7 +11,7 @@ use tidelog_formats::{Encoding, Error, read_text};
 use toml::Spanned;
 
 use super::feed::Policy;
-use super::mirror::Mapping;
+use super::mapping::{Mapping, Nulls};
 use super::{debezium, postgres, upstream};
 
 /// The sources of a daemon.
@@ -115,6 +115,7 @@ struct Section {
     placeholder: Option<String>,
     snapshots: Option<debezium::Snapshots>,
     whole_transactions: Option<bool>,
+    nulls: Option<Nulls>,
     #[serde(default)]
     relations: BTreeMap<String, RelationSection>,
 }
@@ -128,6 +129,7 @@ struct RelationSection {
     table: Option<String>,
     columns: Option<Vec<String>>,
     key: Option<Vec<String>>,
+    nulls: Option<Nulls>,
     view: Option<String>,
 }
 
@@ -197,7 +199,7 @@ impl Section {
             return Err("a name is made of letters, digits, `_`, `-` and `.`".into());
         }
         let any = |has: fn(&RelationSection) -> bool| self.relations.values().any(has);
-        let keys: [(&str, bool, &[KindName]); 17] = [
+        let keys: [(&str, bool, &[KindName]); 18] = [
             ("path", self.path.is_some(), &[File, Debezium]),
             ("encoding", self.encoding.is_some(), &[File]),
             ("url", self.url.is_some(), &[Postgres, Tidelog]),
@@ -213,6 +215,11 @@ impl Section {
             ("whole_transactions", self.whole_transactions.is_some(), &[Debezium]),
             ("table", any(|it| it.table.is_some()), &[Postgres, Debezium]),
             ("columns", any(|it| it.columns.is_some()), &[Postgres, Debezium]),
+            (
+                "nulls",
+                self.nulls.is_some() || any(|section| section.nulls.is_some()),
+                &[Postgres, Debezium],
+            ),
             ("key", any(|it| it.key.is_some()), &[Debezium]),
             ("view", any(|it| it.view.is_some()), &[Tidelog]),
         ];
@@ -226,11 +233,13 @@ impl Section {
             (Postgres | Tidelog, true) => return Err("it lists no `relations`".into()),
             _ => {}
         }
+        let nulls = self.nulls.unwrap_or_default();
         let mapping = |(relation, it): (&String, &RelationSection)| Mapping {
             relation: relation.clone(),
             table: it.table.as_ref().unwrap_or(relation).clone(),
             columns: it.columns.clone(),
             key: it.key.clone(),
+            nulls: it.nulls.unwrap_or(nulls),
         };
         let mappings = self.relations.iter().map(mapping).collect();
         let (path, url) = (self.path.map(|it| folder.join(it)), self.url.ok_or("it needs a `url`"));
@@ -246,6 +255,7 @@ impl Section {
                     self.placeholder,
                     self.snapshots,
                     self.whole_transactions,
+                    nulls,
                 )?,
             },
             Postgres => {
@@ -302,6 +312,11 @@ mod tests {
             ("url = \"postgres://app:hunter2@db/shop", "line 4"),
             ("uri = \"postgres://app:hunter2@db/shop\"", "line 4, column 1: unknown field `uri`"),
             ("on_error = \"postgres://app:hunter2@db/shop\"", "expected `stop` or `skip`"),
+            ("nulls = \"zero\"", "expected `skip` or `nil`"),
+            (
+                "url = \"postgres://app@db\"\n[sources.two]\nkind = \"file\"\nnulls = \"nil\"",
+                "`nulls` does not apply",
+            ),
             ("relations.s = \"hunter2\"", "line 4, column 15: expected a table such as"),
             ("url = \"postgres://app:x@hunter2@db/shop\"", "%40"),
             ("url = \"postgres://app:hunter2@db:port/shop\"", "`url` is not"),

@@ -21,7 +21,7 @@ mod transactions;
 use std::collections::{HashMap, HashSet};
 use std::time::{Duration, UNIX_EPOCH};
 
-use tidelog_formats::{MAX_LINE_BYTES, Position};
+use tidelog_formats::{MAX_LINE_BYTES, Position, refuse_binary_table};
 
 pub use self::event::last_transaction;
 use self::event::{Event, Group, Message, Op};
@@ -89,6 +89,10 @@ impl Events {
     fn line(&mut self, line: Vec<u8>, feed: &mut Feed, origin: &Origin) -> Result<()> {
         self.at = Position { offset: self.at.offset + line.len() as u64, line: self.at.line + 1 };
         let (mark, place) = origin.mark(self.at);
+        if self.at.line == 1 {
+            refuse_binary_table(&line)
+                .map_err(|error| Failure::stop(error.in_file(&origin.name)))?;
+        }
         match event::parse(&line) {
             Ok(Message::Event(event)) => self.event(event, line, &place, feed)?,
             Ok(_) if self.options.ignores_markers => {}

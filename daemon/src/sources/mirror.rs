@@ -10,54 +10,12 @@ use std::collections::hash_map::Entry;
 use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 
-use tidelog_lang::{Relation, Type, Value};
+use tidelog_lang::Value;
 use tidelog_storage::{Sign, Table};
 
 use super::cell::Cell;
-use super::feed::{self, Draft, Feed};
+use super::feed::{self, Draft, Failure, Feed};
 use crate::database::Change;
-
-/// One entry of a source's `relations`.
-#[derive(Clone, Debug)]
-pub(super) struct Mapping {
-    pub(super) relation: String,
-    pub(super) table: String,
-    pub(super) columns: Option<Vec<String>>,
-    pub(super) key: Option<Vec<String>>,
-}
-
-impl Mapping {
-    /// The table's columns that fill the relation: those listed, else those that the relation
-    /// declares, else all of them.
-    pub(super) fn columns(
-        &self,
-        relation: &Relation,
-        available: &[String],
-    ) -> Result<Vec<String>, String> {
-        let Self { relation: name, table, .. } = self;
-        let declared: Vec<_> = relation.columns.iter().map(|it| it.name.clone()).collect();
-        let is_declared = relation.columns.iter().all(|it| it.kind != Type::Any);
-        let columns = match &self.columns {
-            Some(listed) => listed.clone(),
-            None if is_declared && declared.iter().all(|it| available.contains(it)) => declared,
-            None => available.to_vec(),
-        };
-        let list = available.join(", ");
-        if let Some(missing) = columns.iter().find(|it| !available.contains(it)) {
-            return Err(format!(
-                "{table} has no column `{missing}`, which `{name}` needs; it has {list}"
-            ));
-        }
-        if columns.len() != relation.arity() {
-            let (arity, given) = (relation.arity(), columns.len());
-            return Err(format!(
-                "`{name}` has arity {arity}, but {given} columns of {table} would fill it; set \
-                 `relations.{name}.columns` to {arity} of {list}"
-            ));
-        }
-        Ok(columns)
-    }
-}
 
 struct Target {
     relation: String,
@@ -71,13 +29,17 @@ struct Target {
 }
 
 impl Target {
-    /// `None` if a value is NULL.
+    /// `None` if a value is NULL and its column takes no `nil`, whether or not the others fit.
     fn fact(&self, row: &Arc<[Value]>) -> Result<Option<Arc<[Value]>>, String> {
-        if self.cells.iter().any(|cell| row[cell.index] == Value::Nil) {
-            return Ok(None);
+        let (mut fact, mut fits) = (Vec::with_capacity(self.cells.len()), Ok(()));
+        for cell in &self.cells {
+            match cell.read(row, &self.relation) {
+                Ok(Value::Nil) if !cell.takes_nil => return Ok(None),
+                Ok(value) => fact.push(value),
+                Err(cause) => fits = fits.and(Err(cause)),
+            }
         }
-        let fact = self.cells.iter().map(|cell| cell.read(row, &self.relation));
-        let fact = fact.collect::<Result<Vec<_>, _>>()?;
+        fits?;
         Ok(Some(if *fact == **row { row.clone() } else { fact.into() }))
     }
 
@@ -263,11 +225,35 @@ impl Mirror {
         }
     }
 
-    /// Whether a relation that should have facts has none, as after it was dropped and put back.
-    pub(super) fn has_lost_facts(&self, feed: &Feed) -> bool {
-        let tables = feed.handle.host.store.tables();
-        let is_stored = |it: &Target| tables.contains(&Table::Facts(it.relation.clone()));
-        self.targets.iter().any(|target| !target.counts.is_empty() && !is_stored(target))
+    /// Whether a relation lacks facts that an install has dropped: all of them, as when it was taken
+    /// out and put back, or those with `nil`, as when a column's `?` was.
+    pub(super) fn has_lost_facts(&self, feed: &Feed) -> feed::Result<bool> {
+        let store = &feed.handle.host.store;
+        for target in self.targets.iter().filter(|target| !target.counts.is_empty()) {
+            let table = Table::Facts(target.relation.clone());
+            if !store.tables().contains(&table) {
+                return Ok(true);
+            }
+            let mut lacking =
+                target.counts.keys().filter(|fact| fact.contains(&Value::Nil)).count();
+            if lacking > 0 {
+                let read = store.snapshot().read(
+                    |other| *other == table,
+                    |_, rows| {
+                        rows.for_each(|fact| {
+                            let is_own =
+                                fact.contains(&Value::Nil) && target.counts.contains_key(&fact[..]);
+                            lacking = lacking.saturating_sub(usize::from(is_own));
+                        })
+                    },
+                );
+                read.map_err(Failure::retry)?;
+            }
+            if lacking > 0 {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     /// Makes each relation hold just the facts that the rows give.

@@ -17,6 +17,7 @@ mod options;
 mod pgoutput;
 mod position;
 mod publication;
+mod reading;
 mod stamps;
 mod stream;
 mod table;

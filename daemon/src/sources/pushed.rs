@@ -1,8 +1,10 @@
 //! What requests do to sources: push Debezium events to one, or forget one.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
 
+use parking_lot::Mutex;
 use tidelog_formats::Position;
 
 use super::config::{Config, Kind, Source};
@@ -15,12 +17,59 @@ use crate::database::{Catalog, shutting_down};
 
 /// The source that takes events when the config file has none for them.
 const UNCONFIGURED: &str = "debezium";
+/// How often [`watch`] looks for a new program.
+const PROGRAM_POLL: Duration = Duration::from_millis(500);
 
 /// A source that requests feed, as the last of them left it.
 struct Inbox {
     handle: SourceHandle,
+    source: Source,
     /// `None` after a failure, when the mirrors may be ahead of the store.
     ready: Option<(Arc<Catalog>, Events)>,
+}
+
+impl Inbox {
+    /// Brings the relations into step with the program and the config, as the next request would.
+    fn reopen(&mut self) -> feed::Result<()> {
+        let Kind::Debezium { options, .. } = &self.source.kind else {
+            unreachable!("it is pushed")
+        };
+        let current = self.handle.host.writes.state().catalog();
+        let is_open =
+            self.ready.as_ref().is_some_and(|(catalog, _)| Arc::ptr_eq(catalog, &current));
+        if is_open || self.handle.position().is_none() {
+            return Ok(());
+        }
+        self.ready = None;
+        let mut feed = Feed::new(&self.handle, self.source.policy);
+        let opened = Events::new(&mut feed, options);
+        match feed.drain().and(opened) {
+            Ok(events) => {
+                feed.caught_up();
+                feed.report("waiting", None);
+                self.ready = Some((feed.catalog.clone(), events));
+            }
+            Err(Failure::Stop(cause)) => feed.report("waiting", Some(cause)),
+            Err(passing) => return Err(passing),
+        }
+        Ok(())
+    }
+}
+
+/// Reopens the sources at the start and after each install, since their next request may be far off.
+pub(super) fn watch(host: &Host, inboxes: &Mutex<Inboxes>) {
+    let (state, mut opened_for) = (host.writes.state(), Weak::new());
+    while !state.is_stopping() {
+        let current = Arc::downgrade(&state.catalog());
+        if !current.ptr_eq(&opened_for)
+            && inboxes.lock().0.values_mut().try_for_each(Inbox::reopen).is_ok()
+        {
+            opened_for = current;
+        }
+        let _ = host
+            .runtime
+            .block_on(async { tokio::time::timeout(PROGRAM_POLL, state.stopping()).await });
+    }
 }
 
 /// By name.
@@ -28,9 +77,9 @@ struct Inbox {
 pub(super) struct Inboxes(BTreeMap<String, Inbox>);
 
 impl Inboxes {
-    pub(super) fn add(&mut self, handle: SourceHandle, policy: Policy) {
-        Feed::new(&handle, policy).report("waiting", None);
-        self.0.insert(handle.name().into(), Inbox { handle, ready: None });
+    pub(super) fn add(&mut self, handle: SourceHandle, source: Source) {
+        Feed::new(&handle, source.policy).report("waiting", None);
+        self.0.insert(handle.name().into(), Inbox { handle, source, ready: None });
     }
 
     /// See [`Sources::push`](super::Sources::push).
@@ -45,9 +94,12 @@ impl Inboxes {
         if host.writes.state().is_stopping() {
             return Err(shutting_down());
         }
-        let new =
-            || Inbox { handle: SourceHandle::new(host, &name, source.kind.name()), ready: None };
-        let Inbox { handle, ready } = self.0.entry(name.clone()).or_insert_with(new);
+        let new = || Inbox {
+            handle: SourceHandle::new(host, &name, source.kind.name()),
+            source: source.clone(),
+            ready: None,
+        };
+        let Inbox { handle, ready, .. } = self.0.entry(name.clone()).or_insert_with(new);
         let mut feed = Feed::new(handle, source.policy);
         let skipped = feed.skipped();
         let mut apply = || -> feed::Result<_> {

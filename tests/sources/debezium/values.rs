@@ -4,11 +4,6 @@ use super::*;
 
 const UNDECLARED: &str = "seen(Id, V) :- t(Id, V).";
 
-fn with_schema(event: Json, id: &Json, value: &Json) -> Json {
-    let columns = [id.clone().with("field", "id"), value.clone().with("field", "v")];
-    json!({ "schema": { "fields": [{ "field": "after", "fields": columns }] }, "payload": event })
-}
-
 fn decimal(scale: &str) -> Json {
     json!({ "type": "bytes", "name": "org.apache.kafka.connect.data.Decimal", "parameters": { "scale": scale } })
 }

@@ -12,7 +12,8 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value as Json;
 use tidelog_lang::Value;
 
-use crate::sources::cell::{Decimal, EXACT_FLOATS};
+use crate::sources::cell::{Content, Decimal, EXACT_FLOATS};
+use crate::sources::time::{self, Unit};
 
 /// No database has a longer decimal.
 const MAX_DIGITS: usize = 150_000;
@@ -25,6 +26,9 @@ pub(super) enum Form {
     Decimal(Option<i32>),
     /// An array of a type for which PostgreSQL's connector has no placeholder.
     BareArray,
+    /// A time or a duration, as text or as a count of the finest unit that the column has had.
+    Time(Option<Unit>),
+    Json,
 }
 
 impl Form {
@@ -43,6 +47,9 @@ impl Form {
             let scale = schema["parameters"]["scale"].as_str().and_then(|text| text.parse().ok());
             return Some(Self::Decimal(scale));
         }
+        if let Some(form) = schema["name"].as_str().and_then(Self::of_name) {
+            return Some(form);
+        }
         let (items, name) =
             (&schema["items"], schema["items"]["name"].as_str().unwrap_or_default());
         let has_placeholder = match items["type"].as_str() {
@@ -53,14 +60,46 @@ impl Form {
         };
         match schema["type"].as_str()? {
             "float" | "double" => Some(Self::Float),
+            "int32" | "int64" => Some(Self::Integer),
             "array" if !has_placeholder => Some(Self::BareArray),
             _ => None,
         }
     }
 
+    fn of_name(name: &str) -> Option<Self> {
+        if name == "io.debezium.data.Json" {
+            return Some(Self::Json);
+        }
+        let packages = ["io.debezium.time.", "org.apache.kafka.connect.data."];
+        Some(Self::Time(match packages.iter().find_map(|package| name.strip_prefix(package))? {
+            "Date" => Some(Unit::Day),
+            "Time" | "Timestamp" => Some(Unit::Millisecond),
+            "MicroTime" | "MicroTimestamp" | "MicroDuration" => Some(Unit::Microsecond),
+            "NanoTime" | "NanoTimestamp" | "NanoDuration" => Some(Unit::Nanosecond),
+            "IsoDate" | "IsoTime" | "IsoTimestamp" | "ZonedTime" | "ZonedTimestamp"
+            | "Interval" => None,
+            _ => return None,
+        }))
+    }
+
+    /// The form of a column that had `old`, once it has held `json`. `declared` is that of the schema.
+    pub(super) fn learn(old: Option<Self>, json: &str, declared: Option<Self>) -> Option<Self> {
+        let new = match (old, declared, json.strip_prefix('"')) {
+            (Some(Self::Time(_)), Some(Self::Integer), _) => return declared,
+            (_, Some(declared), _) => Some(declared),
+            (None | Some(Self::Integer), None, Some(text)) => {
+                time::milliseconds(text.trim_end_matches('"')).map(|_| Self::Time(None))
+            }
+            (_, None, Some(_)) => None,
+            (_, None, None) => read(json, None).ok().and_then(|(_, shown)| shown),
+        };
+        old.into_iter().chain(new).reduce(Self::widen)
+    }
+
     /// The form of a column that had this one, once it has held a value of another.
-    pub(super) fn widen(self, new: Self) -> Self {
+    fn widen(self, new: Self) -> Self {
         match (self, new) {
+            (Self::Time(old), Self::Time(new)) => Self::Time(old.max(new)),
             (Self::Float, Self::Decimal(Some(0))) | (Self::Decimal(Some(0)), Self::Float) => {
                 Self::Decimal(None)
             }
@@ -71,9 +110,13 @@ impl Form {
         }
     }
 
-    pub(super) fn decimal(self) -> Option<Decimal> {
-        let Self::Decimal(scale) = self else { return None };
-        Some(Decimal::of_scale(scale))
+    pub(super) fn content(self) -> Content {
+        match self {
+            Self::Decimal(scale) => Content::Decimal(Decimal::of_scale(scale)),
+            Self::Time(unit) => Content::Time(unit),
+            Self::Json => Content::Json,
+            Self::Integer | Self::Float | Self::BareArray => Content::Plain,
+        }
     }
 
     pub(super) fn cast(self, value: &Value) -> Value {

@@ -12,8 +12,8 @@ use super::rows::Rows;
 use super::snapshot::Snapshot;
 use super::stamp::Stamp;
 use crate::database::Catalog;
-use crate::sources::cell::Cell;
-use crate::sources::mirror::Mapping;
+use crate::sources::cell::{Cell, Content, Place};
+use crate::sources::mapping::Mapping;
 
 pub(super) const SEND_AGAIN: &str = "forget the source, and send its events again";
 pub(super) const SNAPSHOT_AGAIN: &str =
@@ -63,7 +63,9 @@ impl Layout {
         let key = kept.len();
         for mapping in mappings {
             let relation = catalog.base(&mapping.relation).map_err(|error| error.to_string())?;
-            for column in mapping.columns(&catalog.program.relations[relation], &all)? {
+            for Place { column, .. } in
+                mapping.columns(&catalog.program.relations[relation], &all)?
+            {
                 if !kept.contains(&column) {
                     kept.push(column);
                 }
@@ -95,13 +97,15 @@ impl Layout {
             let relation = catalog.base(&mapping.relation).map_err(|error| error.to_string())?;
             let relation = &catalog.program.relations[relation];
             let mut cells = Vec::new();
-            for (name, column) in
+            for (place, column) in
                 mapping.columns(relation, &self.all)?.into_iter().zip(&relation.columns)
             {
-                let index = self.kept.iter().position(|kept| *kept == name);
+                let name = &place.column;
+                let index = self.kept.iter().position(|kept| kept == name);
                 let index = index.ok_or_else(|| needs_replay(&format!("column `{name}`")))?;
-                let decimal = self.forms.get(&name).and_then(|form| form.decimal());
-                cells.push(Cell { index, name, decimal, kind: column.kind });
+                let content = self.forms.get(name).map_or(Content::Plain, |form| form.content());
+                let takes_nil = mapping.takes_nil(column);
+                cells.push(Cell { index, place, content, kind: column.kind, takes_nil });
             }
             rows.mirror.feed(&mapping.relation, cells);
         }
@@ -110,8 +114,23 @@ impl Layout {
 
     /// A value of the kept column `index`, in that column's form.
     pub(super) fn cast(&self, index: usize, value: &Value) -> Value {
-        let form = self.kept.get(index).and_then(|column| self.forms.get(column));
-        form.map_or_else(|| value.clone(), |form| form.cast(value))
+        self.form(index).map_or_else(|| value.clone(), |form| form.cast(value))
+    }
+
+    /// As [`Self::cast`], for a value that has the form `from`, and so may count another unit.
+    pub(super) fn cast_from(&self, index: usize, value: &Value, from: Option<Form>) -> Value {
+        match (value, from, self.form(index)) {
+            (Value::Int(count), Some(Form::Time(Some(from))), Some(Form::Time(Some(to))))
+                if from != to =>
+            {
+                Value::Int(from.convert(*count, to))
+            }
+            _ => self.cast(index, value),
+        }
+    }
+
+    pub(super) fn form(&self, index: usize) -> Option<Form> {
+        self.forms.get(self.kept.get(index)?).copied()
     }
 
     pub(super) fn has_forgotten(&self, change: &Stamp) -> bool {

@@ -6,7 +6,7 @@ use serde::Deserialize;
 
 use super::event::Event;
 use super::placeholder::Placeholder;
-use crate::sources::mirror::Mapping;
+use crate::sources::mapping::{Mapping, Nulls};
 
 /// What the connector's snapshots hold, which their events do not say.
 #[derive(Clone, Copy, PartialEq, Deserialize)]
@@ -24,6 +24,8 @@ pub(in crate::sources) struct Options {
     pub(super) placeholder: Placeholder,
     pub(super) snapshots: Option<Snapshots>,
     pub(super) ignores_markers: bool,
+    /// For the relations that are not listed.
+    nulls: Nulls,
 }
 
 /// Whether `name` is the end of `path`, from one of its dots.
@@ -37,6 +39,7 @@ impl Options {
         placeholder: Option<String>,
         snapshots: Option<Snapshots>,
         whole_transactions: Option<bool>,
+        nulls: Nulls,
     ) -> Result<Self, String> {
         let mut mappings = BTreeMap::<_, Vec<Mapping>>::new();
         for mapping in all {
@@ -56,6 +59,7 @@ impl Options {
             placeholder: placeholder.unwrap_or_default(),
             snapshots,
             ignores_markers,
+            nulls,
         })
     }
 
@@ -83,6 +87,6 @@ impl Options {
             return self.mappings.get(table).cloned().unwrap_or_default();
         }
         let relation = table.rsplit('.').next().unwrap_or(table).into();
-        vec![Mapping { relation, table: table.into(), columns: None, key: None }]
+        vec![Mapping { relation, table: table.into(), columns: None, key: None, nulls: self.nulls }]
     }
 }

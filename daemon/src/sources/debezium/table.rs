@@ -28,7 +28,8 @@ use super::snapshot::Snapshot;
 use super::stamp::{Kind, Stamp};
 use crate::database::Catalog;
 use crate::sources::feed::{Draft, Feed, State};
-use crate::sources::mirror::{Mapping, Mirror};
+use crate::sources::mapping::Mapping;
+use crate::sources::mirror::Mirror;
 
 /// A table's state is kept under these names, each followed by `/` and its own.
 pub(super) const PARTS: [&str; 4] = ["rows", "deleted", "history", "lenders"];

@@ -47,7 +47,7 @@ impl Tables {
             }
             let table = Table::open(&feed.catalog, name, layout, mappings, state);
             let mut table = table.map_err(Failure::Stop)?;
-            table.needs_refill |= table.mirror().has_lost_facts(feed);
+            table.needs_refill |= table.mirror().has_lost_facts(feed)?;
             table.is_changed |= *name != **stored;
             own.tables.insert(name.into(), table);
         }

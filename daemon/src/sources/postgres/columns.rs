@@ -7,7 +7,8 @@ use serde::{Deserialize, Serialize};
 use tidelog_lang::{Relation, Type};
 
 use super::catalog::{Class, Column};
-use crate::sources::mirror::Mapping;
+use crate::sources::cell::Place;
+use crate::sources::mapping::Mapping;
 
 #[derive(PartialEq, Serialize, Deserialize)]
 struct Choice {
@@ -23,14 +24,14 @@ struct Choice {
 pub(super) struct Choices(BTreeMap<String, Choice>);
 
 impl Choices {
-    /// The names of the columns that fill `relation`. It keeps to `earlier`, and notes its choice.
+    /// The columns that fill `relation`. It keeps to `earlier`, and notes its choice.
     pub(super) fn choose(
         &mut self,
         earlier: &Self,
         mapping: &Mapping,
         relation: &Relation,
         table: &Class,
-    ) -> Result<Vec<String>, String> {
+    ) -> Result<Vec<Place>, String> {
         let available: Vec<_> = table.columns.iter().map(|column| column.name.clone()).collect();
         if mapping.columns.is_some() {
             return mapping.columns(relation, &available);
@@ -42,13 +43,13 @@ impl Choices {
         let made_for = (mapping.table.clone(), declared.collect());
         let choice = earlier.0.get(&mapping.relation).filter(|choice| choice.made_for == made_for);
         let columns = choice.and_then(|choice| choice.names_in(table));
-        let names = Mapping { columns, ..mapping.clone() }.columns(relation, &available)?;
-        let numbered = names
+        let places = Mapping { columns, ..mapping.clone() }.columns(relation, &available)?;
+        let numbered = places
             .iter()
-            .filter_map(|name| table.columns.iter().find(|column| column.name == *name));
+            .filter_map(|place| table.columns.iter().find(|column| column.name == place.column));
         let columns = numbered.map(|column| (column.name.clone(), column.number)).collect();
         self.0.insert(mapping.relation.clone(), Choice { made_for, table: table.oid, columns });
-        Ok(names)
+        Ok(places)
     }
 }
 

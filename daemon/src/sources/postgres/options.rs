@@ -1,7 +1,7 @@
 //! A PostgreSQL source's part of the config file.
 
 use super::client::Server;
-use crate::sources::mirror::Mapping;
+use crate::sources::mapping::Mapping;
 
 #[derive(Clone)]
 pub(in crate::sources) struct Options {

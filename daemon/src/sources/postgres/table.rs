@@ -11,45 +11,13 @@ use super::catalog::{Catalog, Class, Column};
 use super::client::escape_identifier;
 use super::pgoutput::{Change, Datum, Description, Tuple, copied_fields};
 use super::publication;
-use crate::sources::cell::{Cell, Decimal};
+use super::reading::Reading;
+use crate::sources::cell::{Cell, Place};
 use crate::sources::feed::Draft;
+use crate::sources::mapping::Mapping;
 use crate::sources::mirror::Mirror;
 
 type Row = Arc<[Value]>;
-
-/// How a type's text becomes a value.
-#[derive(Clone, Copy)]
-enum Reading {
-    Integer,
-    Float,
-    Decimal(Decimal),
-    Boolean,
-    Text,
-}
-
-impl Reading {
-    fn of(column: &Column) -> Self {
-        match column.output.trim_start_matches("pg_catalog.") {
-            "int2out" | "int4out" | "int8out" | "oidout" => Self::Integer,
-            "float4out" | "float8out" => Self::Float,
-            // The scale is the modifier's low 11 bits, signed, after an offset of 4.
-            "numeric_out" => Self::Decimal(Decimal::of_scale(
-                (column.modifier >= 4).then(|| ((column.modifier - 4) << 21) >> 21),
-            )),
-            "boolout" => Self::Boolean,
-            _ => Self::Text,
-        }
-    }
-
-    fn value(self, text: &str) -> Option<Value> {
-        match self {
-            Self::Integer => text.parse().ok().map(Value::Int),
-            Self::Float => text.parse().ok().map(Value::float),
-            Self::Boolean => Some(Value::string(if text == "t" { "true" } else { "false" })),
-            Self::Decimal(_) | Self::Text => Some(Value::string(text)),
-        }
-    }
-}
 
 /// What the stream means for a table when it names some table of its partition tree.
 enum Member {
@@ -80,15 +48,16 @@ pub(super) struct Table {
 }
 
 impl Table {
-    /// Each target is a relation's name, its declaration, and the columns that fill it.
+    /// Each target is a mapping, its relation, and the columns that fill it.
     pub(super) fn new(
         catalog: &Catalog,
         class: &Class,
         key: &[String],
-        targets: Vec<(&str, &Relation, Vec<String>)>,
+        targets: Vec<(&Mapping, &Relation, Vec<Place>)>,
     ) -> Self {
         let mut columns = Vec::<(Column, Reading)>::new();
-        for name in key.iter().chain(targets.iter().flat_map(|(_, _, names)| names)) {
+        let places = targets.iter().flat_map(|(_, _, places)| places);
+        for name in key.iter().chain(places.map(|place| &place.column)) {
             let is_new = columns.iter().all(|(column, _)| column.name != *name);
             let found = class.columns.iter().find(|column| is_new && column.name == *name);
             columns.extend(found.map(|column| (column.clone(), Reading::of(column))));
@@ -96,17 +65,16 @@ impl Table {
         let is_keyless = key.is_empty();
         let mut mirror =
             Mirror::new(class.oid.to_string(), if is_keyless { columns.len() } else { key.len() });
-        for (name, relation, names) in targets {
-            let cells = names.into_iter().zip(&relation.columns).filter_map(|(name, declared)| {
-                let index = columns.iter().position(|(column, _)| column.name == name)?;
-                let decimal = if let Reading::Decimal(decimal) = columns[index].1 {
-                    Some(decimal)
-                } else {
-                    None
-                };
-                Some(Cell { index, name, decimal, kind: declared.kind })
-            });
-            mirror.feed(name, cells.collect());
+        for (mapping, relation, places) in targets {
+            let cells =
+                places.into_iter().zip(&relation.columns).filter_map(|(place, declared)| {
+                    let index =
+                        columns.iter().position(|(column, _)| column.name == place.column)?;
+                    let (content, takes_nil) =
+                        (columns[index].1.content(), mapping.takes_nil(declared));
+                    Some(Cell { index, place, content, kind: declared.kind, takes_nil })
+                });
+            mirror.feed(&mapping.relation, cells.collect());
         }
         let mut members: HashMap<_, _> =
             catalog.lineage(class).map(|above| (above.oid, Member::Ancestor)).collect();

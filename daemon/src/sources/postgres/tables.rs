@@ -14,7 +14,7 @@ use super::stamps::Stamps;
 use super::table::Table;
 use super::{identity, publication};
 use crate::sources::feed::{Draft, Failure, Feed, Result};
-use crate::sources::mirror::Mapping;
+use crate::sources::mapping::Mapping;
 
 const STATE: &str = "catalog";
 
@@ -76,7 +76,7 @@ impl Tables {
                 let columns = choices
                     .choose(&earlier.choices, mapping, relation, class)
                     .map_err(Failure::Stop)?;
-                targets.push((&*mapping.relation, relation, columns));
+                targets.push((mapping, relation, columns));
             }
             let table = Table::new(catalog, class, key, targets);
             let columns: Vec<_> = table.columns().map(|column| &*column.name).collect();
@@ -130,7 +130,12 @@ impl Tables {
     pub(super) fn recover(&mut self, feed: &Feed) -> Result<bool> {
         let mut state = feed.state()?;
         self.all.iter_mut().for_each(|table| table.mirror.recover(&mut state));
-        Ok(!self.all.iter().any(|table| table.mirror.has_lost_facts(feed)))
+        for table in &self.all {
+            if table.mirror.has_lost_facts(feed)? {
+                return Ok(false);
+            }
+        }
+        Ok(true)
     }
 
     pub(super) fn count_null_rows(&self, feed: &Feed) {

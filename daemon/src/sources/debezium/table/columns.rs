@@ -35,9 +35,10 @@ impl Table {
         if context.options.placeholder.matches(json) {
             return Ok(None);
         }
-        let (value, _) = form::read(json, event.forms.get(column).copied())
-            .map_err(|cause| format!("column `{column}` {cause}"))?;
-        Ok(Some(self.layout.cast(index, &value)))
+        let declared = event.forms.get(column).copied();
+        let (value, _) =
+            form::read(json, declared).map_err(|cause| format!("column `{column}` {cause}"))?;
+        Ok(Some(self.layout.cast_from(index, &value, declared)))
     }
 
     /// Widens the forms of the kept columns to hold the event's values.
@@ -53,10 +54,8 @@ impl Table {
         let wider = |column: &String| {
             let (json, declared) =
                 (fields.as_ref()?.get(column)?, event.forms.get(column).copied());
-            let shown = || form::read(json, None).ok()?.1;
-            let new = declared.or_else(|| if json.starts_with('"') { None } else { shown() })?;
             let old = self.layout.forms.get(column).copied();
-            let new = old.map_or(new, |old| old.widen(new));
+            let new = Form::learn(old, json, declared)?;
             (old != Some(new)).then(|| (column.clone(), new))
         };
         let forms: Vec<_> = self.layout.kept[..count].iter().filter_map(wider).collect();
@@ -70,7 +69,10 @@ impl Table {
         layout.signature = rows.mirror.signature();
         let cast = |row: &Row| -> Row {
             let (values, stamp) = row.split_at(row.len().saturating_sub(2));
-            let values = values.iter().enumerate().map(|(index, value)| layout.cast(index, value));
+            let values = values
+                .iter()
+                .enumerate()
+                .map(|(index, value)| layout.cast_from(index, value, self.layout.form(index)));
             values.chain(stamp.iter().cloned()).collect()
         };
         let pair = |row: &Row| (row.clone(), cast(row));
