@@ -143,6 +143,16 @@ impl Daemon {
         Ok(harness::memory(self.process.0.id(), field).context("the daemon is gone")? as f64)
     }
 
+    /// The time that its threads have run.
+    pub(crate) fn processor_seconds(&self) -> Result<f64> {
+        /// `USER_HZ`, which is the same on every Linux.
+        const TICKS: f64 = 100.0;
+        let stat = std::fs::read_to_string(format!("/proc/{}/stat", self.process.0.id()))?;
+        let fields = stat.rsplit(')').next().unwrap_or_default().split_whitespace();
+        let ticks: Result<f64, _> = fields.skip(11).take(2).map(str::parse::<f64>).sum();
+        Ok(ticks? / TICKS)
+    }
+
     pub(crate) fn disk_bytes(&self) -> f64 {
         size(&self.folder.path().join("data")) as f64
     }

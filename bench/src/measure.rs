@@ -5,6 +5,8 @@ mod adhoc;
 mod analyses;
 mod batch;
 mod beside;
+mod checks;
+mod deadlines;
 mod follow;
 mod goals;
 mod growth;
@@ -18,6 +20,7 @@ mod serve;
 mod shapes;
 mod soak;
 mod subscribers;
+mod window;
 mod writes;
 
 use std::time::Instant;
@@ -51,6 +54,9 @@ pub(crate) enum Measure {
     Rules,
     Shapes,
     Numbers,
+    Checks,
+    Deadlines,
+    Window,
     Soak,
     Growth,
     Postgres,
@@ -99,6 +105,9 @@ const OF_NO_WORKLOAD: &[(Measure, OfNoWorkload)] = &[
     (Measure::Rules, rules::measure),
     (Measure::Shapes, shapes::measure),
     (Measure::Numbers, numbers::measure),
+    (Measure::Checks, checks::measure),
+    (Measure::Deadlines, deadlines::measure),
+    (Measure::Window, window::measure),
     (Measure::Soak, soak::measure),
     (Measure::Growth, growth::measure),
     (Measure::Postgres, postgres::measure),

@@ -275,6 +275,51 @@ pub(crate) const TABLES: &[Table] = &[
         ],
     },
     Table {
+        title: "Checks over HTTP, median",
+        by_workload: false,
+        columns: &[
+            column("spelt out", "checks.spelt.p50", Seconds),
+            column("with parameters", "checks.bound.p50", Seconds),
+            column("÷ spelt out", "checks.bound.p50", RatioTo("checks.spelt.p50")),
+            column("and two assumed facts", "checks.assumed.p50", Seconds),
+            column("÷ with parameters", "checks.assumed.p50", RatioTo("checks.bound.p50")),
+            column("its p99", "checks.assumed.p99", Seconds),
+        ],
+    },
+    Table {
+        title: "From a deadline to its subscriber",
+        by_workload: false,
+        columns: &[
+            column("p50", "deadlines.p50", Seconds),
+            column("p99", "deadlines.p99", Seconds),
+            column("processor time of a lapse", "deadlines.cost", Seconds),
+            column("in 2 s at rest", "deadlines.rest", Seconds),
+            column("memory", "deadlines.memory", Bytes),
+        ],
+    },
+    Table {
+        title: "Many pending deadlines against few",
+        by_workload: false,
+        columns: &[column("÷", "deadlines.many", RatioTo("deadlines.few"))],
+    },
+    Table {
+        title: "A sliding window: the most in each fifth of the events",
+        by_workload: false,
+        columns: &[
+            column("first", "window.1", Bytes),
+            column("second", "window.2", Bytes),
+            column("third", "window.3", Bytes),
+            column("fourth", "window.4", Bytes),
+            column("last", "window.5", Bytes),
+            column("÷ second", "window.5", RatioTo("window.2")),
+        ],
+    },
+    Table {
+        title: "A sliding window: speed",
+        by_workload: false,
+        columns: &[column("events a second", "window.rate", Count)],
+    },
+    Table {
         title: "Soak: ever-new strings, a constant number of live facts",
         by_workload: false,
         columns: &[

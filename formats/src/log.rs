@@ -32,6 +32,8 @@ pub enum Entry<R = Row> {
     },
     /// A retraction of every fact that matches a pattern, such as `link(1, _)`.
     RetractMatching(String),
+    /// An upsert, or a change with a condition or parameters: its JSON, for the daemon to read as in a request.
+    Request(String),
     Commit {
         version: Option<u64>,
     },
@@ -52,6 +54,7 @@ impl<R> Entry<R> {
             Self::Begin { snapshot } => Entry::Begin { snapshot },
             Self::Change { op, relation, row } => Entry::Change { op, relation, row: convert(row) },
             Self::RetractMatching(pattern) => Entry::RetractMatching(pattern),
+            Self::Request(line) => Entry::Request(line),
             Self::Commit { version } => Entry::Commit { version },
             Self::Heartbeat { version } => Entry::Heartbeat { version },
             Self::Error { code, message, version } => Entry::Error { code, message, version },

@@ -256,3 +256,24 @@ fn a_condition_sees_the_changes_before_it() {
         transact(&daemon, change).refused(400, "invalid_goal");
     }
 }
+
+#[test]
+fn a_change_log_takes_the_changes_of_a_request() {
+    let log = [
+        json!({ "op": "insert", "relation": "stock", "row": { "shop": "a", "item": ["x"], "left": 1 } }),
+        json!({ "op": "upsert", "relation": "stock", "row": ["b", "tea", 2], "key": [0] }),
+        json!({ "op": "upsert", "fact": "stock($1, jam, 3)", "params": ["b"], "key": [0] }),
+        json!({ "op": "insert", "fact": "stock(c, oil, 9)" }),
+        json!({ "op": "retract", "fact": "stock(_, _, N)", "where": "N > 5" }),
+        json!({ "op": "commit" }),
+    ];
+    let log: String = log.iter().map(|line| format!("{line}\n")).collect();
+    let sandbox = Sandbox::with(&[("program.dl", STOCK), ("stock.log", &log)]);
+    let followed = Daemon::serve(&sandbox, &["program.dl", "--follow", "stock.log"]);
+    let applied = Daemon::serve(&sandbox, &["program.dl", "--data", "other"]);
+    applied.cli(&["apply", "stock.log"]).ok();
+    eventually("the log to be read", || followed.version() == 1);
+    for daemon in [followed, applied] {
+        assert_eq!(daemon.rows("stock"), [r#"a ["x"] 1"#, "b jam 3"]);
+    }
+}

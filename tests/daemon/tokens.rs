@@ -2,7 +2,6 @@
 
 use serde_json::json;
 
-use super::*;
 use crate::harness::*;
 
 const PROGRAM: &str = "total(R, N) :- region(R), N = count : { sale(R, _) }. big(R) :- region(R).";

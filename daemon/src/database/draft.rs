@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use tidelog_dataflow::Filter;
-use tidelog_formats::GivenRow;
+use tidelog_formats::{GivenRow, from_json};
 use tidelog_lang::{Given, Pattern, RelationId, Row, Value, read_fact, read_pattern};
 
 use super::catalog::{Catalog, diagnosed};
@@ -150,9 +150,25 @@ impl Draft {
 
     /// A row as a client sent it, as the values of a relation's columns.
     pub(crate) fn resolve(&mut self, relation: &str, row: GivenRow) -> Result<Row, ApiError> {
-        let id = self.check(relation)?;
-        row.resolve(&self.catalog().program, id)
-            .map_err(|cause| ApiError::new(Code::InvalidRow, cause))
+        row.into_row().or_else(|row| {
+            let id = self.check(relation)?;
+            let row = row.resolve(&self.catalog().program, id);
+            row.map_err(|cause| ApiError::new(Code::InvalidRow, cause))
+        })
+    }
+
+    /// A line of a change log, which has a change as a request would.
+    pub(crate) fn add_json(&mut self, line: &str) -> Result<(), ApiError> {
+        let change = from_json(line.as_bytes());
+        self.add(
+            change.map_err(|error| {
+                ApiError::new(
+                    Code::BadRequest,
+                    error.to_string().replace(" at line 1 column ", " at column "),
+                )
+            })?,
+            &[],
+        )
     }
 
     fn given<'a>(&mut self, parameters: &'a [Value]) -> Given<'a> {

@@ -8,7 +8,7 @@ use tidelog_lang::{Given, RelationId, Row};
 use super::change::{Change, Condition, check_fact, fit};
 use super::goal::{Ask, Assumed, Goal, Plans};
 use super::state::Live;
-use crate::api::ApiError;
+use crate::api::{ApiError, Code};
 
 /// One version, and the changes so far.
 pub(super) struct Supposition<'a> {
@@ -31,7 +31,7 @@ impl<'a> Supposition<'a> {
     ) -> Self {
         Self { plans, live, reader, now, cancel, assumed: Assumed::default(), warnings: Vec::new() }
     }
-    /// For a retraction by condition, gives its relation and rows. No change may be encoded in bulk.
+    /// For a retraction by condition, gives its relation and rows.
     pub(super) fn add(
         &mut self,
         change: &Change,
@@ -52,7 +52,11 @@ impl<'a> Supposition<'a> {
                 rows.iter().for_each(|row| self.assumed.retract(id, row.clone()));
                 return Ok(Some((id, rows)));
             }
-            _ => unreachable!("a draft with a goal to read it encodes nothing"),
+            // Only a change log's are encoded before it is known that a condition follows.
+            _ => {
+                let message = "in a change log, a `where` cannot follow a thousand like changes; commit those first";
+                return Err(ApiError::new(Code::BadRequest, message));
+            }
         }
         Ok(None)
     }

@@ -110,15 +110,19 @@ impl Parser {
 
     fn parse_entries(&mut self) -> Result<(), ApiError> {
         while let Some(entry) =
-            self.reader.next_entry().map_err(|error| unreadable(error, self.skipped_lines))?
+            self.reader.next_given().map_err(|error| unreadable(error, self.skipped_lines))?
         {
             if let Some(fact) = self.reader.doubtful_fact() {
                 let line = self.line();
                 self.warnings.check_fact(fact, Some(format_args!("line {line}")));
             }
             let added = match entry {
-                Entry::Change { op, relation, row } => self.draft.change(op, &relation, row),
+                Entry::Change { op, relation, row } => self
+                    .draft
+                    .resolve(&relation, row)
+                    .and_then(|row| self.draft.change(op, &relation, row)),
                 Entry::RetractMatching(pattern) => self.draft.spelled(Op::Retract, &pattern),
+                Entry::Request(line) => self.draft.add_json(&line),
                 Entry::Commit { .. } => {
                     self.end_transaction();
                     Ok(())

@@ -123,7 +123,7 @@ fn relations(catalog: &Catalog, rows: &[u64]) -> Vec<RelationStatus> {
         let (relation, node) = (&program.relations[id], &nodes[id]);
         let columns = relation.columns.iter().map(|column| ColumnStatus {
             name: column.name.clone(),
-            kind: program.type_name(column.kind).to_string(),
+            kind: program.column_type_name(column),
         });
         let reads = node.reads.iter().map(|(&read, &negative)| Dependency {
             relation: catalog.names[read].to_string(),

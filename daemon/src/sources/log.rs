@@ -1,13 +1,12 @@
 //! A followed change log: each `commit` is a transaction.
 
 use tidelog_formats::{Encoding, Entry, GivenRow, LogReader, Op, Position};
-use tidelog_lang::Row;
 
 use super::feed::{Failure, Feed, Result};
 use super::follow::{Format, Origin};
 use super::warnings::LoggedWarnings;
-use crate::api::{ApiError, Code};
-use crate::database::{Catalog, Draft};
+
+use crate::database::Draft;
 
 pub(super) struct ChangeLog {
     encoding: Encoding,
@@ -89,13 +88,6 @@ impl ChangeLog {
     }
 }
 
-fn resolve(row: GivenRow, relation: &str, catalog: &Catalog) -> std::result::Result<Row, ApiError> {
-    row.into_row().or_else(|given| {
-        let row = given.resolve(&catalog.program, catalog.base(relation)?);
-        row.map_err(|cause| ApiError::new(Code::InvalidRow, cause))
-    })
-}
-
 impl Format for ChangeLog {
     fn seek(&mut self, at: Position, head: &[u8]) -> Result<()> {
         self.knows_commit |= at.offset > 0;
@@ -151,10 +143,11 @@ impl Format for ChangeLog {
             }
             let taken = match entry {
                 Entry::Change { op, relation, row } => {
-                    let row = resolve(row, &relation, &feed.catalog);
+                    let row = self.draft.resolve(&relation, row);
                     row.and_then(|row| self.draft.change(op, &relation, row))
                 }
                 Entry::RetractMatching(pattern) => self.draft.spelled(Op::Retract, &pattern),
+                Entry::Request(line) => self.draft.add_json(&line),
                 Entry::Heartbeat { .. } => Ok(()),
                 Entry::Error { message, .. } => {
                     feed.bad_record(format!(

@@ -5,7 +5,7 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
-use serde::de::DeserializeOwned;
+use serde::de::{DeserializeOwned, IgnoredAny};
 use serde::{Deserialize, Serialize};
 use tidelog_lang::{Row, may_have_warnings, parse_fact, parse_pattern};
 
@@ -114,7 +114,9 @@ impl LogReader {
             let entry = parse(text.trim_start_matches('\u{feff}'), line, &mut self.last)?;
             match &entry {
                 None => continue,
-                Some(Entry::Change { .. } | Entry::RetractMatching(_)) => self.unfinished += 1,
+                Some(Entry::Change { .. } | Entry::RetractMatching(_) | Entry::Request(_)) => {
+                    self.unfinished += 1
+                }
                 Some(Entry::Begin { .. }) if self.unfinished > 0 => {
                     (self.framed, self.unfinished) = (true, 0);
                     let message = "`begin` inside a transaction: the changes above need a `commit` \
@@ -197,7 +199,7 @@ fn parse<R: DeserializeOwned + From<Row>>(
         None => return Ok(None),
         Some(b'{') => {
             let fields = from_json::<Fields<R>>(line.trim_end().as_bytes());
-            fields.map_err(|error| Error::json(line, number, &error))?.into_entry(last)
+            fields.map_err(|error| Error::json(line, number, &error))?.into_entry(text, last)
         }
         Some(b'+') => fact(Op::Insert, &text[1..], last),
         Some(b'-') => fact(Op::Retract, &text[1..], last),
@@ -259,12 +261,20 @@ struct Fields<'a, R> {
     version: Option<u64>,
     code: Option<String>,
     message: Option<String>,
+
+    #[serde(rename = "where")]
+    condition: Option<IgnoredAny>,
+    params: Option<IgnoredAny>,
 }
 
 impl<R: From<Row>> Fields<'_, R> {
-    fn into_entry(self, last: &mut Last) -> Result<Entry<R>, String> {
+    fn into_entry(self, line: &str, last: &mut Last) -> Result<Entry<R>, String> {
         let version = self.version;
+        // A released log may have members of these names beside a row, for its own use.
+        let is_request = self.fact.is_some() && (self.condition.is_some() || self.params.is_some());
         let op = match &*self.op {
+            "upsert" => return Ok(Entry::Request(line.into())),
+            "insert" | "retract" if is_request => return Ok(Entry::Request(line.into())),
             "insert" => Op::Insert,
             "retract" => Op::Retract,
             "begin" => return Ok(Entry::Begin { snapshot: self.snapshot }),
@@ -280,7 +290,9 @@ impl<R: From<Row>> Fields<'_, R> {
             }
             other => {
                 let other = excerpt(other);
-                return Err(format!("unknown op {other}: use insert, retract, begin or commit"));
+                return Err(format!(
+                    "unknown op {other}: use insert, retract, upsert, begin or commit"
+                ));
             }
         };
         match (self.row, self.fact) {

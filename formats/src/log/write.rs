@@ -43,6 +43,7 @@ impl Spelling {
             (Self::Datalog, Entry::Begin { .. }) => put("begin\n"),
             (Self::Datalog, Entry::Commit { .. }) => put("commit\n"),
             (Self::Datalog, Entry::Heartbeat { .. }) => {}
+            (_, Entry::Request(line)) => put(&format!("{line}\n")),
             (Self::Datalog, Entry::RetractMatching(pattern)) => put(&format!("-{pattern}\n")),
             (_, Entry::Begin { snapshot: false }) => put("{\"op\":\"begin\"}\n"),
             (_, Entry::Begin { snapshot: true }) => put("{\"op\":\"begin\",\"snapshot\":true}\n"),

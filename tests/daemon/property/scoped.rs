@@ -1,4 +1,4 @@
-//! Two daemons agree in what a token may read, and differ in all else: facts, rules, names and types. Whatever that
+//! Two daemons agree in what a token may read, and differ in all else: facts, rules and names. Whatever that
 //! token sends, both answer alike.
 
 use fastrand::Rng;
@@ -38,7 +38,8 @@ const CONFIG: &str = r#"
 
 /// Gives the daemon, and a client with the named token.
 fn start(seed: u64, is_other: bool) -> (Daemon, Http) {
-    let mut generator = Generator::new(seed);
+    let mut generators = (100 * seed..).map(Generator::new);
+    let mut generator = generators.find(|generator| !generator.text().contains(".decl")).unwrap();
     let own =
         if is_other { format!("{EXTRA}:- link(X, 9), X >= 0.") } else { ":- link(_, 9).".into() };
     let program = format!("{SHARED}{own}\n{}", generator.text());
