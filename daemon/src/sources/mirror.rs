@@ -242,7 +242,7 @@ impl Mirror {
                     |_, rows| {
                         rows.for_each(|fact| {
                             let is_own =
-                                fact.contains(&Value::Nil) && target.counts.contains_key(&fact[..]);
+                                fact.contains(&Value::Nil) && target.counts.contains_key(fact);
                             lacking = lacking.saturating_sub(usize::from(is_own));
                         })
                     },
