@@ -1,5 +1,6 @@
 // The daemon's HTTP API. Addresses are relative, so that a proxy may serve it under a prefix.
 
+import { answerParts } from "./parts.js";
 import { parseRows } from "./values.js";
 
 const TOKEN = "tidelog-token";
@@ -53,6 +54,19 @@ function post(path, body, signal) {
 }
 
 /**
+ * A response's text as it arrives.
+ * @param {Response} response
+ */
+async function* chunks({ body }) {
+  const reader = body?.pipeThrough(new TextDecoderStream()).getReader();
+  while (reader) {
+    const { done, value } = await reader.read();
+    if (done) return;
+    yield value;
+  }
+}
+
+/**
  * @param {boolean} withProfile
  * @returns {Promise<Status>}
  */
@@ -61,12 +75,21 @@ export async function status(withProfile) {
 }
 
 /**
- * @param {{q: string, rules?: string, limit: number, offset?: number, sort?: boolean}} request
+ * @param {Query & {limit: number, offset?: number}} request
  * @param {AbortSignal} [signal]
  * @returns {Promise<Answer>}
  */
 export async function query(request, signal) {
   return parseRows(await (await post("query", request, signal)).text());
+}
+
+/**
+ * A whole answer, of one version.
+ * @param {Query} request
+ * @param {AbortSignal} signal
+ */
+export async function* queryInParts(request, signal) {
+  yield* answerParts(chunks(await post("query", request, signal)));
 }
 
 /**
@@ -81,37 +104,41 @@ export async function transact(changes, isDryRun) {
 
 /**
  * The changes to a pattern from now on, with no snapshot.
- * @param {string} pattern
+ * @param {Goal} pattern
  * @param {AbortSignal} signal
  * @returns {AsyncGenerator<StreamLine>}
  */
-export async function* subscribe(pattern, signal) {
-  const { body } = await post("subscribe", { q: [pattern], snapshot: false }, signal);
-  const reader = body?.pipeThrough(new TextDecoderStream()).getReader();
-  for (let rest = ""; reader;) {
-    const { done, value } = await reader.read();
-    if (done) return;
-    const lines = (rest + value).split("\n");
+export async function* subscribe({ q, params }, signal) {
+  const response = await post("subscribe", { q: [q], params, snapshot: false }, signal);
+  let rest = "";
+  for await (const chunk of chunks(response)) {
+    const lines = (rest + chunk).split("\n");
     rest = lines.pop() ?? "";
     for (const line of lines) yield parseRows(line);
   }
 }
 
 /**
+ * @param {Goal} fact
+ * @returns {Record<string, string>}
+ */
+const inQueryString = ({ q, params }) => (params ? { q, params: JSON.stringify(params) } : { q });
+
+/**
  * The top of a proof. A node that is cut off is asked for again when it is opened.
- * @param {string} fact
+ * @param {Goal} fact
  * @returns {Promise<ProofNode>}
  */
 export async function why(fact) {
-  return (await send("why", { q: fact, depth: "12", limit: "200" })).json();
+  return (await send("why", { ...inQueryString(fact), depth: "12", limit: "200" })).json();
 }
 
 /**
- * @param {string} fact
+ * @param {Goal} fact
  * @returns {Promise<WhyNot>}
  */
 export async function whyNot(fact) {
-  return (await send("why-not", { q: fact })).json();
+  return (await send("why-not", inQueryString(fact))).json();
 }
 
 export async function program() {

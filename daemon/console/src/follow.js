@@ -15,7 +15,7 @@ const REJOIN_MS = 1000;
  */
 
 /**
- * @param {string} pattern
+ * @param {Goal} pattern
  * @param {Listener} listener
  * @param {AbortSignal} signal
  */

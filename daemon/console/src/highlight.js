@@ -9,6 +9,7 @@ const TOKEN = new RegExp(
     String.raw`(?<string>"(?:[^"\\\n]|\\.)*"?)`,
     String.raw`(?<keyword>(?<=^|\s)[.#][a-z]+|:-|<-|←|\?-|¬|\\\+|!(?!=)|\bnot\b)`,
     String.raw`(?<name>[\p{L}_][\p{L}\p{N}_]*(?=\())`,
+    String.raw`(?<nil>nil(?![\p{L}\p{N}_]))`,
     String.raw`(?<plain>[\p{L}_][\p{L}\p{N}_]*)`,
     String.raw`(?<number>\d+(?:\.\d+)?)`,
   ].join("|"),

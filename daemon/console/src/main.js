@@ -1,5 +1,6 @@
 // The frame around the pages: which one is shown, the daemon's state, and signing in.
 
+import { address } from "./address.js";
 import { Refusal, token } from "./api.js";
 import { fill, h, refresh } from "./dom.js";
 import { closeDrawer, drawer } from "./drawer.js";
@@ -10,10 +11,11 @@ import { overviewPage } from "./pages/overview.js";
 import { programPage } from "./pages/program.js";
 import { queryPage } from "./pages/query.js";
 import { relationPage } from "./pages/relation.js";
+import { scopePage } from "./pages/scope.js";
 import { checkProof } from "./proof.js";
-import { sidebar } from "./sidebar.js";
+import { UNSCOPED_PAGES, sidebar } from "./sidebar.js";
 import { compose } from "./transaction.js";
-import { guardedButton, icon, notice } from "./widgets.js";
+import { empty, guardedButton, icon, notice } from "./widgets.js";
 
 const [title, state, controls] = [h("h1"), h("div"), h("div", "row")];
 const [banner, content, side] = [h("div", "banner"), h("main"), sidebar()];
@@ -24,19 +26,25 @@ let shown = new AbortController();
 let shownFor = "";
 
 /**
+ * @param {Status} status
  * @param {AbortSignal} signal
  * @returns {Page}
  */
-function route(signal) {
-  const [, kind, name = ""] = location.hash.split("/");
+function route({ scoped }, signal) {
+  const [, kind, name = ""] = address().path.split("/");
+  if (scoped && UNSCOPED_PAGES.includes(`#/${kind}`)) {
+    const element = empty("This page needs a token that may read every relation.");
+    return { title: "Not for this token", element };
+  }
+  const overview = () => (scoped ? scopePage() : overviewPage(signal));
   if (kind === "query") return queryPage(signal);
   if (kind === "program") return programPage();
   if (kind === "activity") return activityPage(signal);
-  if (kind !== "relation") return overviewPage();
+  if (kind !== "relation") return overview();
   try {
     return relationPage(decodeURIComponent(name), signal);
   } catch {
-    return overviewPage();
+    return overview();
   }
 }
 
@@ -59,7 +67,7 @@ function signInPage() {
     "form",
     { class: "card sign-in stack", onsubmit },
     h("h2", {}, "This daemon needs a token"),
-    h("p", "hint", "Give its read, write or admin token. It is kept until this tab is closed."),
+    h("p", "hint", "Give one of its tokens. It is kept until this tab is closed."),
     token.get() && notice("bad", "That token is wrong."),
     field,
     h("button", "primary", "Sign in"),
@@ -98,12 +106,16 @@ function render() {
   refresh(banner, explanation && notice("bad", explanation));
   side.update(status);
 
-  const wanted = status ? `${status.access} ${location.hash}` : needsToken() ? "sign in" : "";
+  const wanted = status
+    ? `${status.access} ${status.scoped} ${address().path}`
+    : needsToken()
+      ? "sign in"
+      : "";
   if (wanted !== shownFor) {
     shownFor = wanted;
     shown.abort();
     shown = new AbortController();
-    page = status ? route(shown.signal) : needsToken() ? signInPage() : null;
+    page = status ? route(status, shown.signal) : needsToken() ? signInPage() : null;
     fill(content, page?.element);
     content.scrollTop = 0;
     title.textContent = page?.title ?? "";

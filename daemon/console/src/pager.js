@@ -1,19 +1,32 @@
 // The bar under a table of rows that the daemon serves a page at a time.
 
+import { navigate } from "./address.js";
 import { h } from "./dom.js";
 import { count } from "./format.js";
 
 export const PAGE_SIZE = 50;
 
-/** @param {(offset: number) => void} go */
-export function pager(go) {
+/** @param {import("./address.js").Settings} settings */
+export function offsetOf({ page = "" }) {
+  return /^[1-9]\d{0,11}$/.test(page) ? (Number(page) - 1) * PAGE_SIZE : 0;
+}
+
+/**
+ * @param {number} offset
+ * @param {Parameters<typeof navigate>[1]} [options]
+ */
+export function turnTo(offset, options) {
+  navigate({ page: offset ? String(offset / PAGE_SIZE + 1) : "" }, options);
+}
+
+export function pager() {
   let [offset, last] = [0, 0];
   const range = h("span", "hint");
   /** @type {(label: string, text: string, target: () => number) => HTMLButtonElement} */
   const button = (label, text, target) =>
     h(
       "button",
-      { "aria-label": label, title: label, disabled: true, onclick: () => go(target()) },
+      { "aria-label": label, title: label, disabled: true, onclick: () => turnTo(target()) },
       text,
     );
   const back = [

@@ -21,7 +21,7 @@ const KINDS = {
 
 /**
  * @typedef {object} Explanation
- * @property {string} fact
+ * @property {Goal} fact
  * @property {HTMLElement} content
  * @property {HTMLElement} banner Says if it is out of date.
  * @property {ProofNode[]} parts What has been fetched of the proof; none if the fact did not hold.
@@ -32,7 +32,7 @@ const KINDS = {
 let shown = null;
 let latestVersion = NaN;
 
-/** @param {string} fact */
+/** @param {Goal} fact */
 export async function explain(fact) {
   const [content, banner] = [h("div", "proof", empty("Looking for a proof…")), h("div", "stale")];
   openDrawer("Proof", content);
@@ -43,7 +43,7 @@ export async function explain(fact) {
     const explanation = { fact, content, banner, parts: root ? [root] : [], version };
     const body =
       "rules" in answer
-        ? blocks(fact, answer)
+        ? blocks(answer)
         : [
             h("p", "hint", `Why this holds at version ${count(version)}`),
             tree(answer, { shared: sharedNodes(answer), parts: explanation.parts }, 0),
@@ -51,8 +51,15 @@ export async function explain(fact) {
     fill(content, banner, warningNotice(answer), body);
     if (content.isConnected) shown = explanation;
   } catch (error) {
-    fill(content, errorNotice(error));
+    fill(content, failure(error));
   }
+}
+
+/** @param {unknown} error */
+function failure(error) {
+  return error instanceof api.Refusal && error.code === "forbidden"
+    ? notice("plain", "This token cannot see that explanation: it may read only some relations.")
+    : errorNotice(error);
 }
 
 /**
@@ -136,11 +143,11 @@ function tree(node, context, depth) {
     if (known?.premises) return fill(body, derivation(known, context, depth));
     fill(body, empty("Looking…"));
     try {
-      const root = await api.why(node.fact);
+      const root = await api.why({ q: node.fact });
       context.parts.push(root);
       fill(body, derivation(root, { ...context, shared: sharedNodes(root) }, 0));
     } catch (error) {
-      fill(body, errorNotice(error));
+      fill(body, failure(error));
     }
   };
   details.addEventListener("toggle", unfold);
@@ -167,11 +174,8 @@ function derivation(node, context, depth) {
   return [rule, ...premises, ...conditions];
 }
 
-/**
- * @param {string} fact
- * @param {WhyNot} answer
- */
-function blocks(fact, { version, base, rules }) {
+/** @param {WhyNot} answer */
+function blocks({ fact, version, base, rules }) {
   /** @type {(text: string, tone: string, label: string) => HTMLElement} */
   const step = (text, tone, label) =>
     h("div", "step leaf", code(text), h("span", `tag ${tone}`, label));

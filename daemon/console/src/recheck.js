@@ -13,7 +13,7 @@ const LOOKUPS = 50;
  */
 
 /**
- * @param {string} fact
+ * @param {Goal} fact
  * @returns {Promise<ProofNode | null>} `null` if the fact does not hold.
  */
 export async function prove(fact) {
@@ -32,7 +32,7 @@ export async function prove(fact) {
 export async function recheck(parts) {
   /** @type {(ProofNode | null)[]} */
   const current = [];
-  for (const part of parts) current.push(await prove(part.fact).catch(unlessProgramChanged));
+  for (const part of parts) current.push(await prove({ q: part.fact }).catch(unlessProgramChanged));
   if (parts.every((part, index) => spell(part) === spell(current[index])))
     return { kind: "same", failed: [] };
 

@@ -1,5 +1,6 @@
 // The pages and the relations, down the left side.
 
+import { address } from "./address.js";
 import { fill, flash, h } from "./dom.js";
 import { shortCount } from "./format.js";
 import { icon, relationLink } from "./widgets.js";
@@ -10,6 +11,8 @@ const PAGES = /** @type {const} */ ([
   ["#/program", "program", "Program"],
   ["#/activity", "activity", "Activity"],
 ]);
+/** The pages that need a token which reads every relation. */
+export const UNSCOPED_PAGES = ["#/program", "#/activity"];
 /** With more relations than this, the list can be searched. */
 const SEARCH_FROM = 15;
 
@@ -41,7 +44,7 @@ export function sidebar() {
 
   function markCurrent() {
     for (const link of element.querySelectorAll(".pages a, .relations a")) {
-      link.ariaCurrent = link.getAttribute("href") === (location.hash || "#/") ? "page" : null;
+      link.ariaCurrent = link.getAttribute("href") === address().path ? "page" : null;
     }
   }
 
@@ -66,6 +69,9 @@ export function sidebar() {
 
   /** @param {Status | null} status */
   function update(status) {
+    PAGES.forEach(([href], index) => {
+      pages[index].hidden = Boolean(status?.scoped) && UNSCOPED_PAGES.includes(href);
+    });
     const relations = (status?.relations ?? []).toSorted((a, b) =>
       a.name.localeCompare(b.name, undefined, { numeric: true }),
     );

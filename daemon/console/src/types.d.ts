@@ -12,6 +12,8 @@ interface Status {
   processes: number;
   dialect: string;
   access: Access;
+  /** Whether the token may read only some relations. */
+  scoped?: boolean;
   subscribers: number;
   memory_bytes: number;
   disk_bytes: number;
@@ -30,10 +32,16 @@ interface Relation {
   kind: "base" | "view";
   rows: number;
   inline: boolean;
-  columns: { name: string; type: string }[];
+  columns: Column[];
   stratum: number;
   recursive: boolean;
   reads: { relation: string; negative: boolean }[];
+}
+
+interface Column {
+  name: string;
+  /** `any` if undeclared. It ends in `?` if a declared column takes `nil`. */
+  type: string;
 }
 
 interface Source {
@@ -89,11 +97,28 @@ interface Problem {
 
 /** A value of a row. It is never a JavaScript number, which could not hold 64 bits. */
 interface Value {
-  kind: "string" | "number" | "record";
+  kind: "string" | "number" | "nil" | "record";
   /** As a table shows it. */
   text: string;
   /** As a fact or a goal spells it. */
   spelling: string;
+  /** As a request holds it. */
+  json: unknown;
+}
+
+interface JSON {
+  rawJSON?: (text: string) => unknown;
+}
+
+interface Goal {
+  q: string;
+  params?: unknown[];
+}
+
+interface Query extends Goal {
+  rules?: string;
+  order?: string[];
+  sort?: boolean;
 }
 
 interface Answer {
@@ -141,6 +166,7 @@ interface ProofNode extends Partial<Citation> {
 }
 
 interface WhyNot {
+  fact: string;
   version: number;
   base: boolean;
   warnings?: string[];

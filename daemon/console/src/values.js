@@ -1,63 +1,69 @@
-// Values, between the API's JSON, Datalog's spelling, and what a user types in a field.
+// Values, between the API's JSON, Datalog's spelling, and the text that a table shows.
 
-const NUMBER = /^(-?\d+(\.\d+)?(e[+-]?\d+)?|[+-]inf|\+nan)$/i;
+export const NUMBER = /^(-?\d+(\.\d+)?(e[+-]?\d+)?|[+-]inf|\+nan)$/i;
 /** Control characters, and those that would reorder the text around them. */
 const INVISIBLE = /[\p{Cc}\u202a-\u202e\u2066-\u2069]/gu;
 /** @type {Record<string, string>} */
 const ESCAPES = { "\n": "\\n", "\r": "\\r", "\t": "\\t" };
 
 /** A JSON number as it was written: `1.0` is not `1`, and integers have 64 bits. */
-class Numeral {
+export class Numeral {
   /** @param {string} source */
   constructor(source) {
     this.source = source;
   }
+
+  toJSON() {
+    return JSON.rawJSON?.(this.source) ?? Number(this.source);
+  }
 }
 
 /**
- * Parses an answer in which `rows` and `row` hold values.
+ * Parses JSON in which a number in an array is a value, and so becomes a `Numeral`.
+ * @param {string} json
+ */
+export function parseExactly(json) {
+  /**
+   * @this {unknown}
+   * @param {string} _key
+   * @param {unknown} value
+   * @param {{source?: string}} [context]
+   */
+  function revive(_key, value, context) {
+    const isValue = typeof value === "number" && Array.isArray(this);
+    return isValue ? new Numeral(context?.source ?? String(value)) : value;
+  }
+  return JSON.parse(json, revive);
+}
+
+/**
+ * Parses an answer, a receipt or a line of a stream, in which `rows` and each `row` hold values.
  * @param {string} json
  */
 export function parseRows(json) {
-  /**
-   * @this {unknown}
-   * @param {string} key
-   * @param {any} value
-   * @param {{source?: string}} [context]
-   */
-  function revive(key, value, context) {
-    if (typeof value === "number" && Array.isArray(this))
-      return new Numeral(context?.source ?? String(value));
-    if (key === "row") return value.map(fromJson);
-    if (key === "rows") return value.map((/** @type {unknown[]} */ row) => row.map(fromJson));
-    return value;
-  }
-  return JSON.parse(json, revive);
+  const parsed = parseExactly(json);
+  parsed.rows &&= parsed.rows.map((/** @type {unknown[]} */ row) => row.map(fromJson));
+  for (const change of [parsed, ...(parsed.changes ?? []), ...(parsed.inverse ?? [])])
+    change.row &&= change.row.map(fromJson);
+  return parsed;
 }
 
 /**
  * @param {unknown} json
  * @returns {Value}
  */
-function fromJson(json) {
+export function fromJson(json) {
   /** @param {unknown[]} fields */
   const list = (fields) => fields.map((field) => fromJson(field).spelling).join(", ");
+  /** @type {(kind: Value["kind"], spelling: string) => Value} */
+  const spelt = (kind, spelling) => ({ kind, text: spelling, spelling, json });
   if (typeof json === "string") return string(json);
   if (json instanceof Numeral) return spelt("number", json.source);
-  if (json === null) return spelt("record", "nil");
+  if (json === null) return spelt("nil", "nil");
   if (Array.isArray(json)) return spelt("record", `[${list(json)}]`);
   const [[key, inner]] = Object.entries(/** @type {object} */ (json));
   if (key === "float") return spelt("number", inner === "-inf" ? inner : `+${inner}`);
   return spelt("record", `${key}(${list(inner)})`);
-}
-
-/**
- * @param {Value["kind"]} kind
- * @param {string} spelling
- * @returns {Value}
- */
-function spelt(kind, spelling) {
-  return { kind, text: spelling, spelling };
 }
 
 /**
@@ -66,8 +72,9 @@ function spelt(kind, spelling) {
  */
 function string(text) {
   const spelling = `"${printable(text.replace(/["\\]/g, "\\$&"))}"`;
-  const isAmbiguous = /^$|^["\s]|\s$/.test(text) || NUMBER.test(text) || printable(text) !== text;
-  return { kind: "string", text: isAmbiguous ? spelling : text, spelling };
+  const isAmbiguous =
+    /^$|^nil$|^["\s]|\s$/.test(text) || NUMBER.test(text) || printable(text) !== text;
+  return { kind: "string", text: isAmbiguous ? spelling : text, spelling, json: text };
 }
 
 /**
@@ -79,24 +86,6 @@ export function printable(text) {
     INVISIBLE,
     (letter) => ESCAPES[letter] ?? `\\u{${letter.charCodeAt(0).toString(16)}}`,
   );
-}
-
-/**
- * Reads a field as a table shows a value: text needs quotes only where it could be something else.
- * @param {string} typed
- * @param {Relation["columns"][number]} column
- * @returns {Value}
- */
-export function fromField(typed, { name, type }) {
-  const text = typed.trim();
-  if (["number", "unsigned", "float"].includes(type)) {
-    if (!NUMBER.test(text)) throw new Error(`The column ${name} takes a number.`);
-    return spelt("number", type === "float" && /^-?\d+$/.test(text) ? `${text}.0` : text);
-  }
-  if (type !== "symbol" && type !== "any") return spelt("record", text);
-  if (/^"([^"\\]|\\.)*"$/.test(text)) return spelt("string", text);
-  const isNumber = type === "any" && NUMBER.test(text) && !/^-?0\d/.test(text);
-  return isNumber ? spelt("number", text) : string(text);
 }
 
 /**

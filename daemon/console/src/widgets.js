@@ -14,6 +14,9 @@ const ICONS = {
   program: "M6 5 2 9l4 4M12 5l4 4-4 4M10 3 8 15",
   activity: "M2 9h3l2-5 4 10 2-5h3",
   plus: "M9 4v10M4 9h10",
+  minus: "M4 9h10",
+  fit: "M3 7V3h4M11 3h4v4M15 11v4h-4M7 15H3v-4",
+  download: "M9 3v8M5.5 8 9 11.5 12.5 8M3.5 15h11",
   close: "M4 4l10 10M14 4 4 14",
   lock: "M4 8h10v7H4zM6 8V6a3 3 0 0 1 6 0v2",
 };

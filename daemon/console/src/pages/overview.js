@@ -2,23 +2,15 @@
 
 import { h, refresh } from "../dom.js";
 import { bytes, count, counted, duration, shortCount } from "../format.js";
-import { graph } from "../graph.js";
-import { card, notice, tile } from "../widgets.js";
+import { dependencies } from "../graph/card.js";
+import { notice, tile } from "../widgets.js";
 
-/** @returns {Page} */
-export function overviewPage() {
-  const [tiles, alerts, picture] = [h("div", "tiles"), h("div", "stack"), graph()];
-  const keys = {
-    base: "base relation",
-    view: "view",
-    edge: "reads",
-    negative: "negates or aggregates",
-  };
-  const legend = h(
-    "div",
-    "legend",
-    Object.entries(keys).map(([kind, text]) => h("span", kind, text)),
-  );
+/**
+ * @param {AbortSignal} signal Fires when the page is left.
+ * @returns {Page}
+ */
+export function overviewPage(signal) {
+  const [tiles, alerts, picture] = [h("div", "tiles"), h("div", "stack"), dependencies(signal)];
 
   /** @param {Status} status */
   function update({ relations, commits, failures, sources, ...status }) {
@@ -57,7 +49,7 @@ export function overviewPage() {
   }
   return {
     title: "Overview",
-    element: h("div", "stack", alerts, tiles, card("Dependencies", legend, picture.element)),
+    element: h("div", "stack", alerts, tiles, picture.element),
     update,
   };
 }

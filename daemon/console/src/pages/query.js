@@ -1,99 +1,96 @@
-// Asks a goal, with rules of its own if it needs them, or asks why a fact holds.
+// Asks a goal, with parameters and rules of its own if it needs them, or asks why a fact holds.
 
-import * as api from "../api.js";
+import { address, navigate, onSettings } from "../address.js";
 import { fill, h } from "../dom.js";
-import { count, duration } from "../format.js";
-import { PAGE_SIZE, pager } from "../pager.js";
+import { fromParameters } from "../fields.js";
 import { explain } from "../proof.js";
-import {
-  card,
-  empty,
-  errorNotice,
-  onControlEnter,
-  table,
-  valueText,
-  warningNotice,
-} from "../widgets.js";
+import { card, errorNotice, onControlEnter } from "../widgets.js";
+import { answerCard } from "./answer.js";
 
-/** Kept while other pages are shown. */
-const draft = { q: "", rules: "" };
+const BLANK = { q: "", params: "", rules: "" };
+/** What the fields hold. Kept while other pages are shown. */
+let draft = BLANK;
 
 /**
  * @param {AbortSignal} signal Fires when the page is left.
  * @returns {Page}
  */
 export function queryPage(signal) {
-  let [request, asked] = [new AbortController(), { ...draft }];
-  signal.addEventListener("abort", () => request.abort());
-  /** @type {HTMLInputElement} */
-  const goal = h("input", {
-    "aria-label": "Goal",
-    required: true,
-    spellcheck: "false",
-    oninput: () => (draft.q = goal.value),
-  });
+  const goal = h("input", { "aria-label": "Goal", required: true, spellcheck: "false" });
+  const params = h("input", { placeholder: '["anne", 3]', spellcheck: "false" });
   /** @type {HTMLTextAreaElement} */
   const rules = h("textarea", {
     rows: 4,
     "aria-label": "Rules",
     spellcheck: "false",
     placeholder: "reach(X, Y) :- link(X, Y).\nreach(X, Z) :- reach(X, Y), link(Y, Z).",
-    oninput: () => (draft.rules = rules.value),
     onkeydown: onControlEnter(() => form.requestSubmit()),
   });
-  [goal.value, rules.value] = [draft.q, draft.rules];
-  const [result, pages] = [h("div", "stack"), pager(ask)];
+  const more = h("details", {}, h("summary", "hint", "Rules for this goal alone"), rules);
+  const result = h("div", "stack");
+  /** @type {ReturnType<typeof answerCard> | null} */
+  let answer = null;
+  let [asked, shown] = [JSON.stringify(BLANK), new AbortController()];
+  signal.addEventListener("abort", () => shown.abort());
 
-  /** @param {number} offset */
-  async function ask(offset) {
-    request.abort();
-    request = new AbortController();
-    const [mine, start] = [request.signal, performance.now()];
-    if (offset === 0) fill(result, empty("Asking…"));
+  /** @param {typeof BLANK} texts */
+  function setFields(texts) {
+    draft = texts;
+    [goal.value, params.value, rules.value] = [texts.q, texts.params, texts.rules];
+    more.open ||= texts.rules !== "";
+  }
+
+  /** @param {import("../address.js").Settings} settings */
+  function show(settings) {
+    const texts = {
+      q: settings.q ?? "",
+      params: settings.params ?? "",
+      rules: settings.rules ?? "",
+    };
+    if (JSON.stringify(texts) !== asked) {
+      asked = JSON.stringify(texts);
+      setFields(texts);
+      shown.abort();
+      [answer, shown] = [null, new AbortController()];
+    }
     try {
-      const answer = await api.query(
-        {
-          q: asked.q,
-          rules: asked.rules.trim() ? asked.rules : undefined,
-          limit: PAGE_SIZE,
-          offset,
-        },
-        mine,
-      );
-      const timing = h(
-        "span",
-        "hint",
-        `version ${count(answer.version)}, ${duration((performance.now() - start) / 1000)}`,
-      );
-      pages.show(offset, answer.count);
-      const rows = [
-        table(
-          answer.columns,
-          answer.rows.map((row) => row.map(valueText)),
-        ),
-        pages.element,
-      ];
-      const verdict = answer.columns.length ? "No row matches." : String(answer.count > 0);
-      fill(
-        result,
-        warningNotice(answer),
-        card("Answer", timing, answer.columns.length && answer.count ? rows : empty(verdict)),
-      );
+      if (texts.q && !answer) {
+        const query = {
+          q: texts.q,
+          params: fromParameters(texts.params),
+          rules: texts.rules || undefined,
+        };
+        answer = answerCard(query, shown.signal);
+        fill(result, answer.element);
+      }
+      if (answer) answer.show(settings);
+      else fill(result);
     } catch (error) {
-      if (!mine.aborted) fill(result, errorNotice(error));
+      fill(result, errorNotice(error));
     }
   }
 
+  const oninput = () => (draft = { q: goal.value, params: params.value, rules: rules.value });
   /** @param {Event} event */
   const onsubmit = (event) => {
     event.preventDefault();
-    asked = { ...draft };
-    ask(0);
+    // The order stays if the same goal is asked again, as with other parameters.
+    const { q, order = "" } = address().settings;
+    const keepsOrder = q === draft.q && answer?.isAnswered();
+    const texts = { ...draft, rules: draft.rules.trim() ? draft.rules : "" };
+    navigate({ ...texts, order: keepsOrder ? order : "", page: "" });
   };
-  const why = () => goal.reportValidity() && explain(goal.value);
+  const why = () => {
+    try {
+      if (goal.reportValidity()) explain({ q: goal.value, params: fromParameters(params.value) });
+    } catch (error) {
+      answer = null;
+      fill(result, errorNotice(error));
+    }
+  };
   const form = h(
     "form",
-    { class: "stack padded", onsubmit },
+    { class: "stack padded", oninput, onsubmit },
     h(
       "div",
       "row",
@@ -101,12 +98,8 @@ export function queryPage(signal) {
       h("button", "primary", "Ask"),
       h("button", { type: "button", onclick: why, title: "Why a fact holds, or why not" }, "Why?"),
     ),
-    h(
-      "details",
-      { open: draft.rules !== "" },
-      h("summary", "hint", "Rules for this goal alone"),
-      rules,
-    ),
+    h("label", "row", h("span", "hint", "Parameters, for $1, $2…"), params),
+    more,
   );
   const hint = h(
     "span",
@@ -120,5 +113,8 @@ export function queryPage(signal) {
     if (example)
       goal.placeholder = `${example.name}(${example.columns.map((_, index) => "XYZ"[index] ?? "_").join(", ")})`;
   }
+
+  setFields(draft);
+  onSettings(show, signal);
   return { title: "Query", element: h("div", "stack", card("Goal", hint, form), result), update };
 }

@@ -1,10 +1,12 @@
 // One relation: where it stands in the program, its rows, its latest changes, and a form to add one.
 
+import { link } from "../address.js";
 import { fill, h, refresh } from "../dom.js";
+import { fromField } from "../fields.js";
 import { paced } from "../follow.js";
 import { count, counted } from "../format.js";
 import { compose, submit } from "../transaction.js";
-import { fromField, spellFact } from "../values.js";
+import { spellFact } from "../values.js";
 import { card, changeLine, empty, errorNotice, guardedButton, relationLink } from "../widgets.js";
 import { rowsCard } from "./rows.js";
 
@@ -23,9 +25,9 @@ export function relationPage(name, signal) {
   signal.addEventListener("abort", () => shown.abort());
 
   /** @param {Status} status */
-  function update({ relations }) {
+  function update({ relations, scoped = false }) {
     const relation = relations.find((it) => it.name === name);
-    refresh(summary, relation && describe(relation, relations));
+    refresh(summary, relation && describe(relation, relations, scoped));
     // An install can change the relation's columns, or take it away.
     const next = JSON.stringify([relation?.kind, relation?.columns]);
     if (next === shape) return;
@@ -36,7 +38,11 @@ export function relationPage(name, signal) {
       content,
       relation
         ? sections(relation, shown.signal)
-        : empty(`The program has no relation named ${name}.`),
+        : empty(
+            scoped
+              ? `This token may read no relation named ${name}.`
+              : `The program has no relation named ${name}.`,
+          ),
     );
   }
   return { title: name, element: h("div", "stack", summary, content), update };
@@ -45,8 +51,9 @@ export function relationPage(name, signal) {
 /**
  * @param {Relation} relation
  * @param {Relation[]} relations
+ * @param {boolean} isScoped
  */
-function describe({ name, kind, rows, inline, stratum, recursive, reads }, relations) {
+function describe({ name, kind, rows, inline, stratum, recursive, reads }, relations, isScoped) {
   /** @type {(label: string, names: string[]) => HTMLElement | false} */
   const links = (label, names) => {
     const others = [...new Set(names)].filter((other) => other !== name);
@@ -63,8 +70,8 @@ function describe({ name, kind, rows, inline, stratum, recursive, reads }, relat
   const readers = relations.filter((other) => other.reads.some((it) => it.relation === name));
   return [
     h("span", `tag ${kind}`, kind === "base" ? "base relation" : "view"),
-    recursive && h("span", "tag", "recursive"),
-    h("span", "tag", `stratum ${stratum}`),
+    !isScoped && recursive && h("span", "tag", "recursive"),
+    !isScoped && h("span", "tag", `stratum ${stratum}`),
     h("strong", {}, inline ? "inline, derived on demand" : counted(rows, "row")),
     links(
       "reads",
@@ -74,6 +81,8 @@ function describe({ name, kind, rows, inline, stratum, recursive, reads }, relat
       "read by",
       readers.map((it) => it.name),
     ),
+    !isScoped &&
+      h("a", { class: "links", href: link("#/", { around: name }) }, "Show in the graph"),
   ];
 }
 
@@ -107,7 +116,7 @@ function sections(relation, signal) {
 function insertCard({ name, columns }, outcome) {
   const fields = columns.map((it) =>
     h("input", {
-      placeholder: it.name,
+      placeholder: it.type.endsWith("?") ? `${it.name}, or nil` : it.name,
       "aria-label": `New ${it.name}`,
       required: true,
       spellcheck: "false",

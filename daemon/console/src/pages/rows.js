@@ -1,17 +1,20 @@
-// A relation's rows as a table: filtered and paged by the daemon, and read again when they change.
+// A relation's rows as a table: filtered, sorted and paged by the daemon, and read again when they change.
 
+import { onSettings } from "../address.js";
 import * as api from "../api.js";
 import { fill, h } from "../dom.js";
+import { exporter } from "../export.js";
 import { follow, paced } from "../follow.js";
 import { count } from "../format.js";
-import { PAGE_SIZE, lastOffset, pager } from "../pager.js";
+import { columnOf, orderOf, sortingHeadings } from "../order.js";
+import { PAGE_SIZE, lastOffset, offsetOf, pager, turnTo } from "../pager.js";
 import { explain } from "../proof.js";
-import { fromField, spellFact } from "../values.js";
-import { card, empty, errorNotice, valueText, warningNotice } from "../widgets.js";
+import { printable, spellFact } from "../values.js";
+import { card, empty, errorNotice, notice, valueText, warningNotice } from "../widgets.js";
+import { filterFields, filteredColumns, selection } from "./filters.js";
 
 /** More rows than this are sorted only on request: each page would cost a sort of them all. */
 const SORTED_UP_TO = 250_000;
-const TYPING_MS = 250;
 
 /**
  * @typedef {object} Options
@@ -24,10 +27,15 @@ const TYPING_MS = 250;
  * @param {Relation} relation
  * @param {Options} options
  */
-export function rowsCard({ name, columns, rows: size }, { actions, feed, signal }) {
-  /** @type {(Value | null)[]} The value that each column is filtered by. */
-  let bound = [];
-  let [offset, total, typing, selected] = [0, size, 0, ""];
+export function rowsCard(relation, { actions, feed, signal }) {
+  const [name, names] = [relation.name, relation.columns.map((it) => it.name)];
+  /** @type {ReturnType<typeof selection>} */
+  let wanted;
+  /** @type {string[]} By the goal's columns. */
+  let order = [];
+  /** @type {string[]} Columns that the address names and the relation lacks. */
+  let unknown = [];
+  let [offset, size, total, selected, followed] = [0, relation.rows, 0, "", ""];
   let [filter, request] = [new AbortController(), new AbortController()];
   /** The facts inserted since the page was last drawn. */
   const fresh = new Set();
@@ -35,55 +43,78 @@ export function rowsCard({ name, columns, rows: size }, { actions, feed, signal 
   let drawn = new Map();
   let drawnAt = NaN;
 
-  const fields = columns.map((column) =>
-    h("input", {
-      type: "search",
-      size: 1,
-      placeholder: "equals…",
-      "aria-label": `Filter by ${column.name}`,
-      spellcheck: "false",
-      oninput: typed,
-    }),
+  const filters = filterFields(relation.columns, signal);
+  const headings = sortingHeadings(names, (index) => [
+    h("span", "type", relation.columns[index].type),
+    filters.fields[index],
+  ]);
+  const head = h(
+    "tr",
+    {},
+    names.length ? headings.cells : h("th", {}, "no columns"),
+    h("th", "actions"),
   );
-  const headings = columns.map((column, index) =>
-    h("th", {}, column.name, h("span", "type", column.type), fields[index]),
-  );
-  if (headings.length === 0) headings.push(h("th", {}, "no columns"));
-  const [body, message, version] = [h("tbody"), h("div"), h("span", "hint")];
-  const sort = h("input", { type: "checkbox", onchange: () => go(0) });
-  const sorting = h("label", { class: "hint check", hidden: true }, sort, "Sort");
-  const pages = pager(go);
-  const grid = h(
-    "div",
-    "scroll",
-    h("table", "rows", h("thead", {}, h("tr", {}, headings, h("th", "actions"))), body),
+  const [body, message, version, pages] = [h("tbody"), h("div"), h("span", "hint"), pager()];
+  const grid = h("div", "scroll", h("table", "rows", h("thead", {}, head), body));
+  const saving = exporter(
+    () => ({ name, query: query(), columns: names, complete: wanted.complete }),
+    signal,
   );
 
-  function pattern() {
-    if (bound.every((value) => !value)) return name;
-    return `${name}(${bound.map((value, index) => value?.spelling ?? `C${index}`).join(", ")})`;
+  /** @returns {Query} */
+  function query() {
+    return { ...wanted.goal, ...(order.length ? { order } : { sort: total <= SORTED_UP_TO }) };
   }
 
-  function typed() {
-    clearTimeout(typing);
-    typing = setTimeout(applyFilter, TYPING_MS);
-  }
-
-  function applyFilter() {
-    if (signal.aborted) return;
+  /** @param {import("../address.js").Settings} settings */
+  function show(settings) {
+    request.abort();
+    request = new AbortController();
+    const keys = orderOf(settings);
+    headings.show(keys);
     try {
-      bound = fields.map((field, index) =>
-        field.value.trim() ? fromField(field.value, columns[index]) : null,
-      );
+      wanted = selection(relation, filters.show(settings));
     } catch (error) {
-      return fill(message, errorNotice(error));
+      return refuse(error);
     }
+    [order, offset] = [wanted.order(keys), offsetOf(settings)];
+    unknown = [...filteredColumns(settings), ...keys.map(columnOf)].filter(
+      (it) => !names.includes(it),
+    );
+    grid.scrollTop = 0;
+    grid.ariaBusy = "true";
+    saving.button.hidden = names.length === 0;
+    if (JSON.stringify(wanted.goal) === followed) return load();
+    followed = JSON.stringify(wanted.goal);
+    total = wanted.isAll ? size : 0;
+    followChanges(load());
+  }
+
+  /**
+   * Shows no rows for a filter that cannot be read.
+   * @param {unknown} error
+   */
+  function refuse(error) {
+    filter.abort();
+    feed.clear();
+    [followed, saving.button.hidden] = ["", true];
+    clear(error);
+  }
+
+  /** @param {unknown} error */
+  function clear(error) {
+    [drawn, drawnAt, grid.ariaBusy, version.textContent] = [new Map(), NaN, null, ""];
+    fill(body);
+    fill(message, errorNotice(error));
+    pages.show(0, 0);
+  }
+
+  /** @param {Promise<void>} first The reading of the first page. */
+  function followChanges(first) {
     filter.abort();
     filter = new AbortController();
     const mine = filter.signal;
     feed.clear();
-    total = pattern() === name ? size : 0;
-    const first = go(0);
     let latest = NaN;
     const catchUp = paced(async () => {
       await first;
@@ -105,34 +136,26 @@ export function rowsCard({ name, columns, rows: size }, { actions, feed, signal 
       feed.overrun();
       reload(NaN);
     };
-    follow(pattern(), { joined: reload, committed, overrun }, mine);
+    follow(wanted.goal, { joined: reload, committed, overrun }, mine);
   }
 
-  /** @param {number} target */
-  function go(target) {
-    offset = target;
-    grid.scrollTop = 0;
-    request.abort();
-    request = new AbortController();
-    return load();
-  }
-
-  /** @returns {Promise<void>} */
   async function load() {
-    const mine = request.signal;
-    const isSorted = sort.checked || total <= SORTED_UP_TO;
+    const [mine, asked] = [request.signal, query()];
     try {
-      const answer = await api.query(
-        { q: pattern(), limit: PAGE_SIZE, offset, sort: isSorted },
-        mine,
-      );
+      const answer = await api.query({ ...asked, limit: PAGE_SIZE, offset }, mine);
       total = answer.count;
-      if (pattern() === name) size = total;
-      if (offset > lastOffset(total)) return go(lastOffset(total));
+      if (wanted.isAll) size = total;
+      if (offset > lastOffset(total)) return turnTo(lastOffset(total), { replace: true });
+      // Two readings of one page may overtake each other.
+      if (!grid.ariaBusy && answer.version < drawnAt) return;
       draw(answer);
+      version.textContent = `${asked.sort === false ? "unsorted, " : ""}as of version ${count(answer.version)}`;
     } catch (error) {
+      if (mine.aborted) return;
+      // Rows stay on show only if they are those of this address.
+      if (grid.ariaBusy) return clear(error);
       drawnAt = NaN;
-      if (!mine.aborted) fill(message, errorNotice(error));
+      fill(message, errorNotice(error));
     }
   }
 
@@ -141,8 +164,7 @@ export function rowsCard({ name, columns, rows: size }, { actions, feed, signal 
     const before = drawn;
     drawn = new Map();
     for (const free of answer.rows) {
-      let next = 0;
-      const values = bound.map((value) => value ?? free[next++]);
+      const values = wanted.complete(free);
       const fact = spellFact(name, values);
       drawn.set(fact, before.get(fact) ?? row(fact, values));
     }
@@ -154,24 +176,22 @@ export function rowsCard({ name, columns, rows: size }, { actions, feed, signal 
       if (body.children[index] !== element)
         body.insertBefore(element, body.children[index] ?? null);
     });
-    fill(message, warningNotice(answer), total === 0 && nothing());
-    version.textContent = `as of version ${count(answer.version)}`;
-    sorting.hidden = total <= SORTED_UP_TO;
+    const ignored = unknown.map((it) =>
+      notice("warning", `The link names a column ${printable(it)}, which ${name} does not have.`),
+    );
+    fill(message, ignored, warningNotice(answer), total === 0 && nothing());
+    grid.ariaBusy = null;
     pages.show(offset, total);
   }
 
   function nothing() {
-    if (!bound.every((value) => value))
-      return empty(pattern() === name ? "No rows." : "No row matches.");
-    const fact = spellFact(
-      name,
-      bound.flatMap((value) => value ?? []),
-    );
+    if (!wanted.row) return empty(wanted.isAll ? "No rows." : "No row matches.");
+    const fact = spellFact(name, wanted.row);
     return h(
       "p",
       "empty",
       "This fact does not hold. ",
-      h("button", { onclick: () => explain(fact) }, "Why not?"),
+      h("button", { onclick: () => explain({ q: fact }) }, "Why not?"),
     );
   }
 
@@ -184,7 +204,7 @@ export function rowsCard({ name, columns, rows: size }, { actions, feed, signal 
       drawn.get(selected)?.classList.remove("selected");
       selected = fact;
       element.classList.add("selected");
-      explain(fact);
+      explain({ q: fact });
     };
     const buttons = h("td", {
       class: "actions",
@@ -200,6 +220,13 @@ export function rowsCard({ name, columns, rows: size }, { actions, feed, signal 
   }
 
   signal.addEventListener("abort", () => [filter, request].forEach((it) => it.abort()));
-  applyFilter();
-  return card("Rows", h("div", "row", sorting, version), grid, message, pages.element);
+  onSettings(show, signal);
+  return card(
+    "Rows",
+    h("div", "row", version, saving.button),
+    saving.outcome,
+    grid,
+    message,
+    pages.element,
+  );
 }
