@@ -1,12 +1,17 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 
-import { PATHS, button, drawer, expectRows, open, shows, visit } from "./harness.js";
-
-async function insert(page, ...cells) {
-  for (const [index, cell] of cells.entries()) await page.getByLabel(/^New /).nth(index).fill(cell);
-  await button(page, "Insert").click();
-}
+import {
+  PATHS,
+  button,
+  drawer,
+  expectRows,
+  insert,
+  open,
+  shows,
+  signIn,
+  visit,
+} from "./harness.js";
 
 test("an inserted fact changes a view in place, and the new row opens its proof", async (t) => {
   const { page } = await open(t, PATHS);
@@ -217,14 +222,10 @@ test("a token is asked for, and decides what can be done", async (t) => {
     "read-0123456789ab",
   ];
   const { page } = await open(t, PATHS, flags);
-  const signIn = async (token) => {
-    await page.getByLabel("Token").fill(token);
-    await button(page, "Sign in").click();
-  };
-  await signIn("mistyped");
+  await signIn(page, "mistyped");
   await shows(page, "That token is wrong.");
 
-  await signIn("read-0123456789ab");
+  await signIn(page, "read-0123456789ab");
   await visit(page, "link");
   await expectRows(page, [["a", "b"]]);
   assert.ok(await button(page, "Insert").isDisabled());
@@ -232,7 +233,7 @@ test("a token is asked for, and decides what can be done", async (t) => {
   await page.getByLabel("Token").waitFor();
   assert.equal(await page.getByText("link").count(), 0);
 
-  await signIn("write-0123456789");
+  await signIn(page, "write-0123456789");
   await insert(page, "b", "c");
   await expectRows(page, [
     ["a", "b"],

@@ -33,15 +33,20 @@ after(() => browser?.close());
  * @param {import("node:test").TestContext} test
  * @param {string} program
  * @param {string[]} [flags]
+ * @param {{config?: string, variables?: Record<string, string>}} [more] For the daemon.
  */
-export async function open(test, program, flags = []) {
+export async function open(test, program, flags = [], { config, variables } = {}) {
   const folder = await mkdtemp(join(tmpdir(), "tidelog-console-"));
   await writeFile(join(folder, "program.dl"), program);
   const env = { ...process.env, TIDELOG_TOKEN: undefined, RUST_LOG: "warn" };
   const command = ["serve", "program.dl", "--listen", "127.0.0.1:0", ...flags];
+  if (config) {
+    await writeFile(join(folder, "config.toml"), config);
+    command.push("--config", "config.toml");
+  }
   const daemon = spawn(TIDELOG, command, {
     cwd: folder,
-    env,
+    env: { ...env, ...variables },
     stdio: ["ignore", "pipe", "inherit"],
   });
   const exited = once(daemon, "exit");
@@ -68,7 +73,7 @@ export async function open(test, program, flags = []) {
   /** Runs a client command against the daemon, and gives its output. */
   const tidelog = (...command) =>
     execFileSync(TIDELOG, [...command, "--url", url], { env }).toString();
-  return { page, tidelog, stop };
+  return { page, url, tidelog, stop };
 }
 
 /**
@@ -96,5 +101,22 @@ path(X, Z) :- path(X, Y), link(Y, Z).
 export const button = (scope, name) => scope.getByRole("button", { name, exact: true });
 export const visit = (page, name) =>
   page.getByRole("navigation").getByText(name, { exact: true }).click();
+export const sortBy = (page, name) => button(page, `Sort by ${name}`);
 export const shows = (scope, text) => scope.getByText(text).first().waitFor();
 export const drawer = (page) => page.getByRole("complementary");
+
+export async function insert(page, ...cells) {
+  for (const [index, cell] of cells.entries()) await page.getByLabel(/^New /).nth(index).fill(cell);
+  await button(page, "Insert").click();
+}
+
+export async function ask(page, goal, parameters = "") {
+  await page.getByRole("textbox", { name: "Goal" }).fill(goal);
+  await page.getByLabel("Parameters").fill(parameters);
+  await button(page, "Ask").click();
+}
+
+export async function signIn(page, token) {
+  await page.getByLabel("Token").fill(token);
+  await button(page, "Sign in").click();
+}

@@ -199,7 +199,7 @@ function path([first, ...rest], tops) {
   const port = (/** @type {Slot} */ slot, /** @type {Slot} */ other) =>
     Math.round(slot.x + Math.tanh((other.x - slot.x) / 250) * slot.width * 0.42);
   const [top, next] = [tops[first.row], rest[0]];
-  if (next === first) return `M${first.x + first.width / 2} ${top + 10}c16 -6 16 22 1 17`;
+  if (next === first) return `M${first.x + first.width / 2} ${top + 10}c13 -4 13 20 1 17`;
   if (next.row === first.row) {
     // The two directions of a mutual recursion pass above and below.
     const [y, reach] = next.x > first.x ? [top, -20] : [top + NODE_HEIGHT, 20];

@@ -6,7 +6,7 @@ import { relationLink } from "../widgets.js";
 import { NODE_HEIGHT, layOut } from "./layout.js";
 
 const LONGEST_NAME = 40;
-const [PADDING, NARROWEST] = [9, 84];
+const [PADDING, NARROWEST] = [9, 90];
 /** With more edges than this, they are faint until a relation is pointed at. */
 const DENSE_FROM = 150;
 

@@ -3,8 +3,8 @@
 import { fill, h, svg } from "../dom.js";
 import { icon } from "../widgets.js";
 
-/** A drawing opens whole if its text stays legible, and otherwise at that scale from its top. */
-const SCALE = { legible: 0.66, fitted: 1.15, most: 3, step: 1.3 };
+/** A drawing opens whole if its text stays `legible`, and otherwise at its top, `readable`. */
+const SCALE = { legible: 0.62, readable: 0.85, fitted: 1.15, most: 3, step: 1.3 };
 const [MARGIN, KEY_STEP, DRAG_FROM] = [14, 80, 4];
 
 /** @typedef {{element: SVGElement, width: number, height: number}} Drawing */
@@ -55,8 +55,8 @@ export function viewport(label, signal) {
     y: Math.max(MARGIN, (element.clientHeight - size.height * scale) / 2),
     scale,
   });
-  const settle = () =>
-    place(moved.key === key ? moved : centred(Math.max(SCALE.legible, fittedScale())));
+  const openingScale = () => (fittedScale() < SCALE.legible ? SCALE.readable : fittedScale());
+  const settle = () => place(moved.key === key ? moved : centred(openingScale()));
   const fit = () => move(centred(fittedScale()));
   /** @type {(right: number, down: number) => void} */
   const pan = (right, down) => move({ ...view, x: view.x + right, y: view.y + down });
