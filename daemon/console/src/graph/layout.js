@@ -8,8 +8,8 @@ const MARGIN = { left: 48, right: 24, band: 9 };
 const [ROW_WIDTH, ASPECT] = [1000, 1.6];
 /** How much wider the picture is than its fullest row, so that edges can run straighter. */
 const SLACK = 1.08;
-/** A picture that is lower than this gets more room between its rows. */
-const ROOMY_HEIGHT = 520;
+/** A picture that would leave such a window's height unused gets more room between its rows. */
+const WINDOW = { width: 1000, height: 530 };
 /** Past this many lanes, long edges pass under the nodes. */
 const MOST_LANES = 8000;
 const SWEEPS = 12;
@@ -47,10 +47,7 @@ export function layOut(relations, widthOf) {
 
   /** @type {number[]} Of each row. */
   const tops = [];
-  // Wider pictures have flatter edges, which need more room between the rows.
-  const rowCount = wrapped.flat().length;
-  const spare = (ROOMY_HEIGHT / rowCount - NODE_HEIGHT) / GAP.band;
-  const stretch = Math.max(1, width / 1800, Math.min(1.6, spare));
+  const stretch = gapStretch(counts, width);
   let y = MARGIN.band;
   const boxes = wrapped.map((rows, index) => {
     if (index > 0) y += GAP.band * stretch;
@@ -84,6 +81,19 @@ function rowCounts(lengths) {
     const height = counts.reduce((sum, count) => sum + count * (NODE_HEIGHT + GAP.band), 0);
     if (limit >= height * ASPECT || counts.every((count) => count === 1)) return counts;
   }
+}
+
+/**
+ * How much larger than `GAP` the room between rows is.
+ * @param {number[]} counts Of each band's rows.
+ * @param {number} width
+ */
+function gapStretch(counts, width) {
+  const rows = counts.reduce((sum, count) => sum + count, 0);
+  const gaps = (counts.length - 1) * GAP.band + (rows - counts.length) * GAP.row;
+  const spare = WINDOW.height * Math.max(1, width / WINDOW.width) - rows * NODE_HEIGHT;
+  // Wider pictures have flatter edges, which need the room whatever the height.
+  return Math.max(1, width / 1800, Math.min(2.2, spare / Math.max(1, gaps)));
 }
 
 /**

@@ -42,6 +42,8 @@ export function rowsCard(relation, { actions, feed, signal }) {
   /** @type {Map<string, HTMLElement>} */
   let drawn = new Map();
   let drawnAt = NaN;
+  /** Readings are numbered, so that one which was overtaken is not drawn. */
+  let [started, finished] = [0, 0];
 
   const filters = filterFields(relation.columns, signal);
   const headings = sortingHeadings(names, (index) => [
@@ -140,14 +142,13 @@ export function rowsCard(relation, { actions, feed, signal }) {
   }
 
   async function load() {
-    const [mine, asked] = [request.signal, query()];
+    const [mine, asked, reading] = [request.signal, query(), ++started];
     try {
       const answer = await api.query({ ...asked, limit: PAGE_SIZE, offset }, mine);
-      total = answer.count;
+      if (reading < finished) return;
+      [finished, total] = [reading, answer.count];
       if (wanted.isAll) size = total;
       if (offset > lastOffset(total)) return turnTo(lastOffset(total), { replace: true });
-      // Two readings of one page may overtake each other.
-      if (!grid.ariaBusy && answer.version < drawnAt) return;
       draw(answer);
       version.textContent = `${asked.sort === false ? "unsorted, " : ""}as of version ${count(answer.version)}`;
     } catch (error) {
