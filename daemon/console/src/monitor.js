@@ -34,6 +34,11 @@ export function may(access) {
   return monitor.status?.access === "admin" || monitor.status?.access === access;
 }
 
+/** Whether the token in use may read only some relations. */
+export function isScoped() {
+  return Boolean(monitor.status?.scoped);
+}
+
 /** @param {() => void} changed Called after each attempt. */
 export async function watch(changed) {
   for (;;) {

@@ -4,7 +4,7 @@ import * as api from "./api.js";
 import { fill, h } from "./dom.js";
 import { openDrawer } from "./drawer.js";
 import { count, counted } from "./format.js";
-import { poke } from "./monitor.js";
+import { isScoped, poke } from "./monitor.js";
 import { spellFact } from "./values.js";
 import {
   changeLine,
@@ -83,7 +83,9 @@ export function submit(edits, isDryRun, outcome) {
   return report(outcome, isDryRun ? "Trying…" : "Committing…", async () => {
     const receipt = await api.transact(edits(), isDryRun);
     if (isDryRun) return whatIf(receipt);
-    if (receipt.inverse?.length) {
+    // A scoped token is not given the inverse in relations that it may only write.
+    const changed = receipt.inserted + receipt.retracted;
+    if (changed > 0 && receipt.inverse?.length === changed) {
       const earlier = undoable.get(outcome) ?? [];
       undoable.set(outcome, [...earlier.slice(1 - UNDO_DEPTH), receipt]);
     }
@@ -179,6 +181,7 @@ function whatIf(receipt) {
     notice(
       "plain",
       changes.length ? summary : "This would change nothing.",
+      isScoped() && " Only relations that this token may read are counted.",
       " Nothing was committed.",
     ),
     warningNotice(receipt),

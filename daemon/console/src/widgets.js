@@ -3,7 +3,7 @@
 import { Refusal } from "./api.js";
 import { h, svg } from "./dom.js";
 import { code } from "./highlight.js";
-import { may } from "./monitor.js";
+import { isScoped, may } from "./monitor.js";
 import { printable, spellFact } from "./values.js";
 
 /** @typedef {import("./dom.js").Child} Child */
@@ -92,13 +92,15 @@ export function empty(text) {
 }
 
 /**
- * A button that is off, and says why, if the token in use is not enough.
+ * A button that is off, and says why, if the token in use is not enough. A scoped one is not shown it.
  * @param {"write" | "admin"} access
  * @param {import("./dom.js").Attributes} attributes
  * @param {...Child} children
  */
 export function guardedButton(access, attributes, ...children) {
-  const refusal = may(access) ? {} : { disabled: true, title: `This needs the ${access} token` };
+  const refusal = may(access)
+    ? {}
+    : { disabled: true, hidden: isScoped(), title: `This needs the ${access} token` };
   return h("button", { type: "button", ...attributes, ...refusal }, ...children);
 }
 

@@ -5,6 +5,7 @@ import { fill, h, refresh } from "../dom.js";
 import { fromField } from "../fields.js";
 import { paced } from "../follow.js";
 import { count, counted } from "../format.js";
+import { isScoped, may } from "../monitor.js";
 import { compose, submit } from "../transaction.js";
 import { spellFact } from "../values.js";
 import { card, changeLine, empty, errorNotice, guardedButton, relationLink } from "../widgets.js";
@@ -25,9 +26,9 @@ export function relationPage(name, signal) {
   signal.addEventListener("abort", () => shown.abort());
 
   /** @param {Status} status */
-  function update({ relations, scoped = false }) {
+  function update({ relations }) {
     const relation = relations.find((it) => it.name === name);
-    refresh(summary, relation && describe(relation, relations, scoped));
+    refresh(summary, relation && describe(relation, relations));
     // An install can change the relation's columns, or take it away.
     const next = JSON.stringify([relation?.kind, relation?.columns]);
     if (next === shape) return;
@@ -39,7 +40,7 @@ export function relationPage(name, signal) {
       relation
         ? sections(relation, shown.signal)
         : empty(
-            scoped
+            isScoped()
               ? `This token may read no relation named ${name}.`
               : `The program has no relation named ${name}.`,
           ),
@@ -51,9 +52,8 @@ export function relationPage(name, signal) {
 /**
  * @param {Relation} relation
  * @param {Relation[]} relations
- * @param {boolean} isScoped
  */
-function describe({ name, kind, rows, inline, stratum, recursive, reads }, relations, isScoped) {
+function describe({ name, kind, rows, inline, stratum, recursive, reads }, relations) {
   /** @type {(label: string, names: string[]) => HTMLElement | false} */
   const links = (label, names) => {
     const others = [...new Set(names)].filter((other) => other !== name);
@@ -70,8 +70,8 @@ function describe({ name, kind, rows, inline, stratum, recursive, reads }, relat
   const readers = relations.filter((other) => other.reads.some((it) => it.relation === name));
   return [
     h("span", `tag ${kind}`, kind === "base" ? "base relation" : "view"),
-    !isScoped && recursive && h("span", "tag", "recursive"),
-    !isScoped && h("span", "tag", `stratum ${stratum}`),
+    recursive && h("span", "tag", "recursive"),
+    !isScoped() && h("span", "tag", `stratum ${stratum}`),
     h("strong", {}, inline ? "inline, derived on demand" : counted(rows, "row")),
     links(
       "reads",
@@ -81,7 +81,7 @@ function describe({ name, kind, rows, inline, stratum, recursive, reads }, relat
       "read by",
       readers.map((it) => it.name),
     ),
-    !isScoped &&
+    !isScoped() &&
       h("a", { class: "links", href: link("#/", { around: name }) }, "Show in the graph"),
   ];
 }
@@ -106,7 +106,8 @@ function sections(relation, signal) {
     ),
   ];
   const rows = rowsCard(relation, { actions: isBase ? retractions : () => [], feed, signal });
-  return [isBase && insertCard(relation, outcome), h("div", "split", rows, feed.element)];
+  const hasForm = isBase && (may("write") || !isScoped());
+  return [hasForm && insertCard(relation, outcome), h("div", "split", rows, feed.element)];
 }
 
 /**
