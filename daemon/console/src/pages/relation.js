@@ -1,10 +1,13 @@
 // One relation: where it stands in the program, its rows, its latest changes, and a form to add one.
 
+import { link } from "../address.js";
 import { fill, h, refresh } from "../dom.js";
+import { fromField } from "../fields.js";
 import { paced } from "../follow.js";
 import { count, counted } from "../format.js";
+import { isScoped, may } from "../monitor.js";
 import { compose, submit } from "../transaction.js";
-import { fromField, spellFact } from "../values.js";
+import { spellFact } from "../values.js";
 import { card, changeLine, empty, errorNotice, guardedButton, relationLink } from "../widgets.js";
 import { rowsCard } from "./rows.js";
 
@@ -36,7 +39,11 @@ export function relationPage(name, signal) {
       content,
       relation
         ? sections(relation, shown.signal)
-        : empty(`The program has no relation named ${name}.`),
+        : empty(
+            isScoped()
+              ? `This token may read no relation named ${name}.`
+              : `The program has no relation named ${name}.`,
+          ),
     );
   }
   return { title: name, element: h("div", "stack", summary, content), update };
@@ -64,7 +71,7 @@ function describe({ name, kind, rows, inline, stratum, recursive, reads }, relat
   return [
     h("span", `tag ${kind}`, kind === "base" ? "base relation" : "view"),
     recursive && h("span", "tag", "recursive"),
-    h("span", "tag", `stratum ${stratum}`),
+    !isScoped() && h("span", "tag", `stratum ${stratum}`),
     h("strong", {}, inline ? "inline, derived on demand" : counted(rows, "row")),
     links(
       "reads",
@@ -74,6 +81,8 @@ function describe({ name, kind, rows, inline, stratum, recursive, reads }, relat
       "read by",
       readers.map((it) => it.name),
     ),
+    !isScoped() &&
+      h("a", { class: "links", href: link("#/", { around: name }) }, "Show in the graph"),
   ];
 }
 
@@ -97,7 +106,8 @@ function sections(relation, signal) {
     ),
   ];
   const rows = rowsCard(relation, { actions: isBase ? retractions : () => [], feed, signal });
-  return [isBase && insertCard(relation, outcome), h("div", "split", rows, feed.element)];
+  const hasForm = isBase && (may("write") || !isScoped());
+  return [hasForm && insertCard(relation, outcome), h("div", "split", rows, feed.element)];
 }
 
 /**
@@ -107,7 +117,7 @@ function sections(relation, signal) {
 function insertCard({ name, columns }, outcome) {
   const fields = columns.map((it) =>
     h("input", {
-      placeholder: it.name,
+      placeholder: it.type.endsWith("?") ? `${it.name}, or nil` : it.name,
       "aria-label": `New ${it.name}`,
       required: true,
       spellcheck: "false",
