@@ -28,7 +28,7 @@ impl Program {
 
     /// `value` as a column of type `kind` holds it, or why it cannot.
     pub fn coerce_value(&self, kind: Type, value: Value) -> Result<Value, String> {
-        Ok(self.converted(kind, &value)?.unwrap_or(value))
+        self.coerce_cell(&Column { kind, ..Column::default() }, value)
     }
 
     /// As [`Self::coerce_value`], for a column that may be optional.
@@ -81,7 +81,7 @@ impl Program {
             Term::Constant(value) => *value = self.coerce_cell(column, value.clone())?,
             Term::Record(branch, terms) => {
                 let fields = self.fields(kind, branch.as_deref(), terms.len());
-                let fields = fields.ok_or_else(|| self.expected(kind, "this record"))?;
+                let fields = fields.ok_or_else(|| self.expected(column, "this record"))?;
                 for (field, term) in fields.iter().zip(terms) {
                     self.coerce_term(field, term)?;
                 }
@@ -104,21 +104,14 @@ impl Program {
         (fields.len() == count).then_some(fields)
     }
 
-    fn converted_cell(&self, column: &Column, value: &Value) -> Result<Option<Value>, String> {
-        match value {
-            Value::Nil if column.is_optional => Ok(None),
-            _ => self.converted(column.kind, value),
-        }
-    }
-
     /// `None` if the value fits as it is.
-    fn converted(&self, kind: Type, value: &Value) -> Result<Option<Value>, String> {
+    fn converted_cell(&self, column: &Column, value: &Value) -> Result<Option<Value>, String> {
         if value.bytes() > Value::MAX_BYTES {
             return Err(too_large());
         }
-        let Value::Record(record) = value else { return self.converted_scalar(kind, value) };
-        let Some(columns) = self.fields(kind, record.branch(), record.fields().len()) else {
-            return Err(self.expected(kind, &value.abridged()));
+        let Value::Record(record) = value else { return self.converted_scalar(column, value) };
+        let Some(columns) = self.fields(column.kind, record.branch(), record.fields().len()) else {
+            return Err(self.expected(column, &value.abridged()));
         };
         let mut changed: Option<Row> = None;
         for (index, column) in columns.iter().enumerate() {
@@ -130,8 +123,9 @@ impl Program {
         changed.map(|fields| rebuild(fields).ok_or_else(too_large)).transpose()
     }
 
-    fn converted_scalar(&self, kind: Type, value: &Value) -> Result<Option<Value>, String> {
-        match (kind, value) {
+    fn converted_scalar(&self, column: &Column, value: &Value) -> Result<Option<Value>, String> {
+        match (column.kind, value) {
+            (_, Value::Nil) if column.is_optional => Ok(None),
             (
                 Type::Any,
                 Value::Int(_) | Value::Big(_) | Value::Float(_) | Value::Str(_) | Value::Nil,
@@ -147,14 +141,17 @@ impl Program {
             {
                 Ok(None)
             }
-            _ => Err(self.expected(kind, &value.abridged())),
+            _ => Err(self.expected(column, &value.abridged())),
         }
     }
 
-    fn expected(&self, kind: Type, found: &str) -> String {
-        match kind {
+    fn expected(&self, column: &Column, found: &str) -> String {
+        match column.kind {
             Type::Any => format!("expected an integer, a float, a string or nil, found {found}"),
-            _ => format!("expected a value of type `{}`, found {found}", self.type_name(kind)),
+            _ => format!(
+                "expected a value of type `{}`, found {found}",
+                self.column_type_name(column)
+            ),
         }
     }
 }

@@ -1,6 +1,7 @@
 //! The reference evaluator, magic sets, proofs and the analyses.
 
 mod analysis;
+mod functions;
 mod magic;
 mod proofs;
 mod reference;
