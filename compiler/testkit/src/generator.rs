@@ -256,7 +256,9 @@ impl Generator {
         let (qualifier, rules) = pick(&mut self.rng, &choices);
         let name = format!("v{}", self.relations.len());
         let rules = instantiate(rules, &name, &e, &f);
+        let is_in_head = |function: &&str| rules.contains(&format!(", {function}("));
         self.relations.push(Relation {
+            totals: ["count", "sum"].into_iter().filter(is_in_head).collect(),
             name,
             columns: vec![Kind::Number; 2],
             layer,
