@@ -91,6 +91,11 @@ fn linear_recursion_negation_and_aggregates() {
 }
 
 #[test]
+fn totals_in_a_head() {
+    agrees("e(a, 1). e(a, 2). e(b, 2). total(K, count(N), sum(N)) :- e(K, N).", &[]);
+}
+
+#[test]
 fn what_sql_cannot_say_is_refused_with_the_place_and_the_reason() {
     for (program, reason) in [
         ("t(X, Y) :- e(X, Y).\nt(X, Z) :- t(X, Y), t(Y, Z).", "not linear"),
@@ -98,6 +103,8 @@ fn what_sql_cannot_say_is_refused_with_the_place_and_the_reason() {
         ("\nr(X) :- X = range(1, 5).", "`range`"),
         ("\nr(substr(X, 0, 1)) :- s(X).", "`substr`"),
         ("\nr(1.0). r(1).", "cannot tell 1.0"),
+        ("\nr(X) :- s(X), X > now().", "`now`"),
+        ("\nr(X) :- s(X, nil).", "`nil`"),
     ] {
         let errors = Sandbox::with(&[("p.dl", program)]).tidelog(&["sql", "p.dl"]).refused();
         assert_has(&errors, &["p.dl:2: cannot translate to SQL", reason]);

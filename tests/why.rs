@@ -74,3 +74,19 @@ fn a_search_that_takes_too_long_is_stopped() {
     assert_has(&daemon.http.get("/v1/why-not", &question).refused(422, "timeout"), &["--timeout"]);
     daemon.commit(&["+n(3)"]);
 }
+
+#[test]
+fn a_call_with_many_values_shows_the_one_that_it_gave() {
+    let daemon = Daemon::start(
+        r#"list("a,b"). each(split(L, ",")) :- list(L). last(X) :- list(L), X = split(L, ","), X > a."#,
+    );
+    for fact in ["each(b)", "last(b)"] {
+        let proof = daemon.cli(&["why", fact]).ok();
+        assert_has(&proof, &[r#""b" = split("a,b", ",")"#]);
+        assert!(!proof.contains("range") && !proof.contains("element"), "{proof}");
+    }
+    assert_has(
+        &daemon.cli(&["insert", r#"list(split("c,d", ","))"#]).refused(),
+        &["gives many values"],
+    );
+}

@@ -4,7 +4,7 @@ use std::fmt;
 use std::io;
 use std::process::ExitCode;
 
-use tidelog_daemon::api::ApiError;
+use tidelog_daemon::api::{ApiError, Code};
 use tidelog_lang::Diagnostics;
 
 use crate::terminal::{note, warn};
@@ -65,4 +65,8 @@ pub(crate) fn warn_of(error: &anyhow::Error) {
     if let Some(refusal) = error.downcast_ref::<ApiError>() {
         warn(&refusal.warnings);
     }
+}
+
+pub(crate) fn has_code(error: &anyhow::Error, code: Code) -> bool {
+    error.downcast_ref::<ApiError>().is_some_and(|refusal| refusal.code == code)
 }

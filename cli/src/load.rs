@@ -7,15 +7,16 @@ use std::thread;
 
 use anyhow::{Context, bail};
 use indicatif::ProgressBar;
-use tidelog_daemon::api::Receipt;
+use tidelog_daemon::api::{ApiError, Code, ColumnStatus, Receipt, Status};
 use tidelog_dataflow::STACK_BYTES;
 use tidelog_formats::{EachRow, Encoding, Error, Schema, Summary, TableKind, TableOptions, Text};
 use tidelog_formats::{read_table, write_json_row};
-use tidelog_lang::{Program, RelationId, Role, Value, closest};
+use tidelog_lang::{Column, Program, Relation, RelationId, Role, Type, Value, closest};
 use ureq::SendBody;
 use ureq::http::Method;
 
-use crate::client::ClientArgs;
+use crate::client::{Client, ClientArgs};
+use crate::exit::has_code;
 use crate::install::Installed;
 use crate::output::either;
 use crate::program::name;
@@ -145,7 +146,10 @@ impl Args {
 
 pub(crate) fn run(args: Args) -> anyhow::Result<()> {
     let client = args.client.connect()?;
-    let program = Installed::fetch(&client)?.compile()?;
+    let program = match Installed::fetch(&client) {
+        Err(error) if has_code(&error, Code::Forbidden) => outline(&client, &args.relation)?,
+        installed => installed?.compile()?,
+    };
     let relation = base_relation(&program, &args.relation)?;
     let (text, offset, bar) = progress::open(&args.file, args.table.encoding)?;
     let chunks = read_ahead(text, program, relation, args.options())?;
@@ -176,6 +180,34 @@ pub(crate) fn run(args: Args) -> anyhow::Result<()> {
     }
     warn(&receipt.warnings);
     args.write.report(&receipt)
+}
+
+/// A program of the one relation, for a token that may not read the installed one.
+fn outline(client: &Client, name: &str) -> anyhow::Result<Program> {
+    let status: Status = client.get("/v1/status", &[])?.json()?;
+    let Some(writable) = status.writable.into_iter().find(|relation| relation.name == name) else {
+        let message = format!("this token may not write a base relation `{name}`");
+        return Err(ApiError::new(Code::Forbidden, message).into());
+    };
+    let mut program = Program::default();
+    let column = |ColumnStatus { name, kind: spelt }| {
+        let scalars = [Type::Any, Type::Number, Type::Unsigned, Type::Float, Type::Symbol];
+        let kind = scalars
+            .into_iter()
+            .find(|&kind| program.type_name(kind) == spelt.trim_end_matches('?'));
+        let kind = kind.with_context(|| {
+            format!("column `{name}` holds records, so loading takes a token that reads \"*\"")
+        })?;
+        Ok(Column { name, kind, is_optional: spelt.ends_with('?') })
+    };
+    let columns = writable.columns.into_iter().map(column).collect::<anyhow::Result<_>>()?;
+    program.relations.push(Relation {
+        name: writable.name,
+        columns,
+        role: Role::Base,
+        ..Relation::default()
+    });
+    Ok(program)
 }
 
 fn base_relation(program: &Program, name: &str) -> anyhow::Result<RelationId> {

@@ -55,10 +55,15 @@ fn report(status: &Status) -> io::Result<()> {
         Condition::Starting => "starting",
         Condition::Rebuilding => "rebuilding",
         Condition::ReadOnly => "read-only",
+        Condition::Stalled => "stalled",
         Condition::Stopping => "stopping",
     };
     let problem = status.problem.as_ref().map_or(String::new(), |it| format!(": {it}"));
     say(format_args!("version {}, {state}{problem}", status.version))?;
+    if status.scoped {
+        say("")?;
+        return relations(status, Format::Table);
+    }
     let uptime = Duration::try_from_secs_f64(status.uptime_seconds).unwrap_or_default();
     let processes = match status.processes {
         0 | 1 => String::new(),

@@ -4,11 +4,12 @@ mod record;
 
 use std::io::Write;
 
-use tidelog_lang::{Column, Row, Type, TypeDefinition, Value};
+use tidelog_lang::{
+    Column, Row, Type, TypeDefinition, Value, parse_timestamp, rfc3339_milliseconds,
+};
 
 use crate::error::excerpt;
 use crate::json::too_large;
-use crate::time::{lacks_offset, rfc3339_milliseconds};
 
 /// Takes rows cell by cell, so that a reader allocates nothing for them. If reading fails, the sink
 /// may be left in the middle of a row.
@@ -167,7 +168,7 @@ fn integer(kind: Type, cell: &str) -> Result<Value, String> {
     if digits.is_empty() || !digits.chars().all(|it| it.is_digit(radix)) {
         return match rfc3339_milliseconds(text).filter(|_| kind == Type::Number) {
             Some(time) => Ok(Value::Int(time)),
-            None if kind == Type::Number && lacks_offset(text) => Err(format!(
+            None if kind == Type::Number && parse_timestamp(text).is_ok() => Err(format!(
                 "{} is not an integer, and a time needs its offset, as in 2026-03-04T09:00:00Z",
                 excerpt(text)
             )),

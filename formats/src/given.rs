@@ -56,8 +56,8 @@ impl GivenRow {
         }
     }
 
-    /// The values of an array that fills no columns. A nested array is a record, and an object
-    /// that is no branch or float is its text.
+    /// The values of an array that fills no columns. A nested array is a record. An object that is no
+    /// branch or float is its text, and so is an array that holds one.
     pub fn values(self) -> Result<Row, String> {
         match self.0 {
             Shape::Values(row) => Ok(row),
@@ -152,6 +152,7 @@ fn typed(
 fn untyped(node: Node) -> Result<Value, String> {
     let (branch, items) = match node.into_branch() {
         Ok((branch, items)) => (Some(branch), items),
+        Err(array @ Node::Array(_)) if array.has_document() => return text(&array),
         Err(Node::Array(items)) => (None, items),
         Err(Node::Value(value)) => return Ok(value),
         Err(Node::Boolean(holds)) => return Ok(boolean(holds)),

@@ -18,7 +18,6 @@ mod split;
 mod table;
 mod terminal;
 mod text;
-mod time;
 
 pub use binary::refuse_binary_table;
 pub use cell::{EachRow, Schema, Sink};
@@ -35,7 +34,6 @@ pub use souffle::{Inputs, Loaded, Outputs, RowSource, read_inputs, write_output}
 pub use table::{Summary, TableKind, TableOptions, read_table};
 pub use terminal::printable;
 pub use text::{Block, Text, read_text};
-pub use time::rfc3339_milliseconds;
 
 /// The longest line of a change log or a fact file.
 pub const MAX_LINE_BYTES: usize = 64 << 20;

@@ -75,6 +75,20 @@ fn what_lapsed_during_a_stop_is_gone_at_the_first_read_and_is_in_the_history() {
 }
 
 #[test]
+fn a_backup_holds_the_clock() {
+    let daemon = Daemon::with(GRANTS, MANUAL);
+    daemon.commit(&["+grant(ann, 5000)", "+grant(bob, 9000)"]);
+    set_clock(&daemon, 6000);
+    daemon.cli(&["backup", "saved"]).ok();
+    daemon.sandbox.tidelog(&["restore", "saved", "--data", "copy"]).ok();
+    let copy = Daemon::serve(&daemon.sandbox, &["--data", "copy", "--clock", "manual"]);
+    assert_eq!(
+        (copy.status()["now"].as_i64(), copy.rows("valid")),
+        (Some(6000), vec!["bob".into()])
+    );
+}
+
+#[test]
 fn a_tick_handles_only_the_rows_that_it_passes() {
     let rules = [
         GRANTS,
@@ -155,8 +169,13 @@ fn a_tick_that_runs_away_hides_what_it_would_change_until_the_cause_is_gone() {
     eventually("the tick to fail", || daemon.http.get("/v1/query", &[("q", "up")]).status == 422);
     assert_has(&daemon.http.get("/v1/query", &[("q", "up")]).text, &["the clock cannot move"]);
     assert_eq!(daemon.rows("other"), ["1"]);
+    assert_eq!(
+        (&daemon.status()["state"], daemon.http.get("/healthz", &[]).status),
+        (&json!("stalled"), 503)
+    );
     daemon.commit(&["-start(_)"]);
     assert!(daemon.rows("up").is_empty());
+    assert_eq!(daemon.status()["state"], "ok");
 }
 
 #[test]
@@ -199,4 +218,50 @@ fn run_takes_the_time_once() {
     let left: i64 =
         sandbox.tidelog(&["run", "p.dl"]).ok().trim().rsplit('\t').next().unwrap().parse().unwrap();
     assert!((1772614800000 - system_time() - left).abs() < 600_000);
+}
+
+#[test]
+fn an_assumed_fact_has_the_time_of_its_answer() {
+    let daemon = Daemon::start("fresh(Id) :- seen(Id, T), T >= now().");
+    // Reading these takes longer than a step of the clock.
+    let mut assume = vec![json!({ "op": "insert", "fact": "seen(0, now())" })];
+    assume.extend((1..500).map(|id| json!({ "op": "insert", "fact": format!("seen({id}, 0)") })));
+    let request = json!({ "q": "fresh(0)", "assume": assume });
+    assert_eq!(daemon.http.post("/v1/query", &request).ok()["count"], 1);
+    assert_eq!(daemon.http.post("/v1/why", &request).ok()["fact"], "fresh(0)");
+}
+
+#[test]
+fn a_text_is_no_time_until_it_is_read_as_one() {
+    let lapsed = r#"+grant(ann, "2020-01-01T00:00:00Z")"#;
+    for body in [
+        "grant(U, T), now() < T",
+        "grant(U, T), T <= now()",
+        "grant(U, T), Start = now() - 5, T > Start",
+        "grant(U, _), count : { grant(U, T), T > now() } > 0",
+    ] {
+        let daemon = Daemon::start(&format!("valid(U) :- {body}."));
+        daemon.commit(&[lapsed, "+grant(bob, nil)"]);
+        assert!(daemon.rows("valid").is_empty(), "{body}");
+        assert_has(&daemon.status()["failures"].to_string(), &["2020-01-01", "not a number"]);
+        assert_has(&daemon.http.get("/v1/query", &[("q", body)]).text, &["not a number"]);
+        daemon.commit(&["-grant(ann, _)"]);
+        assert_eq!(daemon.status()["failures"], json!([]), "{body}");
+    }
+    let daemon = Daemon::start(".decl grant(user: symbol, until: number) .input grant");
+    daemon.commit(&[lapsed]);
+    assert_eq!(daemon.rows("grant"), ["ann 1577836800000"]);
+    assert_has(
+        &Daemon::start(GRANTS).http.get("/v1/query", &[("q", "grant(U, T), T < now")]).text,
+        &["the time is `now()`"],
+    );
+}
+
+#[test]
+fn a_stored_time_that_is_far_ahead_is_warned_of() {
+    let mut daemon = Daemon::with(GRANTS, MANUAL);
+    set_clock(&daemon, system_time() + 86_400_000);
+    daemon.restart_with(&[]);
+    assert_has(daemon.status()["problem"].as_str().unwrap(), &["ahead of the system's clock"]);
+    assert_has(&daemon.stop().stderr, &["ahead of the system's clock"]);
 }

@@ -136,3 +136,31 @@ fn serve_refuses_a_changed_program_that_loses_facts_or_is_faulty() {
     daemon.restart_with(&["new.dl", "--drop"]);
     daemon.http.get("/v1/query", &[("q", "link")]).refused(404, "unknown_relation");
 }
+
+#[test]
+fn a_program_that_the_first_release_stored_keeps_its_words() {
+    use tidelog_storage::{Options, Sign, Store, StoredProgram, Table};
+
+    let text =
+        "blank(K) :- setting(K, nil). inner(K) :- setting(K, V), setting(_, W), starts_with(V, W).";
+    let sandbox = Sandbox::with(&[("program.dl", text)]);
+    let store = Store::open(&sandbox.path("tidelog-data"), Options::default()).unwrap();
+    let mut batch = store.batch().unwrap();
+    batch.program(StoredProgram {
+        name: "program.dl".into(),
+        text: text.into(),
+        dialect: "prolog".into(),
+    });
+    batch.begin(1);
+    batch.rows(Table::Facts("setting".into()), Sign::Insert).push(&["a".into(), "nil".into()]);
+    batch.rows(Table::Facts("starts_with".into()), Sign::Insert).push(&["x".into(), "y".into()]);
+    batch.sync().unwrap();
+    drop(store);
+
+    let mut daemon = Daemon::serve(&sandbox, &["program.dl"]);
+    for _ in 0..2 {
+        assert_eq!((daemon.rows("blank"), daemon.rows("inner")), (vec!["a".into()], vec![]));
+        assert_eq!(daemon.rows("starts_with"), ["x y"]);
+        daemon.restart_with(&[]);
+    }
+}

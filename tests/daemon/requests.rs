@@ -251,7 +251,7 @@ fn a_condition_sees_the_changes_before_it() {
     ]);
     assert_has(&transact(&daemon, changes).text, &["division by zero"]);
     assert_eq!(daemon.rows("stock"), ["s0 tea 2", "s1 oil 9", "s1 tea 1"]);
-    for condition in ["M > 1", "true) ; (closed(S)"] {
+    for condition in ["M > 1", "M > M", "true) ; (closed(S)", "Shop = s1", "closed(T)", "S > now"] {
         let change = json!([{ "op": "retract", "fact": "stock(S, _, _)", "where": condition }]);
         transact(&daemon, change).refused(400, "invalid_goal");
     }
@@ -275,5 +275,26 @@ fn a_change_log_takes_the_changes_of_a_request() {
     eventually("the log to be read", || followed.version() == 1);
     for daemon in [followed, applied] {
         assert_eq!(daemon.rows("stock"), [r#"a ["x"] 1"#, "b jam 3"]);
+    }
+}
+
+#[test]
+fn a_view_of_totals_names_its_columns() {
+    let daemon =
+        Daemon::start(r#"total(Team, count(), sum(P), join(Who, ",")) :- pay(Who, Team, P)."#);
+    let answer = daemon.http.get("/v1/query", &[("q", "total")]).ok();
+    assert_eq!(answer["columns"], json!(["Team", "count", "sum_P", "join_Who"]));
+}
+
+#[test]
+fn an_array_parameter_is_read_as_json() {
+    let daemon = Daemon::start(r#".decl tag(name: symbol) tag("x"). tag("y")."#);
+    for (goal, array, rows) in [
+        ("tag(T), T = json_each($1)", json!(["x", "z"]), json!([["x"]])),
+        ("tag(T), !json_contains($1, T)", json!(["x", 1]), json!([["y"]])),
+        (r#"X = json_get($1, "0.a")"#, json!([{ "a": true }]), json!([["true"]])),
+    ] {
+        let answer = daemon.http.post("/v1/query", json!({ "q": goal, "params": [array] })).ok();
+        assert_eq!(answer["rows"], rows, "{goal}");
     }
 }

@@ -139,3 +139,19 @@ fn settings_that_would_open_too_much_are_refused() {
         &["`till` is the same as another"],
     );
 }
+
+#[test]
+fn a_token_that_only_writes_loads_a_file() {
+    let program = ".decl sale(region: symbol, amount: number?) .input sale";
+    let sandbox = sandbox();
+    sandbox.write("program.dl", program);
+    sandbox.write("sales.csv", "amount,region\n5,007\n,north\n");
+    let daemon = Daemon::serve(&sandbox, &["program.dl", "--config", "config.toml"]);
+    daemon.cli(&["load", "sale", "sales.csv", "--token", "till"]).ok();
+    let sales = with_token(&daemon, "auditor").get("/v1/query", &[("q", "sale")]).ok();
+    assert_eq!(sales["rows"], json!([["007", 5], ["north", null]]));
+    assert_has(
+        &daemon.cli(&["load", "sale", "sales.csv", "--token", "reports"]).refused(),
+        &["may not write"],
+    );
+}

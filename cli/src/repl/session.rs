@@ -9,6 +9,7 @@ use tidelog_lang::{Dialect, parse_fact, show_fact};
 
 use crate::client::{Client, Lost};
 use crate::exit;
+use crate::exit::has_code;
 use crate::install::{self, Installed};
 use crate::terminal::{counted, note, print, say};
 use crate::transaction::{WriteArgs, commit};
@@ -165,10 +166,6 @@ impl Session {
         }
         Ok(())
     }
-}
-
-fn has_code(error: &anyhow::Error, code: Code) -> bool {
-    error.downcast_ref::<ApiError>().is_some_and(|it| it.code == code)
 }
 
 /// Adds lines to the end of a program's main file, which in a bundle is the first.

@@ -24,8 +24,8 @@ use crate::diagnostic::Fault;
 use crate::magic::{Prefix, stratum_of};
 use crate::walk::{variables, visit_terms};
 use crate::{
-    Atom, Column, Diagnostics, Functor, Keep, Literal, Program, Relation, RelationId, Role, Rule,
-    Severity, Span, Term, Variable,
+    Atom, Builtin, Column, Diagnostics, Functor, Keep, Literal, Program, Relation, RelationId,
+    Role, Rule, Severity, Span, Term, Type, Variable,
 };
 
 pub(crate) const NAME: &str = "now#";
@@ -189,8 +189,14 @@ impl Lowering<'_> {
         let [stored_limit, stored_level] =
             ["Limit", "Now"].map(|name| new_variable(&mut names, name));
         let inputs: Vec<_> = variables([&limit]).into_iter().map(Term::Variable).collect();
-        let (head, read) = match limit {
-            Term::Variable(_) => (inputs.clone(), inputs.clone()),
+        let (head, read) = match &limit {
+            Term::Variable(_) => (vec![limit], inputs.clone()),
+            // It gives its argument, or fails.
+            Term::Call(Functor::Builtin(Builtin::Typed(Type::Any)), argument)
+                if *argument == inputs =>
+            {
+                (vec![limit], inputs.clone())
+            }
             _ => {
                 let row = |first: Term| [first].into_iter().chain(inputs.iter().cloned()).collect();
                 (row(limit), row(Term::Variable(stored_limit)))

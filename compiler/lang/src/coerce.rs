@@ -1,7 +1,10 @@
 //! Rows from outside, checked against a relation's columns and brought to their types.
 
 use crate::diagnostic::counted;
-use crate::{Column, Pattern, Program, RelationId, Role, Row, Term, Type, TypeDefinition, Value};
+use crate::{
+    Column, Pattern, Program, RelationId, Role, Row, Term, Type, TypeDefinition, Value,
+    rfc3339_milliseconds,
+};
 
 /// Why a row does not fit its relation, in words for the user.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -13,7 +16,8 @@ pub enum RowError {
 }
 
 impl Program {
-    /// `row` as `relation` holds it: an integer in a float column becomes a float.
+    /// `row` as `relation` holds it: an integer in a float column becomes a float, and a time in a number column
+    /// its milliseconds.
     pub fn coerce_row(&self, relation: RelationId, mut row: Row) -> Result<Row, RowError> {
         for (index, column) in self.columns(relation, row.len())?.iter().enumerate() {
             match self.converted_cell(column, &row[index]) {
@@ -134,6 +138,9 @@ impl Program {
             | (Type::Unsigned, Value::Int(0..) | Value::Big(_))
             | (Type::Float, Value::Float(_))
             | (Type::Symbol, Value::Str(_)) => Ok(None),
+            (Type::Number, Value::Str(text)) if let Some(time) = rfc3339_milliseconds(text) => {
+                Ok(Some(Value::Int(time)))
+            }
             (Type::Float, Value::Int(number)) => Ok(Some(Value::float(*number as f64))),
             (Type::Float, Value::Big(number)) => Ok(Some(Value::float(*number as f64))),
             (Type::Defined(id), Value::Nil)

@@ -3,12 +3,14 @@
 //! Values nest far deeper than a program's terms may, so this reader keeps its own stack.
 
 mod computed;
+mod condition;
 mod warnings;
 
 use std::collections::HashMap;
 use std::iter::Peekable;
 use std::sync::Arc;
 
+pub use condition::check_condition;
 pub use warnings::may_have_warnings;
 
 use crate::diagnostic::Fault;
@@ -110,7 +112,10 @@ fn read(text: &str, ground: bool, parameters: &[Value]) -> Result<Pattern, Diagn
 }
 
 fn refuse(text: &str, ground: bool, fault: Fault) -> Diagnostics {
-    let name = if ground { "fact" } else { "pattern" };
+    refuse_in(if ground { "fact" } else { "pattern" }, text, fault)
+}
+
+fn refuse_in(name: &str, text: &str, fault: Fault) -> Diagnostics {
     let sources = Sources { files: vec![(name.into(), text.into())] };
     Diagnostics::new(Severity::Error, &sources, vec![fault])
 }

@@ -24,7 +24,7 @@ pub use builtin::Builtin;
 pub(crate) use builtin::Sort;
 pub use external::{External, Function, add_library};
 pub(crate) use text::check_pattern;
-pub use time::{parse_duration, parse_timestamp};
+pub use time::{parse_duration, parse_timestamp, rfc3339_milliseconds};
 pub use total::Total;
 
 /// The arithmetic an operator uses.

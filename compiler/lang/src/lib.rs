@@ -36,10 +36,10 @@ pub use coerce::RowError;
 pub use compile::{Includes, Options, bundle, compile};
 pub use diagnostic::{Diagnostic, Diagnostics, Severity, closest};
 pub use fact::{
-    Pattern, is_test, may_have_warnings, parse_fact, parse_pattern, parse_pattern_with, read_fact,
-    read_pattern,
+    Pattern, check_condition, is_test, may_have_warnings, parse_fact, parse_pattern,
+    parse_pattern_with, read_fact, read_pattern,
 };
-pub use functor::{Builtin, parse_duration, parse_timestamp};
+pub use functor::{Builtin, parse_duration, parse_timestamp, rfc3339_milliseconds};
 pub use functor::{Comparison, External, Failure, Function, Functor, Numeric, Total, add_library};
 pub use limits::MAX_PROGRAM_BYTES;
 pub use magic::magic;

@@ -15,6 +15,8 @@ pub enum Condition {
     Rebuilding,
     /// The store failed, so writes are refused.
     ReadOnly,
+    /// The last tick was refused, and so are writes and the reads that depend on the clock.
+    Stalled,
     Stopping,
 }
 
@@ -44,6 +46,9 @@ pub struct Status {
     /// Whether the caller may read only some relations. It is then told of nothing else.
     #[serde(default)]
     pub scoped: bool,
+    /// If it is scoped, the base relations that the caller may write.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub writable: Vec<Writable>,
     /// The clock, in milliseconds since 1970.
     #[serde(default)]
     pub now: i64,
@@ -84,6 +89,12 @@ pub struct RelationStatus {
     pub stratum: usize,
     pub recursive: bool,
     pub reads: Vec<Dependency>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Writable {
+    pub name: String,
+    pub columns: Vec<ColumnStatus>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -18,6 +18,8 @@ pub(super) const NEVER: i64 = i64::MAX;
 pub(crate) const CLOCK_SOURCE: &str = "";
 /// The system's clock may jump during a sleep.
 const LONGEST_SLEEP: Duration = Duration::from_secs(30);
+/// How far the system's clock may go back unremarked.
+const SMALL_LEAD: Duration = Duration::from_secs(60);
 
 pub(crate) struct Clock {
     is_manual: bool,
@@ -59,6 +61,15 @@ impl Clock {
         }
         let now = least.max(system_time().as_millis() as i64);
         self.latest.fetch_max(now, SeqCst).max(now)
+    }
+
+    /// A warning, if the clock stands still because it has been far ahead of the system's.
+    pub(super) fn lead(&self, least: i64) -> Option<String> {
+        let lead =
+            Duration::from_millis(self.read(least).max(0) as u64).saturating_sub(system_time());
+        (!self.is_manual && lead > SMALL_LEAD).then(|| {
+            format!("`now()` is {} s ahead of the system's clock, and stands still until that catches up", lead.as_secs())
+        })
     }
 
     /// How long to sleep before looking whether `time` has come. `None` if it will not come by itself.

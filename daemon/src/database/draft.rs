@@ -5,7 +5,9 @@ use std::sync::Arc;
 
 use tidelog_dataflow::Filter;
 use tidelog_formats::{GivenRow, from_json};
-use tidelog_lang::{Given, Pattern, RelationId, Row, Value, read_fact, read_pattern};
+use tidelog_lang::{
+    Given, Pattern, RelationId, Row, Value, check_condition, read_fact, read_pattern,
+};
 
 use super::catalog::{Catalog, diagnosed};
 use super::change::{Bulk, Change, Condition};
@@ -69,8 +71,9 @@ impl Draft {
         }
     }
 
-    pub(super) fn assuming(state: Arc<State>, scope: &Scope) -> Self {
-        Self::new(state, ASSUMED_BYTES).within(scope, Purpose::Assume)
+    /// For the changes that a read assumes. `now` is the time of its answer.
+    pub(super) fn assuming(state: Arc<State>, scope: &Scope, now: i64) -> Self {
+        Self { now: Some(now), ..Self::new(state, ASSUMED_BYTES).within(scope, Purpose::Assume) }
     }
 
     pub(crate) fn within(self, scope: &Scope, purpose: Purpose) -> Self {
@@ -194,6 +197,8 @@ impl Draft {
     ) -> Result<(), ApiError> {
         let Pattern { relation, .. } = self.pattern(&pattern, parameters)?;
         self.scope.check_read(&relation)?;
+        check_condition(&pattern, &goal, parameters)
+            .map_err(|errors| diagnosed(Code::InvalidGoal, &errors))?;
         let (parameters, scope) = (parameters.into(), self.scope.clone());
         self.push(Change::RetractWhere(Box::new(Condition {
             relation,

@@ -44,21 +44,25 @@ impl Reads {
         let timeout = timeout.map_or(Ok(default), |given| seconds("timeout", given))?;
         let timeout = timeout.min(self.longest.unwrap_or(timeout));
         parameters::check_used(&parameters, assume.iter().flat_map(Change::texts).chain([&*fact]))?;
-        let given = Given { parameters: &parameters, now: Some(self.state.now()) };
-        let (name, row) =
-            read_fact(&fact, given).map_err(|errors| diagnosed(Code::InvalidGoal, &errors))?;
+        let read = |now| {
+            read_fact(&fact, Given { parameters: &parameters, now: Some(now) })
+                .map_err(|errors| diagnosed(Code::InvalidGoal, &errors))
+        };
+        let (name, _) = read(self.state.now())?;
         scope.check_read(&name)?;
         let warnings = warnings::of_fact(&self.state.catalog().program, &fact);
-        let mut draft = Draft::assuming(self.state.clone(), &scope);
-        draft
-            .add_all(assume, &parameters, |_, _| ())
-            .map_err(|error| error.within("in `assume`"))?;
-        let (assume, asked, plans) = (draft.take(), Instant::now(), self.plans.clone());
+        let (asked, plans) = (Instant::now(), self.plans.clone());
         let is_timed = |live: &Live| {
             !assume.is_empty()
                 || live.catalog.find(&name).is_some_and(|id| live.timers.is_timed(id))
         };
         let moment = within(timeout, self.state.moment_for(is_timed)).await?;
+        let (_, row) = read(moment.now)?;
+        let mut draft = Draft::assuming(self.state.clone(), &scope, moment.now);
+        draft
+            .add_all(assume, &parameters, |_, _| ())
+            .map_err(|error| error.within("in `assume`"))?;
+        let assume = draft.take();
         let given = Given { parameters: &[], now: Some(moment.now) };
         let (now, session) = (moment.now, moment.snapshot.session.clone());
         let look = move |live: &Live, reader: &Reader, cancel: &Cancel| {

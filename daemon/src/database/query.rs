@@ -102,7 +102,7 @@ impl Reads {
         let sort = (request.sort.unwrap_or(true) || is_ordered) && !request.count;
         let end = request.limit.map(|limit| limit.saturating_add(request.offset.unwrap_or(0)));
         let needed = if request.count { Some(0) } else { end };
-        let answered = match Query::new(&self.state, request, scope, catalog)? {
+        let answered = match Query::new(&self.state, request, scope, &attempts.moment)? {
             Query::Atom(pattern) => {
                 let warnings =
                     may_have_warnings(&request.q).then(|| of_fact(&catalog.program, &request.q));

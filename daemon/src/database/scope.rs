@@ -44,7 +44,7 @@ impl Scope {
             .is_none_or(|lists| lists.read.contains(relation) || lists.read.contains(ALL))
     }
 
-    fn writes(&self, relation: &str) -> bool {
+    pub(crate) fn writes(&self, relation: &str) -> bool {
         self.0
             .as_ref()
             .is_none_or(|lists| lists.write.contains(relation) || lists.write.contains(ALL))

@@ -1,7 +1,7 @@
 //! The version that is read, or why there is none.
 
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, OnceLock, Weak};
 
 use parking_lot::Mutex;
 use tidelog_dataflow::{Engine, Reader, Views};
@@ -15,7 +15,7 @@ use crate::api::{ApiError, Code, Condition};
 
 pub(crate) struct State {
     status: watch::Sender<Status>,
-    catalog: Mutex<Arc<Catalog>>,
+    catalog: watch::Sender<Arc<Catalog>>,
     stop: watch::Sender<bool>,
     /// Why the database stopped itself.
     fatal: OnceLock<String>,
@@ -157,7 +157,7 @@ impl State {
         let phase = Phase::Down { condition: Condition::Starting, why, is_brief };
         Self {
             status: watch::Sender::new(Status { phase, durable, failure: None }),
-            catalog: Mutex::new(catalog),
+            catalog: watch::Sender::new(catalog),
             stop: watch::Sender::new(false),
             fatal: OnceLock::new(),
             clock,
@@ -167,11 +167,17 @@ impl State {
 
     /// The installed program. Another may replace it at any moment.
     pub(crate) fn catalog(&self) -> Arc<Catalog> {
-        self.catalog.lock().clone()
+        self.catalog.borrow().clone()
+    }
+
+    /// Ends once `known` is no longer the installed program.
+    pub(crate) async fn replaced(&self, known: &Weak<Catalog>) {
+        let is_other = |catalog: &Arc<Catalog>| Arc::as_ptr(catalog) != known.as_ptr();
+        let _ = self.catalog.subscribe().wait_for(is_other).await;
     }
 
     pub(super) fn set_catalog(&self, catalog: Arc<Catalog>) {
-        *self.catalog.lock() = catalog;
+        self.catalog.send_replace(catalog);
     }
 
     pub(crate) fn durable(&self) -> u64 {
@@ -273,7 +279,7 @@ impl State {
         settled.is_ok_and(|status| outcome(&status) == Some(true))
     }
 
-    /// What a health check says, and why if that is not "ok".
+    /// What a health check says, and what is wrong if anything is.
     pub(crate) fn condition(&self) -> (Condition, Option<String>) {
         // Notices an engine that has broken since the last request.
         let _ = self.current();
@@ -284,7 +290,12 @@ impl State {
             Status { failure: Some(failure), .. } => {
                 (Condition::ReadOnly, Some(failure.to_string()))
             }
-            Status { .. } => (Condition::Ok, None),
+            Status { phase: Phase::Serving(snapshot), .. } => match &snapshot.time.failure {
+                Some(failure) => {
+                    (Condition::Stalled, Some(format!("the clock cannot move: {failure}")))
+                }
+                None => (Condition::Ok, self.clock.lead(snapshot.time.reading.now)),
+            },
         }
     }
 

@@ -74,6 +74,13 @@ fn confined(mut status: Status, scope: &Scope) -> Status {
     if scope.reads_all() {
         return status;
     }
+    let writable = status
+        .relations
+        .iter()
+        .filter(|relation| relation.kind == Kind::Base && scope.writes(&relation.name));
+    status.writable = writable
+        .map(|relation| Writable { name: relation.name.clone(), columns: relation.columns.clone() })
+        .collect();
     status.relations.retain(|relation| scope.reads(&relation.name));
     for relation in &mut status.relations {
         (relation.stratum, relation.recursive, relation.reads) = Default::default();
@@ -104,6 +111,7 @@ fn describe(monitor: &Monitor, access: Access, census: Census) -> Status {
         dialect: program.dialect.to_string(),
         access,
         scoped: false,
+        writable: Vec::new(),
         now: monitor.state.now(),
         horizon: monitor.store.oldest(),
         subscribers: monitor.subscriptions.count(),
@@ -160,7 +168,7 @@ pub(super) async fn health(State(monitor): State<Arc<Monitor>>) -> Response {
 }
 
 pub(super) async fn readiness(State(monitor): State<Arc<Monitor>>) -> Response {
-    probe(&monitor, &[Condition::Ok, Condition::ReadOnly])
+    probe(&monitor, &[Condition::Ok, Condition::ReadOnly, Condition::Stalled])
 }
 
 /// Needs no token, so it names the condition and leaves its cause to the status and the log.

@@ -2,8 +2,8 @@
 
 use std::fmt;
 
-use tidelog_formats::{compact_json, json_at, rfc3339_milliseconds};
-use tidelog_lang::{Type, Value};
+use tidelog_formats::{compact_json, json_at};
+use tidelog_lang::{Type, Value, rfc3339_milliseconds};
 
 use super::time::{self, Unit};
 

@@ -1,7 +1,7 @@
 //! What requests do to sources: push Debezium events to one, or forget one.
 
 use std::collections::BTreeMap;
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -17,8 +17,8 @@ use crate::database::{Catalog, shutting_down};
 
 /// The source that takes events when the config file has none for them.
 const UNCONFIGURED: &str = "debezium";
-/// How often [`watch`] looks for a new program.
-const PROGRAM_POLL: Duration = Duration::from_millis(500);
+/// How long [`watch`] waits after a source could not be opened.
+const RETRY: Duration = Duration::from_millis(500);
 
 /// A source that requests feed, as the last of them left it.
 struct Inbox {
@@ -58,17 +58,17 @@ impl Inbox {
 
 /// Reopens the sources at the start and after each install, since their next request may be far off.
 pub(super) fn watch(host: &Host, inboxes: &Mutex<Inboxes>) {
-    let (state, mut opened_for) = (host.writes.state(), Weak::new());
+    let state = host.writes.state();
     while !state.is_stopping() {
-        let current = Arc::downgrade(&state.catalog());
-        if !current.ptr_eq(&opened_for)
-            && inboxes.lock().0.values_mut().try_for_each(Inbox::reopen).is_ok()
-        {
-            opened_for = current;
-        }
-        let _ = host
-            .runtime
-            .block_on(async { tokio::time::timeout(PROGRAM_POLL, state.stopping()).await });
+        let program = Arc::downgrade(&state.catalog());
+        let is_open = inboxes.lock().0.values_mut().try_for_each(Inbox::reopen).is_ok();
+        host.runtime.block_on(async {
+            tokio::select! {
+                () = state.stopping() => {}
+                () = state.replaced(&program) => {}
+                () = tokio::time::sleep(RETRY), if !is_open => {}
+            }
+        });
     }
 }
 

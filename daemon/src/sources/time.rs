@@ -4,7 +4,7 @@
 
 use jiff::SignedDuration;
 use serde::{Deserialize, Serialize};
-use tidelog_formats::rfc3339_milliseconds;
+use tidelog_lang::rfc3339_milliseconds;
 
 /// In nanoseconds.
 const MILLISECOND: i128 = 1_000_000;

@@ -37,6 +37,19 @@ impl Node {
         }
     }
 
+    /// Whether it is an object that stands for no value, or an array that holds one.
+    pub(super) fn has_document(&self) -> bool {
+        match self {
+            Self::Array(items) => items.iter().any(Self::has_document),
+            Self::Object(members) => {
+                let is_branch =
+                    matches!(&members[..], [(key, Self::Array(_))] if key.starts_with('$'));
+                !is_branch && self.as_float().is_none()
+            }
+            Self::Value(_) | Self::Boolean(_) => false,
+        }
+    }
+
     /// The name and the fields of `{"$Branch":[...]}`.
     pub(super) fn into_branch(mut self) -> Result<(Arc<str>, Vec<Self>), Self> {
         if let Self::Object(members) = &mut self

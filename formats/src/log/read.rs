@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use serde::de::{DeserializeOwned, IgnoredAny};
 use serde::{Deserialize, Serialize};
-use tidelog_lang::{Row, may_have_warnings, parse_fact, parse_pattern};
+use tidelog_lang::{Given, Row, may_have_warnings, parse_fact, parse_pattern, read_pattern};
 
 use super::{Entry, Op};
 use crate::error::excerpt;
@@ -228,6 +228,12 @@ fn fact<R: From<Row>>(op: Op, text: &str, last: &mut Last) -> Result<Entry<R>, S
         Ok((relation, row)) => Ok(change(op, &relation, row.into(), last)),
         Err(_) if op == Op::Retract && parse_pattern(text).is_ok() => {
             Ok(Entry::RetractMatching(text.trim().into()))
+        }
+        Err(_)
+            if read_pattern(text, Given { parameters: &[], now: Some(0) }).is_ok()
+                && parse_pattern(text).is_err() =>
+        {
+            Err("a fact in a change log calls no functions; write the value".into())
         }
         Err(errors) => {
             let causes = errors.0.into_iter().take(1).flat_map(|it| [Some(it.message), it.help]);

@@ -6,6 +6,7 @@
 mod builtins;
 mod nil;
 mod settle;
+mod times;
 
 pub(super) use nil::may_be_nil;
 
@@ -75,6 +76,7 @@ impl Checker<'_> {
             Column { kind, is_optional, ..Column::default() }
         };
         let columns = clause.head.terms.iter().map(column).collect();
+        inference.require_times(&mut clause.body, Default::default());
         inference.settle_body(&mut clause.body, &nils)?;
         clause.head.terms.iter_mut().try_for_each(|term| inference.settle(term, &nils))?;
         Ok(columns)

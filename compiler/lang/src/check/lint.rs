@@ -8,6 +8,7 @@ use crate::diagnostic::Fault;
 use crate::functor::check_pattern;
 use crate::syntax::ast::{Form, Item, Node, Part, Rule};
 use crate::syntax::functions::tests;
+use crate::syntax::misread::bare_words;
 use crate::{Builtin, Dialect, Functor, Value};
 
 /// Each suggestion compares a name with every other.
@@ -43,6 +44,7 @@ impl Checker<'_> {
                 }
             });
             self.warnings.extend(self.without_variables(rule));
+            self.warnings.extend(bare_words(rule));
             self.faults.extend(misplanned(rule));
         }
         for (id, relation) in self.program.relations.iter().enumerate().skip(self.first_new) {

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use super::clause::variables;
-use super::{Checked, Checker};
+use super::{Checked, Checker, totals};
 use crate::diagnostic::{Fault, counted};
 use crate::limits::COLUMNS;
 use crate::syntax::ast::{Atom, Declaration, Form, Io, Item, Name, Part, Rule};
@@ -147,6 +147,17 @@ impl Checker<'_> {
                         .iter_mut()
                         .zip(names)
                         .for_each(|(column, name)| column.name = name);
+                }
+            }
+        }
+        for rule in rules(items) {
+            for head in &rule.heads {
+                if let Some(names) = totals::column_names(rule, head)
+                    && let Some(&id) = self.names.get(&head.relation.text)
+                    && unnamed.remove(&id)
+                {
+                    let columns = self.program.relations[id].columns.iter_mut();
+                    columns.zip(names).for_each(|(column, name)| column.name = name);
                 }
             }
         }

@@ -10,7 +10,7 @@
 //! total(Team, S) :- total#rows(Team, _, _), S = sum P : total#rows(Team, P, _).
 //! ```
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::clause::{self, Clause, Variables, variables};
 use super::relations::rules;
@@ -66,6 +66,25 @@ fn folds(terms: &[Expression]) -> Checked<Vec<Option<Fold>>> {
         Ok(Some(Fold { function, has_value, separator: separator.transpose()? }))
     };
     terms.iter().map(fold).collect()
+}
+
+/// Names for the columns of a head with aggregates, such as `Team` and `sum_Pay`, if they all differ.
+pub(super) fn column_names(rule: &ast::Rule, head: &ast::Atom) -> Option<Vec<String>> {
+    head.terms.iter().find(|term| matches!(term.node, Node::Fold(_)))?;
+    let variable = |term: &Expression| term.variable().map(|own| &rule.variables[own]);
+    let name = |(index, (term, fold)): (usize, (&Expression, Option<Fold>))| match fold {
+        None => variable(term).map_or_else(|| format!("column{}", index + 1), Name::to_string),
+        Some(Fold { function, separator, .. }) => {
+            let function = if separator.is_some() { "join".into() } else { function.to_string() };
+            term.operands
+                .first()
+                .and_then(variable)
+                .map_or(function.clone(), |value| format!("{function}_{value}"))
+        }
+    };
+    let names: Vec<_> =
+        head.terms.iter().zip(folds(&head.terms).ok()?).enumerate().map(name).collect();
+    (BTreeSet::from_iter(&names).len() == names.len()).then_some(names)
 }
 
 /// Puts a new variable in place of each `_` of a positive atom.

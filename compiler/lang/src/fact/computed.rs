@@ -2,7 +2,7 @@
 
 use super::Pattern;
 use crate::diagnostic::Fault;
-use crate::syntax::ast::{Expression, Formula, Node};
+use crate::syntax::ast::{Expression, Formula, Node, Rule};
 use crate::syntax::lexer::Lexer;
 use crate::syntax::{Parser, literal};
 use crate::{Dialect, Functor, Given, Term, Value};
@@ -10,12 +10,15 @@ use crate::{Dialect, Functor, Given, Term, Value};
 /// The longest text that is tried.
 const MOST_BYTES: usize = 1 << 20;
 
+pub(super) fn parse(text: &str, parameters: &[Value]) -> Option<Rule> {
+    let tokens = (text.len() <= MOST_BYTES).then(|| Lexer::new(text, 0, false).collect())?;
+    Parser::new(tokens, 0, Dialect::Prolog, true).with_parameters(parameters).goal().ok()
+}
+
 /// `None` if `text` is not one atom whose terms are plain or call a function. Bare arithmetic is not computed, so
 /// that `day(2026-03-04)` stays an error.
 pub(super) fn read(text: &str, ground: bool, given: Given<'_>) -> Option<Result<Pattern, Fault>> {
-    let tokens = (text.len() <= MOST_BYTES).then(|| Lexer::new(text, 0, false).collect())?;
-    let parser = Parser::new(tokens, 0, Dialect::Prolog, true).with_parameters(given.parameters);
-    let goal = parser.goal().ok()?;
+    let goal = parse(text, given.parameters)?;
     let Formula::And(literals) = &goal.body else { return None };
     let [Formula::Atom(atom)] = &literals[..] else { return None };
     let term = |term: &Expression| match term.node {
@@ -54,6 +57,13 @@ fn value(term: &Expression, given: Given<'_>) -> Option<Result<Value, Fault>> {
         Node::Branch(name) => Value::record(Some(name.text.clone()), operands)?,
         Node::Call(Functor::Now) => Value::Int(given.now?),
         Node::Call(Functor::Ord(_)) => return None,
+        Node::Call(functor @ Functor::Builtin(builtin))
+            if builtin.element(operands.len()).is_some() =>
+        {
+            let message =
+                format!("`{functor}` gives many values, and only a rule or a goal can take those");
+            return Some(Err(Fault::new(term.span, message)));
+        }
         Node::Call(functor) => {
             return Some(
                 functor.apply(&operands).map_err(|failure| Fault::new(term.span, failure.0)),

@@ -32,6 +32,15 @@ pub fn parse_timestamp(text: &str) -> Result<i64, Failure> {
     read().ok_or_else(|| Failure::not_a("a time, such as \"2026-03-04T09:00:00Z\"", &text.into()))
 }
 
+/// An RFC 3339 time, rounded down. `None` unless it has a time of day and an offset.
+pub fn rfc3339_milliseconds(text: &str) -> Option<i64> {
+    // A `Timestamp` ends short of 9999-12-31, which often stands for never.
+    let pieces = Pieces::parse(text).ok()?;
+    Some(
+        since_epoch(pieces.date().to_datetime(pieces.time()?)) - shift(pieces.to_numeric_offset()?),
+    )
+}
+
 /// `5m`, `1h30m`, `1.5h` or `PT5M`, as milliseconds. A day is 24 hours, and months are refused.
 pub fn parse_duration(text: &str) -> Result<i64, Failure> {
     let read = |text: &str| {

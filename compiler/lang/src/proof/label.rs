@@ -3,7 +3,10 @@
 use std::cell::OnceCell;
 
 use super::{Law, Premise, Proof, Reason};
-use crate::{Program, Rule, Span, Value, show_fact};
+use crate::walk::terms_mut;
+use crate::{
+    Builtin, Comparison, Functor, Literal, Program, Range, Rule, Span, Term, Value, show_fact,
+};
 
 /// A rule as the user wrote it, and where.
 #[derive(Clone)]
@@ -120,7 +123,8 @@ impl<'p> Labels<'p> {
         match &self.proof.steps[at].reason {
             Reason::Rule { rule, values, premises } => {
                 let rule = &program.rules[*rule];
-                let names = names(rule, |variable| values[variable].as_ref());
+                let mut names = names(rule, |variable| values[variable].as_ref());
+                let body = fold_elements(&rule.body, values, &mut names);
                 let text = |literal| program.show_literal(literal, &names).to_string();
                 let child = |(premise, literal): (&Premise, _)| match *premise {
                     Premise::Fact(step) => Child::Step(step),
@@ -128,7 +132,7 @@ impl<'p> Labels<'p> {
                     Premise::Aggregate { matches } => Child::Aggregate(text(literal), matches),
                     Premise::Condition => Child::Condition(text(literal)),
                 };
-                let mut children: Vec<_> = premises.iter().zip(&rule.body).map(child).collect();
+                let mut children: Vec<_> = premises.iter().zip(&body).map(child).collect();
                 children.retain(|it| !matches!(it, Child::Condition(text) if is_identity(text)));
                 children
             }
@@ -136,6 +140,39 @@ impl<'p> Labels<'p> {
             _ => Vec::new(),
         }
     }
+}
+
+/// A call such as `split(S, ",")` is checked into a list, a range over it, and an element. This has the list's
+/// variable stand for the element, and leaves an identity in place of the range.
+fn fold_elements(body: &[Literal], values: &[Option<Value>], names: &mut [String]) -> Vec<Literal> {
+    fn fold(term: &mut Term) {
+        match term {
+            Term::Call(Functor::Builtin(Builtin::Element | Builtin::Part), arguments) => {
+                *term = arguments[0].clone()
+            }
+            Term::Call(_, parts) | Term::Record(_, parts) => parts.iter_mut().for_each(fold),
+            _ => {}
+        }
+    }
+    let mut body = body.to_vec();
+    for literal in &mut body {
+        if let Literal::Range(Range { result, arguments, .. }) = literal
+            && let [_, Term::Call(Functor::Builtin(Builtin::Size), sized)] = &arguments[..]
+            && let [Term::Variable(list)] = sized[..]
+            && let (Some(all), Some(index)) = (&values[list], &values[*result])
+            && let Ok(element) =
+                Functor::Builtin(Builtin::Element).apply(&[all.clone(), index.clone()])
+        {
+            names[list] = element.to_string();
+            *literal =
+                Literal::Compare(Comparison::Equal, Term::Variable(list), Term::Variable(list));
+            continue;
+        }
+        if !matches!(literal, Literal::Aggregate(_)) {
+            terms_mut(std::slice::from_mut(literal), &mut fold);
+        }
+    }
+    body
 }
 
 /// Whether a condition reads like `3 = 3`, which tells nobody anything.

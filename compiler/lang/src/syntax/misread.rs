@@ -5,10 +5,11 @@
 
 use std::net::Ipv4Addr;
 
+use super::ast::{Formula, Node, Rule};
 use super::lexer::{Kind, Token};
 use super::literal::{address_value, escape};
 use crate::diagnostic::Fault;
-use crate::{Span, Value};
+use crate::{Comparison, Span, Value};
 
 /// How many strings of one text are warned of.
 const MAX_STRINGS: usize = 1_000;
@@ -18,6 +19,46 @@ const MAX_RUN: usize = 12;
 /// A warning for each string among `tokens` that holds another language's escape.
 pub(crate) fn escapes(tokens: &[Token]) -> Vec<Fault> {
     tokens.iter().filter_map(foreign_escape).take(MAX_STRINGS).collect()
+}
+
+/// A warning for each bare `null` in a comparison of `rule`, and each `now` in one of order. They are strings.
+pub(crate) fn bare_words(rule: &Rule) -> Vec<Fault> {
+    fn find(formula: &Formula, faults: &mut Vec<Fault>) {
+        let (comparison, sides) = match formula {
+            Formula::Compare(comparison, sides) => (comparison, sides),
+            Formula::Not(inner) => return find(inner, faults),
+            Formula::And(parts) | Formula::Or(parts) => {
+                return parts.iter().for_each(|part| find(part, faults));
+            }
+            Formula::Atom(_) => return,
+        };
+        for side in &**sides {
+            let word = match &side.node {
+                Node::Constant(Value::Str(word))
+                    if (side.span.end - side.span.start) as usize == word.len() =>
+                {
+                    word
+                }
+                Node::Aggregate(_, body) => {
+                    find(body, faults);
+                    continue;
+                }
+                _ => continue,
+            };
+            let meant = match (&**word, comparison) {
+                ("now", Comparison::Equal | Comparison::Unequal) => continue,
+                ("now", _) => "the time is `now()`",
+                ("null", _) => "the absent value is `nil`",
+                _ => continue,
+            };
+            let fault = Fault::new(side.span, format!("`{word}` is the string \"{word}\" here"));
+            faults.push(fault.help(format!("{meant}; quote the word if the string is meant")));
+        }
+    }
+    let mut faults = Vec::new();
+    find(&rule.body, &mut faults);
+    faults.truncate(MAX_STRINGS);
+    faults
 }
 
 /// A warning about the first escape of another language, if `token` is a string that holds one.

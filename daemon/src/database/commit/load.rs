@@ -73,6 +73,9 @@ pub(super) fn from_store(
     let mut editor = engine.edit();
     let reading =
         Reading::stored(store).unwrap_or_else(|| Reading { now: clock.read(0), of_version: None });
+    if let Some(warning) = clock.lead(reading.now) {
+        tracing::warn!("{warning}");
+    }
     let facts = facts.into_values().chain([clock_fact(&engine, &catalog, reading.now)]).collect();
     let views = editor.prepare(program, facts, Upkeep::Maintained, &Cancel::default())?;
     editor.write().set_version(snapshot.version());

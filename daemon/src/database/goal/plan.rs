@@ -38,7 +38,9 @@ struct Key {
 }
 
 /// The goals that were last asked of one program.
-pub(in crate::database) struct Plans(Mutex<(Weak<Catalog>, LruCache<Key, Arc<Plan>>)>);
+pub(in crate::database) struct Plans(Mutex<(Weak<Catalog>, Kept)>);
+
+type Kept = LruCache<Key, Arc<Plan>>;
 
 pub(in crate::database) struct Plan {
     pub compiled: Compiled,

@@ -5,12 +5,11 @@ use std::sync::Arc;
 use tidelog_lang::{Pattern, is_test, may_have_warnings, parse_pattern_with};
 
 use crate::api::{ApiError, QueryRequest};
-use crate::database::catalog::Catalog;
 use crate::database::change::Change;
 use crate::database::draft::Draft;
 use crate::database::goal::{Ask, Goal, own_rules};
 use crate::database::scope::Scope;
-use crate::database::state::State;
+use crate::database::state::{Moment, State};
 use crate::database::warnings::of_fact;
 use crate::database::{parameters, selector};
 
@@ -29,8 +28,9 @@ impl Query {
         state: &Arc<State>,
         request: &QueryRequest,
         scope: &Scope,
-        catalog: &Catalog,
+        moment: &Moment,
     ) -> Result<Self, ApiError> {
+        let catalog = &moment.snapshot.live.catalog;
         let (rules, values) =
             (own_rules(request.rules.as_deref()), parameters::values(&request.params));
         let texts = [Some(&*request.q), rules.as_deref()].into_iter().flatten();
@@ -59,7 +59,8 @@ impl Query {
             Some(pattern) if pattern.terms.is_empty() => Ask::Rows(pattern),
             _ => Ask::Body(request.q.clone()),
         };
-        let (mut draft, mut warnings) = (Draft::assuming(state.clone(), scope), Vec::new());
+        let (mut draft, mut warnings) =
+            (Draft::assuming(state.clone(), scope, moment.now), Vec::new());
         let note = |fact: &str, _| {
             if may_have_warnings(fact) && scope.reads_all() {
                 warnings.extend(of_fact(&catalog.program, fact));

@@ -152,6 +152,12 @@ impl Translation<'_> {
             {
                 self.values[*new] = Some(self.defined(value, select)?);
             }
+            // No table holds `nil`.
+            Literal::Compare(
+                Comparison::Unequal,
+                Term::Variable(_),
+                Term::Constant(Value::Nil),
+            ) => {}
             Literal::Compare(comparison, left, right) => {
                 let operator = comparison.to_string().replace("!=", "<>");
                 select.tests.push(format!("{} {operator} {}", self.term(left)?, self.term(right)?));

@@ -34,7 +34,8 @@ impl Inference<'_> {
             return self.alike(operands, ANYTHING, signature.name);
         }
         for (operand, &sort) in operands.iter().zip(signature.takes) {
-            if !self.dynamic {
+            // A parameter's array is a record, which reads as a list does.
+            if !(self.dynamic || sort == Sort::Json && matches!(operand.node, Node::Record(_))) {
                 self.restrict(operand, kinds(sort), signature.name)?;
             }
         }

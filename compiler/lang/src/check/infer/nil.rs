@@ -47,7 +47,10 @@ pub(in crate::check) fn may_be_nil(
     match &term.node {
         Node::Variable(variable) => is_unknown(*variable),
         Node::Call(Functor::Builtin(Capture | Element | JsonField | JsonGet)) => true,
-        Node::Call(Functor::Builtin(Split)) => term.operands.len() == 3,
+        // Every text has a first part and a last.
+        Node::Call(Functor::Builtin(Split)) => term.operands.get(2).is_some_and(|index| {
+            !matches!(index.node, Node::Integer(0 | -1) | Node::Constant(Value::Int(0 | -1)))
+        }),
         Node::Call(Functor::Builtin(Coalesce)) => operands.all(|may_be| may_be),
         Node::Call(Functor::Min | Functor::Max) | Node::Cast(_) => operands.any(|may_be| may_be),
         _ => is_nil(term),
