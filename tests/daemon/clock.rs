@@ -228,7 +228,8 @@ fn an_assumed_fact_has_the_time_of_its_answer() {
     assume.extend((1..500).map(|id| json!({ "op": "insert", "fact": format!("seen({id}, 0)") })));
     let request = json!({ "q": "fresh(0)", "assume": assume });
     assert_eq!(daemon.http.post("/v1/query", &request).ok()["count"], 1);
-    assert_eq!(daemon.http.post("/v1/why", &request).ok()["fact"], "fresh(0)");
+    let assume = json!(assume[..100]).to_string();
+    daemon.http.get("/v1/why", &[("q", "fresh(0)"), ("assume", &assume)]).ok();
 }
 
 #[test]

@@ -298,3 +298,21 @@ fn an_array_parameter_is_read_as_json() {
         assert_eq!(answer["rows"], rows, "{goal}");
     }
 }
+
+#[test]
+fn a_check_takes_no_dataflow_though_its_view_is_empty_without_the_assumed_fact() {
+    let daemon = Daemon::start(
+        "trusted(T) :- network(T, Block), address(A), in_cidr(A, Block). may(U) :- member(U, T), trusted(T).",
+    );
+    for (relation, second) in [("member", "7"), ("network", r#""10.0.0.0/8""#)] {
+        let rows: String = (0..5_000).map(|first| format!("[{first},{second}]\n")).collect();
+        daemon.http.post(&format!("/v1/load?relation={relation}"), rows).ok();
+    }
+    let assume = json!([{ "op": "insert", "relation": "address", "row": ["10.1.2.3"] }]);
+    for user in 0..50 {
+        let request = json!({ "q": "may($1)", "params": [user], "assume": assume });
+        assert_eq!(rows(&daemon, request), json!([[]]));
+    }
+    // A busy machine may run one out of time.
+    assert!(metric(&daemon, "goals_branched_total") < 10.0);
+}

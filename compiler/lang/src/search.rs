@@ -51,6 +51,8 @@ struct Definition {
     rules: Vec<usize>,
     /// Its stratum, if that is recursive.
     recursion: Option<usize>,
+    /// The relations that its rules join.
+    joined: Vec<RelationId>,
 }
 
 impl Lookup {
@@ -79,6 +81,9 @@ impl Lookup {
                 return None;
             }
             definition.rules.push(rules.len());
+            rule.visit_atoms(&mut |atom, is_negative| {
+                definition.joined.extend((!is_negative).then_some(atom.relation))
+            });
             rules.push(at);
         }
         Some(Self { answer, derived, rules })
@@ -91,7 +96,7 @@ impl Lookup {
         held: &dyn Held,
         steps: usize,
     ) -> Result<Vec<Row>, Stopped> {
-        let (calls, recursions, costs, depth) = Default::default();
+        let (calls, recursions, costs, sizes, depth) = Default::default();
         let (rules, steps) = (vec![OnceCell::new(); self.rules.len()], Cell::new(steps));
         let solver = Solver {
             lookup: self,
@@ -102,6 +107,7 @@ impl Lookup {
             calls,
             recursions,
             costs,
+            sizes,
             depth,
             steps,
         };
@@ -140,6 +146,7 @@ struct Solver<'a> {
     recursions: RefCell<HashMap<usize, Recursion>>,
     /// By relation, and a bit for each bound column.
     costs: RefCell<HashMap<(RelationId, u64), f64>>,
+    sizes: RefCell<HashMap<RelationId, u64>>,
     depth: Cell<usize>,
     steps: Cell<usize>,
 }
@@ -266,10 +273,24 @@ impl Solver<'_> {
         Ok(self.calls.borrow()[&call].rows.iter().cloned().collect())
     }
 
+    /// Deriving a whole relation reads the largest that it joins, even if it is held with no rows.
+    fn size(&self, relation: RelationId, depth: usize) -> u64 {
+        if let Some(&known) = self.sizes.borrow().get(&relation) {
+            return known;
+        }
+        let own = self.held.count(relation);
+        self.sizes.borrow_mut().insert(relation, own);
+        let definition = self.lookup.derived.get(&relation).filter(|_| depth < DEPTH);
+        let joined = definition.into_iter().flat_map(|definition| &definition.joined);
+        let size = joined.map(|&other| self.size(other, depth + 1)).fold(own, u64::max);
+        self.sizes.borrow_mut().insert(relation, size);
+        size
+    }
+
     fn estimate(&self, relation: RelationId, columns: &[usize]) -> f64 {
         /// How many rows a scan passes over in the time it takes to try one.
         const SCAN_RATE: f64 = 32.0;
-        let count = self.held.count(relation);
+        let count = self.size(relation, 0);
         let matches =
             |count| matches_per_key(count, self.program.relations[relation].arity(), columns.len());
         if self.lookup.derived.contains_key(&relation) {
@@ -303,5 +324,9 @@ impl Tables for Solver<'_> {
 
     fn tick(&self) -> Result<(), Stopped> {
         self.spend(1)
+    }
+
+    fn note_failure(&self) -> Result<(), Stopped> {
+        give_up()
     }
 }

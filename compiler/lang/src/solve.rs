@@ -29,6 +29,10 @@ pub(crate) trait Tables {
     fn cost(&self, relation: RelationId, columns: &[usize]) -> f64;
     /// Called at each step, to bound the work.
     fn tick(&self) -> Result<(), Stopped>;
+    /// Called when a call fails inside an aggregate, since the body may yet have no solution that tells of it.
+    fn note_failure(&self) -> Result<(), Stopped> {
+        Ok(())
+    }
 }
 
 /// A body that is partly or wholly solved.
@@ -198,6 +202,9 @@ impl<'a> Search<'a> {
             }
             Literal::Aggregate(it) => {
                 let folded = fold(self.tables, it, &next.binding)?;
+                if folded.failure.is_some() {
+                    self.tables.note_failure()?;
+                }
                 next.failure = folded.failure.clone().or(next.failure);
                 match (folded.value, folded.failure) {
                     (Some(value), _) => Ok(next.binding.bind(it.result, &value)),

@@ -24,6 +24,7 @@ pub(crate) struct Metrics {
     pub(crate) installs: IntCounter,
     pub(crate) queries: IntCounter,
     pub(crate) goals_compiled: IntCounter,
+    pub(crate) goals_branched: IntCounter,
     pub(crate) ticks: IntCounter,
     pub(crate) rebuilds: IntCounter,
     pub(crate) subscribers_cut: IntCounter,
@@ -44,6 +45,10 @@ impl Default for Metrics {
             retracted: counter("facts_retracted_total", "Stored facts retracted."),
             installs: counter("installs_total", "Programs installed."),
             queries: counter("queries_total", "Queries asked."),
+            goals_branched: counter(
+                "goals_branched_total",
+                "Queries that took a dataflow, not a few lookups.",
+            ),
             goals_compiled: counter(
                 "goals_compiled_total",
                 "Queries whose goal was not kept compiled.",

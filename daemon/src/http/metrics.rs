@@ -38,6 +38,7 @@ fn page(monitor: &Monitor, census: Option<Census>) -> Page {
     page.collect(&metrics.installs);
     page.collect(&metrics.queries);
     page.collect(&metrics.goals_compiled);
+    page.collect(&metrics.goals_branched);
     page.collect(&metrics.ticks);
     page.value("subscribers", "Open subscriptions.", monitor.subscriptions.count() as u64);
     page.collect(&metrics.subscribers_cut);

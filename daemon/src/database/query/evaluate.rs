@@ -66,6 +66,7 @@ async fn in_branch(
     sort: bool,
 ) -> Attempt<(Answer, Duration)> {
     let Attempts { reads, moment, .. } = attempts;
+    reads.metrics.goals_branched.inc();
     let work = ready.work(moment.now, attempts.may_index(), sort);
     Ok(match reads.evaluate(&moment.snapshot, work).await? {
         Ok(answered) => Ok(answered),

@@ -253,6 +253,9 @@ impl Translation<'_> {
             }
             (Negate(_), [a]) => format!("(- {a})"),
             (Number | Min | Max | Builtin(crate::Builtin::Present), [a]) => a.clone(),
+            (Builtin(crate::Builtin::Typed(crate::Type::Any)), [a]) => {
+                format!("(CASE WHEN typeof({a}) <> 'text' THEN {a} END)")
+            }
             (Min | Max, _) => format!("{}({})", functor.name(), operands.join(", ")),
             (Concatenate, _) => format!("('' || {})", operands.join(" || ")),
             (Length, [a]) => format!("length(CAST({a} AS BLOB))"),
