@@ -102,7 +102,8 @@ fn a_bad_line_is_named_and_reading_goes_on() {
         (b"{\"op\":\"insert\",\"relation\":\"r\",\"row\":[1,]}", "invalid JSON"),
         (b"{\"op\":\"insert\",\"relation\":\"r\",\"row\":7}", "expected an array"),
         (b"{\"op\":\"insert\",\"row\":[1]}", "\"relation\""),
-        (b"{\"op\":\"upsert\"}", "unknown op"),
+        (b"{\"op\":\"merge\"}", "unknown op"),
+        (b"+seen(1, now()).", "calls no functions"),
         (b"+name(\"Zo\xeb\").", "--encoding windows-1252"),
         (b"begin", "need a `commit`"),
     ] {

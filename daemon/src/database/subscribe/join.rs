@@ -27,6 +27,9 @@ use crate::database::task::{blocking, within};
 const SHARE_OF_BUDGET: u32 = 2;
 /// How often a subscriber tries to share a dataflow, before it takes one of its own.
 const SHARING_ATTEMPTS: usize = 3;
+/// For what part of its timeout a subscriber waits while another makes the dataflow that they would share. That
+/// one's goal may have begun to run away since it was tried.
+const SHARE_OF_TIMEOUT: u32 = 4;
 
 pub(super) struct Joiner {
     pub reads: Arc<Reads>,
@@ -172,7 +175,15 @@ impl Joiner {
             let shared = if may_share { self.in_template(&alone, goal).await? } else { None };
             goals.push(shared.unwrap_or(alone));
         }
-        let gates = self.pass_gates(&goals).await;
+        let patience = self.reads.query_timeout / SHARE_OF_TIMEOUT;
+        let gates = match tokio::time::timeout(patience, self.pass_gates(&goals)).await {
+            Ok(gates) => gates,
+            Err(_) => {
+                let own = topics.iter().flat_map(|topic| &topic.goal);
+                goals = own.map(|(text, goal)| Wanted::alone(text, goal)).collect();
+                self.pass_gates(&goals).await
+            }
+        };
         let (committer, hub, topics) =
             (self.writes.committer.clone(), self.hub.clone(), topics.to_vec());
         let attached = self.reads.with_turn(move |start, cancel| {
