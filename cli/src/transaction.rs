@@ -87,6 +87,23 @@ impl fmt::Display for Outcome<'_> {
     }
 }
 
+#[derive(clap::Args)]
+#[command(about = None, long_about = None)]
+struct SendArgs {
+    #[command(flatten)]
+    parameters: Parameters,
+    #[command(flatten)]
+    write: WriteArgs,
+    #[command(flatten)]
+    client: ClientArgs,
+}
+
+impl SendArgs {
+    fn run(&self, changes: Vec<Change>) -> anyhow::Result<()> {
+        self.write.report(&send(&self.client.connect()?, changes, &self.parameters, &self.write)?)
+    }
+}
+
 /// Add facts, as one transaction
 #[derive(clap::Args)]
 #[command(after_help = r#"Examples:
@@ -97,11 +114,7 @@ pub(crate) struct InsertArgs {
     #[arg(required = true, value_name = "FACT")]
     facts: Vec<String>,
     #[command(flatten)]
-    parameters: Parameters,
-    #[command(flatten)]
-    write: WriteArgs,
-    #[command(flatten)]
-    client: ClientArgs,
+    send: SendArgs,
 }
 
 /// Remove facts, as one transaction
@@ -118,11 +131,7 @@ pub(crate) struct RetractArgs {
     #[arg(long = "where", value_name = "GOAL")]
     condition: Option<String>,
     #[command(flatten)]
-    parameters: Parameters,
-    #[command(flatten)]
-    write: WriteArgs,
-    #[command(flatten)]
-    client: ClientArgs,
+    send: SendArgs,
 }
 
 /// Add facts, each in place of those with its key, as one transaction
@@ -137,23 +146,19 @@ pub(crate) struct UpsertArgs {
     #[arg(long, required = true, value_name = "COLUMNS", value_delimiter = ',')]
     key: Vec<String>,
     #[command(flatten)]
-    parameters: Parameters,
-    #[command(flatten)]
-    write: WriteArgs,
-    #[command(flatten)]
-    client: ClientArgs,
+    send: SendArgs,
 }
 
 pub(crate) fn insert(args: InsertArgs) -> anyhow::Result<()> {
     let changes = args.facts.iter().map(|fact| Change::fact(Op::Insert, fact)).collect();
-    args.write.report(&send(&args.client.connect()?, changes, &args.parameters, &args.write)?)
+    args.send.run(changes)
 }
 
 pub(crate) fn retract(args: RetractArgs) -> anyhow::Result<()> {
     let change =
         |fact| Change { condition: args.condition.clone(), ..Change::fact(Op::Retract, fact) };
     let changes = args.facts.iter().map(change).collect();
-    args.write.report(&send(&args.client.connect()?, changes, &args.parameters, &args.write)?)
+    args.send.run(changes)
 }
 
 pub(crate) fn upsert(args: UpsertArgs) -> anyhow::Result<()> {
@@ -163,7 +168,7 @@ pub(crate) fn upsert(args: UpsertArgs) -> anyhow::Result<()> {
     let key: Vec<_> = args.key.iter().map(column).collect();
     let change = |fact| Change { key: Some(key.clone()), ..Change::fact(Op::Insert, fact) };
     let changes = args.facts.iter().map(change).collect();
-    args.write.report(&send(&args.client.connect()?, changes, &args.parameters, &args.write)?)
+    args.send.run(changes)
 }
 
 /// Applies `facts` as one transaction, and prints the warnings about it.

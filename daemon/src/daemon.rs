@@ -254,12 +254,7 @@ fn log_warnings(warnings: &Diagnostics) {
 /// A later install may bring them, so they are no error.
 fn warn_of_unknown_relations(tokens: &[NamedToken], catalog: &Catalog) {
     for token in tokens {
-        for relation in token
-            .read
-            .iter()
-            .chain(&token.write)
-            .filter(|name| *name != "*" && catalog.find(name).is_none())
-        {
+        for relation in token.relations().filter(|name| catalog.find(name).is_none()) {
             tracing::warn!(token = token.name, relation, "the program has no such relation");
         }
     }

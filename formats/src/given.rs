@@ -150,9 +150,13 @@ fn typed(
 }
 
 fn untyped(node: Node) -> Result<Value, String> {
+    if node.has_document() { text(&node) } else { plain(node) }
+}
+
+/// The value of a node that has no document, other than in a branch.
+fn plain(node: Node) -> Result<Value, String> {
     let (branch, items) = match node.into_branch() {
         Ok((branch, items)) => (Some(branch), items),
-        Err(array @ Node::Array(_)) if array.has_document() => return text(&array),
         Err(Node::Array(items)) => (None, items),
         Err(Node::Value(value)) => return Ok(value),
         Err(Node::Boolean(holds)) => return Ok(boolean(holds)),
@@ -160,7 +164,7 @@ fn untyped(node: Node) -> Result<Value, String> {
     };
     let mut fields = Row::with_capacity(items.len());
     for item in items {
-        fields.push(untyped(item)?);
+        fields.push(if branch.is_some() { untyped(item) } else { plain(item) }?);
     }
     Value::record(branch, fields).ok_or_else(too_large)
 }

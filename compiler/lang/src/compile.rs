@@ -245,7 +245,7 @@ fn refuse(sources: &Sources, faults: Vec<Fault>) -> Diagnostics {
 }
 
 /// The compiler recurses over the text's nesting, and the caller's stack may be small.
-pub(crate) fn on_deep_stack<T: Send>(
+fn on_deep_stack<T: Send>(
     work: impl Fn() -> Result<T, Diagnostics> + Sync,
 ) -> Result<T, Diagnostics> {
     std::thread::scope(|scope| {

@@ -123,7 +123,7 @@ impl Catalog {
         self.find(name).ok_or_else(|| {
             let closest = tidelog_lang::closest(name, self.ids.keys().map(|it| &**it));
             let hint = closest.map(|it| format!("; did you mean `{it}`?")).unwrap_or_default();
-            let name: String = name.chars().take(200).flat_map(char::escape_debug).collect();
+            let name = shown_name(name);
             ApiError::new(Code::UnknownRelation, format!("there is no relation `{name}`{hint}"))
         })
     }
@@ -208,6 +208,11 @@ impl Catalog {
     pub(crate) fn column_names(&self, id: RelationId) -> Vec<String> {
         self.program.relations[id].columns.iter().map(|it| it.name.clone()).collect()
     }
+}
+
+/// A name that a client gave, cut and escaped for a message.
+pub(super) fn shown_name(name: &str) -> String {
+    name.chars().take(200).flat_map(char::escape_debug).collect()
 }
 
 pub(crate) fn diagnosed(code: Code, errors: &Diagnostics) -> ApiError {

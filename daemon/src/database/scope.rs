@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use super::catalog::shown_name;
 use crate::api::{ApiError, Code};
 
 /// A token that is limited to some relations. The name `*` stands for all.
@@ -25,6 +26,13 @@ struct Lists {
 }
 
 const ALL: &str = "*";
+
+impl NamedToken {
+    /// Those that it lists by name.
+    pub(crate) fn relations(&self) -> impl Iterator<Item = &str> {
+        self.read.iter().chain(&self.write).map(String::as_str).filter(|name| *name != ALL)
+    }
+}
 
 impl Scope {
     pub(crate) fn of(token: &NamedToken) -> Self {
@@ -101,6 +109,6 @@ fn allowed(is_allowed: bool, verb: &str, relation: &str) -> Result<(), ApiError>
     if is_allowed {
         return Ok(());
     }
-    let name: String = relation.chars().take(200).flat_map(char::escape_debug).collect();
+    let name = shown_name(relation);
     Err(ApiError::new(Code::Forbidden, format!("this token may not {verb} `{name}`")))
 }

@@ -57,16 +57,7 @@ impl Snapshot {
 
     /// Reads all of one part of the primary arrangement.
     pub(super) fn whole(&self, table: &TableInfo, part: Part) -> Read {
-        let (index, stamp) = (table.primary(), self.stamp());
-        Read {
-            index,
-            part,
-            stamp,
-            bound: Vec::new(),
-            equal: Vec::new(),
-            limit: None,
-            most: usize::MAX,
-        }
+        Read::whole(table.primary(), part, self.stamp())
     }
 
     /// The best way to find the rows that match `filter`: by the hashed arrangement whose key takes most of

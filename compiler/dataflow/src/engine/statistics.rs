@@ -27,9 +27,7 @@ impl Statistics for Catalog {
 
     fn has_row(&self, table: TableId, bound: Vec<(usize, Value)>) -> Option<bool> {
         let table = self.tables.get(&table).filter(|table| table.rows_at(self.stamp) <= SMALL)?;
-        let (index, part, stamp) = (table.primary(), Part::Rows, self.stamp);
-        let read =
-            Read { index, part, stamp, bound, equal: Vec::new(), limit: None, most: usize::MAX };
+        let read = Read { bound, ..Read::whole(table.primary(), Part::Rows, self.stamp) };
         Some(self.common.nodes.read(&read, &|| true).ok()?.len > 0)
     }
 
@@ -41,16 +39,7 @@ impl Statistics for Catalog {
             |sample: &Arc<Sample>| rows <= 2 * sample.rows() && sample.rows() <= 2 * rows;
         known.filter(is_current).or_else(|| {
             let part = Part::Sample((rows / Sample::size_for(rows).max(1)) as usize);
-            let (index, bound, equal) = (table.primary(), Vec::new(), Vec::new());
-            let read = Read {
-                index,
-                part,
-                stamp: Stamp::MAX,
-                bound,
-                equal,
-                limit: None,
-                most: usize::MAX,
-            };
+            let read = Read::whole(table.primary(), part, Stamp::MAX);
             // A failure breaks the engine, and the next call reports that.
             let taken = self.common.nodes.read(&read, &|| true).ok()?;
             let sample = Arc::new(Sample::new(rows, taken.width, taken.words));

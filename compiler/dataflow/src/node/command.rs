@@ -117,6 +117,21 @@ pub(crate) struct Read {
     pub most: usize,
 }
 
+impl Read {
+    /// All of one part.
+    pub(crate) fn whole(index: Index, part: Part, stamp: Stamp) -> Self {
+        Self {
+            index,
+            part,
+            stamp,
+            bound: Vec::new(),
+            equal: Vec::new(),
+            limit: None,
+            most: usize::MAX,
+        }
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Part {
     Rows,

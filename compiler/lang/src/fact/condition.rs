@@ -3,7 +3,6 @@
 use std::collections::HashMap;
 
 use super::{computed, refuse_in};
-use crate::compile::on_deep_stack;
 use crate::diagnostic::Fault;
 use crate::syntax::ast::{Node, Part};
 use crate::syntax::misread::bare_words;
@@ -16,34 +15,31 @@ pub fn check_condition(
     condition: &str,
     parameters: &[Value],
 ) -> Result<(), Diagnostics> {
-    on_deep_stack(|| {
-        let [Some(matched), Some(goal)] =
-            [pattern, condition].map(|text| computed::parse(text, parameters))
-        else {
-            return Ok(());
-        };
-        if let Some(fault) = bare_words(&goal).into_iter().next() {
-            return Err(refuse_in("where", condition, fault));
+    let [Some(matched), Some(goal)] =
+        [pattern, condition].map(|text| computed::parse(text, parameters))
+    else {
+        return Ok(());
+    };
+    if let Some(fault) = bare_words(&goal).into_iter().next() {
+        return Err(refuse_in("where", condition, fault));
+    }
+    let mut uses = HashMap::<_, usize>::new();
+    goal.body.walk(&mut |part| {
+        if let Part::Expression(term) = part
+            && let Node::Variable(variable) = term.node
+        {
+            *uses.entry(variable).or_default() += 1;
         }
-        let mut uses = HashMap::<_, usize>::new();
-        goal.body.walk(&mut |part| {
-            if let Part::Expression(term) = part
-                && let Node::Variable(variable) = term.node
-            {
-                *uses.entry(variable).or_default() += 1;
-            }
-        });
-        let known = || matched.variables.iter().map(|name| &*name.text);
-        let lone = goal.variables.iter().enumerate().find(|(variable, name)| {
-            uses.get(variable) == Some(&1)
-                && !name.text.starts_with('_')
-                && known().all(|own| *own != *name.text)
-        });
-        let Some((_, name)) = lone else { return Ok(()) };
-        let fault =
-            Fault::new(name.span, format!("`{name}` is used once, and is not in the pattern"))
-                .help("write `_` if any value will do")
-                .suggest(&name.text, known());
-        Err(refuse_in("where", condition, fault))
-    })
+    });
+    let known = || matched.variables.iter().map(|name| &*name.text);
+    let lone = goal.variables.iter().enumerate().find(|(variable, name)| {
+        uses.get(variable) == Some(&1)
+            && !name.text.starts_with('_')
+            && known().all(|own| *own != *name.text)
+    });
+    let Some((_, name)) = lone else { return Ok(()) };
+    let fault = Fault::new(name.span, format!("`{name}` is used once, and is not in the pattern"))
+        .help("write `_` if any value will do")
+        .suggest(&name.text, known());
+    Err(refuse_in("where", condition, fault))
 }

@@ -10,7 +10,7 @@ pub(crate) fn has_declarations(text: &str) -> bool {
 }
 
 /// Signs that stand beside a term, and not beside an atom of a body.
-const TERM_SIGNS: &[&str] = &["=", "!=", "<", ">", ">=", "<=", "+", "*", "/"];
+pub(super) const TERM_SIGNS: &[&str] = &["=", "!=", "<", ">", ">=", "<=", "+", "*", "/"];
 
 /// The position after the bracket that closes the one at `start`, if that is near.
 fn after_brackets(tokens: &[Token], start: usize) -> usize {

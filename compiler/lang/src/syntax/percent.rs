@@ -3,6 +3,7 @@
 //! It is the remainder only between two operands on one line, where the second does not read as
 //! the start of a sentence.
 
+use super::dialect::TERM_SIGNS;
 use super::expression::binary_operator;
 use super::functions::{is_function, is_functor};
 use super::lexer::{Kind, continues_name, number_length, starts_name};
@@ -26,8 +27,7 @@ impl<'a> Percent<'a> {
     pub(super) fn note(&mut self, kind: &Kind, spelling: &'a str) {
         let after_relation = std::mem::take(&mut self.after_relation);
         let is_term = self.after_operator || self.open.last() == Some(&true);
-        self.after_operator =
-            matches!(kind, Kind::Sign("=" | "!=" | "<" | "<=" | ">" | ">=" | "+" | "*" | "/"));
+        self.after_operator = matches!(kind, Kind::Sign(sign) if TERM_SIGNS.contains(sign));
         self.after_operand = match kind {
             Kind::Name(_) => {
                 self.after_relation = !is_functor(spelling)

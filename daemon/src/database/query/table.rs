@@ -42,8 +42,7 @@ impl Table {
         let compare = |&a: &usize, &b: &usize| {
             let orders = keys.iter().enumerate().map(|(at, (_, descends))| {
                 let [a, b] = [a, b].map(|index| &values[index * keys.len() + at]);
-                let order = if *descends { b.cmp(a) } else { a.cmp(b) };
-                (*a == Value::Nil).cmp(&(*b == Value::Nil)).then(order)
+                a.preference(b, *descends)
             });
             orders.fold(Ordering::Equal, Ordering::then).then(a.cmp(&b))
         };
