@@ -6,12 +6,15 @@ mod best;
 mod choice;
 mod counting;
 mod groups;
+mod join_tree;
+mod lattice;
 mod pick;
 mod priority;
 mod queue;
 
 use std::sync::Arc;
 
+use tidelog_lang::Failure;
 use tidelog_lang::plan::{Policy, Reduction};
 
 use crate::arrangement::{Arrangement, Round, SLICE, specialise};
@@ -21,6 +24,7 @@ use best::Best;
 use choice::Choice;
 pub(crate) use counting::{Agenda, Counter};
 use groups::Grouping;
+use lattice::Lattice;
 use pick::Picker;
 use priority::first_round;
 
@@ -38,6 +42,7 @@ enum Kind {
     Best(Best),
     BestFirst { best: Best, greatest: bool, is_label: bool },
     Choice(Choice),
+Lattice(Lattice),
     Totals(Totals),
     Picker(Picker),
 }
@@ -67,7 +72,8 @@ impl Reducer {
             Policy::BestFirst { greatest, is_label } => {
                 Kind::BestFirst { best: Best::new(greatest), greatest, is_label }
             }
-            Policy::Choice(ref keys) => Kind::Choice(Choice::new(keys, primary, is_maintained)),
+            Policy::Joined(ref join) => Kind::Lattice(Lattice::new(join)),
+Policy::Choice(ref keys) => Kind::Choice(Choice::new(keys, primary, is_maintained)),
             Policy::Reduced { ref group, reduction } => {
                 match (reduction, Grouping::new(group, primary)) {
                     (Reduction::Total(function), grouping) => {
@@ -93,7 +99,7 @@ impl Reducer {
                 specialise!(shape, counter.admit(shape, updates, occasion.announces))
             }
             Kind::All | Kind::Gated => count(counter, updates),
-            Kind::Best(_) | Kind::Choice(_) => counter.count(shape, updates, true, |_| 0),
+            Kind::Best(_) | Kind::Choice(_) | Kind::Lattice(_) => counter.count(shape, updates, true, |_| 0),
             &mut Kind::BestFirst { greatest, is_label, .. } => {
                 let levels = counter.levels;
                 counter.count(shape, updates, true, |row| {
@@ -121,6 +127,7 @@ impl Reducer {
                 return best.decide(counter, round, &due, dictionary);
             }
             Kind::Choice(choice) => return choice.decide(counter, round, &due, dictionary),
+Kind::Lattice(lattice) => return lattice.decide(counter, round, &due, dictionary),
             Kind::Totals(totals) => {
                 let results = counter.unlocked(|| totals.flush(self.is_maintained, dictionary));
                 in_slices(counter, &results, count);
@@ -135,11 +142,17 @@ impl Reducer {
         counter.decide(round, &due);
     }
 
+    /// Why its rows are wrong, if they are. The job must then stop.
+    pub(crate) fn take_failure(&mut self) -> Option<Failure> {
+        if let Kind::Lattice(lattice) = &mut self.kind { lattice.failure.take() } else { None }
+    }
+
     pub(crate) fn bytes(&self) -> usize {
         match &self.kind {
             Kind::Stored | Kind::All | Kind::Gated => 0,
             Kind::Best(best) | Kind::BestFirst { best, .. } => best.bytes(),
             Kind::Choice(choice) => choice.bytes(),
+Kind::Lattice(lattice) => lattice.bytes(),
             Kind::Totals(totals) => totals.bytes(),
             Kind::Picker(picker) => picker.bytes(),
         }

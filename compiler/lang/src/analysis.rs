@@ -177,7 +177,8 @@ fn keep_name(keep: &Keep) -> &'static str {
         Keep::All => "all its rows",
         Keep::Equivalence => "`eqrel`",
         Keep::Best { .. } => "subsumption, or `min` or `max` through recursion",
-        Keep::Choice(_) => "`choice-domain`",
+        Keep::Joined { .. } => "`lub`",
+Keep::Choice(_) => "`choice-domain`",
         Keep::Undominated(_) => "subsumption",
     }
 }

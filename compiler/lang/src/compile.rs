@@ -7,7 +7,7 @@ use crate::syntax::ast::{Form, Item};
 use crate::syntax::lexer::{Lexer, Token};
 use crate::syntax::preprocess::{Preprocessor, Resolutions};
 use crate::syntax::{Parser, dialect, misread};
-use crate::{Diagnostics, Dialect, Program, RelationId, Role, Severity, Sources, Span, Value};
+use crate::{Diagnostics, Dialect, Library, Program, RelationId, Role, Severity, Sources, Span, Value};
 
 /// Enough for the deepest nesting that the limits let through, in a debug build.
 const STACK_BYTES: usize = 32 << 20;
@@ -32,6 +32,8 @@ pub struct Options {
     pub now: Option<i64>,
     /// In a text that declares nothing, reads `nil` as an ordinary name.
     pub nil_is_name: bool,
+    /// Supplies its functors. A program without declarations can then call them too.
+    pub library: Option<Library>,
 }
 
 /// Given the name of the including file and the path as written there, gives the name and text of

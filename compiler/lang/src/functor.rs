@@ -22,7 +22,7 @@ use crate::Value;
 
 pub use builtin::Builtin;
 pub(crate) use builtin::Sort;
-pub use external::{External, Function, add_library};
+pub use external::{External, Function, Library, add_library};
 pub(crate) use text::check_pattern;
 pub use time::{parse_duration, parse_timestamp, rfc3339_milliseconds};
 pub use total::Total;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Comparison, Functor, Numeric, Row, Sources, Span, TypeNames, Value};
+use crate::{Comparison, External, Functor, Numeric, Row, Sources, Span, TypeNames, Value};
 
 /// An index into [`Program::relations`].
 pub type RelationId = usize;
@@ -157,6 +157,10 @@ pub enum Keep {
     /// candidate is admitted unless one of its stage or an earlier one is better. The relation holds
     /// the best working row of each group.
     Best { column: usize, greatest: bool },
+    /// Of rows that differ only in `column`, one with the join of their values in a lattice. A stage admits the
+    /// join of its candidates and the earlier ones, unless that is a working row already. The relation
+    /// holds the last working row of each group.
+    Joined { column: usize, join: Arc<External> },
     /// `choice-domain`: one row for each value of each list of columns. Candidates are taken by
     /// stage, then in [`Value`] order, and admitted unless an admitted row has one of their keys.
     Choice(Vec<Vec<usize>>),

@@ -68,7 +68,7 @@ pub struct Step {
     pub relation: RelationId,
     pub row: Row,
     pub reason: Reason,
-    /// The row served its own stratum, and then gave way to a better one.
+    /// The row served its own stratum or a join, and then gave way to a better one.
     pub superseded: bool,
 }
 
@@ -86,7 +86,7 @@ pub enum Reason {
         /// For each literal of the body.
         premises: Vec<Premise>,
     },
-    /// A law of `eqrel`, and the positions of the steps that it is applied to.
+    /// A law of `eqrel` or of `lub`, and the positions of the steps that it is applied to.
     Law(Law, Vec<usize>),
     /// Beyond the [`Extent`].
     Truncated,
@@ -109,6 +109,8 @@ pub enum Law {
     Reflexivity,
     Symmetry,
     Transitivity,
+    /// The row has the join of its premises' values.
+    Join,
 }
 
 /// The rows that a rule's body may use.

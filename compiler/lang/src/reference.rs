@@ -10,7 +10,7 @@ pub use table::{Budget, Staged};
 pub(crate) use table::{Database, matches_per_key, project};
 
 use crate::solve::{Binding, Event, Mode, Search, State, Stopped};
-use crate::{Keep, Literal, Program, RelationId, Role, Row, Rule, Span, Value};
+use crate::{External, Keep, Literal, Program, RelationId, Role, Row, Rule, Span, Value};
 
 /// The stored facts of base relations.
 pub type Stored = BTreeMap<RelationId, BTreeSet<Row>>;
@@ -179,6 +179,10 @@ impl Evaluator<'_> {
             Keep::Best { .. } | Keep::Undominated(_) => {
                 &fresh - &self.beaten(id, self.candidates(id))?
             }
+            Keep::Joined { column, join } => {
+                let joined = joins(self.rows(self.candidates(id)), *column, join)?;
+                joined.into_iter().filter(|row| !self.database.table(id).contains_key(row)).collect()
+            }
             Keep::Choice(keys) => {
                 let keys_of = |row: &Row| -> Vec<_> {
                     keys.iter().map(|columns| (columns, project(row, columns))).collect()
@@ -223,6 +227,10 @@ impl Evaluator<'_> {
                     beaten.extend(rows.into_iter().skip(1).cloned());
                 }
             }
+            Keep::Joined { column, join } => {
+                let joined = joins(self.rows(table), *column, join)?;
+                beaten.extend(self.rows(table).filter(|row| !joined.contains(*row)).cloned());
+            }
             Keep::Undominated(rules) => {
                 for mut rule in rules.iter().cloned() {
                     for literal in &mut rule.body[..2] {
@@ -237,4 +245,19 @@ impl Evaluator<'_> {
         }
         Ok(beaten)
     }
+}
+
+/// For each group of rows that differ only in `column`, the row with the join of their values.
+fn joins<'a>(
+    rows: impl Iterator<Item = &'a Row>,
+    column: usize,
+    join: &External,
+) -> Result<BTreeSet<Row>, Stopped> {
+    let mut groups: BTreeMap<Row, Row> = BTreeMap::new();
+    for row in rows {
+        let group = [&row[..column], &row[column + 1..]].concat();
+        let kept = &mut groups.entry(group).or_insert_with(|| row.clone())[column];
+        *kept = join.join(kept, &row[column]).map_err(|failure| Stopped(failure.0))?;
+    }
+    Ok(groups.into_values().collect())
 }

@@ -52,10 +52,11 @@ impl Checker<'_> {
             }
         }
         assert_eq!(step.superseded, !self.model.rows[step.relation].contains(&step.row));
-        // An `eqrel` takes several of its laws in one stage, and a proof may cite a superseded row
+        // An `eqrel` or a `lub` takes its laws within a stage, and a proof may cite a superseded row
         // that came too late to join.
         let has_stages = |&id: &RelationId| {
-            !matches!(program.relations[id].keep, Keep::Equivalence | Keep::Undominated(_))
+            let keep = &program.relations[id].keep;
+!matches!(keep, Keep::Equivalence | Keep::Undominated(_) | Keep::Joined { .. })
         };
         if stratum.iter().all(has_stages) && !self.oracle.may_reorder(step.relation) {
             assert_eq!(
@@ -75,6 +76,18 @@ impl Checker<'_> {
             Reason::Base => assert!(self.oracle.stored[&step.relation].contains(&step.row)),
             Reason::Stated => {
                 assert!(relation.role != Role::Base && relation.facts.contains(&step.row))
+            }
+            Reason::Law(Law::Join, premises) => {
+                let Keep::Joined { column, join } = &relation.keep else { panic!("{step:?}") };
+                let mut joined = self.steps[premises[0]].row.clone();
+                for Step { relation, row, .. } in premises.iter().map(|&at| &self.steps[at]) {
+                    let value = join.join(&joined[*column], &row[*column]).unwrap();
+                    joined[*column] = row[*column].clone();
+                    assert_eq!((*relation, row), (step.relation, &joined));
+                    joined[*column] = value;
+                }
+                assert_eq!(joined, step.row);
+                return premises.clone();
             }
             Reason::Law(law, premises) => {
                 assert!(matches!(relation.keep, Keep::Equivalence));

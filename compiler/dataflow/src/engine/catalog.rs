@@ -341,7 +341,8 @@ impl Catalog {
             Limit::Functor(name) => format!(
                 "a process has no library with the functor `@{name}`; give each its own -l and -L"
             ),
-            Limit::History(bytes) => history_exceeded(bytes),
+            Limit::Join(cause) => cause,
+Limit::History(bytes) => history_exceeded(bytes),
             Limit::Time => {
                 let time = limits.time.unwrap_or_default();
                 format!("no result after {time:?}; --max-time raises the limit")

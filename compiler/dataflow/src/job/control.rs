@@ -31,6 +31,8 @@ pub(crate) enum Limit {
     Work,
     /// The process lacks this functor.
     Functor(String),
+    /// A lattice's join failed, for this cause.
+    Join(String),
     Cancelled,
     /// Another process stopped, and has the reason.
     Peer,

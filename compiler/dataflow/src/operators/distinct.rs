@@ -56,6 +56,9 @@ impl Distinct {
         let before = counter.shard.present;
         act(&mut reducer, &mut counter, Occasion { round, is_first: job.first, announces });
         counter.record_moves();
+        if let Some(failure) = reducer.take_failure() {
+            job.control.stop(Limit::Join(failure.0));
+        }
         let gained = counter.shard.present as i64 - before as i64;
         drop(counter);
 

@@ -134,6 +134,14 @@ impl Counter<'_> {
         }
     }
 
+    /// As [`Self::shift`], for a row that may have no derivation.
+    pub(crate) fn shift_underived(&mut self, row: &[Word], to: Round) {
+        if let (meta, true) = self.shard.rows.insert(self.shape, row) {
+            meta[0] = NEVER;
+        }
+        self.shift(row, to);
+    }
+
     /// Removes `row` if it is neither present nor derived, and says so.
     pub(crate) fn forget(&mut self, row: &[Word]) -> bool {
         let idle = |meta: &[Word]| meta[0] == NEVER && Support::is_empty(&meta[1..]);

@@ -8,6 +8,7 @@ mod case;
 mod compare;
 mod failures;
 mod history;
+mod lattices;
 mod live;
 mod orders;
 mod panics;

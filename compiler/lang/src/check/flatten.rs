@@ -87,7 +87,7 @@ impl Checker<'_> {
     /// A goal's or constraint's clauses are left to be given a head.
     pub(super) fn flatten(&mut self, mut rule: Rule) -> Checked<Vec<Clause>> {
         for head in &mut rule.heads {
-            self.take_best(head)?;
+            self.take_keep(head)?;
         }
         let mut checked = Ok(());
         rule.walk(&mut |part| {
@@ -107,7 +107,7 @@ impl Checker<'_> {
             _ => vec![&rule.heads],
         };
         let is_deferred = rule.mentions(|node| match node {
-            Node::External(_) | Node::Parameter(..) => true,
+            Node::External { .. } | Node::Parameter(..) => true,
             Node::Call(Functor::Now) => self.options.now.is_none(),
             _ => false,
         });
@@ -276,7 +276,7 @@ impl Checker<'_> {
         term.operands.iter_mut().try_for_each(|operand| self.hoist(operand, clause, target))?;
         if matches!(
             term.node,
-            Node::Call(_) | Node::External(_) | Node::Range | Node::Aggregate(..)
+            Node::Call(_) | Node::External { .. } | Node::Range | Node::Aggregate(..)
         ) && let Some(span) = wildcard(&term.operands)
         {
             return Err(Fault::new(span, "`_` has no value to compute with")
@@ -337,6 +337,9 @@ impl Checker<'_> {
                 return Err(
                     fault.help(format!("an aggregate is written `M = {name} X : {{ body }}`"))
                 );
+            }
+            Node::Lub(_) => {
+                return Err(Fault::new(span, "`lub` stands only as a whole argument of a head"));
             }
             Node::Fold(function) => {
                 let (name, written) = match term.operands.len() {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::{Checked, Checker};
 use crate::diagnostic::{Fault, counted};
 use crate::syntax::ast::{Name, Signature};
-use crate::{Diagnostics, External, Functor, Program, Severity, Span, Term};
+use crate::{Diagnostics, Dialect, External, Functor, Keep, Program, Severity, Span, Term, Type};
 
 /// A declaration as the checker keeps it.
 pub(super) struct Declared {
@@ -18,11 +18,16 @@ impl Checker<'_> {
         let Signature { name, parameters, result, is_stateful } = signature;
         let kind = |name: &Name| self.types.find(name).map(|nominal| nominal.kind);
         let parameters = parameters.iter().map(kind).collect::<Checked<_>>()?;
-        let functor = Arc::new(External::new(name.to_string(), parameters, kind(result)?));
+        let functor = self.functor(name, (parameters, kind(result)?));
         // One that is never called may be declared in any number of ways.
         let declared = Declared { functor, is_stateful: *is_stateful };
         self.functors.entry(name.text.clone()).or_default().push(declared);
         Ok(())
+    }
+
+    fn functor(&self, name: &Name, signature: (Vec<Type>, Type)) -> Arc<External> {
+        let library = self.options.library.as_ref().map(|own| (own, &self.program.types[..]));
+        Arc::new(External::new(name.to_string(), signature, library))
     }
 
     /// The functor that `@name` calls, with this many arguments.
@@ -39,6 +44,9 @@ impl Checker<'_> {
             );
         }
         let Some([first, others @ ..]) = self.functors.get(&name.text).map(Vec::as_slice) else {
+            if self.dialect != Dialect::Souffle && self.options.library.is_some() {
+                return Ok(self.functor(name, (vec![Type::Any; arguments], Type::Any)));
+            }
             let fault = Fault::new(span, format!("the functor `@{name}` is not declared"))
                 .help(format!("declare it, as in `.functor {name}(x: number): number`"));
             return Err(fault.suggest(&name.text, self.functors.keys().map(|known| &**known)));
@@ -49,7 +57,7 @@ impl Checker<'_> {
                 Fault::new(span, format!("the stateful functor `@{name}` is not supported"));
             Err(fault.help(
                 "it works on Soufflé's own tables; drop `stateful`, and supply it as a C function of \
-                 numbers and symbols, or from Rust with `tidelog_lang::add_library`",
+                 numbers and symbols, or as a closure with the crate `tidelog-embedded`",
             ))
         } else if others.iter().any(|other| other.functor != first.functor) {
             Err(Fault::new(span, format!("the functor `@{name}` is declared in two ways")))
@@ -66,17 +74,27 @@ impl Program {
     /// Checks that this process [has](crate::add_library) each functor that the rules call.
     pub fn find_functors(&self) -> Result<(), Diagnostics> {
         let (mut faults, mut causes) = (Vec::new(), Vec::new());
+        let mut find = |functor: &External, span| {
+            if let Err(cause) = functor.function()
+                && !causes.contains(&cause)
+            {
+                let fault = Fault::new(span, cause.clone());
+                let help = "name its library with -l, and that library's folder with -L";
+                faults.push(if functor.is_of_process() { fault.help(help) } else { fault });
+                causes.push(cause);
+            }
+        };
         for rule in self.rules_and_subsumptions() {
             rule.visit_terms(&mut |term| {
-                if let Term::Call(Functor::External(functor), _) = term
-                    && let Err(cause) = functor.function()
-                    && !causes.contains(&cause)
-                {
-                    let help = "name its library with -l, and that library's folder with -L";
-                    faults.push(Fault::new(rule.span, cause.clone()).help(help));
-                    causes.push(cause);
+                if let Term::Call(Functor::External(functor), _) = term {
+                    find(functor, rule.span);
                 }
             });
+        }
+        for relation in &self.relations {
+            if let Keep::Joined { join, .. } = &relation.keep {
+                find(join, relation.span);
+            }
         }
         match faults.is_empty() {
             true => Ok(()),

@@ -247,7 +247,7 @@ impl Inference<'_> {
                 result
             }
             Node::Call(functor) => self.call(functor, &term.operands)?,
-            Node::External(name) => {
+            Node::External { name, .. } => {
                 let functor = self.checker.called(name, term.operands.len(), term.span)?;
                 for (operand, &kind) in term.operands.iter().zip(&functor.parameters) {
                     let wanted = self.classes.of_type(kind);

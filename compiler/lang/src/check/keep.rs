@@ -1,4 +1,4 @@
-//! Which rows each relation keeps: `eqrel`, `choice-domain`, subsumption, and `min` or `max` in a
+//! Which rows each relation keeps: `eqrel`, `choice-domain`, subsumption, and `min`, `max` or `lub` in a
 //! head.
 
 use std::collections::BTreeMap;
@@ -16,6 +16,7 @@ fn describe(keep: &Keep) -> String {
         Keep::Best { column, greatest } => {
             format!("`{}` on column {}", if *greatest { "max" } else { "min" }, column + 1)
         }
+        Keep::Joined { column, join } => format!("`lub` by `@{}` on column {}", join.name, column + 1),
         Keep::Choice(_) => "`choice-domain`".into(),
         Keep::Undominated(_) => "subsumption".into(),
     }
@@ -67,19 +68,33 @@ impl Checker<'_> {
         self.set_keep(id, Keep::Choice(choice.iter().map(key).collect::<Checked<_>>()?), name.span)
     }
 
-    /// Notes a `min(x)` or `max(x)` among a head's terms, and leaves `x` in its place.
-    pub(super) fn take_best(&mut self, head: &mut Atom) -> Checked {
+    /// Notes a `min(x)`, `max(x)` or `lub(@join, x)` among a head's terms, and leaves `x` in its place.
+    pub(super) fn take_keep(&mut self, head: &mut Atom) -> Checked {
         for column in 0..head.terms.len() {
-            if let Node::Best { greatest } = head.terms[column].node {
-                self.set_keep(
-                    self.resolve(head)?,
-                    Keep::Best { column, greatest },
-                    head.terms[column].span,
-                )?;
-                head.terms[column] = head.terms[column].operands.remove(0);
-            }
+            let span = head.terms[column].span;
+            let keep = match &head.terms[column].node {
+                &Node::Best { greatest } => Keep::Best { column, greatest },
+                Node::Lub(name) => self.joined((self.resolve(head)?, column), name, span)?,
+                _ => continue,
+            };
+            self.set_keep(self.resolve(head)?, keep, span)?;
+            head.terms[column] = head.terms[column].operands.remove(0);
         }
         Ok(())
+    }
+
+    fn joined(&self, (id, column): (RelationId, usize), name: &Name, span: Span) -> Checked<Keep> {
+        let (relation, join) = (&self.program.relations[id], self.called(name, 2, span)?);
+        let own = &relation.columns[column];
+        if relation.role == Role::Base {
+            let message = format!("`{}` takes stored facts, and `lub` is for views", relation.name);
+            return Err(Fault::new(span, message).help("store them in another relation"));
+        } else if join.parameters != [own.kind; 2] || join.result != own.kind || own.is_optional {
+            let kind = self.program.column_type_name(own);
+            let message = format!("`@{name}` must take two values of type `{kind}`, and give one");
+            return Err(Fault::new(span, message));
+        }
+        Ok(Keep::Joined { column, join })
     }
 
     pub(super) fn subsume(&mut self, relation: RelationId, rules: Vec<Rule>) -> Checked {
@@ -135,7 +150,7 @@ pub(super) fn misplaced_limits(program: &Program) -> Vec<Fault> {
         let kept =
             relations().find(|relation| !matches!(relation.keep, Keep::All | Keep::Choice(_)))?;
         let message = format!(
-            "`{}` has a `.limitsize`, in a recursion with the `eqrel`, subsumption, `min` or `max` of `{}`",
+            "`{}` has a `.limitsize`, in a recursion with the `eqrel`, subsumption, `min`, `max` or `lub` of `{}`",
             limited.name, kept.name
         );
         Some(Fault::new(limited.span, message).help("bound the recursion with a comparison"))

@@ -177,7 +177,8 @@ impl Printer<'_> {
     fn reduction(&self, table: TableId) -> Option<&'static str> {
         match self.tables.spec(table).policy {
             Policy::Reduced { reduction: Reduction::Neighbours { .. }, .. } => Some("neighbours"),
-            Policy::Reduced { .. } => Some("aggregate"),
+            Policy::Joined(_) => Some("lub"),
+Policy::Reduced { .. } => Some("aggregate"),
             _ => None,
         }
     }

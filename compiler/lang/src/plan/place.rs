@@ -58,6 +58,18 @@ impl Placer<'_> {
                 self.copy(best, &[(TableRef::Local(derived), Mode::Present)]);
                 Place::new(derived, derived, best)
             }
+            Keep::Joined { column, join } => {
+                let group: Vec<_> = (0..arity).filter(|it| it != column).collect();
+                let policy = Policy::Joined(join.clone());
+                let derived = self.add_keyed(group.clone(), policy.clone(), true);
+                if !self.is_recursive {
+                    return Place::new(derived, derived, derived);
+                }
+                // The last of a group's working rows is the join of them all.
+                let last = self.add_keyed(group, policy, true);
+                self.copy(last, &[(TableRef::Local(derived), Mode::Present)]);
+                Place::new(derived, derived, last)
+            }
             Keep::Equivalence => self.equivalence(),
             Keep::Undominated(rules) => {
                 let is_scalar = |it: &Ranking| {

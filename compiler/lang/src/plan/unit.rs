@@ -53,6 +53,8 @@ pub enum Policy {
     /// stages, so that most are overtaken before they join. A label is a value that the
     /// recursion only copies.
     BestFirst { greatest: bool, is_label: bool },
+    /// See [`Keep::Joined`](crate::Keep::Joined). The key is every other column.
+    Joined(std::sync::Arc<crate::External>),
     /// See [`Keep::Choice`](crate::Keep::Choice).
     Choice(Vec<Vec<usize>>),
     /// Holds what `reduction` makes of the derivations that agree in the columns of `group`, which

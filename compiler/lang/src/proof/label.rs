@@ -5,7 +5,7 @@ use std::cell::OnceCell;
 use super::{Law, Premise, Proof, Reason};
 use crate::walk::terms_mut;
 use crate::{
-    Builtin, Comparison, Functor, Literal, Program, Range, Rule, Span, Term, Value, show_fact,
+    Builtin, Comparison, Functor, Keep, Literal, Program, Range, Rule, Span, Term, Value, show_fact,
 };
 
 /// A rule as the user wrote it, and where.
@@ -111,6 +111,9 @@ impl<'p> Labels<'p> {
             Reason::Law(Law::Symmetry, _) => format!("{r}(y, x) :- {r}(x, y). // eqrel"),
             Reason::Law(Law::Transitivity, _) => {
                 format!("{r}(x, z) :- {r}(x, y), {r}(y, z). // eqrel")
+            }
+            Reason::Law(Law::Join, _) if let Keep::Joined { column, join } = &relation.keep => {
+                format!("lub(@{}) of column {} of {r}", join.name, column + 1)
             }
             _ => return None,
         };

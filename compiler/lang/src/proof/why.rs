@@ -1,5 +1,7 @@
 //! Builds a [`Proof`], breadth first.
 
+mod lattice;
+
 use std::collections::{HashMap, HashSet};
 use std::ops::ControlFlow::{Break, Continue};
 
@@ -29,6 +31,7 @@ pub fn why<'a>(
         strata: &strata,
         rules_of: &rules_of,
         stated: HashMap::new(),
+parts: HashMap::new(),
         steps: Vec::new(),
         depths: Vec::new(),
         positions: HashMap::new(),
@@ -44,7 +47,8 @@ pub fn why<'a>(
             prover.steps[next].reason = prover.derivation(relation, &row)?;
             instances += 1;
         }
-        if matches!(program.relations[relation].keep, Keep::Best { .. } | Keep::Undominated(_)) {
+        let keep = &program.relations[relation].keep;
+if matches!(keep, Keep::Best { .. } | Keep::Joined { .. } | Keep::Undominated(_)) {
             prover.steps[next].superseded = evidence.rows(relation, &whole_key(&row))?.is_empty();
         }
         next += 1;
@@ -60,6 +64,8 @@ struct Prover<'a> {
     rules_of: &'a [Vec<usize>],
     /// The text's facts, for each view met so far.
     stated: HashMap<RelationId, HashSet<&'a Row>>,
+    /// The stage of each candidate that a join cites. It may be no working row.
+    parts: HashMap<(RelationId, Row), u32>,
     steps: Vec<Step>,
     /// Of each step.
     depths: Vec<usize>,
@@ -91,8 +97,11 @@ impl<'a> Prover<'a> {
     }
 
     fn derivation(&mut self, relation: RelationId, row: &Row) -> Result<Reason, Stopped> {
-        let is_equivalence = matches!(self.program.relations[relation].keep, Keep::Equivalence);
-        let stage = if is_equivalence || self.strata[self.stratum_of[relation]].recursive {
+        let keep = &self.program.relations[relation].keep;
+        let is_equivalence = matches!(keep, Keep::Equivalence);
+        let stage = if let Some(&stage) = self.parts.get(&(relation, row.clone())) {
+            stage
+        } else if is_equivalence || self.strata[self.stratum_of[relation]].recursive {
             self.evidence.working(relation, &whole_key(row))?.first().map_or(0, |it| it.1)
         } else {
             1
@@ -100,6 +109,9 @@ impl<'a> Prover<'a> {
         let reason = match self.instance(relation, row, stage)? {
             Some((rule, state)) => Some(self.cite(rule, &state, stage)?),
             None if is_equivalence => self.law(relation, row, stage)?,
+            None if let Keep::Joined { column, join } = keep => {
+                self.join((relation, row), (*column, join), stage)?
+            }
             None => None,
         };
         let fact = show_fact(&self.program.relations[relation].name, row);

@@ -20,7 +20,7 @@ pub struct WhyNot {
     pub holds: bool,
     /// Its relation is a base relation, so it could be inserted.
     pub base: bool,
-    /// A row that its relation keeps in its place, by choice, subsumption, `min` or `max`.
+    /// A row that its relation keeps in its place, by choice, subsumption, `min`, `max` or `lub`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub displaced_by: Option<String>,
     pub rules: Vec<Attempt>,
@@ -181,7 +181,8 @@ fn rival(tables: &Premises, id: RelationId, row: &[Value]) -> Result<Option<Vec<
             rival = sharing(&|it| it != column)?
                 .filter(|kept| kept[*column].preference(&row[*column], *greatest).is_lt());
         }
-        Keep::Choice(keys) => {
+        Keep::Joined { column, .. } => rival = sharing(&|it| it != column)?,
+Keep::Choice(keys) => {
             for key in keys {
                 rival = rival.or(sharing(&|it| key.contains(it))?);
             }

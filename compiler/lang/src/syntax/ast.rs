@@ -165,8 +165,8 @@ pub(crate) enum Node {
     Cast(Name),
     /// Its arithmetic is `Any` until inference.
     Call(Functor),
-    /// `@name`. Inference makes it a `Call`.
-    External(Name),
+    /// `@name`. Inference makes it a `Call`. An untyped one takes `nil`, and may give it.
+    External { name: Name, is_untyped: bool },
     Range,
     /// Its operand, if any, is the value.
     Aggregate(Aggregator, Box<Formula>),
@@ -174,6 +174,8 @@ pub(crate) enum Node {
     Best {
         greatest: bool,
     },
+    /// `lub(@name, x)` in a head.
+    Lub(Name),
     /// `count()`, `sum(x)` and the like in a head. A `join` is a `List` with a second operand.
     Fold(Aggregator),
     Counter,

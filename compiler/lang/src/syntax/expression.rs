@@ -120,7 +120,8 @@ impl Parser {
                 self.advance();
                 let name = self.name("a functor's name")?;
                 let arguments = self.arguments()?;
-                return self.build(Node::External(name), arguments, start);
+                let is_untyped = self.dialect != Dialect::Souffle;
+                return self.build(Node::External { name, is_untyped }, arguments, start);
             }
             _ => return Err(self.unexpected("a term")),
         };
@@ -206,6 +207,17 @@ impl Parser {
             let kind = self.qualified_name("a type")?;
             self.expect(")")?;
             return self.build(Node::Cast(kind), vec![value], start);
+        } else if name == "lub" {
+            self.expect("(")?;
+            if !self.eat("@") {
+                let fault = self.unexpected("the functor that joins two values");
+                return Err(fault.help("write `lub(@join, X)`"));
+            }
+            let join = self.name("a functor's name")?;
+            self.expect(",")?;
+            let value = self.expression()?;
+            self.expect(")")?;
+            return self.build(Node::Lub(join), vec![value], start);
         }
         let operands = self.arguments()?;
         let node = functions::call(name, operands.len(), start, self.since(start))?;

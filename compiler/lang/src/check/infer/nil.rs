@@ -47,6 +47,8 @@ pub(in crate::check) fn may_be_nil(
     match &term.node {
         Node::Variable(variable) => is_unknown(*variable),
         Node::Call(Functor::Builtin(Capture | Element | JsonField | JsonGet)) => true,
+        Node::External { is_untyped, .. } => *is_untyped,
+        Node::Call(Functor::External(functor)) => functor.result == Type::Any,
         // Every text has a first part and a last.
         Node::Call(Functor::Builtin(Split)) => term.operands.get(2).is_some_and(|index| {
             !matches!(index.node, Node::Integer(0 | -1) | Node::Constant(Value::Int(0 | -1)))

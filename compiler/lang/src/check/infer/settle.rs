@@ -58,7 +58,7 @@ impl Inference<'_> {
                 let from = self.classes.exact(term.operands[0].mark);
                 from != Type::Any && from != self.classes.exact(term.mark)
             }
-            Node::External(_) => true,
+            Node::External { is_untyped, .. } => !is_untyped,
             _ => false,
         }
     }
@@ -129,7 +129,7 @@ impl Inference<'_> {
                 term.operands.iter_mut().for_each(|value| self.require_number(*function, value))
             }
             Node::Cast(_) => self.cast(term, from)?,
-            Node::External(name) => {
+            Node::External { name, .. } => {
                 let functor = self.checker.called(name, term.operands.len(), term.span)?;
                 term.node = Node::Call(Functor::External(functor));
             }
