@@ -10,8 +10,8 @@ use tidelog_lang::parse_duration;
 use toml::Spanned;
 
 use crate::api::KeyColumn;
-use crate::database::{Expiry, NamedToken};
 use crate::sources::{self, error_at, parse_toml, secret};
+use tidelog_database::{Expiry, NamedToken};
 
 #[derive(Clone, Default)]
 pub struct Config {

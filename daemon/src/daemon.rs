@@ -17,13 +17,13 @@ use tokio::runtime::{Handle, Runtime};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use crate::api::{Access, ApiError, SubscribeRequest};
-use crate::database::{
-    Catalog, Clock, CommitThread, Database, Framing, NamedToken, Scope, Session, Start, State,
-    Subscriptions,
-};
 use crate::http::{self, Deployment, Guard, Origins, Server, tls_acceptor};
+use crate::lines::Lines;
 use crate::settings::Settings;
 use crate::sources::Sources;
+use tidelog_database::{
+    Catalog, Clock, CommitThread, Database, NamedToken, Scope, Session, Start, State, Subscriptions,
+};
 
 /// How long a stopping daemon waits for an evaluation in progress. Nothing acknowledged depends on it.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -72,7 +72,8 @@ impl Daemon {
         let guard = guard(&settings, &addresses)?;
         let tls = settings.tls.as_ref().map(|(chain, key)| tls_acceptor(chain, key));
         let tls = tls.transpose().map_err(Error::Failed)?;
-        let given = settings.program.map(Catalog::compile_to_run).transpose()?.map(Arc::new);
+        let given =
+            settings.program.map(|text| Catalog::compile(text, None)).transpose()?.map(Arc::new);
         if let Some(given) = given.as_ref().filter(|given| !given.warnings.is_empty()) {
             settings.warn.unwrap_or(log_warnings)(&given.warnings);
         }
@@ -86,22 +87,8 @@ impl Daemon {
         if settings.first_facts.is_some() && store.program().is_some() {
             tracing::warn!(?data, "the store is not new, so no fact file is read");
         }
-        let (catalog, start) = match (store.program(), given) {
-            (None, None) => return Err(no_program(&data)),
-            (None, Some(given)) => (given, Start::First(settings.first_facts)),
-            (Some(stored), Some(given)) if given.text.is_same(&stored.clone().into()) => {
-                (Catalog::resumed(given, stored)?, Start::Resume)
-            }
-            (Some(stored), given) => {
-                let stored = Catalog::restore(stored).and_then(|stored| match given {
-                    Some(_) => Ok(stored),
-                    None => stored.find_functors().map(|()| stored),
-                });
-                let stored = stored.map_err(|error| error.within("the stored program"))?;
-                let replace = |catalog| Start::Replace { catalog, drop: settings.drop };
-                (Arc::new(stored), given.map_or(Start::Resume, replace))
-            }
-        };
+        let chosen = Start::choose(&store, (given, None), settings.first_facts, settings.drop)?;
+        let (catalog, start) = chosen.ok_or_else(|| no_program(&data))?;
         let served = if let Start::Replace { catalog, .. } = &start { catalog } else { &catalog };
         settings.expiry.iter().try_for_each(|expiry| expiry.check(served))?;
         warn_of_unknown_relations(&settings.named_tokens, served);
@@ -219,7 +206,10 @@ async fn follow_outputs(
     subscriptions: &Subscriptions,
 ) -> Result<tokio::sync::mpsc::Receiver<Bytes>, ApiError> {
     let request = SubscribeRequest { snapshot: Some(false), ..SubscribeRequest::default() };
-    subscriptions.open(request, &Scope::default(), Framing::plain(Spelling::Datalog)).await
+    Ok(subscriptions
+        .open(request, &Scope::default(), Lines::plain(Spelling::Datalog))
+        .await?
+        .spawn())
 }
 
 /// Copies view changes to standard output. If that falls behind, it says so and skips ahead.

@@ -34,11 +34,11 @@ pub(crate) use origins::Origins;
 pub(crate) use server::{Server, tls_acceptor};
 
 use crate::api::{ApiError, Code};
-use crate::database::{Database, Limits, Reads, Subscriptions, Writes};
 use crate::sources::Sources;
 use body::Bodies;
 pub(crate) use status::Deployment;
 use status::Monitor;
+use tidelog_database::{Database, Limits, Reads, Subscriptions, Writes};
 
 /// Each route takes the parts of this that it needs.
 #[derive(Clone, FromRef)]

@@ -34,7 +34,7 @@ use handle::{Host, SourceHandle};
 use pushed::Inboxes;
 
 use crate::api::{ApiError, Code, Pushed, SourceStatus};
-use crate::database::Database;
+use tidelog_database::Database;
 
 /// The sources of a running daemon.
 pub(crate) struct Sources {

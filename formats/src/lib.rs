@@ -2,6 +2,8 @@
 //!
 //! Deeply nested records are read and written by recursion, which takes a few megabytes of stack.
 
+#![cfg_attr(not(feature = "souffle"), allow(dead_code))]
+
 mod binary;
 mod cell;
 mod document;
@@ -13,6 +15,7 @@ mod json;
 mod log;
 mod output;
 mod parallel;
+#[cfg(feature = "souffle")]
 mod souffle;
 mod split;
 mod table;
@@ -30,6 +33,7 @@ pub use json::{
 };
 pub use log::{Entry, LogReader, Op, Position, Spelling, last_commit};
 pub use output::{Format, Layout, RowWriter};
+#[cfg(feature = "souffle")]
 pub use souffle::{Inputs, Loaded, Outputs, RowSource, read_inputs, write_output};
 pub use table::{Summary, TableKind, TableOptions, read_table};
 pub use terminal::printable;

@@ -170,9 +170,9 @@ impl<'a> Batch<'a> {
         }
         let shared = &self.store.shared;
         let head = Head { log: self.head.log, blocks: self.packer.number, version: self.version };
-        if let Err(error) = self.tail.head_file.write(head) {
+        if let Err(error) = self.tail.write_head(head) {
             // The new head may linger in the page cache, where a restart would find it.
-            let _ = self.tail.head_file.write(self.head);
+            let _ = self.tail.write_head(self.head);
             return Err(shared.poison(error));
         }
         self.tail.littered = false;

@@ -4,8 +4,9 @@ use std::collections::VecDeque;
 use std::path::Path;
 use std::sync::Arc;
 
+use crate::blocks::Blocks;
 use crate::entry::{self, Entry};
-use crate::volume::{Blocks, Volume};
+use crate::volume::Volume;
 use crate::{Error, Result, Rows, Sign, Store, Table};
 
 /// One version's history.

@@ -9,6 +9,7 @@
 mod backup;
 mod batch;
 mod block;
+mod blocks;
 mod entry;
 mod error;
 mod folder;

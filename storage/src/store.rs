@@ -9,13 +9,14 @@ use std::thread::JoinHandle;
 
 use parking_lot::{Mutex, RwLock};
 
+use crate::blocks::Blocks;
 use crate::entry::{self, Entry};
 use crate::error::At;
 use crate::folder::{lock, read_or_create, volumes_in};
-use crate::head::HeadFile;
+use crate::head::{Head, HeadFile};
 use crate::manifest::{self, Checkpoint, Log, Manifest};
 use crate::summary::Summary;
-use crate::volume::{Blocks, Volume};
+use crate::volume::Volume;
 use crate::{Error, Receipt, Result, StoredProgram, Table};
 
 #[derive(Clone, Debug)]
@@ -53,7 +54,7 @@ pub struct Stats {
     pub checkpoints: u64,
 }
 
-/// A store in a folder, which it locks. It writes checkpoints and drops old history by itself, on
+/// A store in a folder, which it locks, or in memory. It writes checkpoints and drops old history by itself, on
 /// threads that exist only while there is such work.
 pub struct Store {
     pub(crate) shared: Arc<Shared>,
@@ -62,7 +63,8 @@ pub struct Store {
 
 /// Locks are taken in the order of the fields.
 pub(crate) struct Shared {
-    pub(crate) folder: PathBuf,
+    /// `None` in memory.
+    pub(crate) folder: Option<PathBuf>,
     pub(crate) options: Options,
     /// Held while a checkpoint is written.
     pub(crate) checkpointing: Mutex<()>,
@@ -71,16 +73,22 @@ pub(crate) struct Shared {
     pub(crate) state: RwLock<State>,
     pub(crate) fault: OnceLock<String>,
     pub(crate) closing: AtomicBool,
-    _lock: File,
+    _lock: Option<File>,
 }
 
 /// The end of the last log.
 pub(crate) struct Tail {
     pub(crate) blocks: Arc<Blocks>,
-    pub(crate) head_file: HeadFile,
+    head_file: Option<HeadFile>,
     /// It has blocks past the head. They are never overwritten, lest damage bring them back.
     pub(crate) littered: bool,
     pub(crate) next_id: u64,
+}
+
+impl Tail {
+    pub(crate) fn write_head(&self, head: Head) -> Result<()> {
+        self.head_file.as_ref().map_or(Ok(()), |file| file.write(head))
+    }
 }
 
 /// What is durable.
@@ -149,13 +157,37 @@ impl Store {
         let tail = Tail {
             littered: blocks.has(last.blocks)?,
             blocks,
-            head_file: HeadFile::open(folder)?,
+            head_file: Some(HeadFile::open(folder)?),
             next_id: last.id + 1,
         };
         // A process that was killed may have written this head without syncing it.
-        tail.head_file.write(head)?;
+        tail.write_head(head)?;
+        Ok(Self::new(Some((folder.into(), lock)), options, tail, state))
+    }
+
+    /// An empty store that touches no file, and ends with the process.
+    pub fn in_memory(options: Options) -> Result<Self> {
+        let (log, volume) = (Log::new(1, 0), Volume::in_memory());
+        let tail = Tail {
+            blocks: volume.create()?,
+            head_file: None,
+            littered: false,
+            next_id: log.id + 1,
+        };
+        let state = State {
+            checkpoint: None,
+            logs: vec![(log, volume)],
+            summary: Summary::new(options.retain_ids),
+            folded: (0, 0),
+            checkpoints: 0,
+        };
+        Ok(Self::new(None, options, tail, state))
+    }
+
+    fn new(folder: Option<(PathBuf, File)>, options: Options, tail: Tail, state: State) -> Self {
+        let (folder, lock) = folder.unzip();
         let shared = Shared {
-            folder: folder.into(),
+            folder,
             options,
             checkpointing: Mutex::new(()),
             tail: Mutex::new(tail),
@@ -164,7 +196,12 @@ impl Store {
             closing: AtomicBool::new(false),
             _lock: lock,
         };
-        Ok(Self { shared: Arc::new(shared), upkeep: Mutex::default() })
+        Self { shared: Arc::new(shared), upkeep: Mutex::default() }
+    }
+
+    /// If so, a sync waits for nothing.
+    pub fn is_in_memory(&self) -> bool {
+        self.shared.folder.is_none()
     }
 
     /// The last durable version; 0 in a new store.
@@ -207,7 +244,7 @@ impl Store {
         let logs = state.logs.iter().map(|(_, volume)| volume);
         let volumes = logs.chain(state.checkpoint.iter().map(|(_, volume)| volume));
         Stats {
-            disk_bytes: volumes.map(|volume| volume.disk_bytes()).sum(),
+            disk_bytes: volumes.map(|volume| volume.bytes()).sum(),
             history_bytes: state.logs.iter().map(|(log, _)| log.history_bytes).sum(),
             checkpoint_version: state.checkpoint.as_ref().map(|(it, _)| it.version),
             checkpoints: state.checkpoints,

@@ -6,9 +6,10 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
+use crate::blocks::Blocks;
 use crate::manifest::{self, Checkpoint, Log, Manifest};
 use crate::store::{Shared, Tail};
-use crate::volume::{Blocks, Volume};
+use crate::volume::Volume;
 use crate::{Error, Result, Snapshot, Store};
 
 /// A log may grow to this fraction of the retained history, which bounds the number of logs.
@@ -48,7 +49,7 @@ impl Shared {
         match chore {
             Chore::NewLog => {
                 let history: u64 = state.logs.iter().map(|(log, _)| log.history_bytes).sum();
-                let size = state.logs.last().map_or(0, |(_, volume)| volume.disk_bytes());
+                let size = state.logs.last().map_or(0, |(_, volume)| volume.bytes());
                 size >= self.options.log_bytes.max(history / LOGS)
             }
             Chore::Checkpoint => {
@@ -102,8 +103,12 @@ impl Shared {
         self.remove_logs()
     }
 
+    fn volume(&self, name: String) -> Arc<Volume> {
+        self.folder.as_ref().map_or_else(Volume::in_memory, |folder| Volume::at(folder.join(name)))
+    }
+
     fn create_log(&self, id: u64) -> Result<NewLog> {
-        let volume = Volume::at(self.folder.join(manifest::log_name(id)));
+        let volume = self.volume(manifest::log_name(id));
         let blocks = volume.create().inspect_err(|_| volume.discard())?;
         Ok((id, volume, blocks))
     }
@@ -124,7 +129,7 @@ impl Shared {
 
     fn write_checkpoint(&self, id: u64, snapshot: Snapshot, folded: (u64, u64)) -> Result<()> {
         let started = Instant::now();
-        let volume = Volume::at(self.folder.join(manifest::checkpoint_name(id)));
+        let volume = self.volume(manifest::checkpoint_name(id));
         let write = || {
             let blocks = volume.create()?;
             let count =
@@ -171,6 +176,7 @@ impl Shared {
     /// Replaces the manifest. Holding the tail keeps the state as it is meanwhile.
     fn amend(&self, _: &mut Tail, change: impl FnOnce(&mut Manifest)) -> Result<()> {
         self.writable()?;
+        let Some(folder) = &self.folder else { return Ok(()) };
         let state = self.state.read();
         let mut manifest = Manifest {
             checkpoint: state.checkpoint.as_ref().map(|(checkpoint, _)| *checkpoint),
@@ -178,7 +184,7 @@ impl Shared {
         };
         drop(state);
         change(&mut manifest);
-        manifest.write(&self.folder).map_err(|error| self.poison(error))
+        manifest.write(folder).map_err(|error| self.poison(error))
     }
 }
 

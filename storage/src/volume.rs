@@ -4,7 +4,7 @@
 //! records no length. Three things keep synced blocks from depending on later writes:
 //!
 //! - Recovery sees only the segments up to the last mark; see [`crate::segments`].
-//! - No segment is reused before what replaces it is synced and marked; see [`Blocks::append`].
+//! - No segment is reused before what replaces it is synced and marked; see [`Database::append`].
 //! - Blocks are cut into pieces, so that no page is large enough for a file under `blobs/`. sled
 //!   never syncs those, and may unlink one before the page's successor is durable.
 
@@ -16,7 +16,8 @@ use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 
-use crate::block::{self, HEADER, Header};
+use crate::block::{HEADER, Header};
+use crate::blocks::Blocks;
 use crate::error::At;
 use crate::manifest::sync_path;
 use crate::segments::{SEGMENT_BYTES, Segment, SegmentFile};
@@ -31,15 +32,26 @@ pub(crate) struct Volume {
     pub(crate) path: PathBuf,
     open: Mutex<Weak<Blocks>>,
     discarded: AtomicBool,
+    /// Set if it has no folder.
+    in_memory: Option<Arc<Blocks>>,
 }
 
 impl Volume {
     pub(crate) fn at(path: PathBuf) -> Arc<Self> {
-        Arc::new(Self { path, open: Mutex::default(), discarded: AtomicBool::new(false) })
+        Arc::new(Self { path, open: Mutex::default(), discarded: false.into(), in_memory: None })
+    }
+
+    pub(crate) fn in_memory() -> Arc<Self> {
+        let in_memory = Some(Arc::new(Blocks::in_memory()));
+        let (path, open, discarded) = Default::default();
+        Arc::new(Self { path, open, discarded, in_memory })
     }
 
     /// Makes an empty database, durably.
     pub(crate) fn create(self: &Arc<Self>) -> Result<Arc<Blocks>> {
+        if let Some(blocks) = &self.in_memory {
+            return Ok(blocks.clone());
+        }
         fs::create_dir(&self.path).at(&self.path)?;
         File::create(self.path.join("db")).at(&self.path)?;
         let blocks = self.start(&mut self.open.lock(), SegmentFile::open(&self.path)?, -1)?;
@@ -52,7 +64,7 @@ impl Volume {
 
     pub(crate) fn open(self: &Arc<Self>) -> Result<Arc<Blocks>> {
         let mut open = self.open.lock();
-        if let Some(blocks) = open.upgrade() {
+        if let Some(blocks) = open.upgrade().or_else(|| self.in_memory.clone()) {
             return Ok(blocks);
         }
         let file = SegmentFile::open(&self.path)?;
@@ -82,18 +94,23 @@ impl Volume {
             .cache_capacity(CACHE_BYTES)
             .flush_every_ms(None);
         let db = Some(self.guarded(|| config.open())?);
-        let blocks = Arc::new(Blocks { db, file, marked: marked.into(), volume: self.clone() });
+        let database = Database { db, file, marked: marked.into(), volume: self.clone() };
+        let blocks = Arc::new(Blocks::Sled(database));
         *open = Arc::downgrade(&blocks);
         Ok(blocks)
     }
 
     /// Has the folder removed once nothing reads it any more.
     pub(crate) fn discard(&self) {
-        self.discarded.store(true, Ordering::Relaxed);
+        self.discarded.store(self.in_memory.is_none(), Ordering::Relaxed);
     }
 
-    pub(crate) fn disk_bytes(&self) -> u64 {
-        fs::metadata(self.path.join("db")).map_or(0, |file| file.len())
+    /// On disk, or else in memory.
+    pub(crate) fn bytes(&self) -> u64 {
+        match self.in_memory.as_deref() {
+            Some(Blocks::Memory(blocks)) => blocks.read().bytes.len() as u64,
+            _ => fs::metadata(self.path.join("db")).map_or(0, |file| file.len()),
+        }
     }
 
     /// Calls sled, which answers some kinds of damage with a panic.
@@ -133,8 +150,8 @@ pub(crate) fn remove_files(folder: &Path, unwanted: impl Fn(&str) -> bool) -> Re
     Ok(())
 }
 
-/// An open volume. One thread at a time writes to it.
-pub(crate) struct Blocks {
+/// A volume's open database.
+pub(crate) struct Database {
     db: Option<sled::Db>,
     file: SegmentFile,
     /// The position of the last marked segment.
@@ -149,7 +166,7 @@ fn key(number: u64, piece: u32) -> [u8; 12] {
     key
 }
 
-impl Blocks {
+impl Database {
     pub(crate) fn path(&self) -> &Path {
         &self.volume.path
     }
@@ -210,20 +227,20 @@ impl Blocks {
         })
     }
 
-    /// The block's entries, and the version of the last one.
-    pub(crate) fn get(&self, number: u64) -> Result<(Vec<u8>, u64)> {
+    /// A block, as it was put.
+    pub(crate) fn get(&self, number: u64) -> Result<Vec<u8>> {
         let mut block = self.piece(number, 0)?.to_vec();
-        let (stored, version) = Header::parse(&block).map_or((0, 0), |it| (it.stored, it.version));
+        let stored = Header::parse(&block).map_or(0, |header| header.stored);
         let mut index = 1;
         while (block.len() as u64) < stored.saturating_add(HEADER as u64) {
             block.extend_from_slice(&self.piece(number, index)?);
             index += 1;
         }
-        Ok((block::unseal(number, &block, self.path())?, version))
+        Ok(block)
     }
 }
 
-impl Drop for Blocks {
+impl Drop for Database {
     fn drop(&mut self) {
         // sled panics if its last sync fails. All that matters was synced before.
         let db = self.db.take();

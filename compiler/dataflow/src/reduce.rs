@@ -42,7 +42,7 @@ enum Kind {
     Best(Best),
     BestFirst { best: Best, greatest: bool, is_label: bool },
     Choice(Choice),
-Lattice(Lattice),
+    Lattice(Lattice),
     Totals(Totals),
     Picker(Picker),
 }
@@ -73,7 +73,7 @@ impl Reducer {
                 Kind::BestFirst { best: Best::new(greatest), greatest, is_label }
             }
             Policy::Joined(ref join) => Kind::Lattice(Lattice::new(join)),
-Policy::Choice(ref keys) => Kind::Choice(Choice::new(keys, primary, is_maintained)),
+            Policy::Choice(ref keys) => Kind::Choice(Choice::new(keys, primary, is_maintained)),
             Policy::Reduced { ref group, reduction } => {
                 match (reduction, Grouping::new(group, primary)) {
                     (Reduction::Total(function), grouping) => {
@@ -99,7 +99,9 @@ Policy::Choice(ref keys) => Kind::Choice(Choice::new(keys, primary, is_maintaine
                 specialise!(shape, counter.admit(shape, updates, occasion.announces))
             }
             Kind::All | Kind::Gated => count(counter, updates),
-            Kind::Best(_) | Kind::Choice(_) | Kind::Lattice(_) => counter.count(shape, updates, true, |_| 0),
+            Kind::Best(_) | Kind::Choice(_) | Kind::Lattice(_) => {
+                counter.count(shape, updates, true, |_| 0)
+            }
             &mut Kind::BestFirst { greatest, is_label, .. } => {
                 let levels = counter.levels;
                 counter.count(shape, updates, true, |row| {
@@ -127,7 +129,7 @@ Policy::Choice(ref keys) => Kind::Choice(Choice::new(keys, primary, is_maintaine
                 return best.decide(counter, round, &due, dictionary);
             }
             Kind::Choice(choice) => return choice.decide(counter, round, &due, dictionary),
-Kind::Lattice(lattice) => return lattice.decide(counter, round, &due, dictionary),
+            Kind::Lattice(lattice) => return lattice.decide(counter, round, &due, dictionary),
             Kind::Totals(totals) => {
                 let results = counter.unlocked(|| totals.flush(self.is_maintained, dictionary));
                 in_slices(counter, &results, count);
@@ -152,7 +154,7 @@ Kind::Lattice(lattice) => return lattice.decide(counter, round, &due, dictionary
             Kind::Stored | Kind::All | Kind::Gated => 0,
             Kind::Best(best) | Kind::BestFirst { best, .. } => best.bytes(),
             Kind::Choice(choice) => choice.bytes(),
-Kind::Lattice(lattice) => lattice.bytes(),
+            Kind::Lattice(lattice) => lattice.bytes(),
             Kind::Totals(totals) => totals.bytes(),
             Kind::Picker(picker) => picker.bytes(),
         }

@@ -178,7 +178,7 @@ fn keep_name(keep: &Keep) -> &'static str {
         Keep::Equivalence => "`eqrel`",
         Keep::Best { .. } => "subsumption, or `min` or `max` through recursion",
         Keep::Joined { .. } => "`lub`",
-Keep::Choice(_) => "`choice-domain`",
+        Keep::Choice(_) => "`choice-domain`",
         Keep::Undominated(_) => "subsumption",
     }
 }

@@ -7,7 +7,9 @@ use crate::syntax::ast::{Form, Item};
 use crate::syntax::lexer::{Lexer, Token};
 use crate::syntax::preprocess::{Preprocessor, Resolutions};
 use crate::syntax::{Parser, dialect, misread};
-use crate::{Diagnostics, Dialect, Library, Program, RelationId, Role, Severity, Sources, Span, Value};
+use crate::{
+    Diagnostics, Dialect, Library, Program, RelationId, Role, Severity, Sources, Span, Value,
+};
 
 /// Enough for the deepest nesting that the limits let through, in a debug build.
 const STACK_BYTES: usize = 32 << 20;

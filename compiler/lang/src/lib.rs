@@ -40,7 +40,9 @@ pub use fact::{
     parse_pattern_with, read_fact, read_pattern,
 };
 pub use functor::{Builtin, parse_duration, parse_timestamp, rfc3339_milliseconds};
-pub use functor::{Comparison, External, Failure, Function, Functor, Library, Numeric, Total, add_library};
+pub use functor::{
+    Comparison, External, Failure, Function, Functor, Library, Numeric, Total, add_library,
+};
 pub use limits::MAX_PROGRAM_BYTES;
 pub use magic::magic;
 pub use print::show_fact;

@@ -181,7 +181,10 @@ impl Evaluator<'_> {
             }
             Keep::Joined { column, join } => {
                 let joined = joins(self.rows(self.candidates(id)), *column, join)?;
-                joined.into_iter().filter(|row| !self.database.table(id).contains_key(row)).collect()
+                joined
+                    .into_iter()
+                    .filter(|row| !self.database.table(id).contains_key(row))
+                    .collect()
             }
             Keep::Choice(keys) => {
                 let keys_of = |row: &Row| -> Vec<_> {

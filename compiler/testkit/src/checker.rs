@@ -56,7 +56,7 @@ impl Checker<'_> {
         // that came too late to join.
         let has_stages = |&id: &RelationId| {
             let keep = &program.relations[id].keep;
-!matches!(keep, Keep::Equivalence | Keep::Undominated(_) | Keep::Joined { .. })
+            !matches!(keep, Keep::Equivalence | Keep::Undominated(_) | Keep::Joined { .. })
         };
         if stratum.iter().all(has_stages) && !self.oracle.may_reorder(step.relation) {
             assert_eq!(

@@ -8,7 +8,7 @@ use subtle::ConstantTimeEq;
 
 use super::origins::Origins;
 use crate::api::{Access, ApiError, Code};
-use crate::database::Scope;
+use tidelog_database::Scope;
 
 pub(crate) struct Guard {
     pub(crate) tokens: Vec<(Access, String, Scope)>,

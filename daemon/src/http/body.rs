@@ -12,7 +12,7 @@ use serde::de::DeserializeOwned;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::api::{ApiError, Code};
-use crate::database::{Limits, blocking};
+use tidelog_database::{Limits, blocking};
 
 /// How long the rest of a refused body is read, for clients that read only once they have sent it.
 const DISCARD_TIME: Duration = Duration::from_secs(60);

@@ -21,9 +21,9 @@ use super::receipt::{open_receipt, receipt, warned};
 use super::reply;
 use super::warnings::WriteWarnings;
 use crate::api::{ApiError, ChangesLine};
-use crate::database::warnings::bounded;
-use crate::database::{Chain, Pending, Purpose, Scope, Transaction, Writes, shutting_down};
 use crate::sources::Sources;
+use tidelog_database::warnings::bounded;
+use tidelog_database::{Chain, Pending, Purpose, Scope, Transaction, Writes, shutting_down};
 
 /// How many of one log's transactions may await their answer.
 const IN_FLIGHT: usize = 512;

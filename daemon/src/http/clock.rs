@@ -8,7 +8,7 @@ use axum::extract::State;
 
 use super::body::{Bodies, NoParams, Params};
 use crate::api::{ApiError, ClockReading, ClockRequest};
-use crate::database::{Reads, Tick, Writes};
+use tidelog_database::{Reads, Tick, Writes};
 
 pub(super) async fn read(
     State(reads): State<Arc<Reads>>,

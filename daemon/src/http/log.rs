@@ -8,7 +8,7 @@ use tidelog_formats::{Entry, LogReader};
 use super::body::{Chunks, parse_chunk};
 use super::warnings::WriteWarnings;
 use crate::api::{ApiError, Code, Op};
-use crate::database::{Change, Draft};
+use tidelog_database::{Change, Draft};
 
 pub(super) struct Log {
     chunks: Chunks,

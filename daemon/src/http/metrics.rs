@@ -11,7 +11,7 @@ use prometheus::proto::{Counter, Gauge, LabelPair, Metric, MetricFamily, MetricT
 use super::reply;
 use super::status::{Monitor, resident_bytes};
 use crate::api::{ApiError, Condition, SourceStatus};
-use crate::database::{Census, NAMESPACE, Reads, blocking};
+use tidelog_database::{Census, NAMESPACE, Reads, blocking};
 
 pub(super) async fn metrics(
     State(reads): State<Arc<Reads>>,
@@ -156,7 +156,7 @@ mod tests {
     use std::time::Duration;
 
     use super::*;
-    use crate::database::Metrics;
+    use tidelog_database::Metrics;
 
     #[test]
     fn buckets_are_cumulative_and_include_their_bound() {

@@ -10,7 +10,7 @@ use serde::Deserialize;
 
 use super::body::{Bodies, NoParams, Params, bad_parameter};
 use crate::api::{ApiError, Code, Installed};
-use crate::database::{Catalog, Install, ProgramText, Reads, Writes, blocking};
+use tidelog_database::{Catalog, Install, ProgramText, Reads, Writes, blocking};
 
 pub(super) async fn text(
     State(reads): State<Arc<Reads>>,
@@ -52,7 +52,7 @@ pub(super) async fn install(
     let dialect = dialect.map(|it| it.parse()).transpose().map_err(bad_parameter)?;
     let name = name.unwrap_or_else(|| "<program>".into());
     let catalog = Arc::new(
-        blocking(move || Catalog::compile_to_run(ProgramText { name, text, dialect })).await??,
+        blocking(move || Catalog::compile(ProgramText { name, text, dialect }, None)).await??,
     );
     writes.install(Install { catalog, drop, dry_run, if_version }).await.map(Json)
 }

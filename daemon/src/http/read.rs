@@ -18,16 +18,16 @@ use tidelog_lang::Row;
 use super::body::{Bodies, NoParams, Params, bad_parameter};
 use super::reply::{self, CHUNK_BYTES};
 use crate::api::{ApiError, Code, QueriesRequest, QueryRequest, SubscribeRequest};
-use crate::database::{Answer, Framing, Reads, Scope, Subscriptions, warnings};
+use crate::lines::Lines;
+use tidelog_database::{Answer, Reads, Scope, Subscriptions, warnings};
 
-const SERVER_SENT_EVENTS: Framing = Framing {
-    spelling: Spelling::Json,
-    before: |out, version| {
+fn server_sent_events() -> Lines {
+    let before = |out: &mut Vec<u8>, version: Option<u64>| {
         version.inspect(|version| _ = writeln!(out, "id: {version}"));
         out.extend_from_slice(b"data: ");
-    },
-    after: b"\n",
-};
+    };
+    Lines::framed(Spelling::Json, before, b"\n")
+}
 
 pub(super) async fn query(
     State(reads): State<Arc<Reads>>,
@@ -108,7 +108,7 @@ fn writer(answer: Answer, request: &QueryRequest) -> impl FnMut(&mut Vec<u8>) ->
 
 fn write_head(out: &mut Vec<u8>, Answer { version, columns, table, warnings }: &Answer) {
     let _ = write!(out, r#"{{"version":{version},"columns":["#);
-    for (position, column) in columns.iter().enumerate() {
+    for (position, column) in columns.names().enumerate() {
         out.extend((position > 0).then_some(b','));
         write_json_string(out, column);
     }
@@ -155,11 +155,11 @@ async fn open(
         request.since = Some(version.ok_or_else(invalid)?);
     }
     let accept = headers.get(ACCEPT).and_then(|it| it.to_str().ok()).unwrap_or_default();
-    let (framing, content_type) = match accept.contains("text/event-stream") {
-        true => (SERVER_SENT_EVENTS, "text/event-stream"),
-        false => (Framing::plain(Spelling::Json), reply::JSON_LINES),
+    let (lines, content_type) = match accept.contains("text/event-stream") {
+        true => (server_sent_events(), "text/event-stream"),
+        false => (Lines::plain(Spelling::Json), reply::JSON_LINES),
     };
-    let mut chunks = subscriptions.open(request, scope, framing).await?;
+    let mut chunks = subscriptions.open(request, scope, lines).await?.spawn();
     let chunks = stream::poll_fn(move |context| {
         chunks.poll_recv(context).map(|chunk| chunk.map(Ok::<_, Infallible>))
     });

@@ -9,7 +9,7 @@ use tidelog_formats::Spelling;
 
 use super::reply::{self, CHUNK_BYTES};
 use crate::api::ApiError;
-use crate::database::{Committed, Delta, Scope, warnings};
+use tidelog_database::{Committed, Delta, Scope, warnings};
 
 /// A side of a relation's change with more rows than this is listed in no order.
 const SORTED: usize = 10_000;

@@ -1,38 +1,17 @@
-//! Builds responses: errors, and JSON that is written as fast as the client reads it.
+//! Builds responses that are written as fast as the client reads them.
 
 use std::convert::Infallible;
 
-use axum::Json;
 use axum::body::Body;
-use axum::http::header::{CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE};
-use axum::http::{HeaderValue, StatusCode};
-use axum::response::{IntoResponse, Response};
+use axum::http::HeaderValue;
+use axum::http::header::CONTENT_TYPE;
+use axum::response::Response;
 use futures_util::{StreamExt, stream};
-
-use crate::api::{ApiError, Code, ErrorBody};
 
 pub(super) const JSON: &str = "application/json";
 pub(super) const JSON_LINES: &str = "application/x-ndjson";
 /// A piece of a streamed body is sent once it is this long.
 pub(super) const CHUNK_BYTES: usize = 64 << 10;
-
-impl IntoResponse for ApiError {
-    fn into_response(self) -> Response {
-        let status = StatusCode::from_u16(self.code.status()).unwrap_or_default();
-        let header = match self.code {
-            Code::Unauthorized => Some((WWW_AUTHENTICATE, "Bearer")),
-            Code::TooMany | Code::Unavailable | Code::ShuttingDown => Some((RETRY_AFTER, "1")),
-            _ => None,
-        };
-        let mut response = (status, Json(ErrorBody { error: self.clone() })).into_response();
-        // For the server to redact.
-        response.extensions_mut().insert(self);
-        response
-            .headers_mut()
-            .extend(header.map(|(name, text)| (name, HeaderValue::from_static(text))));
-        response
-    }
-}
 
 pub(super) fn typed(content_type: &'static str, body: Body) -> Response {
     let mut response = Response::new(body);

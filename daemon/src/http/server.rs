@@ -27,7 +27,7 @@ use super::access::Guard;
 use super::body;
 use super::stall::Impatient;
 use crate::api::{ApiError, Code};
-use crate::database::{Limits, State};
+use tidelog_database::{Limits, State};
 
 /// How long a connection may take to send a request's head, the idle time before it included.
 const HEAD_TIMEOUT: Duration = Duration::from_secs(300);

@@ -10,8 +10,8 @@ use serde::Deserialize;
 
 use super::body::{Bodies, Params};
 use crate::api::{ApiError, Code, Pushed};
-use crate::database::{CLOCK_SOURCE, blocking};
 use crate::sources::Sources;
+use tidelog_database::{CLOCK_SOURCE, blocking};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]

@@ -16,10 +16,10 @@ use tidelog_storage::Store;
 
 use super::body::Params;
 use crate::api::*;
-use crate::database::{
+use crate::sources::Sources;
+use tidelog_database::{
     self, Catalog, Census, Database, Metrics, Reads, Scope, Subscriptions, blocking,
 };
-use crate::sources::Sources;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -37,7 +37,7 @@ pub(crate) struct Deployment {
 
 /// What the status and the metrics tell of, beside the views.
 pub(super) struct Monitor {
-    pub state: Arc<database::State>,
+    pub state: Arc<tidelog_database::State>,
     pub store: Arc<Store>,
     pub metrics: Arc<Metrics>,
     pub subscriptions: Arc<Subscriptions>,

@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use tidelog_lang::{may_have_warnings, parse_pattern};
 
-use crate::database::warnings::{self, MOST};
-use crate::database::{Change, Scope, State, Writes};
 use crate::sources::Sources;
+use tidelog_database::warnings::{self, MOST};
+use tidelog_database::{Change, Scope, State, Writes};
 
 /// The warnings about one transaction of a client.
 pub(super) struct WriteWarnings {

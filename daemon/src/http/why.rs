@@ -15,7 +15,7 @@ use tidelog_lang::{Program, Value, show_fact};
 use super::body::Params;
 use super::reply;
 use crate::api::{self, ApiError, Change, Code, WARNINGS_HEADER};
-use crate::database::{Question, Reads, Scope, blocking, warnings};
+use tidelog_database::{Question, Reads, Scope, blocking, warnings};
 
 const DEFAULT_LIMIT: usize = 10_000;
 const TEXT: &str = "text/plain; charset=utf-8";

@@ -16,8 +16,8 @@ use super::receipt::{receipt, warned};
 use super::reply;
 use super::warnings::WriteWarnings;
 use crate::api::{self, ApiError, Code, Op, TransactionRequest};
-use crate::database::{Change, Draft, Purpose, Scope, Transaction, Writes, parameters};
 use crate::sources::Sources;
+use tidelog_database::{Change, Draft, Purpose, Scope, Transaction, Writes, parameters};
 
 pub(super) async fn transaction(
     State(writes): State<Arc<Writes>>,

@@ -14,7 +14,7 @@ use tidelog_storage::{Sign, SourceUpdate, StateRows, Table};
 
 use super::handle::SourceHandle;
 use crate::api::{ApiError, Code};
-use crate::database::{Appender, Catalog, Change, Pending, Transaction};
+use tidelog_database::{Appender, Catalog, Change, Pending, Transaction};
 
 /// How many transactions may await their answer.
 const WINDOW: usize = 512;

@@ -9,7 +9,7 @@ use tidelog_storage::Store;
 use tokio::runtime::Handle;
 
 use crate::api::SourceStatus;
-use crate::database::{Chain, Writes};
+use tidelog_database::{Chain, Writes};
 
 /// What every source works with.
 pub(super) struct Host {

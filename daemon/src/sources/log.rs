@@ -6,7 +6,7 @@ use super::feed::{Failure, Feed, Result};
 use super::follow::{Format, Origin};
 use super::warnings::LoggedWarnings;
 
-use crate::database::Draft;
+use tidelog_database::Draft;
 
 pub(super) struct ChangeLog {
     encoding: Encoding,

@@ -15,7 +15,7 @@ use tidelog_storage::{Sign, Table};
 
 use super::cell::Cell;
 use super::feed::{self, Draft, Failure, Feed};
-use crate::database::Change;
+use tidelog_database::Change;
 
 struct Target {
     relation: String,

@@ -13,7 +13,7 @@ use super::feed::{self, Failure, Feed, Policy};
 use super::follow::{Format, Origin};
 use super::handle::{Host, SourceHandle};
 use crate::api::{ApiError, Code, Pushed};
-use crate::database::{Catalog, shutting_down};
+use tidelog_database::{Catalog, shutting_down};
 
 /// The source that takes events when the config file has none for them.
 const UNCONFIGURED: &str = "debezium";

@@ -14,7 +14,7 @@ use ureq::tls::{PemItem, RootCerts, TlsConfig};
 
 use super::feed::{Failure, Feed, Result};
 use crate::api::{Code, ErrorBody};
-use crate::database::Change;
+use tidelog_database::Change;
 
 const HEARTBEAT_SECONDS: &str = "2";
 /// How long the other side may be silent.

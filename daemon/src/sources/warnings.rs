@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use tidelog_lang::Program;
 
-use crate::database::warnings::{self, MOST};
+use tidelog_database::warnings::{self, MOST};
 
 /// A followed log gets [`MOST`] warnings in this time.
 const LOG_PERIOD: Duration = Duration::from_secs(60);

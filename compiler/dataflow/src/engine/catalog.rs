@@ -342,7 +342,7 @@ impl Catalog {
                 "a process has no library with the functor `@{name}`; give each its own -l and -L"
             ),
             Limit::Join(cause) => cause,
-Limit::History(bytes) => history_exceeded(bytes),
+            Limit::History(bytes) => history_exceeded(bytes),
             Limit::Time => {
                 let time = limits.time.unwrap_or_default();
                 format!("no result after {time:?}; --max-time raises the limit")

@@ -96,9 +96,11 @@ impl Lattice {
         for update in carried_first.filter(|update| seen.insert(keys, update).1) {
             counter.step(1);
             row.copy_from_slice(&update[..shape.arity()]);
-            let decided = self.surroundings(counter, (&row, round), &mut listed, dictionary).and_then(
-                |around| Ok((self.admit(counter, (&mut row, round), &around, dictionary)?, around)),
-            );
+            let decided = self
+                .surroundings(counter, (&row, round), &mut listed, dictionary)
+                .and_then(|around| {
+                    Ok((self.admit(counter, (&mut row, round), &around, dictionary)?, around))
+                });
             match decided {
                 Ok((new, Surroundings { admitted: old, next, .. })) => {
                     if next != NEVER && (new != old || new.is_none() && is_carried(update)) {

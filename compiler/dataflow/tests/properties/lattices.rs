@@ -61,7 +61,9 @@ fn supply_joins() {
             let function: Function = match &*functor.name {
                 "hull" => Arc::new(hull),
                 "union" => Arc::new(union),
-                "counted" => Arc::new(|values| union(values).inspect(|_| _ = JOINS.fetch_add(1, Relaxed))),
+                "counted" => {
+                    Arc::new(|values| union(values).inspect(|_| _ = JOINS.fetch_add(1, Relaxed)))
+                }
                 "agree" => Arc::new(|_| Err(Failure("they differ".into()))),
                 _ => return None,
             };
@@ -165,7 +167,10 @@ fn a_change_among_many_values_of_one_key_takes_few_joins() {
     for (value, left) in [(4096, 4095), (7, 4095)] {
         let retract = Change::Retract(seed, vec![0.into(), value.into()]);
         editor.write().apply(&views, vec![retract]).unwrap();
-        assert_eq!(engine.read().rows(&views, all, &Filter::default()).unwrap().get(0), [left.into()]);
+        assert_eq!(
+            engine.read().rows(&views, all, &Filter::default()).unwrap().get(0),
+            [left.into()]
+        );
         assert!(JOINS.swap(0, Relaxed) <= 2 * 13);
     }
 }

@@ -16,7 +16,9 @@ fn describe(keep: &Keep) -> String {
         Keep::Best { column, greatest } => {
             format!("`{}` on column {}", if *greatest { "max" } else { "min" }, column + 1)
         }
-        Keep::Joined { column, join } => format!("`lub` by `@{}` on column {}", join.name, column + 1),
+        Keep::Joined { column, join } => {
+            format!("`lub` by `@{}` on column {}", join.name, column + 1)
+        }
         Keep::Choice(_) => "`choice-domain`".into(),
         Keep::Undominated(_) => "subsumption".into(),
     }

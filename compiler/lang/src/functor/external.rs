@@ -139,7 +139,7 @@ impl External {
             | (Type::Float, Value::Float(_))
             | (Type::Defined(_), Value::Record(_) | Value::Nil) => Ok(value),
             (Type::Symbol, Value::Str(text)) if text.len() <= Value::MAX_BYTES => Ok(value),
-(Type::Any, _) if value.bytes() <= Value::MAX_BYTES => Ok(value),
+            (Type::Any, _) if value.bytes() <= Value::MAX_BYTES => Ok(value),
             _ => Err(Failure(format!(
                 "`@{}` gave {}, which its declared type cannot hold",
                 self.name,

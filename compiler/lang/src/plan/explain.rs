@@ -178,7 +178,7 @@ impl Printer<'_> {
         match self.tables.spec(table).policy {
             Policy::Reduced { reduction: Reduction::Neighbours { .. }, .. } => Some("neighbours"),
             Policy::Joined(_) => Some("lub"),
-Policy::Reduced { .. } => Some("aggregate"),
+            Policy::Reduced { .. } => Some("aggregate"),
             _ => None,
         }
     }

@@ -31,7 +31,7 @@ pub fn why<'a>(
         strata: &strata,
         rules_of: &rules_of,
         stated: HashMap::new(),
-parts: HashMap::new(),
+        parts: HashMap::new(),
         steps: Vec::new(),
         depths: Vec::new(),
         positions: HashMap::new(),
@@ -48,7 +48,7 @@ parts: HashMap::new(),
             instances += 1;
         }
         let keep = &program.relations[relation].keep;
-if matches!(keep, Keep::Best { .. } | Keep::Joined { .. } | Keep::Undominated(_)) {
+        if matches!(keep, Keep::Best { .. } | Keep::Joined { .. } | Keep::Undominated(_)) {
             prover.steps[next].superseded = evidence.rows(relation, &whole_key(&row))?.is_empty();
         }
         next += 1;

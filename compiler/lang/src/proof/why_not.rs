@@ -182,7 +182,7 @@ fn rival(tables: &Premises, id: RelationId, row: &[Value]) -> Result<Option<Vec<
                 .filter(|kept| kept[*column].preference(&row[*column], *greatest).is_lt());
         }
         Keep::Joined { column, .. } => rival = sharing(&|it| it != column)?,
-Keep::Choice(keys) => {
+        Keep::Choice(keys) => {
             for key in keys {
                 rival = rival.or(sharing(&|it| key.contains(it))?);
             }

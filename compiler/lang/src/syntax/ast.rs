@@ -166,7 +166,10 @@ pub(crate) enum Node {
     /// Its arithmetic is `Any` until inference.
     Call(Functor),
     /// `@name`. Inference makes it a `Call`. An untyped one takes `nil`, and may give it.
-    External { name: Name, is_untyped: bool },
+    External {
+        name: Name,
+        is_untyped: bool,
+    },
     Range,
     /// Its operand, if any, is the value.
     Aggregate(Aggregator, Box<Formula>),

@@ -234,6 +234,9 @@ fn subset_of(primitive: &str, span: Span) -> TypeBody {
 }
 
 fn no_lattices(span: Span) -> Fault {
-    Fault::new(span, "Soufflé's lattices are not supported, because their operators are C++ functors")
-        .help("write `lub(@join, x)`, `min(x)` or `max(x)` in a rule's head")
+    Fault::new(
+        span,
+        "Soufflé's lattices are not supported, because their operators are C++ functors",
+    )
+    .help("write `lub(@join, x)`, `min(x)` or `max(x)` in a rule's head")
 }

@@ -11,9 +11,9 @@ use super::form::Form;
 use super::rows::Rows;
 use super::snapshot::Snapshot;
 use super::stamp::Stamp;
-use crate::database::Catalog;
 use crate::sources::cell::{Cell, Content, Place};
 use crate::sources::mapping::Mapping;
+use tidelog_database::Catalog;
 
 pub(super) const SEND_AGAIN: &str = "forget the source, and send its events again";
 pub(super) const SNAPSHOT_AGAIN: &str =

@@ -26,10 +26,10 @@ use super::origin::Marker;
 use super::rows::{Row, Rows};
 use super::snapshot::Snapshot;
 use super::stamp::{Kind, Stamp};
-use crate::database::Catalog;
 use crate::sources::feed::{Draft, Feed, State};
 use crate::sources::mapping::Mapping;
 use crate::sources::mirror::Mirror;
+use tidelog_database::Catalog;
 
 /// A table's state is kept under these names, each followed by `/` and its own.
 pub(super) const PARTS: [&str; 4] = ["rows", "deleted", "history", "lenders"];

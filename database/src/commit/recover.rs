@@ -1,0 +1,128 @@
+//! Brings the engine into step with the store: at the start, and after the engine breaks.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use tidelog_dataflow::{Cancel, Engine, Error};
+
+use super::committer::{Committer, Job};
+use super::install::Install;
+use super::load::{self, Origin};
+use super::start::Start;
+use crate::api::{ApiError, Code};
+
+use crate::state::{Session, shutting_down};
+
+/// How long a rebuild waits for requests to let go of the broken engine, and so of its memory.
+const RELEASE_WAIT: Duration = Duration::from_secs(5);
+
+impl Committer {
+    fn origin(&self) -> Origin<'_> {
+        Origin { store: &self.persister.store, clock: &self.state.clock, expiry: &self.expiry }
+    }
+
+    pub(super) fn start(
+        &self,
+        start: Start,
+        jobs: &mut VecDeque<Job>,
+    ) -> Result<Arc<Session>, ApiError> {
+        let (origin, stored) = (self.origin(), self.state.catalog());
+        let mut engine = || loop {
+            match Engine::start(self.engine.clone()) {
+                Err(Error::Unavailable(why)) if self.engine.cluster.is_some() => {
+                    self.pause(&why, Duration::from_millis(250), jobs).ok_or_else(shutting_down)?;
+                }
+                started => return started.map_err(ApiError::from),
+            }
+        };
+        let (catalog, drop) = match start {
+            Start::First(loader) => return load::first(origin, engine()?, stored, loader),
+            Start::Resume => {
+                return load::from_store(origin, engine()?, stored.clone(), &stored.held);
+            }
+            Start::Replace { catalog, drop } => (catalog, drop),
+        };
+        let (session, is_gap) =
+            match load::from_store(origin, engine()?, stored.clone(), &stored.held) {
+                // A program that the limits no longer allow can still be replaced.
+                Err(error) if error.code == Code::LimitExceeded => {
+                    let program = Arc::new(stored.program.bases_only());
+                    (load::from_store(origin, engine()?, stored, &program)?, true)
+                }
+                loaded => (loaded?, false),
+            };
+        let install = Install { catalog, drop, dry_run: false, if_version: None };
+        self.install(
+            session.snapshot(&session.engine.read()),
+            &install,
+            is_gap,
+            &Cancel::default(),
+        )?;
+        Ok(session)
+    }
+
+    /// A session in place of a broken one, however long that takes. `None` if the daemon stops.
+    pub(super) fn rebuild(
+        &self,
+        old: Arc<Session>,
+        jobs: &mut VecDeque<Job>,
+    ) -> Option<Arc<Session>> {
+        let (origin, started) = (self.origin(), Instant::now());
+        tracing::warn!(cause = ?old.retired().unwrap_or_default(), "rebuilding the views from the store");
+        self.metrics.rebuilds.inc();
+        // A thread that holds the editor may yet add a version or a goal; none that takes it later will.
+        drop(old.engine.edit());
+        let _ = self.persister.flush(None);
+        self.followers.lock().interrupt_all(self.state.durable());
+        while Arc::strong_count(&old) > 1 && started.elapsed() < RELEASE_WAIT {
+            std::thread::sleep(Duration::from_millis(1));
+        }
+        drop(old);
+        let mut wait = Duration::from_millis(100);
+        loop {
+            if self.state.is_stopping() {
+                self.pause("", Duration::ZERO, jobs);
+                return None;
+            }
+            let (catalog, engine) = (self.state.catalog(), Engine::start(self.engine.clone()));
+            let loaded = engine.map_err(ApiError::from).and_then(|engine| {
+                load::from_store(origin, engine, catalog.clone(), &catalog.held)
+            });
+            match loaded {
+                Ok(session) => {
+                    tracing::info!(seconds = started.elapsed().as_secs_f64(), "rebuilt the views");
+                    return Some(session);
+                }
+                Err(error) => {
+                    // A missing process may be back at any moment; other causes last.
+                    let longest = if error.code == Code::Unavailable { 1 } else { 60 };
+                    wait = (2 * wait).min(Duration::from_secs(longest));
+                    self.pause(&error.message, wait, jobs)?;
+                }
+            }
+        }
+    }
+
+    /// Refuses all work for a while, because of `why`. `None` if the daemon stops.
+    fn pause(&self, why: &str, time: Duration, jobs: &mut VecDeque<Job>) -> Option<()> {
+        let until = Instant::now() + time;
+        let why = format!("the views are not available: {why}");
+        if !self.state.is_stopping() && self.state.condition().1.as_ref() != Some(&why) {
+            tracing::warn!(cause = ?why, "waiting to try again");
+        }
+        self.state.stay_down(why.clone());
+        while self.take_jobs(jobs, Some(until.saturating_duration_since(Instant::now()))) {
+            let error = self
+                .state
+                .current()
+                .err()
+                .unwrap_or_else(|| ApiError::new(Code::Unavailable, &why));
+            jobs.drain(..).for_each(|job| job.refuse(&self.metrics, error.clone()));
+            if Instant::now() >= until {
+                return Some(());
+            }
+        }
+        None
+    }
+}

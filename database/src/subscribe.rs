@@ -1,0 +1,116 @@
+//! Opens subscriptions.
+
+mod join;
+mod outlet;
+mod resume;
+mod stream;
+mod topic;
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::time::Duration;
+
+use tokio::sync::mpsc;
+
+use join::Joiner;
+pub use outlet::Encoder;
+use outlet::Outlet;
+use stream::{Start, Stream};
+
+use crate::api::{ApiError, SubscribeRequest};
+use crate::columns::Columns;
+use crate::commit::Writes;
+use crate::history::future_version;
+use crate::hub::Hub;
+use crate::limits::Limits;
+use crate::read::Reads;
+use crate::scope::Scope;
+use crate::task::{blocking, seconds};
+
+const HEARTBEAT: Duration = Duration::from_secs(10);
+const LEAST_HEARTBEAT: Duration = Duration::from_millis(50);
+
+pub struct Subscriptions {
+    joiner: Arc<Joiner>,
+    most: usize,
+}
+
+/// An open subscription.
+pub struct Feed<Chunk> {
+    /// Fills `chunks` while it is polled, and ends once those are dropped.
+    pub task: Pin<Box<dyn Future<Output = ()> + Send>>,
+    pub chunks: mpsc::Receiver<Chunk>,
+    /// Whether `task` has sent all that was published when it was last polled.
+    pub is_idle: Arc<AtomicBool>,
+    /// For each `q`, those of its rows.
+    pub columns: Vec<Columns>,
+}
+
+impl<Chunk> Feed<Chunk> {
+    /// Leaves its task to the runtime.
+    pub fn spawn(self) -> mpsc::Receiver<Chunk> {
+        tokio::spawn(self.task);
+        self.chunks
+    }
+}
+
+impl Subscriptions {
+    pub(crate) fn new(
+        reads: &Arc<Reads>,
+        writes: &Arc<Writes>,
+        hub: Arc<Hub>,
+        limits: &Limits,
+    ) -> Self {
+        let joiner = Arc::new(Joiner::new(reads.clone(), writes.clone(), hub));
+        Self { joiner, most: limits.subscriptions }
+    }
+
+    /// How many are open.
+    pub fn count(&self) -> usize {
+        self.joiner.hub.subscribers()
+    }
+
+    /// Waits until the subscribers have been handed `version`.
+    pub async fn published(&self, version: u64) {
+        self.joiner.hub.reached(version).await;
+    }
+
+    pub async fn open<E: Encoder>(
+        &self,
+        request: SubscribeRequest,
+        scope: &Scope,
+        encoder: E,
+    ) -> Result<Feed<E::Chunk>, ApiError> {
+        let heartbeat =
+            request.heartbeat.map_or(Ok(HEARTBEAT), |given| seconds("heartbeat", given))?;
+        let (since, until) = (request.since, request.until.unwrap_or(u64::MAX));
+        let wants_snapshot = since.is_none() && request.snapshot != Some(false);
+        let reads = &self.joiner.reads;
+        let catalog = reads.state.snapshot().await?.live.catalog.clone();
+        let own = scope.clone();
+        let (topics, warnings) =
+            blocking(move || topic::topics(&catalog, &request, &own)).await??;
+        let has_goals = topics.iter().any(|topic| topic.goal.is_some());
+        let wants_rows = wants_snapshot || since.is_some() && has_goals;
+        let (seat, contents) = self.joiner.join(topics, wants_rows, self.most).await?;
+        let version = contents.version;
+        let start = match since {
+            Some(since) if since > version => return Err(future_version(since, version)),
+            Some(since) if has_goals => Start::Compare {
+                before: resume::tables_at(reads, &seat.topics, since, None).await?,
+                contents,
+            },
+            Some(since) => Start::Replay { history: reads.store.history(since)?, version },
+            None if wants_snapshot => Start::Snapshot(contents),
+            None => Start::Now { warnings: contents.warnings },
+        };
+        let (mut outlet, chunks) = Outlet::new(encoder, since.unwrap_or(version));
+        outlet.warn(warnings);
+        let is_idle = outlet.is_idle.clone();
+        let columns = seat.topics.iter().map(|topic| topic.columns.clone()).collect();
+        let stream =
+            Stream::new(self.joiner.clone(), seat, outlet, until, heartbeat.max(LEAST_HEARTBEAT));
+        Ok(Feed { task: Box::pin(stream.run(start, scope.clone())), chunks, is_idle, columns })
+    }
+}
