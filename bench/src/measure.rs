@@ -7,6 +7,7 @@ mod batch;
 mod beside;
 mod checks;
 mod deadlines;
+mod embedded;
 mod follow;
 mod goals;
 mod growth;
@@ -36,6 +37,7 @@ use crate::workload::Workload;
 pub(crate) enum Measure {
     Load,
     Update,
+    Embedded,
     Run,
     Workers,
     Scale,
@@ -79,6 +81,7 @@ type OfNoWorkload = fn(&Bench) -> Result<()>;
 
 /// These start what they need.
 const OF_WORKLOAD: &[(Measure, OfWorkload)] = &[
+    (Measure::Embedded, embedded::measure),
     (Measure::Run, batch::measure),
     (Measure::Workers, serve::one_worker),
     (Measure::Scale, serve::scaled),

@@ -3,6 +3,7 @@
 mod builder;
 
 use std::collections::HashMap;
+use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -22,6 +23,8 @@ pub(crate) enum Peer {
     Ascent,
     Souffle,
     Differential,
+    /// Tidelog itself, as a library.
+    Embedded,
 }
 
 impl Peer {
@@ -31,6 +34,7 @@ impl Peer {
             Self::Ascent => "ascent",
             Self::Souffle => "souffle",
             Self::Differential => "differential",
+            Self::Embedded => "embedded",
         }
     }
 
@@ -39,6 +43,7 @@ impl Peer {
             Self::FlowLog => &[Measure::Load, Measure::Update, Measure::Bulk],
             Self::Ascent | Self::Souffle => &[Measure::Run],
             Self::Differential => &[Measure::Shapes],
+            Self::Embedded => &[Measure::Embedded],
         }
     }
 }
@@ -48,8 +53,8 @@ pub(crate) struct Built {
     /// The time to compile this program, with the peer's own libraries already built.
     pub seconds: f64,
     pub caps: Caps,
-    /// The last argument, for a binary that holds every shape.
-    shape: Option<&'static str>,
+    /// The last argument, for a binary that takes any shape or program.
+    subject: Option<OsString>,
 }
 
 pub(crate) struct Peers(HashMap<(Peer, String), Built>);
@@ -67,7 +72,7 @@ impl Peers {
             Builder { cache, rebuild: options.rebuild, souffle: souffle.ok().map(|it| it.output) };
         let caps = Caps { seconds: options.peer_time, megabytes: options.peer_memory };
         let mut built = HashMap::new();
-        for peer in [Peer::FlowLog, Peer::Ascent, Peer::Souffle] {
+        for peer in [Peer::FlowLog, Peer::Ascent, Peer::Souffle, Peer::Embedded] {
             if peer == Peer::Souffle && builder.souffle.is_none() && !workloads.is_empty() {
                 report.note("Soufflé is not on PATH.".into());
                 continue;
@@ -78,12 +83,17 @@ impl Peers {
                 if !wanted || options.skips(peer.name(), name) {
                     continue;
                 }
-                match builder.cached(peer, workload) {
+                let subject =
+                    (peer == Peer::Embedded).then(|| workload.folder.join("program.dl").into());
+                let made = if subject.is_some() {
+                    builder.hand_written(peer)
+                } else {
+                    builder.cached(peer, workload)
+                };
+                match made {
                     Ok((binary, seconds)) => {
-                        built.insert(
-                            (peer, name.clone()),
-                            Built { binary, seconds, caps, shape: None },
-                        );
+                        built
+                            .insert((peer, name.clone()), Built { binary, seconds, caps, subject });
                     }
                     Err(error) => report.left_out(peer, name, &error.context("it does not build")),
                 }
@@ -97,7 +107,8 @@ impl Peers {
         match (!names.is_empty()).then(|| builder.hand_written(peer)) {
             None => {}
             Some(Ok((binary, seconds))) => built.extend(names.into_iter().map(|name| {
-                let built = Built { binary: binary.clone(), seconds, caps, shape: Some(name) };
+                let built =
+                    Built { binary: binary.clone(), seconds, caps, subject: Some(name.into()) };
                 ((peer, name.to_owned()), built)
             })),
             Some(Err(error)) => {
@@ -132,7 +143,7 @@ impl Built {
             input += "\n";
         }
         let mut command = Command::new(&self.binary);
-        command.arg(facts).arg(workers.to_string()).args(self.shape);
+        command.arg(facts).arg(workers.to_string()).args(&self.subject);
         Ok(Reported(process::run(&mut command, &input, self.caps)?.output))
     }
 }

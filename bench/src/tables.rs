@@ -110,6 +110,18 @@ pub(crate) const TABLES: &[Table] = &[
         ],
     },
     Table {
+        title: "One fact changed through the embedded crate, in memory",
+        by_workload: true,
+        columns: &[
+            column("p50", "embedded.p50", Seconds),
+            column("the engine alone", "embedded.engine.p50", Seconds),
+            column("÷ engine", "embedded.p50", RatioTo("embedded.engine.p50")),
+            column("p99", "embedded.p99", Seconds),
+            column("÷ engine", "embedded.p99", RatioTo("embedded.engine.p99")),
+            column("load", "embedded.load", Seconds),
+        ],
+    },
+    Table {
         title: "One evaluation: `run` with `.printsize`, compiling left out",
         by_workload: true,
         columns: &[

@@ -20,7 +20,7 @@ fn bench(folder: &Path, tidelog: &str, arguments: &str) -> (String, Value) {
     let output = Command::new(env!("CARGO_BIN_EXE_tidelog-bench"))
         .current_dir(folder)
         .args(["--cache", "cache", "--repeats", "1", "--json", "figures.json"])
-        .args(["--skip", "flowlog,ascent,souffle,differential", "--tidelog", tidelog])
+        .args(["--skip", "flowlog,ascent,souffle,differential,embedded", "--tidelog", tidelog])
         .args(arguments.split(' '))
         .output()
         .unwrap();

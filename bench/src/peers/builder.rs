@@ -72,7 +72,7 @@ impl Builder<'_> {
             Peer::Souffle => {
                 self.souffle.clone().unwrap_or_default() + &program.to_souffle(".printsize")
             }
-            Peer::Differential => bail!("it is not made from a program"),
+            Peer::Differential | Peer::Embedded => bail!("it is not made from a program"),
         })
     }
 
