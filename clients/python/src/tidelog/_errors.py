@@ -1,0 +1,229 @@
+"""An exception for each of the daemon's error codes, and for what the client finds by itself."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from ._values import decode_row
+
+
+class Error(Exception):
+    """The base class, and the class of a code that this client does not know.
+
+    `code` is `None` unless the daemon gave the error. A field that it left out is `None` or empty.
+    """
+
+    code: str | None = None
+    status: int | None = None
+    version: int | None = None
+    horizon: int | None = None
+    line: int | None = None
+    diagnostics: Sequence[Mapping[str, Any]] = ()
+    violations: Sequence[Mapping[str, Any]] = ()
+    relations: Sequence[str] = ()
+    warnings: Sequence[str] = ()
+
+    def __init__(self, message: str) -> None:
+        super().__init__(message)
+        self.message = message
+
+
+class Unreachable(Error):
+    """No answer came from the daemon. If the call was a write, it was not applied."""
+
+
+class OutcomeUnknown(Error):
+    """A write may or may not have been applied. Send it again with this `id` to apply it once.
+
+    An install and a move of the clock have no id.
+    """
+
+    def __init__(self, message: str, id: str | None = None) -> None:
+        super().__init__(message)
+        self.id = id
+
+
+class Closed(Error):
+    """The client or the mirror was closed."""
+
+
+class StartFailed(Error):
+    """A private daemon did not start, for another reason than its program's text."""
+
+
+class BadRequest(Error):
+    """The request is malformed, or a parameter is missing or unused."""
+
+    code = "bad_request"
+
+
+class InvalidProgram(Error):
+    """The compiler refused the program. See `diagnostics`."""
+
+    code = "invalid_program"
+
+
+class InvalidGoal(Error):
+    """The compiler refused the goal or its rules. See `diagnostics`."""
+
+    code = "invalid_goal"
+
+
+class InvalidRow(Error):
+    """A row does not fit its relation. In a load, `line` is its number from 1."""
+
+    code = "invalid_row"
+
+
+class NotBase(Error):
+    """The relation is a view, which takes no facts."""
+
+    code = "not_base"
+
+
+class FutureVersion(Error):
+    """The daemon has not reached that version."""
+
+    code = "future_version"
+
+
+class Unauthorized(Error):
+    """The token is missing or wrong."""
+
+    code = "unauthorized"
+
+
+class Forbidden(Error):
+    """The token does not allow this."""
+
+    code = "forbidden"
+
+
+class UnknownRelation(Error):
+    """The program has no such relation."""
+
+    code = "unknown_relation"
+
+
+class FactAbsent(Error):
+    """The fact to prove does not hold."""
+
+    code = "fact_absent"
+
+
+class NotFound(Error):
+    """The daemon has no such route. Check the URL's path."""
+
+    code = "not_found"
+
+
+class MethodNotAllowed(Error):
+    """The route does not take this method."""
+
+    code = "method_not_allowed"
+
+
+class VersionConflict(Error):
+    """`if_version` is not the current version, which is `version`."""
+
+    code = "version_conflict"
+
+
+class ConstraintViolated(Error):
+    """A constraint would be broken. See `violations`."""
+
+    code = "constraint_violated"
+
+
+class NeedsDrop(Error):
+    """The program would lose the stored facts of `relations`."""
+
+    code = "needs_drop"
+
+
+class ProgramChanged(Error):
+    """The program was replaced while the request was under way."""
+
+    code = "program_changed"
+
+
+class VersionGone(Error):
+    """That version is no longer retained. The oldest is `horizon`."""
+
+    code = "version_gone"
+
+
+class RelationDropped(Error):
+    """An install removed what the subscription follows."""
+
+    code = "relation_dropped"
+
+
+class TooLarge(Error):
+    """The request or a value is past a limit of size."""
+
+    code = "too_large"
+
+
+class LimitExceeded(Error):
+    """An evaluation ran past a limit."""
+
+    code = "limit_exceeded"
+
+
+class Timeout(Error):
+    """The daemon stopped the query at its time limit."""
+
+    code = "timeout"
+
+
+class TooMany(Error):
+    """The daemon has too many connections or subscriptions."""
+
+    code = "too_many"
+
+
+class SlowSubscriber(Error):
+    """More changes were waiting than the daemon holds for a subscriber."""
+
+    code = "slow_subscriber"
+
+
+class Internal(Error):
+    """The daemon hit a fault. Its log has the details."""
+
+    code = "internal"
+
+
+class Unavailable(Error):
+    """The daemon is starting, or rebuilding its views."""
+
+    code = "unavailable"
+
+
+class ShuttingDown(Error):
+    """The daemon is stopping."""
+
+    code = "shutting_down"
+
+
+class ReadOnly(Error):
+    """The store has failed, and takes no writes until a restart."""
+
+    code = "read_only"
+
+
+BY_CODE = {kind.code: kind for kind in Error.__subclasses__() if kind.code}
+
+
+def decode_error(body: Mapping[str, Any], status: int | None = None) -> Error:
+    error = BY_CODE.get(body["code"], Error)(body["message"])
+    error.code, error.status = body["code"], status
+    for field in ("version", "horizon", "line", "diagnostics", "relations", "warnings"):
+        if field in body:
+            setattr(error, field, body[field])
+    if "violations" in body:
+        error.violations = [
+            {**violation, "rows": [decode_row(row) for row in violation["rows"]]}
+            for violation in body["violations"]
+        ]
+    return error
