@@ -58,6 +58,9 @@ pub(crate) struct Args {
     /// Be process 0 of a cluster; FILE has one host:port a line (needs TIDELOG_CLUSTER_SECRET)
     #[arg(long, value_name = "FILE")]
     hosts: Option<PathBuf>,
+    /// Stop when standard input closes, as it does when a parent that holds the pipe dies
+    #[arg(long)]
+    until_stdin_closes: bool,
     #[command(flatten)]
     log: LogArgs,
     #[command(flatten)]
@@ -158,6 +161,10 @@ pub(crate) fn run(args: Args) -> anyhow::Result<()> {
     args.libraries.load()?;
     // Each connection is a file descriptor, and the usual soft limit is about a thousand.
     let _ = rlimit::increase_nofile_limit(u64::MAX);
+    if args.until_stdin_closes {
+        // Before the start, which may take long.
+        std::thread::Builder::new().name("stdin".into()).spawn(terminate_when_stdin_closes)?;
+    }
     let daemon = match Daemon::start(settings(args)?) {
         Err(Error::Usage(message)) => bail!(Exit::Usage(message)),
         started => started?,
@@ -165,6 +172,14 @@ pub(crate) fn run(args: Args) -> anyhow::Result<()> {
     // The daemon goes on even if nobody reads its output.
     let _ = say(format_args!("listening on {}", daemon.url()));
     Ok(daemon.wait()?)
+}
+
+#[allow(unsafe_code)]
+fn terminate_when_stdin_closes() {
+    // Input that cannot be read counts as closed.
+    let _ = std::io::copy(&mut std::io::stdin(), &mut std::io::sink());
+    // SAFETY: `raise` takes no pointer, and may be called from any thread.
+    unsafe { libc::raise(libc::SIGTERM) };
 }
 
 fn settings(args: Args) -> anyhow::Result<Settings> {

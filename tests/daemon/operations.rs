@@ -46,6 +46,17 @@ fn a_signal_stops_the_daemon_cleanly_and_subscribers_are_told() {
 }
 
 #[test]
+fn the_end_of_standard_input_stops_the_daemon_cleanly_if_asked() {
+    let mut daemon = Daemon::with(PATHS, &["--until-stdin-closes"]);
+    let mut stream = daemon.subscribe(&[("since", "0")]);
+    daemon.process.send("input is ignored\n");
+    daemon.commit(&["+link(1, 2)"]);
+    assert_eq!(stream.next_commit().1, 1);
+    assert_eq!(daemon.process.wait().status, Some(0));
+    assert_eq!(next_entry(&mut stream)["code"], "shutting_down");
+}
+
+#[test]
 fn a_store_that_fails_refuses_writes_and_keeps_reads() {
     let sandbox = Sandbox::with(&[("program.dl", "seen(N) :- note(N, _).")]);
     // Files may not grow past a few megabytes, and a write that would gets an error.
