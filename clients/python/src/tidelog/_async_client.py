@@ -10,7 +10,7 @@ from . import _feed, _mirror, _requests
 from ._asyncio import AsyncTransport
 from ._daemon import Daemon
 from ._feed import Feed
-from ._http import RETRY_FOR, TIMEOUT, Endpoint, StrPath
+from ._http import RETRY_TIME, TIMEOUT, Endpoint, StrPath
 from ._methods import BaseClient, awaitable
 from ._mirror import BaseMirror, Replica
 from ._results import Version
@@ -129,7 +129,7 @@ class AsyncMirror(BaseMirror):
                 ) from None
 
     async def close(self) -> None:
-        """Stops following. Reads then raise `Closed`."""
+        """Stops following. Reads then raise `ClosedError`."""
         await self._replica.feed.close()
 
     async def __aenter__(self) -> "AsyncMirror":
@@ -241,12 +241,12 @@ def connect_async(
     token: str | None = None,
     *,
     timeout: float | None = TIMEOUT,
-    retry_for: float = RETRY_FOR,
+    retry_time: float = RETRY_TIME,
     cacert: StrPath | None = None,
 ) -> AsyncClient:
     """As `connect`, for asyncio."""
     endpoint = Endpoint(url, token, timeout, cacert)
-    return AsyncClient(Session(endpoint, AsyncTransport(endpoint), retry_for))
+    return AsyncClient(Session(endpoint, AsyncTransport(endpoint), retry_time))
 
 
 def start_async(
@@ -262,6 +262,6 @@ def start_async(
     async def open() -> AsyncClient:
         daemon = Daemon(program, data, text, flags, env)
         endpoint = Endpoint(await daemon.await_url(asyncio.sleep), daemon.token, None, None)
-        return AsyncClient(Session(endpoint, AsyncTransport(endpoint), RETRY_FOR, daemon))
+        return AsyncClient(Session(endpoint, AsyncTransport(endpoint), RETRY_TIME, daemon))
 
     return Opening(open)

@@ -6,7 +6,7 @@ from typing import IO, Any, TypeVar
 
 import httpx
 
-from ._errors import Closed
+from ._errors import ClosedError
 from ._http import Endpoint, Request
 
 T = TypeVar("T")
@@ -37,7 +37,7 @@ class AsyncTransport:
     async def send(self, request: Request) -> httpx.Response:
         async with self._turns:
             if self._pool.is_closed:
-                raise Closed("the client is closed")
+                raise ClosedError("the client is closed")
             return await self._pool.send(_build(self._endpoint, request))
 
     async def sleep(self, seconds: float) -> None:
@@ -88,7 +88,7 @@ class AsyncChannel:
             await asyncio.wait([task])
             if not task.cancelled():
                 return task.result()
-        raise Closed("the subscription is closed")
+        raise ClosedError("the subscription is closed")
 
     async def disconnect(self) -> None:
         if task := self._waiting:

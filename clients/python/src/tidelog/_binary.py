@@ -5,7 +5,7 @@ import shutil
 from collections.abc import Iterator
 from pathlib import Path
 
-from ._errors import StartFailed
+from ._errors import StartError
 
 
 def find_binary() -> str:
@@ -15,9 +15,7 @@ def find_binary() -> str:
             return str(path)
     if found := shutil.which("tidelog"):
         return found
-    raise StartFailed(
-        "the `tidelog` command was not installed with this package, nor is it on PATH"
-    )
+    raise StartError("the `tidelog` command was not installed with this package, nor is it on PATH")
 
 
 def _installed() -> Iterator[Path]:

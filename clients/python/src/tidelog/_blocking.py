@@ -11,7 +11,7 @@ from typing import Any, TypeVar, cast
 
 import httpx
 
-from ._errors import Closed
+from ._errors import ClosedError
 from ._http import Endpoint, Request
 
 T = TypeVar("T")
@@ -140,4 +140,4 @@ class BlockingChannel:
 
     def _check_open(self) -> None:
         if self.is_closed:
-            raise Closed("the subscription is closed")
+            raise ClosedError("the subscription is closed")

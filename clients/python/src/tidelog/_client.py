@@ -8,7 +8,7 @@ from . import _feed, _mirror, _requests
 from ._blocking import BlockingTransport, run, sleep
 from ._daemon import Daemon
 from ._feed import Feed
-from ._http import RETRY_FOR, TIMEOUT, Endpoint, StrPath
+from ._http import RETRY_TIME, TIMEOUT, Endpoint, StrPath
 from ._methods import BaseClient, blocking
 from ._mirror import BaseMirror, Replica
 from ._results import Version
@@ -70,7 +70,7 @@ class Mirror(BaseMirror):
                 raise TimeoutError(f"the mirror is at version {replica.version}, not {version}")
 
     def close(self) -> None:
-        """Stops following. Reads then raise `Closed`."""
+        """Stops following. Reads then raise `ClosedError`."""
         run(self._replica.feed.close())
 
     def __enter__(self) -> "Mirror":
@@ -160,17 +160,17 @@ def connect(
     token: str | None = None,
     *,
     timeout: float | None = TIMEOUT,
-    retry_for: float = RETRY_FOR,
+    retry_time: float = RETRY_TIME,
     cacert: StrPath | None = None,
 ) -> Client:
     """A client of a running daemon. Nothing is sent until its first call.
 
     `url`, `token` and `cacert` default to `TIDELOG_URL`, `TIDELOG_TOKEN` and `TIDELOG_CACERT`.
     An attempt waits `timeout` seconds for its answer, and a call that has failed is tried again for
-    `retry_for` seconds.
+    `retry_time` seconds.
     """
     endpoint = Endpoint(url, token, timeout, cacert)
-    return Client(Session(endpoint, BlockingTransport(endpoint), retry_for))
+    return Client(Session(endpoint, BlockingTransport(endpoint), retry_time))
 
 
 def start(
@@ -188,4 +188,4 @@ def start(
     """
     daemon = Daemon(program, data, text, flags, env)
     endpoint = Endpoint(run(daemon.await_url(sleep)), daemon.token, None, None)
-    return Client(Session(endpoint, BlockingTransport(endpoint), RETRY_FOR, daemon))
+    return Client(Session(endpoint, BlockingTransport(endpoint), RETRY_TIME, daemon))

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import IO, TypeAlias
 
 from ._binary import find_binary
-from ._errors import Error, InvalidProgram, StartFailed
+from ._errors import InvalidProgramError, StartError, TidelogError
 from ._http import StrPath
 
 Sleep: TypeAlias = Callable[[float], Awaitable[None]]
@@ -24,6 +24,13 @@ _POLL = 0.005
 # The daemon gives an evaluation five seconds to end.
 _STOP_TIMEOUT = 15.0
 _LOG_BYTES = 1 << 16
+_DIAGNOSTIC = re.compile(
+    r"^(?P<severity>error|warning): (?P<message>.*)\n"
+    r" *--> (?P<file>.*):(?P<line>\d+):(?P<column>\d+)"
+    r"\n\d+ \| (?P<source>.*)\n +\| (?P<marks>.*)"
+    r"(?:\n *= help: (?P<help>.*))?",
+    re.MULTILINE,
+)
 
 _logger = logging.getLogger("tidelog")
 
@@ -73,7 +80,7 @@ class Daemon:
                     start_new_session=True,
                 )
             except OSError as error:
-                raise StartFailed(f"cannot run {command[0]}: {error}") from error
+                raise StartError(f"cannot run {command[0]}: {error}") from error
             cleanup.callback(_end, self._process)
             self._finish = weakref.finalize(self, _clean_up, cleanup.pop_all(), self._owner)
 
@@ -91,12 +98,14 @@ class Daemon:
             _logger.warning("%s", warnings)
         return found[1]
 
-    def _failure(self) -> Error:
+    def _failure(self) -> TidelogError:
         log = _head(self._log).strip()
-        # Only the compiler points at a place in a file.
-        if self._process.returncode == 1 and re.search(r"^error: .*\n *--> ", log, re.M):
-            return InvalidProgram(log)
-        return StartFailed(log or f"the daemon ended with status {self._process.returncode}")
+        diagnostics = [_diagnostic(**found.groupdict()) for found in _DIAGNOSTIC.finditer(log)]
+        if any(diagnostic["severity"] == "error" for diagnostic in diagnostics):
+            error = InvalidProgramError(log)
+            error.diagnostics = diagnostics
+            return error
+        return StartError(log or f"the daemon ended with status {self._process.returncode}")
 
     def ending(self) -> str | None:
         """Its status and the end of its log, if it has ended."""
@@ -117,6 +126,11 @@ class Daemon:
             self._process.kill()
         finally:
             self._finish()
+
+
+def _diagnostic(line: str, column: str, source: str, marks: str, **rest: str) -> dict[str, object]:
+    """As the API gives one."""
+    return {**rest, "line": int(line), "column": int(column), "excerpt": f"{source}\n{marks}"}
 
 
 def _head(file: IO[bytes]) -> str:

@@ -6,7 +6,7 @@ from typing import Any
 from ._values import decode_row
 
 
-class Error(Exception):
+class TidelogError(Exception):
     """The base class, and the class of a code that this client does not know.
 
     `code` is `None` unless the daemon gave the error. A field that it left out is `None` or empty.
@@ -27,11 +27,11 @@ class Error(Exception):
         self.message = message
 
 
-class Unreachable(Error):
+class ConnectionError(TidelogError):
     """No answer came from the daemon. If the call was a write, it was not applied."""
 
 
-class OutcomeUnknown(Error):
+class OutcomeUnknownError(TidelogError):
     """A write may or may not have been applied. Send it again with this `id` to apply it once.
 
     An install and a move of the clock have no id.
@@ -42,181 +42,181 @@ class OutcomeUnknown(Error):
         self.id = id
 
 
-class Closed(Error):
+class ClosedError(TidelogError):
     """The client or the mirror was closed."""
 
 
-class StartFailed(Error):
+class StartError(TidelogError):
     """A private daemon did not start, for another reason than its program's text."""
 
 
-class BadRequest(Error):
+class BadRequestError(TidelogError):
     """The request is malformed, or a parameter is missing or unused."""
 
     code = "bad_request"
 
 
-class InvalidProgram(Error):
+class InvalidProgramError(TidelogError):
     """The compiler refused the program. See `diagnostics`."""
 
     code = "invalid_program"
 
 
-class InvalidGoal(Error):
+class InvalidGoalError(TidelogError):
     """The compiler refused the goal or its rules. See `diagnostics`."""
 
     code = "invalid_goal"
 
 
-class InvalidRow(Error):
+class InvalidRowError(TidelogError):
     """A row does not fit its relation. In a load, `line` is its number from 1."""
 
     code = "invalid_row"
 
 
-class NotBase(Error):
+class NotBaseError(TidelogError):
     """The relation is a view, which takes no facts."""
 
     code = "not_base"
 
 
-class FutureVersion(Error):
+class FutureVersionError(TidelogError):
     """The daemon has not reached that version."""
 
     code = "future_version"
 
 
-class Unauthorized(Error):
+class UnauthorizedError(TidelogError):
     """The token is missing or wrong."""
 
     code = "unauthorized"
 
 
-class Forbidden(Error):
+class ForbiddenError(TidelogError):
     """The token does not allow this."""
 
     code = "forbidden"
 
 
-class UnknownRelation(Error):
+class UnknownRelationError(TidelogError):
     """The program has no such relation."""
 
     code = "unknown_relation"
 
 
-class FactAbsent(Error):
+class FactAbsentError(TidelogError):
     """The fact to prove does not hold."""
 
     code = "fact_absent"
 
 
-class NotFound(Error):
+class NotFoundError(TidelogError):
     """The daemon has no such route. Check the URL's path."""
 
     code = "not_found"
 
 
-class MethodNotAllowed(Error):
+class MethodNotAllowedError(TidelogError):
     """The route does not take this method."""
 
     code = "method_not_allowed"
 
 
-class VersionConflict(Error):
+class VersionConflictError(TidelogError):
     """`if_version` is not the current version, which is `version`."""
 
     code = "version_conflict"
 
 
-class ConstraintViolated(Error):
+class ConstraintViolatedError(TidelogError):
     """A constraint would be broken. See `violations`."""
 
     code = "constraint_violated"
 
 
-class NeedsDrop(Error):
+class NeedsDropError(TidelogError):
     """The program would lose the stored facts of `relations`."""
 
     code = "needs_drop"
 
 
-class ProgramChanged(Error):
+class ProgramChangedError(TidelogError):
     """The program was replaced while the request was under way."""
 
     code = "program_changed"
 
 
-class VersionGone(Error):
+class VersionGoneError(TidelogError):
     """That version is no longer retained. The oldest is `horizon`."""
 
     code = "version_gone"
 
 
-class RelationDropped(Error):
+class RelationDroppedError(TidelogError):
     """An install removed what the subscription follows."""
 
     code = "relation_dropped"
 
 
-class TooLarge(Error):
+class TooLargeError(TidelogError):
     """The request or a value is past a limit of size."""
 
     code = "too_large"
 
 
-class LimitExceeded(Error):
+class LimitExceededError(TidelogError):
     """An evaluation ran past a limit."""
 
     code = "limit_exceeded"
 
 
-class Timeout(Error):
+class TimeoutError(TidelogError):
     """The daemon stopped the query at its time limit."""
 
     code = "timeout"
 
 
-class TooMany(Error):
+class TooManyError(TidelogError):
     """The daemon has too many connections or subscriptions."""
 
     code = "too_many"
 
 
-class SlowSubscriber(Error):
+class SlowSubscriberError(TidelogError):
     """More changes were waiting than the daemon holds for a subscriber."""
 
     code = "slow_subscriber"
 
 
-class Internal(Error):
+class InternalError(TidelogError):
     """The daemon hit a fault. Its log has the details."""
 
     code = "internal"
 
 
-class Unavailable(Error):
+class UnavailableError(TidelogError):
     """The daemon is starting, or rebuilding its views."""
 
     code = "unavailable"
 
 
-class ShuttingDown(Error):
+class ShuttingDownError(TidelogError):
     """The daemon is stopping."""
 
     code = "shutting_down"
 
 
-class ReadOnly(Error):
+class ReadOnlyError(TidelogError):
     """The store has failed, and takes no writes until a restart."""
 
     code = "read_only"
 
 
-BY_CODE = {kind.code: kind for kind in Error.__subclasses__() if kind.code}
+BY_CODE = {kind.code: kind for kind in TidelogError.__subclasses__() if kind.code}
 
 
-def decode_error(body: Mapping[str, Any], status: int | None = None) -> Error:
-    error = BY_CODE.get(body["code"], Error)(body["message"])
+def decode_error(body: Mapping[str, Any], status: int | None = None) -> TidelogError:
+    error = BY_CODE.get(body["code"], TidelogError)(body["message"])
     error.code, error.status = body["code"], status
     for field in ("version", "horizon", "line", "diagnostics", "relations", "warnings"):
         if field in body:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import httpx
 
-from ._errors import Closed, Error, Unreachable
+from ._errors import ClosedError, ConnectionError, TidelogError
 from ._http import Request, limit_silence, refusal
 from ._requests import given
 from ._results import Version
@@ -47,7 +47,7 @@ class Feed:
         self._session, self._channel = session, session.transport.channel()
         self._wants_snapshot, self._until = snapshot, until
         self._silence = 2 * heartbeat + min(session.endpoint.timeout or _GRACE, _GRACE)
-        self._backoff = Backoff(session.retry_for)
+        self._backoff = Backoff(session.retry_time)
         # `None` while there is no connection.
         self._parser: StreamParser | None = None
         self._first: Version | None = None
@@ -83,7 +83,7 @@ class Feed:
                 version, self._first = self._first or await self.advance(), None
                 if version.snapshot or version.changes or version.warnings:
                     return version
-        except Closed:
+        except ClosedError:
             pass
         finally:
             self._reading.release()
@@ -96,7 +96,7 @@ class Feed:
             pass
         self.version = version.version
         self._is_finished = self._until is not None and version.version >= self._until
-        self._backoff, self._silences = Backoff(self._session.retry_for), 0
+        self._backoff, self._silences = Backoff(self._session.retry_time), 0
         return version
 
     def start_over(self) -> None:
@@ -116,9 +116,9 @@ class Feed:
             # since it may be that of a snapshot that was cut short.
             self._parser = None
             await self._channel.disconnect()
-            if self.is_closed and isinstance(error, Error):
-                raise Closed("the subscription is closed") from None
-            if not isinstance(error, Error):
+            if self.is_closed and isinstance(error, TidelogError):
+                raise ClosedError("the subscription is closed") from None
+            if not isinstance(error, TidelogError):
                 raise
             seconds = self._session.delay(self._backoff, error)
         await self._channel.sleep(seconds)
@@ -132,7 +132,7 @@ class Feed:
         elif chunk := await self._channel.read():
             self._parser.push(chunk)
         else:
-            raise Unreachable(f"the stream from {self._session.endpoint.url} ended")
+            raise ConnectionError(f"the stream from {self._session.endpoint.url} ended")
         return None
 
     async def _connect(self) -> None:

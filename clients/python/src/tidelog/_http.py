@@ -9,14 +9,14 @@ from typing import IO, Any, TypeAlias
 
 import httpx
 
-from ._errors import Error, Unreachable, decode_error
+from ._errors import ConnectionError, TidelogError, decode_error
 
 StrPath: TypeAlias = str | os.PathLike[str]
 
 DEFAULT_URL = "http://127.0.0.1:7646"
 # Longer than the daemon's own limit for a query, whose error says more.
 TIMEOUT = 90.0
-RETRY_FOR = 30.0
+RETRY_TIME = 30.0
 _CONNECT_TIMEOUT = 5.0
 
 
@@ -87,8 +87,8 @@ class Endpoint:
             extensions={"timeout": timeout.as_dict()},
         )
 
-    def unreachable(self, cause: Exception) -> Unreachable:
-        return Unreachable(f"no answer from {self.url}: {str(cause) or type(cause).__name__}")
+    def unreachable(self, cause: Exception) -> ConnectionError:
+        return ConnectionError(f"no answer from {self.url}: {str(cause) or type(cause).__name__}")
 
 
 def _is_loopback(host: str) -> bool:
@@ -103,13 +103,13 @@ def limit_silence(response: httpx.Response, seconds: float | None) -> None:
     response.request.extensions["timeout"]["read"] = seconds
 
 
-def refusal(response: httpx.Response) -> Error:
+def refusal(response: httpx.Response) -> TidelogError:
     """The daemon's error, or else one for what a proxy or another server said."""
     status = response.status_code
     try:
         return decode_error(response.json()["error"], status)
     except (ValueError, LookupError, TypeError):
-        kind = Unreachable if status in (429, 502, 503, 504) else Error
+        kind = ConnectionError if status in (429, 502, 503, 504) else TidelogError
         text = " ".join(response.text[:200].split())
         error = kind(f"HTTP {status} from {response.url.copy_with(query=None)}: {text}")
         error.status = status

@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from ._errors import Closed, FutureVersion, VersionGone
+from ._errors import ClosedError, FutureVersionError, VersionGoneError
 from ._feed import Feed
 from ._results import Version
 from ._values import GivenRow, Row, decode_row, encode_row, identity
@@ -31,7 +31,7 @@ class Replica:
         if self._fault:
             raise self._fault.with_traceback(None)
         if self.feed.is_closed:
-            raise Closed("the mirror is closed")
+            raise ClosedError("the mirror is closed")
 
     def has_reached(self, version: int) -> bool:
         self.check()
@@ -49,11 +49,11 @@ class Replica:
             while True:
                 try:
                     self._apply(await self.feed.advance())
-                except (VersionGone, FutureVersion):
+                except (VersionGoneError, FutureVersionError):
                     if self.feed.version is None:
                         raise
                     self.feed.start_over()
-        except Closed:
+        except ClosedError:
             pass
         except Exception as error:
             self._fault = error

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any, TypedDict
 import httpx
 
 from ._changes import Changes, GivenChanges, Key, encode_changes
-from ._errors import Error, OutcomeUnknown
+from ._errors import OutcomeUnknownError, TidelogError
 from ._frames import rows_of
 from ._http import Request
 from ._results import Answer, Clock, Installed, Program, Receipt, decode_answer, decode_receipt
@@ -257,7 +257,7 @@ async def why(
     assume: GivenChanges = (),
     timeout: float | None = None,
 ) -> dict[str, Any]:
-    """A proof of a fact, as the API's JSON. Raises `FactAbsent` if there is none."""
+    """A proof of a fact, as the API's JSON. Raises `FactAbsentError` if there is none."""
     fields = {**_question(fact, params, assume, timeout), "depth": depth, "limit": limit}
     return await session.read(Request("GET", "/v1/why", fields, timeout=timeout), _object)
 
@@ -338,27 +338,27 @@ async def install(
     # An install has no id. After a lost answer, the installed text shows whether it was applied.
     # It is sent again only over the program that it was meant to replace.
     before = (await program(session)).text
-    backoff, is_uncertain = Backoff(session.retry_for), False
+    backoff, is_uncertain = Backoff(session.retry_time), False
     while True:
         try:
             return await session.attempt(request, _installed)
-        except Error as error:
+        except TidelogError as error:
             failure = error
         is_uncertain |= may_have_applied(failure)
         try:
             if is_uncertain and (current := await program(session)).text != before:
                 if current.text == text:
                     return Installed(current.version, True, [])
-                raise Error("another program has been installed since")
+                raise TidelogError("another program has been installed since")
             await session.transport.sleep(session.delay(backoff, failure))
-        except Error as error:
+        except TidelogError as error:
             if is_uncertain and (error is not failure or not _is_refusal(error)):
                 message = f"the program may or may not have been installed: {error}"
-                raise OutcomeUnknown(message) from error
+                raise OutcomeUnknownError(message) from error
             raise
 
 
-def _is_refusal(error: Error) -> bool:
+def _is_refusal(error: TidelogError) -> bool:
     return error.code is not None and not may_have_applied(error)
 
 

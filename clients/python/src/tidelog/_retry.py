@@ -6,7 +6,7 @@ import time
 
 import httpx
 
-from ._errors import Closed, Error, Unreachable
+from ._errors import ClosedError, ConnectionError, TidelogError
 
 _TRANSIENT = {"unavailable", "shutting_down", "too_many", "program_changed", "slow_subscriber"}
 # The daemon gives these only once it has found that the id is new.
@@ -23,7 +23,7 @@ class Backoff:
         self._deadline: float | None = None
         self._delay = _FIRST_DELAY
 
-    def delay(self, error: Error) -> float | None:
+    def delay(self, error: TidelogError) -> float | None:
         """How long to wait before the next attempt, or `None` if there is to be none."""
         now = time.monotonic()
         if self._deadline is None:
@@ -34,8 +34,8 @@ class Backoff:
         return min(random.uniform(0.5, 1) * self._delay, self._deadline - now)
 
 
-def _is_transient(error: Error) -> bool:
-    if not isinstance(error, Unreachable):
+def _is_transient(error: TidelogError) -> bool:
+    if not isinstance(error, ConnectionError):
         return error.code in _TRANSIENT
     cause: BaseException | None = error
     while cause and not isinstance(cause, ssl.SSLCertVerificationError):
@@ -43,16 +43,16 @@ def _is_transient(error: Error) -> bool:
     return cause is None
 
 
-def may_have_applied(error: Error) -> bool:
+def may_have_applied(error: TidelogError) -> bool:
     """Whether a write that failed so may have been applied all the same."""
     if error.code is not None:
         return error.code == "internal"
     if error.status is not None:
         return not 300 <= error.status < 500
     unsent = httpx.ConnectError | httpx.ConnectTimeout | httpx.ProxyError
-    return not isinstance(error, Closed) and not isinstance(error.__cause__, unsent)
+    return not isinstance(error, ClosedError) and not isinstance(error.__cause__, unsent)
 
 
-def settles(error: Error) -> bool:
+def settles(error: TidelogError) -> bool:
     """Whether this refusal shows that no earlier attempt with the same id was applied."""
     return error.code in _AFTER_ID_LOOKUP

@@ -11,7 +11,7 @@ from typing import Any, Protocol, TypeVar
 import httpx
 
 from ._daemon import Daemon
-from ._errors import Closed, Error, OutcomeUnknown, Unreachable
+from ._errors import ClosedError, ConnectionError, OutcomeUnknownError, TidelogError
 from ._http import Endpoint, Request, refusal
 from ._retry import Backoff, may_have_applied, settles
 
@@ -35,7 +35,7 @@ class Channel(Protocol):
     async def disconnect(self) -> None: ...
 
     async def close(self) -> None:
-        """Makes the call that is waiting, and every later one, raise `Closed`."""
+        """Makes the call that is waiting, and every later one, raise `ClosedError`."""
 
 
 class Transport(Protocol):
@@ -55,19 +55,19 @@ class Session:
         self,
         endpoint: Endpoint,
         transport: Transport,
-        retry_for: float,
+        retry_time: float,
         daemon: Daemon | None = None,
     ) -> None:
         self.endpoint = endpoint
         self.transport = transport
-        self.retry_for = retry_for
+        self.retry_time = retry_time
         self.channels: set[Channel] = set()
         self._daemon = daemon
         self._is_closed = False
 
     def check_open(self) -> None:
         if self._is_closed:
-            raise Closed("the client is closed")
+            raise ClosedError("the client is closed")
 
     async def attempt(self, request: Request, decode: Callable[[httpx.Response], T]) -> T:
         self.check_open()
@@ -81,48 +81,52 @@ class Session:
             return decode(response)
         except json.JSONDecodeError as error:
             # A proxy that gives no length can cut an answer short with no other sign.
-            raise Unreachable(f"the answer from {self.endpoint.url} is not whole JSON") from error
+            raise ConnectionError(
+                f"the answer from {self.endpoint.url} is not whole JSON"
+            ) from error
         except (ValueError, LookupError, TypeError) as error:
-            raise Error(f"the answer from {self.endpoint.url} is not Tidelog's") from error
+            raise TidelogError(f"the answer from {self.endpoint.url} is not Tidelog's") from error
         except RecursionError:
-            raise Error("the answer nests too deep for Python; give a proof a `depth`") from None
+            raise TidelogError(
+                "the answer nests too deep for Python; give a proof a `depth`"
+            ) from None
 
-    def delay(self, backoff: Backoff, error: Error) -> float:
+    def delay(self, backoff: Backoff, error: TidelogError) -> float:
         """The wait before the next attempt. Raises if there is to be none."""
-        if isinstance(error, Unreachable):
+        if isinstance(error, ConnectionError):
             self.check_open()
             if self._daemon and (how := self._daemon.ending()):
-                raise Unreachable(f"the private daemon has ended: {how}") from error
+                raise ConnectionError(f"the private daemon has ended: {how}") from error
         seconds = backoff.delay(error)
         if seconds is None:
             raise error
         return seconds
 
     async def read(self, request: Request, decode: Callable[[httpx.Response], T]) -> T:
-        backoff = Backoff(self.retry_for)
+        backoff = Backoff(self.retry_time)
         while True:
             try:
                 return await self.attempt(request, decode)
-            except Error as error:
+            except TidelogError as error:
                 seconds = self.delay(backoff, error)
             await self.transport.sleep(seconds)
 
     async def write(self, request: Request, id: str | None, decode: Callable[[Any], T]) -> T:
         """For a request that has no further effect when it is sent again."""
-        backoff, is_uncertain = Backoff(self.retry_for), False
+        backoff, is_uncertain = Backoff(self.retry_time), False
         try:
             while True:
                 try:
                     return await self.attempt(request, lambda response: decode(response.json()))
-                except Error as error:
+                except TidelogError as error:
                     is_uncertain |= may_have_applied(error)
                     seconds = self.delay(backoff, error)
                 await self.transport.sleep(seconds)
-        except Error as error:
+        except TidelogError as error:
             if is_uncertain and not settles(error):
                 advice = f"; send it again with id={id!r}" if id else ""
                 message = f"the write may or may not have been applied{advice}: {error}"
-                raise OutcomeUnknown(message, id) from error
+                raise OutcomeUnknownError(message, id) from error
             raise
 
     async def close(self) -> None:

@@ -4,7 +4,7 @@ import json
 from collections import deque
 
 from ._changes import Change, decode_change
-from ._errors import Error, decode_error
+from ._errors import TidelogError, decode_error
 from ._results import Version
 
 
@@ -31,7 +31,7 @@ class StreamParser:
                 if version := self._read(self._lines.popleft()):
                     return version
         except (ValueError, LookupError, TypeError, RecursionError) as error:
-            raise Error(f"cannot read a line of the subscription: {error!r}") from error
+            raise TidelogError(f"cannot read a line of the subscription: {error!r}") from error
         return None
 
     def _read(self, line: bytes) -> Version | None:
