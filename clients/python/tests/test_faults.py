@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import time
 from concurrent.futures import ThreadPoolExecutor
 from threading import Event
 
@@ -161,6 +162,19 @@ def test_a_stream_that_is_cut_gives_no_part_of_a_version(serve, connect, proxy):
     second = next(subscription)
     assert (second.version, second.snapshot, rows(second)) == (2, False, [(5, 6), (7, 8)])
     assert [json.loads(it).get("since") for it in between.bodies(SUBSCRIBE)] == [None] * 3 + [1, 1]
+
+
+def test_an_idle_stream_that_breaks_now_and_then_is_not_given_up(
+    serve, connect, proxy, monkeypatch
+):
+    def idle(handler):
+        handler.begin(200)
+        time.sleep(0.1)
+
+    monkeypatch.setattr("tidelog._feed._WORKING", 0)
+    between = proxy(serve(PATHS))
+    between.spoil(SUBSCRIBE, idle, idle, idle)
+    assert next(connect(between, retry_time=0.05).subscribe("path")).snapshot
 
 
 def test_a_silent_stream_is_resumed(serve, connect, proxy):

@@ -2,6 +2,7 @@
 
 import os
 import threading
+import time
 from collections.abc import Sequence
 
 import httpx
@@ -18,6 +19,8 @@ from ._values import dump, encode
 HEARTBEAT = 10.0
 # How late the second heartbeat in a row may be, unless the client's timeout is less.
 _GRACE = 10.0
+# A resumed stream says nothing until it has news. One that stays open this long counts as working.
+_WORKING = 1.0
 
 
 class Feed:
@@ -51,6 +54,7 @@ class Feed:
         # `None` while there is no connection.
         self._parser: StreamParser | None = None
         self._first: Version | None = None
+        self._connected_at = 0.0
         self._silences = 0
         self._is_finished = False
         self._reading = threading.Lock()
@@ -69,6 +73,7 @@ class Feed:
             else:
                 while self._parser is None:
                     await self._step()
+                self._backoff = Backoff(self._session.retry_time)
         except BaseException:
             await self.close()
             raise
@@ -112,6 +117,8 @@ class Feed:
                 self._silences += isinstance(error, httpx.ReadTimeout)
                 raise self._session.endpoint.unreachable(error) from error
         except BaseException as error:
+            if self._was_working() and not isinstance(error.__cause__, httpx.ReadTimeout):
+                self._backoff = Backoff(self._session.retry_time)
             # Part of a version goes with the parser. The version in a stream's error is not used,
             # since it may be that of a snapshot that was cut short.
             self._parser = None
@@ -123,6 +130,10 @@ class Feed:
             seconds = self._session.delay(self._backoff, error)
         await self._channel.sleep(seconds)
         return None
+
+    def _was_working(self) -> bool:
+        is_idle = self._parser is not None and not self._parser.is_within_version
+        return is_idle and time.monotonic() - self._connected_at >= _WORKING
 
     async def _read(self) -> Version | None:
         if self._parser is None:
@@ -145,7 +156,7 @@ class Feed:
             raise refusal(response)
         # A resumed goal is evaluated with no heartbeats, so repeated silence is given longer.
         limit_silence(response, self._silence * 2 ** min(max(self._silences - 1, 0), 4))
-        self._parser = StreamParser()
+        self._parser, self._connected_at = StreamParser(), time.monotonic()
 
     def check_process(self) -> None:
         if os.getpid() != self._process:

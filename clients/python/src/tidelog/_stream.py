@@ -15,6 +15,10 @@ class StreamParser:
         self._changes: list[Change] = []
         self._is_snapshot = False
 
+    @property
+    def is_within_version(self) -> bool:
+        return self._is_snapshot or bool(self._changes)
+
     def push(self, chunk: bytes) -> None:
         # Only this byte ends a line. A string may hold U+2028, at which httpx would split.
         *lines, rest = chunk.split(b"\n")
@@ -41,7 +45,7 @@ class StreamParser:
                 self._changes.append(decode_change(entry))
             case "begin":
                 self._is_snapshot = entry.get("snapshot", False)
-            case "heartbeat" if self._changes or self._is_snapshot:
+            case "heartbeat" if self.is_within_version:
                 pass
             case "commit" | "heartbeat":
                 warnings = entry.get("warnings", [])
