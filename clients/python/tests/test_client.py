@@ -140,13 +140,24 @@ def test_asyncio_loads_cancels_and_gathers(serve):
             async with db.subscribe("seen", snapshot=False) as subscription:
                 with pytest.raises(asyncio.TimeoutError):
                     await asyncio.wait_for(anext(subscription), 0.05)
-                while (await db.status())["subscribers"]:
-                    await asyncio.sleep(0.01)
                 assert (await db.load("item", rows())).inserted == 3
+                await asyncio.sleep(0.05)
+                assert subscription.version == 0
                 assert len((await anext(subscription)).changes) == 3
             assert [it.version async for it in db.subscribe("seen", since=0, until=1)] == [1]
             with pytest.raises(TypeError, match="await"):
                 await anext(aiter(db.subscribe("seen", snapshot=False)))
+
+            async def follow():
+                async for _ in db.subscribe("seen"):
+                    has_begun.set()
+
+            has_begun, follower = asyncio.Event(), asyncio.create_task(follow())
+            await has_begun.wait()
+            follower.cancel()
+            while (await db.status())["subscribers"]:
+                await asyncio.sleep(0.01)
+
             found = await asyncio.gather(*(db.holds("seen($1, _)", n) for n in range(100)))
             assert found == [n < 3 for n in range(100)]
 

@@ -73,24 +73,42 @@ class AsyncTransaction(BaseTransaction):
 class AsyncSubscription:
     """An async iterator of whole versions, which resumes by itself.
 
-    Cancelling a wait drops the connection and loses nothing: another wait resumes.
+    A wait that is cancelled, as by a timeout, loses nothing: the next one takes its place.
     """
 
     def __init__(self, feed: Feed) -> None:
         self._feed = feed
+        # It outlives a cancelled wait, so that short timeouts cannot keep a version from arriving.
+        self._next: asyncio.Task[Version | None] | None = None
+        self._version_before_next: int | None = None
+        self._has_reader = False
         _close_with(self, feed)
 
     @property
     def version(self) -> int | None:
         """All up to this version has been yielded, so it can be a later `since`."""
-        return self._feed.version
+        return self._version_before_next if self._next else self._feed.version
 
     def __aiter__(self) -> "AsyncSubscription":
         return self
 
     async def __anext__(self) -> Version:
-        version = await self._feed.next()
-        if version is None:
+        if self._has_reader:
+            raise RuntimeError("a subscription has one reader at a time")
+        if self._next is None:
+            self._version_before_next = self._feed.version
+            self._next = asyncio.create_task(self._feed.next())
+            # Marks a fault as seen, since nobody may wait again.
+            self._next.add_done_callback(lambda task: task.cancelled() or task.exception())
+        self._has_reader = True
+        try:
+            await asyncio.wait([self._next])
+        finally:
+            self._has_reader = False
+        if self._feed.is_closed:
+            raise StopAsyncIteration
+        done, self._next = self._next, None
+        if (version := done.result()) is None:
             raise StopAsyncIteration
         return version
 

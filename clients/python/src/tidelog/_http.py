@@ -78,13 +78,14 @@ class Endpoint:
             connect=min(self.timeout or _CONNECT_TIMEOUT, _CONNECT_TIMEOUT),
             read=self.timeout and self.timeout + max(request.timeout or 0, 0),
         )
+        params = {name: value for name, value in request.params.items() if value is not None}
+        try:
+            url = httpx.URL(self.url + request.path, params=params)
+        except httpx.InvalidURL as error:
+            raise ValueError(f"the arguments do not fit in a URL: {error}") from None
+        extensions = {"timeout": timeout.as_dict()}
         return httpx.Request(
-            request.method,
-            self.url + request.path,
-            params={name: value for name, value in request.params.items() if value is not None},
-            headers=headers,
-            content=content,
-            extensions={"timeout": timeout.as_dict()},
+            request.method, url, headers=headers, content=content, extensions=extensions
         )
 
     def unreachable(self, cause: Exception) -> ConnectionError:
