@@ -1,6 +1,6 @@
 // Rows as CSV (RFC 4180), in which no cell runs as a spreadsheet's formula.
 
-import { Numeral } from "./values.js";
+import { kindOf, spell } from "./values.js";
 
 /** A spreadsheet may skip blank and invisible characters, and reads full-width signs as signs. */
 const FORMULA = /^[\s\p{Cc}\p{Cf}]*[=+\-@\t\r\n\uff1d\uff0b\uff0d\uff20]/u;
@@ -14,10 +14,10 @@ function textCell(text) {
 }
 
 /** @param {Value} value */
-function cell({ json, spelling }) {
-  if (json === null) return "";
-  if (json instanceof Numeral) return json.source;
-  return textCell(typeof json === "string" ? json : spelling);
+function cell(value) {
+  if (value === null) return "";
+  if (kindOf(value) === "number" && Number.isFinite(Number(value))) return spell(value);
+  return textCell(typeof value === "string" ? value : spell(value));
 }
 
 /**
@@ -29,5 +29,5 @@ const line = (cells) => `${cells.join(",") || '""'}\r\n`;
 /** @param {string[]} names */
 export const csvHeading = (names) => line(names.map(textCell));
 
-/** @param {Value[]} row */
+/** @param {Row} row */
 export const csvRow = (row) => line(row.map(cell));

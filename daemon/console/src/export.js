@@ -1,7 +1,7 @@
 // The button that saves a whole answer as a CSV file.
 
-import * as api from "./api.js";
 import { csvHeading, csvRow } from "./csv.js";
+import { daemon } from "./daemon.js";
 import { fill, h, sleep } from "./dom.js";
 import { count } from "./format.js";
 import { errorNotice, icon } from "./widgets.js";
@@ -14,7 +14,7 @@ const SAVING_MS = 60_000;
  * @property {string} name Of the file, without its ending.
  * @property {Query} query
  * @property {string[]} [columns] If they are not the answer's.
- * @property {(row: Value[]) => Value[]} [complete] Makes a row of those columns.
+ * @property {(row: Row) => Row} [complete] Makes a row of those columns.
  */
 
 /**
@@ -35,10 +35,11 @@ export function exporter(describe, signal) {
     fill(outcome);
     try {
       const { name, query, columns, complete = (row) => row } = describe();
+      const { goal, params, ...options } = query;
       /** @type {Blob[]} */
       const parts = [];
       let done = 0;
-      for await (const part of api.queryInParts(query, mine)) {
+      for await (const part of daemon().queryInParts(goal, params, { ...options, signal: mine })) {
         if (parts.length === 0) parts.push(new Blob([csvHeading(columns ?? part.columns)]));
         parts.push(new Blob([part.rows.map((row) => csvRow(complete(row))).join("")]));
         done += part.rows.length;

@@ -1,6 +1,7 @@
 // Reads what a user types, or a link holds, as values. Nothing in a field can become a pattern.
 
-import { NUMBER, Numeral, fromJson, parseExactly } from "./values.js";
+import { parse } from "./client/index.js";
+import { NUMBER } from "./values.js";
 
 const QUOTED = /^"([^"\\]|\\.)*"$/;
 const TOKEN = /"(?:[^"\\]|\\.)*"|[^\s"[\](),]+|\S/g;
@@ -16,33 +17,33 @@ const ESCAPED = { a: "\x07", b: "\b", f: "\f", n: "\n", r: "\r", t: "\t", v: "\v
 export function fromField(typed, column) {
   const [text, type] = [typed.trim(), column.type.replace(/\?$/, "")];
   const isOptional = type === "any" || type !== column.type;
-  if (text === "nil" && isOptional) return fromJson(null);
+  if (text === "nil" && isOptional) return null;
   if (type === "symbol" || type === "any") {
     const isNumber = type === "any" && NUMBER.test(text) && !/^-?0\d/.test(text);
-    return fromJson(isNumber ? number(text) : QUOTED.test(text) ? unquote(text) : text);
+    return isNumber ? number(text) : QUOTED.test(text) ? unquote(text) : text;
   }
   if (["number", "unsigned", "float"].includes(type)) {
     if (!NUMBER.test(text))
       throw new Error(`The column ${column.name} takes a number${isOptional ? " or nil" : ""}.`);
-    return fromJson(number(type === "float" && /^-?\d+$/.test(text) ? `${text}.0` : text));
+    return number(type === "float" && /^-?\d+$/.test(text) ? `${text}.0` : text);
   }
-  const json = record(text);
-  if (json === undefined)
+  const value = record(text);
+  if (value === undefined)
     throw new Error(`The column ${column.name} takes a ${type}, spelt as [1, "a"] or $Leaf(3) is.`);
-  return fromJson(json);
+  return value;
 }
 
 /**
  * The values of `$1`, `$2` and so on, from a JSON array.
  * @param {string} typed
- * @returns {unknown[] | undefined}
+ * @returns {Row | undefined}
  */
 export function fromParameters(typed) {
   if (!typed.trim()) return undefined;
   const message = 'The parameters are a JSON array, such as ["anne", 3].';
   if (!typed.trim().startsWith("[")) throw new Error(message);
   try {
-    return parseExactly(typed);
+    return /** @type {Row} */ (parse(typed));
   } catch (cause) {
     throw new Error(message, { cause });
   }
@@ -50,8 +51,8 @@ export function fromParameters(typed) {
 
 /** @param {string} text One that `NUMBER` matches. */
 function number(text) {
-  if (/\d/.test(text)) return new Numeral(text.replace(/^(-?)0+(?=\d)/, "$1"));
-  return { float: text.toLowerCase().replace("+", "") };
+  if (!/\d/.test(text)) return /nan/i.test(text) ? NaN : text[0] === "-" ? -Infinity : Infinity;
+  return /** @type {Value} */ (parse(text.replace(/^(-?)0+(?=\d)/, "$1")));
 }
 
 /** @param {string} text One that `QUOTED` matches. */
@@ -63,7 +64,7 @@ function unquote(text) {
 }
 
 /**
- * The JSON of a value in Datalog's spelling, or `undefined` if the text is anything else.
+ * A value in Datalog's spelling, or `undefined` if the text is anything else.
  * @param {string} text
  */
 function record(text) {
@@ -71,17 +72,20 @@ function record(text) {
   /** @param {string} token */
   const take = (token) => tokens.at(-1) === token && tokens.pop();
 
-  /** @param {string} end */
+  /**
+   * @param {string} end
+   * @returns {Row | undefined}
+   */
   function list(end) {
-    /** @type {unknown[]} */
+    /** @type {(Value | undefined)[]} */
     const fields = [];
-    if (take(end)) return fields;
+    if (take(end)) return [];
     do fields.push(value());
     while (take(","));
-    return take(end) && !fields.includes(undefined) ? fields : undefined;
+    return take(end) && fields.every((it) => it !== undefined) ? fields : undefined;
   }
 
-  /** @returns {unknown} */
+  /** @returns {Value | undefined} */
   function value() {
     const token = tokens.pop() ?? "";
     if (token === "[") return list("]");
@@ -93,6 +97,6 @@ function record(text) {
     const fields = take("(") ? list(")") : [];
     return fields && { [token]: fields };
   }
-  const json = value();
-  return tokens.length ? undefined : json;
+  const whole = value();
+  return tokens.length ? undefined : whole;
 }

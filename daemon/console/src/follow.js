@@ -1,10 +1,11 @@
 // Follows a pattern's changes for as long as a page shows it, at a cost that stays bounded.
 
-import * as api from "./api.js";
+import { TooLargeError } from "./client/index.js";
+import { daemon } from "./daemon.js";
 import { sleep, visible } from "./dom.js";
 
-/** A stream that brings more lines than this in a second is left, and joined again later. */
-const LINES_A_SECOND = 5000;
+/** A stream that brings more changes than this in a second is left, and joined again later. */
+const CHANGES_A_SECOND = 5000;
 const REJOIN_MS = 1000;
 
 /**
@@ -27,30 +28,30 @@ export async function follow(pattern, listener, signal) {
     document.addEventListener("visibilitychange", leave, { signal: attempt.signal });
     signal.addEventListener("abort", leave, { signal: attempt.signal });
     // Whatever ended the stream, the remedy is to join again. The status shows a lasting fault.
-    await read(api.subscribe(pattern, attempt.signal), listener).catch(() => {});
+    await read(pattern, listener, attempt.signal).catch((error) => {
+      if (error instanceof TooLargeError) listener.overrun();
+    });
     leave();
     await sleep(REJOIN_MS).then(visible);
   }
 }
 
 /**
- * @param {AsyncIterable<StreamLine>} stream
+ * @param {Goal} pattern
  * @param {Listener} listener
+ * @param {AbortSignal} signal
  */
-async function read(stream, listener) {
-  /** @type {Change[]} */
-  let changes = [];
-  let [since, lines, isOpen] = [performance.now(), 0, false];
-  for await (const line of stream) {
-    if (!isOpen && "version" in line) listener.joined(line.version);
-    isOpen = true;
-    if (performance.now() - since > 1000) [since, lines] = [performance.now(), 0];
-    if (++lines > LINES_A_SECOND || changes.length > LINES_A_SECOND) return listener.overrun();
-    if (line.op === "insert" || line.op === "retract") changes.push(line);
-    if (line.op === "commit") {
-      listener.committed(line.version, changes);
-      changes = [];
-    }
+async function read({ goal, params }, listener, signal) {
+  const options = { snapshot: false, maxChanges: CHANGES_A_SECOND, signal };
+  const subscription = await daemon().subscribe(goal, params, options);
+  listener.joined(subscription.version ?? NaN);
+  let [since, taken] = [performance.now(), 0];
+  for await (const { version, changes } of subscription) {
+    if (performance.now() - since > 1000) [since, taken] = [performance.now(), 0];
+    // A version costs about as much as a change does.
+    taken += changes.length + 1;
+    if (taken > CHANGES_A_SECOND) return listener.overrun();
+    if (changes.length > 0) listener.committed(version, changes);
   }
 }
 

@@ -1,7 +1,7 @@
 // The frame around the pages: which one is shown, the daemon's state, and signing in.
 
 import { address } from "./address.js";
-import { Refusal, token } from "./api.js";
+import { isRefusal, token } from "./daemon.js";
 import { fill, h, refresh } from "./dom.js";
 import { closeDrawer, drawer } from "./drawer.js";
 import { count } from "./format.js";
@@ -89,7 +89,7 @@ function signIn(value) {
  */
 function trouble(status) {
   if (needsToken()) return ["signed out", ""];
-  if (monitor.error instanceof Refusal) return ["unavailable", monitor.error.message];
+  if (isRefusal(monitor.error)) return ["unavailable", monitor.error.message];
   if (monitor.error) return ["offline", "The daemon does not answer. The console keeps trying."];
   return status && status.state !== "ok"
     ? [status.state.replace("_", " "), status.problem ?? ""]

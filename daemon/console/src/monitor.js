@@ -1,6 +1,7 @@
 // The daemon's status, read every second while the tab is in view, and its recent commit figures.
 
-import * as api from "./api.js";
+import { UnauthorizedError } from "./client/index.js";
+import { daemon, token } from "./daemon.js";
 import { sleep, visible } from "./dom.js";
 
 const INTERVAL_MS = 1000;
@@ -43,13 +44,13 @@ export function isScoped() {
 export async function watch(changed) {
   for (;;) {
     isStale = false;
-    const used = api.token.get();
+    const used = token.get();
     try {
-      record(await api.status(monitor.wantsProfile));
+      record(await daemon().status({ rules: monitor.wantsProfile }));
     } catch (error) {
       monitor.error = error;
     }
-    if (used === api.token.get()) changed();
+    if (used === token.get()) changed();
     if (isStale) continue;
     const woken = new Promise((resolve) => (wake = () => resolve(null)));
     await (needsToken() ? woken : Promise.race([woken, sleep(INTERVAL_MS).then(visible)]));
@@ -57,7 +58,7 @@ export async function watch(changed) {
 }
 
 export function needsToken() {
-  return monitor.error instanceof api.Refusal && monitor.error.code === "unauthorized";
+  return monitor.error instanceof UnauthorizedError;
 }
 
 let sampled = { uptime: Infinity, count: 0 };

@@ -1,12 +1,13 @@
 // A fact's proof as a tree that unfolds on demand, or what blocks each rule if it does not hold.
 
-import * as api from "./api.js";
+import { ForbiddenError } from "./client/index.js";
+import { daemon } from "./daemon.js";
 import { fill, h, refresh } from "./dom.js";
 import { openDrawer } from "./drawer.js";
 import { paced } from "./follow.js";
 import { count } from "./format.js";
 import { code } from "./highlight.js";
-import { prove, recheck } from "./recheck.js";
+import { proofTop, prove, recheck } from "./recheck.js";
 import { empty, errorNotice, notice, place, warningNotice } from "./widgets.js";
 
 /** Levels that are unfolded at first. */
@@ -38,8 +39,8 @@ export async function explain(fact) {
   openDrawer("Proof", content);
   try {
     const root = await prove(fact);
-    const answer = root ?? (await api.whyNot(fact));
-    const version = answer.version ?? 0;
+    const answer = root ?? (await daemon().whyNot(fact.goal, fact.params));
+    const version = answer.version;
     const explanation = { fact, content, banner, parts: root ? [root] : [], version };
     const body =
       "rules" in answer
@@ -57,7 +58,7 @@ export async function explain(fact) {
 
 /** @param {unknown} error */
 function failure(error) {
-  return error instanceof api.Refusal && error.code === "forbidden"
+  return error instanceof ForbiddenError
     ? notice("plain", "This token cannot see that explanation: it may read only some relations.")
     : errorNotice(error);
 }
@@ -143,7 +144,7 @@ function tree(node, context, depth) {
     if (known?.premises) return fill(body, derivation(known, context, depth));
     fill(body, empty("Looking…"));
     try {
-      const root = await api.why({ q: node.fact });
+      const root = await proofTop({ goal: node.fact });
       context.parts.push(root);
       fill(body, derivation(root, { ...context, shared: sharedNodes(root) }, 0));
     } catch (error) {

@@ -1,6 +1,7 @@
 // Finds out whether a proof that is on show still holds at the current version.
 
-import * as api from "./api.js";
+import { FactAbsentError, InvalidRowError, UnknownRelationError } from "./client/index.js";
+import { daemon, isRefusal } from "./daemon.js";
 
 /** How many steps that the current proof lacks are looked up one by one. */
 const LOOKUPS = 50;
@@ -13,14 +14,22 @@ const LOOKUPS = 50;
  */
 
 /**
+ * The top of a proof. A node that is cut off is asked for again when it is opened.
  * @param {Goal} fact
- * @returns {Promise<ProofNode | null>} `null` if the fact does not hold.
+ */
+export function proofTop({ goal, params }) {
+  return daemon().why(goal, params, { depth: 12, limit: 200 });
+}
+
+/**
+ * As `proofTop`, but `null` if the fact does not hold.
+ * @param {Goal} fact
  */
 export async function prove(fact) {
   try {
-    return await api.why(fact);
+    return await proofTop(fact);
   } catch (error) {
-    if (error instanceof api.Refusal && error.code === "fact_absent") return null;
+    if (error instanceof FactAbsentError) return null;
     throw error;
   }
 }
@@ -32,7 +41,8 @@ export async function prove(fact) {
 export async function recheck(parts) {
   /** @type {(ProofNode | null)[]} */
   const current = [];
-  for (const part of parts) current.push(await prove({ q: part.fact }).catch(unlessProgramChanged));
+  for (const part of parts)
+    current.push(await prove({ goal: part.fact }).catch(unlessProgramChanged));
   if (parts.every((part, index) => spell(part) === spell(current[index])))
     return { kind: "same", failed: [] };
 
@@ -53,8 +63,7 @@ export async function recheck(parts) {
  * @param {unknown} error
  */
 function unlessProgramChanged(error) {
-  if (error instanceof api.Refusal && ["unknown_relation", "invalid_row"].includes(error.code))
-    return null;
+  if (error instanceof UnknownRelationError || error instanceof InvalidRowError) return null;
   throw error;
 }
 
@@ -62,11 +71,10 @@ function unlessProgramChanged(error) {
 async function fails(step) {
   const isNegated = step.startsWith("!");
   try {
-    const answer = await api.query({ q: step.slice(Number(isNegated)), limit: 0 });
-    return answer.count > 0 === isNegated;
+    return (await daemon().holds(step.slice(Number(isNegated)))) === isNegated;
   } catch (error) {
-    if (!(error instanceof api.Refusal)) throw error;
-    return error.code === "unknown_relation" && !isNegated;
+    if (!isRefusal(error)) throw error;
+    return error instanceof UnknownRelationError && !isNegated;
   }
 }
 

@@ -1,11 +1,10 @@
 // Writing a transaction in the drawer, and committing it or asking what it would change.
 
-import * as api from "./api.js";
+import { daemon } from "./daemon.js";
 import { fill, h } from "./dom.js";
 import { openDrawer } from "./drawer.js";
 import { count, counted } from "./format.js";
 import { isScoped, poke } from "./monitor.js";
-import { spellFact } from "./values.js";
 import {
   changeLine,
   errorNotice,
@@ -81,7 +80,7 @@ function readEdits(text) {
  */
 export function submit(edits, isDryRun, outcome) {
   return report(outcome, isDryRun ? "Trying…" : "Committing…", async () => {
-    const receipt = await api.transact(edits(), isDryRun);
+    const receipt = await daemon().transaction(edits(), { dryRun: isDryRun, inverse: !isDryRun });
     if (isDryRun) return whatIf(receipt);
     // A scoped token is not given the inverse in relations that it may only write.
     const changed = receipt.inserted + receipt.retracted;
@@ -100,11 +99,7 @@ export function submit(edits, isDryRun, outcome) {
  */
 function undo(receipt, outcome) {
   return report(outcome, "Undoing…", async () => {
-    const edits = (receipt.inverse ?? []).map(({ op, relation, row }) => ({
-      op,
-      fact: spellFact(relation, row),
-    }));
-    const answer = await api.transact(edits, false);
+    const answer = await daemon().transaction(receipt.inverse ?? []);
     undoable.set(
       outcome,
       (undoable.get(outcome) ?? []).filter((other) => other !== receipt),

@@ -1,10 +1,10 @@
 // The pieces that several pages are made of.
 
-import { Refusal } from "./api.js";
+import { TidelogError } from "./client/index.js";
 import { h, svg } from "./dom.js";
 import { code } from "./highlight.js";
 import { isScoped, may } from "./monitor.js";
-import { printable, spellFact } from "./values.js";
+import { kindOf, printable, spellFact, tableText } from "./values.js";
 
 /** @typedef {import("./dom.js").Child} Child */
 
@@ -64,7 +64,7 @@ export function notice(tone, ...children) {
 /** @param {unknown} error */
 export function errorNotice(error) {
   const message = error instanceof Error ? error.message : String(error);
-  const warnings = error instanceof Refusal ? error.warnings : [];
+  const warnings = error instanceof TidelogError ? error.warnings : [];
   return notice(
     "bad",
     message.includes("\n") ? h("pre", {}, message) : message,
@@ -74,11 +74,11 @@ export function errorNotice(error) {
 
 /**
  * What the daemon warned of, if anything.
- * @param {{warnings?: string[]}} answer
+ * @param {{warnings: string[]}} answer
  */
 export function warningNotice({ warnings }) {
   return (
-    warnings &&
+    warnings.length > 0 &&
     notice(
       "warning",
       warnings.map((text) => h("p", {}, printable(text))),
@@ -141,10 +141,11 @@ export function table(headings, rows) {
 const LONGEST_SHOWN = 400;
 
 /** @param {Value} value */
-export function valueText({ kind, text }) {
+export function valueText(value) {
+  const text = tableText(value);
   return h(
     "span",
-    `value ${kind}`,
+    `value ${kindOf(value)}`,
     text.length > LONGEST_SHOWN ? `${text.slice(0, LONGEST_SHOWN)}…` : text,
   );
 }

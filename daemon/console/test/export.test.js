@@ -5,7 +5,6 @@ import { readFile } from "node:fs/promises";
 import { test } from "node:test";
 
 import { csvHeading } from "../src/csv.js";
-import { answerParts } from "../src/parts.js";
 import { ask, button, open, shows, sortBy, visit } from "./harness.js";
 
 async function exported(page) {
@@ -91,24 +90,6 @@ test("no cell is a formula, and numbers and nil keep their meaning", async (t) =
 
 test("a heading is no formula either", () => {
   assert.equal(csvHeading(["=A1", " ＠b", "c"]), lines("'=A1,' ＠b,c"));
-});
-
-test("an answer is read wherever its chunks end, and one that is cut short is refused", async () => {
-  const rows = [
-    ['a\\"]', [1, null]],
-    ["\\", { $Leaf: [2] }],
-  ];
-  const json = JSON.stringify({ columns: ["rows"], count: 2, warnings: ['"rows":['], rows });
-  const read = async (chunks) => {
-    const all = [];
-    for await (const part of answerParts(chunks)) all.push(...part.rows);
-    return all.map((row) => row.map((value) => value.text));
-  };
-  assert.deepEqual(await read([...json]), [
-    ['a\\"]', "[1, nil]"],
-    ["\\", "$Leaf(2)"],
-  ]);
-  await assert.rejects(read([json.slice(0, -2)]), /cut short/);
 });
 
 test("an export that fails says so", async (t) => {

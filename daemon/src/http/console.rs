@@ -18,10 +18,26 @@ macro_rules! embed {
     };
 }
 
+/// `client` is a link to the TypeScript client's source.
 const FILES: &[(&str, &str)] = embed![
     "address.js",
-    "api.js",
+    "client/arguments.js",
+    "client/client.js",
+    "client/codes.js",
+    "client/errors.js",
+    "client/index.js",
+    "client/load.js",
+    "client/mirror.js",
+    "client/parts.js",
+    "client/retry.js",
+    "client/signals.js",
+    "client/stream.js",
+    "client/subscription.js",
+    "client/transaction.js",
+    "client/transport.js",
+    "client/values.js",
     "csv.js",
+    "daemon.js",
     "dom.js",
     "drawer.js",
     "editor.js",
@@ -49,7 +65,6 @@ const FILES: &[(&str, &str)] = embed![
     "pages/relation.js",
     "pages/rows.js",
     "pages/scope.js",
-    "parts.js",
     "proof.js",
     "recheck.js",
     "sidebar.js",

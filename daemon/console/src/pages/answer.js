@@ -1,6 +1,6 @@
 // The answer to one goal, a page at a time, in the order that the address gives.
 
-import * as api from "../api.js";
+import { daemon } from "../daemon.js";
 import { fill, h } from "../dom.js";
 import { exporter } from "../export.js";
 import { count, duration } from "../format.js";
@@ -37,9 +37,15 @@ export function answerCard(query, signal) {
     const mine = AbortSignal.any([request.signal, signal]);
     const [order, offset, start] = [orderOf(settings), offsetOf(settings), performance.now()];
     ordered = { ...query, order: order.length ? order : undefined };
+    const { goal, params, ...options } = ordered;
     element.ariaBusy = "true";
     try {
-      const answer = await api.query({ ...ordered, limit: PAGE_SIZE, offset }, mine);
+      const answer = await daemon().query(goal, params, {
+        ...options,
+        limit: PAGE_SIZE,
+        offset,
+        signal: mine,
+      });
       if (offset > lastOffset(answer.count))
         return turnTo(lastOffset(answer.count), { replace: true });
       timing.textContent = `version ${count(answer.version)}, ${duration((performance.now() - start) / 1000)}`;

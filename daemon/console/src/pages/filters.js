@@ -54,7 +54,7 @@ export function filterFields(columns, signal) {
       clearTimeout(typing);
       fields.forEach((it, index) => it.value === texts[index] || (it.value = texts[index]));
     }
-    return texts.map((text, index) => (text.trim() ? fromField(text, columns[index]) : null));
+    return texts.map((text, index) => (text.trim() ? fromField(text, columns[index]) : undefined));
   }
   return { fields, show };
 }
@@ -71,18 +71,15 @@ export function filteredColumns(settings) {
 /**
  * The rows of a relation that have the `bound` values.
  * @param {Relation} relation
- * @param {(Value | null)[]} bound
+ * @param {(Value | undefined)[]} bound For each column; `undefined` leaves it free.
  */
 export function selection({ name, columns }, bound) {
-  const values = bound.flatMap((value) => value ?? []);
-  const terms = bound.map((value, index) =>
-    value ? `$${values.indexOf(value) + 1}` : `C${index}`,
-  );
+  const values = bound.filter((value) => value !== undefined);
+  let taken = 0;
+  const terms = bound.map((value, index) => (value === undefined ? `C${index}` : `$${++taken}`));
   const isAll = values.length === 0;
   /** @type {Goal} */
-  const goal = isAll
-    ? { q: name }
-    : { q: `${name}(${terms.join(", ")})`, params: values.map((value) => value.json) };
+  const goal = isAll ? { goal: name } : { goal: `${name}(${terms.join(", ")})`, params: values };
   return {
     goal,
     isAll,
@@ -95,16 +92,16 @@ export function selection({ name, columns }, bound) {
     order: (keys) =>
       keys.flatMap((key) => {
         const index = columns.findIndex((it) => it.name === columnOf(key));
-        if (index < 0 || bound[index]) return [];
+        if (index < 0 || bound[index] !== undefined) return [];
         return isAll ? key : `${key.startsWith("-") ? "-" : ""}${terms[index]}`;
       }),
     /**
      * A row of the goal's answer, as one of the relation.
-     * @param {Value[]} free
+     * @param {Row} free
      */
     complete(free) {
       let next = 0;
-      return bound.map((value) => value ?? free[next++]);
+      return bound.map((value) => (value === undefined ? free[next++] : value));
     },
   };
 }

@@ -1,11 +1,14 @@
 // The running program's text: edit it, try it, install it.
 
-import * as api from "../api.js";
+import { NeedsDropError } from "../client/index.js";
+import { daemon, isRefusal } from "../daemon.js";
 import { fill, h } from "../dom.js";
 import { editor } from "../editor.js";
 import { count } from "../format.js";
 import { may, poke } from "../monitor.js";
 import { card, errorNotice, guardedButton, notice, onControlEnter } from "../widgets.js";
+
+/** @import { InstallOptions } from "../client/public.js" */
 
 /** The edited text and the installed one that it began as. Kept while other pages are shown. */
 const draft = { text: "", base: "" };
@@ -15,7 +18,7 @@ addEventListener("beforeunload", (event) => {
 });
 
 /** A text area turns every line ending into a newline. */
-const installedText = async () => (await api.program()).replace(/\r\n?/g, "\n");
+const installedText = async () => (await daemon().program()).text.replace(/\r\n?/g, "\n");
 
 /** @returns {Page} */
 export function programPage() {
@@ -34,7 +37,7 @@ export function programPage() {
     guardedButton(
       "admin",
       {
-        onclick: () => install({ dry_run: "true" }),
+        onclick: () => install({ dryRun: true }),
         title: "Evaluate it on the stored facts, and change nothing",
       },
       "Check",
@@ -71,14 +74,14 @@ export function programPage() {
     }
   }
 
-  /** @param {Parameters<typeof api.install>[1]} options */
+  /** @param {InstallOptions} options */
   async function install(options) {
     if (buttons.disabled) return;
     const sent = draft.text;
     buttons.disabled = true;
-    fill(outcome, notice("plain", options.dry_run ? "Checking…" : "Installing…"));
+    fill(outcome, notice("plain", options.dryRun ? "Checking…" : "Installing…"));
     try {
-      const current = options.dry_run ? draft.base : await installedText();
+      const current = options.dryRun ? draft.base : await installedText();
       if (current !== draft.base) {
         draft.base = current;
         edited(draft.text);
@@ -86,15 +89,15 @@ export function programPage() {
           "Another program was installed since you began. Install again to replace it, or revert to read it.";
         return fill(outcome, notice("warning", warning));
       }
-      const { version, changed, warnings } = await api.install(sent, options);
-      if (!options.dry_run) draft.base = sent;
+      const { version, changed, warnings } = await daemon().install(sent, options);
+      if (!options.dryRun) draft.base = sent;
       edited(draft.text);
       const done = changed
         ? `Installed as version ${count(version)}.`
         : "This program is already installed.";
       fill(
         outcome,
-        notice("good", options.dry_run ? "This program can be installed." : done),
+        notice("good", options.dryRun ? "This program can be installed." : done),
         listed(warnings),
       );
       poke();
@@ -107,14 +110,14 @@ export function programPage() {
 
   /**
    * @param {unknown} error
-   * @param {Parameters<typeof api.install>[1]} options
+   * @param {InstallOptions} options
    */
   function refusal(error, options) {
-    if (!(error instanceof api.Refusal)) return errorNotice(error);
-    if (error.code === "needs_drop" && !options.dry_run) {
+    if (!isRefusal(error)) return errorNotice(error);
+    if (error instanceof NeedsDropError && !options.dryRun) {
       const drop = h(
         "button",
-        { class: "danger", onclick: () => install({ drop: "true" }) },
+        { class: "danger", onclick: () => install({ drop: true }) },
         "Install and drop these facts",
       );
       return notice("warning", h("p", {}, error.message), drop);

@@ -56,7 +56,7 @@ export function queryPage(signal) {
     try {
       if (texts.q && !answer) {
         const query = {
-          q: texts.q,
+          goal: texts.q,
           params: fromParameters(texts.params),
           rules: texts.rules || undefined,
         };
@@ -82,7 +82,8 @@ export function queryPage(signal) {
   };
   const why = () => {
     try {
-      if (goal.reportValidity()) explain({ q: goal.value, params: fromParameters(params.value) });
+      if (goal.reportValidity())
+        explain({ goal: goal.value, params: fromParameters(params.value) });
     } catch (error) {
       answer = null;
       fill(result, errorNotice(error));

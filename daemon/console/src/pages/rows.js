@@ -1,7 +1,8 @@
 // A relation's rows as a table: filtered, sorted and paged by the daemon, and read again when they change.
 
 import { onSettings } from "../address.js";
-import * as api from "../api.js";
+import { stringify } from "../client/index.js";
+import { daemon } from "../daemon.js";
 import { fill, h } from "../dom.js";
 import { exporter } from "../export.js";
 import { follow, paced } from "../follow.js";
@@ -74,8 +75,10 @@ export function rowsCard(relation, { actions, feed, signal }) {
     request = new AbortController();
     const keys = orderOf(settings);
     headings.show(keys);
+    let key;
     try {
       wanted = selection(relation, filters.show(settings));
+      key = stringify(wanted.goal);
     } catch (error) {
       return refuse(error);
     }
@@ -86,8 +89,8 @@ export function rowsCard(relation, { actions, feed, signal }) {
     grid.scrollTop = 0;
     grid.ariaBusy = "true";
     saving.button.hidden = names.length === 0;
-    if (JSON.stringify(wanted.goal) === followed) return load();
-    followed = JSON.stringify(wanted.goal);
+    if (key === followed) return load();
+    followed = key;
     total = wanted.isAll ? size : 0;
     followChanges(load());
   }
@@ -144,7 +147,9 @@ export function rowsCard(relation, { actions, feed, signal }) {
   async function load() {
     const [mine, asked, reading] = [request.signal, query(), ++started];
     try {
-      const answer = await api.query({ ...asked, limit: PAGE_SIZE, offset }, mine);
+      const { goal, params, ...options } = asked;
+      const page = { limit: PAGE_SIZE, offset, signal: mine };
+      const answer = await daemon().query(goal, params, { ...options, ...page });
       if (reading < finished) return;
       [finished, total] = [reading, answer.count];
       if (wanted.isAll) size = total;
@@ -192,20 +197,20 @@ export function rowsCard(relation, { actions, feed, signal }) {
       "p",
       "empty",
       "This fact does not hold. ",
-      h("button", { onclick: () => explain({ q: fact }) }, "Why not?"),
+      h("button", { onclick: () => explain({ goal: fact }) }, "Why not?"),
     );
   }
 
   /**
    * @param {string} fact
-   * @param {Value[]} values
+   * @param {Row} values
    */
   function row(fact, values) {
     const open = () => {
       drawn.get(selected)?.classList.remove("selected");
       selected = fact;
       element.classList.add("selected");
-      explain({ q: fact });
+      explain({ goal: fact });
     };
     const buttons = h("td", {
       class: "actions",

@@ -1,6 +1,9 @@
-// Reads an answer a part at a time as it arrives, so that millions of rows are never held as values.
+// Reads an answer a part at a time as it arrives, so that millions of rows are never held at once.
 
-import { parseRows } from "./values.js";
+import { ConnectionError } from "./errors.js";
+import { parse } from "./values.js";
+
+/** @import { Answer, Row } from "./answers.js" */
 
 /** The answer's last member. No string can hold this, as its quotes would be escaped. */
 const ROWS = '"rows":[';
@@ -9,7 +12,7 @@ const PART_LENGTH = 100_000;
 
 /**
  * @param {AsyncIterable<string>} chunks
- * @returns {AsyncGenerator<Answer>} At least one, each with the next of the rows.
+ * @returns {AsyncGenerator<Answer, void, undefined>} At least one, each with the next of the rows.
  */
 export async function* answerParts(chunks) {
   /** @type {Answer | null} */
@@ -20,7 +23,8 @@ export async function* answerParts(chunks) {
     if (!head) {
       const start = text.indexOf(ROWS);
       if (start < 0) continue;
-      head = /** @type {Answer} */ (parseRows(`${text.slice(0, start)}${ROWS}]}`));
+      head = /** @type {Answer} */ (parse(`${text.slice(0, start)}${ROWS}]}`));
+      head.warnings ??= [];
       text = text.slice(start + ROWS.length);
     }
     for (; at < text.length; at++) {
@@ -31,11 +35,11 @@ export async function* answerParts(chunks) {
       else if (letter === "[") depth++;
       else if (letter === "]") depth--;
       if (depth < 0 || (depth === 0 && letter === "," && at > PART_LENGTH)) {
-        yield { ...head, rows: parseRows(`{${ROWS}${text.slice(0, at)}]}`).rows };
+        yield { ...head, rows: /** @type {Row[]} */ (parse(`[${text.slice(0, at)}]`)) };
         if (depth < 0) return;
         [text, at] = [text.slice(at + 1), -1];
       }
     }
   }
-  throw new Error("The answer was cut short.");
+  throw new ConnectionError("the answer was cut short");
 }
