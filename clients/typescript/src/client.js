@@ -256,8 +256,7 @@ export class Client {
   }
 
   /**
-   * Replaces the rules, and keeps the facts. It has no time limit but its own `timeout`. With no
-   * `ifVersion` it is not sent again if it may have arrived, as that could undo another's install.
+   * Replaces the rules, and keeps the facts. It has no time limit but its own `timeout`.
    * @param {string} text
    * @param {In.InstallOptions} [options]
    * @returns {Promise<Installed>}
@@ -265,14 +264,42 @@ export class Client {
   async install(text, options = {}) {
     checked(options, [...WRITE, "name", "dialect", "drop"]);
     if (typeof text !== "string") throw new TypeError("a program is a string");
-    const { name, dialect, drop, ifVersion, dryRun, timeout = Infinity } = options;
-    const query = { name, dialect, drop, if_version: ifVersion, dry_run: dryRun };
-    const installed = this.#write(
-      { method: "PUT", path: withQuery("program", query), body: new Blob([wellFormed(text)]) },
-      { isRepeatable: ifVersion !== undefined },
-      { ...options, timeout },
-    );
-    return /** @type {Installed} */ (await installed);
+    const {
+      name,
+      dialect,
+      drop,
+      ifVersion,
+      dryRun,
+      signal,
+      retryTime,
+      timeout = Infinity,
+    } = options;
+    const path = withQuery("program", {
+      name,
+      dialect,
+      drop,
+      if_version: ifVersion,
+      dry_run: dryRun,
+    });
+    const call = { path, body: new Blob([wellFormed(text)]), signal, timeout };
+    const send = () =>
+      /** @type {Promise<Installed>} */ (
+        this.#transport.send({ method: "PUT", ...call }).then(json)
+      );
+    if (dryRun) return this.#backoff(options).read(send);
+
+    // An install has no id. After a lost answer, the installed text shows whether it was applied.
+    const before = await this.program({ signal, retryTime });
+    return this.#backoff(options).write(async (isInDoubt) => {
+      if (!isInDoubt) return send();
+      const now = await this.program({ signal, retryTime: 0 });
+      const changed = now.text !== before.text || now.dialect !== before.dialect;
+      const isOwn =
+        now.text === text.replace(/^\ufeff/, "") && now.dialect === (dialect ?? now.dialect);
+      if (isOwn) return { version: now.version, changed, warnings: [] };
+      if (changed) throw new Error("another program has been installed since");
+      return send();
+    });
   }
 
   /**
@@ -291,11 +318,8 @@ export class Client {
    * @returns {Promise<Clock>}
    */
   async setClock(now, options = {}) {
-    const clock = this.#write(
-      { method: "POST", path: "clock", body: stringify({ now }) },
-      { isRepeatable: true },
-      checked(options, CALL),
-    );
+    const body = stringify({ now });
+    const clock = this.#write({ method: "POST", path: "clock", body }, checked(options, CALL));
     return /** @type {Clock} */ (await clock);
   }
 
@@ -337,7 +361,7 @@ export class Client {
    */
   async #commit(message, id, options) {
     if (typeof id !== "string") throw new TypeError("an id is a string");
-    const answer = await this.#write(message, { id, isRepeatable: true }, options);
+    const answer = await this.#write(message, { ...options, id });
     return warned({ id, duplicate: false, .../** @type {object} */ (answer) });
   }
 
@@ -347,22 +371,27 @@ export class Client {
    * @param {In.ReadOptions} options
    * @param {(reply: Reply) => Promise<T>} take
    */
-  #read(message, { signal, retryTime, timeout = 0 }, take) {
+  #read(message, options, take) {
     // The daemon's own time for evaluating does not count as silence.
-    const call = { ...message, signal, timeout: this.#transport.timeout + timeout };
-    const backoff = new Backoff(retryTime ?? this.#transport.retryTime, signal);
-    return backoff.read(() => this.#transport.send(call).then(take));
+    const timeout = this.#transport.timeout + (options.timeout ?? 0);
+    const call = { ...message, signal: options.signal, timeout };
+    return this.#backoff(options).read(() => this.#transport.send(call).then(take));
   }
 
   /**
-   * @param {Message} message
-   * @param {Parameters<Backoff["write"]>[1]} write
+   * @param {Message} message It must do no harm if it arrives twice.
    * @param {In.WriteOptions} options
    */
-  #write(message, write, { signal, retryTime, dryRun, timeout = this.#transport.timeout }) {
+  #write(message, options) {
+    const { id, signal, dryRun, timeout = this.#transport.timeout } = options;
     const attempt = () => this.#transport.send({ ...message, signal, timeout }).then(json);
-    const backoff = new Backoff(retryTime ?? this.#transport.retryTime, signal);
-    return dryRun ? backoff.read(attempt) : backoff.write(attempt, write);
+    const backoff = this.#backoff(options);
+    return dryRun ? backoff.read(attempt) : backoff.write(attempt, id);
+  }
+
+  /** @param {In.CallOptions} options */
+  #backoff({ retryTime = this.#transport.retryTime, signal }) {
+    return new Backoff(retryTime, signal);
   }
 }
 

@@ -72,23 +72,22 @@ export class Backoff {
   /**
    * It throws an `OutcomeUnknownError` unless the write is known to be applied or not.
    * @template T
-   * @param {() => Promise<T>} attempt
-   * @param {{id?: string, isRepeatable: boolean}} write Whether a second copy is never applied.
+   * @param {(isInDoubt: boolean) => Promise<T>} attempt Is told if an earlier one may have applied.
+   * @param {string} [id]
    * @returns {Promise<T>}
    */
-  async write(attempt, { id, isRepeatable }) {
+  async write(attempt, id) {
     let isInDoubt = false;
     try {
       return await this.read(() =>
-        attempt().catch((/** @type {unknown} */ error) => {
+        attempt(isInDoubt).catch((/** @type {unknown} */ error) => {
           isInDoubt ||= mayHaveApplied(error);
-          throw isInDoubt && !isRepeatable ? new OutcomeUnknownError(id, error) : error;
+          throw error;
         }),
       );
     } catch (error) {
       const isSettled = !isInDoubt || (id !== undefined && hasCode(error, AFTER_ID_CHECK));
-      if (isSettled || error instanceof OutcomeUnknownError) throw error;
-      throw new OutcomeUnknownError(id, error);
+      throw isSettled ? error : new OutcomeUnknownError(id, error);
     }
   }
 }

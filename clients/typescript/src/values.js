@@ -4,6 +4,11 @@
 
 /** A float whose value is whole, such as 7.0. As a plain `number` it would be the integer 7. */
 export class Float extends Number {
+  /** @param {number} value */
+  constructor(value) {
+    super(value);
+  }
+
   /** Keeps a `number` from passing for one in a type check. */
   get [Symbol.toStringTag]() {
     return /** @type {const} */ ("Float");
@@ -117,6 +122,7 @@ const [QUOTE, BACKSLASH, MINUS, PLUS, POINT, ZERO, NINE, SMALL_E, CAPITAL_E] = A
   '"\\-+.09eE',
   (letter) => letter.charCodeAt(0),
 );
+const JSON_NUMBER = /^-?(?:0|[1-9]\d*)(?:\.\d+)?(?:e[+-]?\d+)?$/i;
 /** Every decimal of this many characters survives as a `number`. */
 const SAFE_LENGTH = 15;
 /** The nth number that `JSON.parse` would change is given to it as n times this. */
@@ -172,14 +178,14 @@ function markNumbers(json) {
 }
 
 /**
- * `undefined` if a `number` is right for it.
+ * `undefined` if `JSON.parse` will read it rightly, or refuse it.
  * @param {string} token
  * @param {boolean} isFloat
  */
 function exactNumber(token, isFloat) {
   const number = Number(token);
   if (Math.abs(number) === Infinity) throw new RangeError(`${token} does not fit in 64 bits`);
-  if (!Number.isInteger(number)) return undefined;
+  if (!Number.isInteger(number) || !JSON_NUMBER.test(token)) return undefined;
   if (isFloat) return new Float(number);
   return Number.isSafeInteger(number) ? undefined : BigInt(token);
 }
