@@ -1,4 +1,4 @@
-// An error class for each of the daemon's codes, and two for what happens on the way to it.
+// An error class for each of the daemon's codes, and the client's own.
 
 /** @import { Problem } from "./answers.js" */
 
@@ -52,6 +52,13 @@ export class OutcomeUnknownError extends TidelogError {
     super({ code: "outcome_unknown", message }, { cause });
     /** Sending the write again with this id applies it once. An install has none. */
     this.id = id;
+  }
+}
+
+/** A mirror was read after `close()`. */
+export class ClosedError extends TidelogError {
+  constructor() {
+    super({ code: "closed", message: "the mirror is closed" });
   }
 }
 

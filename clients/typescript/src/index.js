@@ -1,3 +1,4 @@
 export { connect } from "./client.js";
 export * from "./errors.js";
-export { Float, objects, parse, stringify } from "./values.js";
+export { parse } from "./parse.js";
+export { Float, objects, stringify } from "./values.js";

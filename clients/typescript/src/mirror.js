@@ -1,10 +1,12 @@
 // A local copy of a view's rows, kept in step by a subscription.
 
 import { checked } from "./arguments.js";
+import { ClosedError } from "./errors.js";
+import { parse } from "./parse.js";
 import { hasCode } from "./retry.js";
 import { abortable, linked, onAbort, sleep } from "./signals.js";
 import { stream } from "./stream.js";
-import { parse, stringify } from "./values.js";
+import { stringify } from "./values.js";
 
 /** @import { Row, Update } from "./answers.js" */
 /** @import { Params } from "./requests.js" */
@@ -114,7 +116,7 @@ export class Mirror extends EventTarget {
   }
 
   close() {
-    this.#controller.abort(new TypeError("the mirror is closed"));
+    this.#controller.abort(new ClosedError());
   }
 
   #check() {

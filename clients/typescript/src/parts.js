@@ -1,7 +1,7 @@
 // Reads an answer a part at a time as it arrives, so that millions of rows are never held at once.
 
 import { ConnectionError } from "./errors.js";
-import { parse } from "./values.js";
+import { parse } from "./parse.js";
 
 /** @import { Answer, Row } from "./answers.js" */
 

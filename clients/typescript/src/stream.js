@@ -2,9 +2,10 @@
 
 import { refusal } from "./codes.js";
 import { ConnectionError } from "./errors.js";
+import { parse } from "./parse.js";
 import { Backoff } from "./retry.js";
 import { attempt } from "./transport.js";
-import { parse, stringify } from "./values.js";
+import { stringify } from "./values.js";
 
 /** @import { Change, Problem, Update } from "./answers.js" */
 /** @import { Params, SubscribeOptions } from "./requests.js" */

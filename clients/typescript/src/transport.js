@@ -2,8 +2,9 @@
 
 import { refusal, unexpected } from "./codes.js";
 import { ConnectionError } from "./errors.js";
+import { parse } from "./parse.js";
 import { after, linked } from "./signals.js";
-import { isPlain, parse, wellFormed } from "./values.js";
+import { isPlain, wellFormed } from "./values.js";
 
 /** @import { Problem } from "./answers.js" */
 /** @import { ConnectOptions } from "./requests.js" */

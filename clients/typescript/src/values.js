@@ -1,4 +1,4 @@
-// Values, between JavaScript and the API's JSON.
+// Values in JavaScript, and their spelling in the API's JSON.
 
 /** @import { Answer, Row, Value } from "./answers.js" */
 
@@ -19,12 +19,6 @@ export class Float extends Number {
 const MOST_LEVELS = 4100;
 const LONE_SURROGATE = /\p{Cs}/u;
 const [LEAST_INTEGER, MOST_INTEGER] = [-(2n ** 63n), 2n ** 64n - 1n];
-/** @type {ReadonlyMap<unknown, number>} */
-const NOT_FINITE = new Map([
-  ["inf", Infinity],
-  ["-inf", -Infinity],
-  ["nan", NaN],
-]);
 
 /**
  * As `JSON.stringify`, in the API's spelling. It throws for what would arrive as another value.
@@ -116,99 +110,6 @@ export function isPlain(value) {
   /** @type {unknown} */
   const prototype = Object.getPrototypeOf(value);
   return prototype === null || Object.getPrototypeOf(prototype) === null;
-}
-
-const [QUOTE, BACKSLASH, MINUS, PLUS, POINT, ZERO, NINE, SMALL_E, CAPITAL_E] = Array.from(
-  '"\\-+.09eE',
-  (letter) => letter.charCodeAt(0),
-);
-const JSON_NUMBER = /^-?(?:0|[1-9]\d*)(?:\.\d+)?(?:e[+-]?\d+)?$/i;
-/** Every decimal of this many characters survives as a `number`. */
-const SAFE_LENGTH = 15;
-/** The nth number that `JSON.parse` would change is given to it as n times this. */
-const MARK = 1e20;
-
-/**
- * As `JSON.parse`, but it gives a `bigint` for an integer beyond 2^53, a `Float` for a whole float,
- * and a `number` for `{"float":"inf"}` and its like.
- * @param {string} json
- * @returns {unknown}
- */
-export function parse(json) {
-  const { marked, exact } = markNumbers(json);
-  /** @type {unknown} */
-  const parsed = JSON.parse(marked);
-  return exact.length > 0 || json.includes('"float"') ? restore(parsed, exact) : parsed;
-}
-
-/**
- * Sets aside the numbers that `JSON.parse` would change, and leaves a mark for each. No other number
- * as large as a mark remains. A reviver is several times slower, and in Node 20 sees no source text.
- * @param {string} json
- */
-function markNumbers(json) {
-  /** @type {(bigint | Float)[]} */
-  const exact = [];
-  let [marked, copied] = ["", 0];
-  for (let at = 0; at < json.length;) {
-    const start = at;
-    let code = json.charCodeAt(at++);
-    if (code === QUOTE) {
-      while (at < json.length && (code = json.charCodeAt(at++)) !== QUOTE)
-        if (code === BACKSLASH) at++;
-    } else if (code === MINUS || (code >= ZERO && code <= NINE)) {
-      let hasPoint = false;
-      let hasExponent = false;
-      for (; at < json.length; at++) {
-        code = json.charCodeAt(at);
-        if (code >= ZERO && code <= NINE) continue;
-        if (code === POINT) hasPoint = true;
-        else if (code === SMALL_E || code === CAPITAL_E) hasExponent = true;
-        else if (code !== MINUS && code !== PLUS) break;
-      }
-      const mayBeWhole = hasExponent || (hasPoint && json.charCodeAt(at - 1) === ZERO);
-      if (at - start <= SAFE_LENGTH && !mayBeWhole) continue;
-      const number = exactNumber(json.slice(start, at), hasPoint || hasExponent);
-      if (number === undefined) continue;
-      marked += `${json.slice(copied, start)}${exact.push(number)}e20`;
-      copied = at;
-    }
-  }
-  return { marked: marked + json.slice(copied), exact };
-}
-
-/**
- * `undefined` if `JSON.parse` will read it rightly, or refuse it.
- * @param {string} token
- * @param {boolean} isFloat
- */
-function exactNumber(token, isFloat) {
-  const number = Number(token);
-  if (Math.abs(number) === Infinity) throw new RangeError(`${token} does not fit in 64 bits`);
-  if (!Number.isInteger(number) || !JSON_NUMBER.test(token)) return undefined;
-  if (isFloat) return new Float(number);
-  return Number.isSafeInteger(number) ? undefined : BigInt(token);
-}
-
-/**
- * @param {unknown} value It is changed in place.
- * @param {(bigint | Float)[]} exact
- * @returns {unknown}
- */
-function restore(value, exact) {
-  if (typeof value === "number") return value < MARK ? value : exact[Math.round(value / MARK) - 1];
-  if (typeof value !== "object" || value === null) return value;
-  if (Array.isArray(value)) {
-    /** @type {unknown[]} */
-    const items = value;
-    for (let at = 0; at < items.length; at++) items[at] = restore(items[at], exact);
-    return items;
-  }
-  const members = /** @type {Record<string, unknown>} */ (value);
-  const keys = Object.keys(members);
-  if (keys.length === 1 && NOT_FINITE.has(members.float)) return NOT_FINITE.get(members.float);
-  for (const key of keys) members[key] = restore(members[key], exact);
-  return members;
 }
 
 /**

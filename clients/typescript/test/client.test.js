@@ -20,7 +20,7 @@ test("each of the daemon's codes has a class, and another has the base class", a
   const codes = new Set([...documented, ...(code.enum ?? code.examples ?? [])]);
 
   const names = [...codes].map((code) => refusal({ code, message: "" }).name);
-  const own = ["TidelogError", "ConnectionError", "OutcomeUnknownError"];
+  const own = ["TidelogError", "ClosedError", "ConnectionError", "OutcomeUnknownError"];
   const exported = Object.keys(tidelog).filter((name) => name.endsWith("Error"));
   assert.deepEqual([...names, ...own].sort(), exported.sort());
   for (const [index, code] of [...codes].entries())
@@ -130,6 +130,9 @@ test("closing, leaving or aborting ends a subscription or a mirror at once", asy
   const [closed, aborted, left] = [await open(), await open(), await open()];
   const mirror = await db.mirror("path", options);
 
+  const other = await db.mirror("path");
+  other.close();
+  assert.throws(() => other.size, tidelog.ClosedError);
   const waiting = closed.next();
   closed.close();
   assert.equal((await waiting).done, true);

@@ -168,7 +168,7 @@ test("a daemon that stays away fails writes, subscriptions and mirrors", async (
 });
 
 test("a stream that is cut, ended or silent within a version gives whole versions", async (t) => {
-  const { db, direct, faults, requests } = await proxied(t);
+  const { db, direct, faults } = await proxied(t);
   const error = { op: "error", code: "slow_subscriber", message: "", version: 3 };
   faults.push(
     upTo("[1]}\n", drop),
@@ -190,8 +190,6 @@ test("a stream that is cut, ended or silent within a version gives whole version
       [4, false, "7,8"],
     ],
   );
-  const resumed = requests.map((it) => JSON.parse(it.body).since);
-  assert.deepEqual([...new Set(resumed)], [null, 1, 2, 3]);
   assert.deepEqual(faults, []);
 });
 

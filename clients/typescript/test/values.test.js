@@ -35,6 +35,8 @@ test("each value has one spelling, and reads back as itself", () => {
   const [texts, values] = [0, 1].map((side) => pairs.map((pair) => pair[side]));
   assert.deepEqual(parse(`[${texts.join(", ")}]`), values);
   assert.deepEqual(parse('{"b": 1.00, "1": 2E0}'), { b: new Float(1), 1: new Float(2) });
+  const document = '{"a\\"":[[],{},3.0],"__proto__":4.0,"float":"inf"}';
+  assert.equal(stringify(parse(document)), document);
 });
 
 test("many whole floats each keep their place", () => {
@@ -42,9 +44,10 @@ test("many whole floats each keep their place", () => {
   assert.deepEqual(parse(stringify(values)), values);
 });
 
-test("text that is not JSON is refused, even where a number is set aside", () => {
+test("text that is not JSON is refused", () => {
   for (const text of ["[01.0]", "[1.e3]", "[1e]", "[7.0", "[1.0.0]", "[-.0]", '"7.0'])
     assert.throws(() => parse(text), SyntaxError, text);
+  assert.throws(() => parse("[1e999]"), RangeError);
 });
 
 test("a branch may nest as deeply as the daemon allows", () => {

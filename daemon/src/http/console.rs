@@ -28,6 +28,7 @@ const FILES: &[(&str, &str)] = embed![
     "client/index.js",
     "client/load.js",
     "client/mirror.js",
+    "client/parse.js",
     "client/parts.js",
     "client/retry.js",
     "client/signals.js",
