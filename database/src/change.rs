@@ -79,6 +79,10 @@ impl Bulk {
         self.facts.rest();
     }
 
+    pub(crate) fn rows(&self) -> impl Iterator<Item = Row> {
+        self.facts.rested().chain(self.rows.iter().cloned())
+    }
+
     /// No less than the memory that it takes.
     pub(crate) fn bytes(&self) -> usize {
         self.bytes

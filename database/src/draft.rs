@@ -44,8 +44,7 @@ pub struct Draft {
     catalog: Option<Arc<Catalog>>,
     scope: Scope,
     purpose: Purpose,
-    /// Whether a goal is to read the changes, which it cannot once they are encoded.
-    is_read: bool,
+
     /// What `now()` is in its facts.
     now: Option<i64>,
     changes: Vec<Change>,
@@ -56,14 +55,13 @@ pub struct Draft {
 
 impl Draft {
     pub(crate) fn new(state: Arc<State>, most_bytes: usize) -> Self {
-        let (catalog, scope, is_read, now, changes, run, bytes) = Default::default();
+        let (catalog, scope, now, changes, run, bytes) = Default::default();
         Self {
             state,
             most_bytes,
             catalog,
             scope,
             purpose: Purpose::Write,
-            is_read,
             now,
             changes,
             run,
@@ -77,7 +75,7 @@ impl Draft {
     }
 
     pub fn within(self, scope: &Scope, purpose: Purpose) -> Self {
-        Self { scope: scope.clone(), purpose, is_read: purpose == Purpose::Assume, ..self }
+        Self { scope: scope.clone(), purpose, ..self }
     }
 
     /// The program that its changes are checked against.
@@ -105,7 +103,6 @@ impl Draft {
         parameters: &[Value],
         mut note: impl FnMut(&str, Option<usize>),
     ) -> Result<(), ApiError> {
-        self.is_read |= changes.iter().any(|change| change.condition.is_some());
         let is_one = changes.len() == 1;
         for (number, change) in (1..).zip(changes) {
             change.fact.iter().for_each(|text| note(text, (!is_one).then_some(number)));
@@ -240,7 +237,7 @@ impl Draft {
         let id = self.check(relation)?;
         let catalog = self.catalog.get_or_insert_with(|| self.state.catalog());
         if self.run >= LONG_RUN
-            && !self.is_read
+            && self.purpose != Purpose::Assume
             && let Some(snapshot) = self.state.current()?
         {
             let mut bulk = Bulk::new(&snapshot.session, catalog, relation)?;

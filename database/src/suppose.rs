@@ -5,7 +5,7 @@ use std::sync::Arc;
 use tidelog_dataflow::{Cancel, Reader};
 use tidelog_lang::{Given, RelationId, Row};
 
-use crate::api::{ApiError, Code};
+use crate::api::ApiError;
 use crate::change::{Change, Condition, check_fact, fit};
 use crate::goal::{Ask, Assumed, Goal, Plans};
 use crate::state::Live;
@@ -52,11 +52,16 @@ impl<'a> Supposition<'a> {
                 rows.iter().for_each(|row| self.assumed.retract(id, row.clone()));
                 return Ok(Some((id, rows)));
             }
-            // Only a change log's are encoded before it is known that a condition follows.
-            _ => {
-                let message = "in a change log, a `where` cannot follow a thousand like changes; commit those first";
-                return Err(ApiError::new(Code::BadRequest, message));
-            }
+            Change::InsertAll(bulk) => bulk.rows().try_for_each(|row| {
+                check_fact(catalog, bulk.relation(), row)
+                    .map(|(id, row)| self.assumed.insert(id, row))
+            })?,
+            Change::RetractAll(bulk) => bulk.rows().try_for_each(|row| {
+                check_fact(catalog, bulk.relation(), row)
+                    .map(|(id, row)| self.assumed.retract(id, row))
+            })?,
+            #[cfg(test)]
+            Change::Panic => {}
         }
         Ok(None)
     }

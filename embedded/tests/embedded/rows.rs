@@ -149,3 +149,15 @@ fn a_parameter_is_never_read_as_datalog() {
     db.insert("link", ("a", "b")).unwrap();
     assert!(!db.holds("path($1, _)", "x\", _) ; path(_").unwrap());
 }
+
+#[test]
+fn a_condition_sees_a_long_run_of_changes_before_it() {
+    let db = Database::memory("seen(N, Name) :- item(N, Name).").unwrap();
+    let item = |number: i64| (number << 40, format!("item {number}"));
+    let mut transaction = db.transaction();
+    transaction.insert_all("item", (0..9000).map(item));
+    (0..6000).for_each(|number| _ = transaction.retract("item", item(number)));
+    transaction.retract_where("item(N, _)", "M = N - $1, item(M, _)", 1_i64 << 40);
+    assert_eq!(transaction.commit().unwrap().inserted, 1);
+    assert_eq!(db.query::<(i64, String)>("seen", ()).unwrap().rows, [item(6000)]);
+}

@@ -53,6 +53,16 @@ impl Facts {
         self.held.iter().map(translate).collect()
     }
 
+    /// The rows up to the last [`Self::rest`].
+    pub fn rested(&self) -> impl Iterator<Item = Vec<Value>> {
+        self.held.iter().flat_map(move |rows| {
+            (0..rows.len).map(move |at| {
+                let words = &rows.words[at * rows.width..][..rows.width];
+                words.iter().map(|&word| self.dictionary.decode(word)).collect()
+            })
+        })
+    }
+
     /// Call it between rows if more may be long in coming. From a push until this call, no value that
     /// anyone adds to the engine can be freed.
     pub fn rest(&mut self) {
