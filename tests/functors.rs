@@ -13,6 +13,7 @@ const char *greet(const char *name) {
     snprintf(text, sizeof text, "hello %s", name);
     return *name ? text : 0;
 }
+NUMBER either(NUMBER a, NUMBER b) { return a | b; }
 NUMBER is_same(const char *a, const char *b) { return a == b; }
 "#;
 
@@ -103,6 +104,33 @@ fn each_process_of_a_cluster_loads_its_own() {
     let _worker = sandbox.tidelog(&worker).spawn();
     daemon.await_health(200);
     maintains(daemon);
+}
+
+#[test]
+fn a_functor_joins_a_lattice_around_a_cycle() {
+    let program = ".functor either(a: number, b: number): number
+        .decl own, rights(user: symbol, bits: number)
+        .decl acts_for(user: symbol, other: symbol)
+        rights(u, lub(@either, bits)) :- own(u, bits).
+        rights(u, bits) :- acts_for(u, other), rights(other, bits).";
+    let mut daemon = Daemon::serve(&sandbox(program, 32), &["p.dl", FLAGS[0], FLAGS[1]]);
+    daemon.commit(&[
+        "+own(a, 1)",
+        "+own(b, 2)",
+        "+own(b, 4)",
+        "+acts_for(a, b)",
+        "+acts_for(b, a)",
+    ]);
+    assert_eq!(daemon.rows("rights"), ["a 7", "b 7"]);
+    let proof = daemon.cli(&["why", "rights(a, 7)"]).ok();
+    assert_has(&proof, &["lub(@either) of column 2 of rights", r#"own("b", 4)"#]);
+    let mut stream = daemon.subscribe(&[("q", "rights(a, _)"), ("since", "1")]);
+    daemon.commit(&["-own(b, 2)"]);
+    let mut changes = stream.next_commit().0;
+    changes.sort();
+    assert_eq!(changes, [r#"+rights["a",5]"#, r#"-rights["a",7]"#]);
+    daemon.restart();
+    assert_eq!(daemon.rows("rights"), ["a 5", "b 5"]);
 }
 
 #[test]

@@ -10,10 +10,15 @@ type Change = (String, Sign, Row);
 
 #[test]
 fn the_store_agrees_with_a_model() {
-    (0..4).for_each(run);
+    (0..4).for_each(|seed| run(seed, false));
 }
 
-fn run(seed: u64) {
+#[test]
+fn a_store_in_memory_agrees_with_a_model() {
+    (0..4).for_each(|seed| run(seed, true));
+}
+
+fn run(seed: u64, is_in_memory: bool) {
     let mut random = fastrand::Rng::with_seed(seed);
     let folder = tempfile::tempdir().unwrap();
     let options = Options {
@@ -27,7 +32,11 @@ fn run(seed: u64) {
     let mut model = vec![BTreeSet::<Row>::new(); tables.len()];
     let mut history = BTreeMap::<u64, Vec<Change>>::new();
     let mut version = 0;
-    let mut store = Store::open(folder.path(), options.clone()).unwrap();
+    let open = || match is_in_memory {
+        true => Store::in_memory(options.clone()).unwrap(),
+        false => Store::open(folder.path(), options.clone()).unwrap(),
+    };
+    let mut store = open();
     for step in 0..50 {
         let mut batch = store.batch().unwrap();
         for _ in 0..random.usize(0..5) {
@@ -59,9 +68,9 @@ fn run(seed: u64) {
         batch.sync().unwrap();
         match random.u8(..8) {
             0 => store.checkpoint().unwrap(),
-            1 => {
+            1 if !is_in_memory => {
                 drop(store);
-                store = Store::open(folder.path(), options.clone()).unwrap();
+                store = open();
             }
             _ => {}
         }
