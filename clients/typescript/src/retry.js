@@ -108,5 +108,5 @@ function mayHaveApplied(error) {
     return !UNCONNECTED.includes(failure?.cause?.code ?? "");
   }
   const { code, status = 0 } = error;
-  return code === "unexpected_answer" && (status < 400 || status >= 500);
+  return code === "internal" || (code === "unexpected_answer" && (status < 400 || status >= 500));
 }

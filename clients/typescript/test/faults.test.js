@@ -120,6 +120,7 @@ test("a write that ends in doubt says so, and its id settles it", async (t) => {
     [[applied(drop)], { retryTime: 0 }],
     [[applied(drop), refuse(401, "unauthorized")], {}],
     [[applied(reply(500))], {}],
+    [[applied(refuse(500, "internal"))], {}],
     [[applied(reply(200, "{}"))], {}],
     [[applied(() => controller.abort())], { signal: controller.signal }],
   ];
