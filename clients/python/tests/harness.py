@@ -12,6 +12,7 @@ import tidelog
 
 REPOSITORY = Path(__file__).resolve().parents[3]
 BINARY = Path(os.environ.get("TIDELOG_BIN", REPOSITORY / "target/debug/tidelog")).absolute()
+WHEEL = os.environ.get("TIDELOG_WHEEL")
 PATHS = "path(X, Y) :- link(X, Y).\npath(X, Z) :- path(X, Y), link(Y, Z).\n"
 ITEMS = "seen(K, V) :- item(K, V).\n"
 # A wait that takes this long has hung.

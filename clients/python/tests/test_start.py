@@ -9,7 +9,7 @@ import tempfile
 from pathlib import Path
 
 import pytest
-from harness import ITEMS, PATHS, PATIENCE, REPOSITORY, eventually
+from harness import ITEMS, PATHS, PATIENCE, REPOSITORY, WHEEL, eventually
 
 import tidelog
 
@@ -25,10 +25,8 @@ def temporary(environment, tmp_path, monkeypatch):
     return folder
 
 
-def python(*args):
-    return subprocess.run(
-        [sys.executable, *args], stdout=subprocess.PIPE, text=True, timeout=PATIENCE
-    )
+def python(*args, executable=sys.executable):
+    return subprocess.run([executable, *args], stdout=subprocess.PIPE, text=True, timeout=PATIENCE)
 
 
 def test_it_is_private_and_leaves_nothing(module, temporary):
@@ -128,11 +126,26 @@ def test_the_module_is_the_command():
     assert "path/2" in python("-m", "tidelog", "check", "rules.dl").stdout
 
 
-def test_the_examples_of_the_manual_print_what_it_shows():
+def examples():
     page = (REPOSITORY / "docs/python.md").read_text()
-    for name, text in re.findall(r"^```\w+ file=(\S+)\n(.*?)^```", page, re.M | re.S):
-        Path(name).write_text(text)
-    examples = re.findall(r"^```python\n(.*?)^```", page, re.M | re.S)
-    shown = [line for it in examples for line in re.findall(r"print\(.*\)  # (.*)", it)]
+    return re.findall(r"^```python\n(.*?)^```", page, re.M | re.S)
+
+
+def assert_prints_what_it_shows(script, executable=sys.executable):
+    shown = re.findall(r"print\(.*\)  # (.*)", script)
     assert shown
-    assert python("-c", "\n".join(examples)).stdout.splitlines() == shown
+    assert python("-c", script, executable=executable).stdout.splitlines() == shown
+
+
+def test_the_examples_of_the_manual_print_what_it_shows():
+    assert_prints_what_it_shows("\n".join(examples()))
+
+
+@pytest.mark.skipif(not WHEEL, reason="TIDELOG_WHEEL names no wheel")
+def test_the_wheel_alone_runs_the_first_example(monkeypatch):
+    monkeypatch.delenv("PYTHONPATH")
+    monkeypatch.setenv("PATH", os.defpath)
+    assert python("-m", "venv", "new").returncode == 0
+    subprocess.run(["new/bin/pip", "install", "--quiet", WHEEL], check=True)
+    assert_prints_what_it_shows(examples()[0], "new/bin/python")
+    subprocess.run(["new/bin/tidelog", "check", "rules.dl"], check=True)
