@@ -72,3 +72,11 @@ pub use subscription::{Changes, Subscription};
 pub use transaction::{Receipt, Transaction};
 
 type Result<T, E = Error> = std::result::Result<T, E>;
+
+#[cfg(doctest)]
+#[doc = include_str!("../../README.md")]
+struct Readme;
+
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/rust.md")]
+struct Manual;
