@@ -118,6 +118,7 @@ pub(crate) const TABLES: &[Table] = &[
             column("÷ engine", "embedded.p50", RatioTo("embedded.engine.p50")),
             column("p99", "embedded.p99", Seconds),
             column("÷ engine", "embedded.p99", RatioTo("embedded.engine.p99")),
+            column("in all, ÷ engine", "embedded.total", RatioTo("embedded.engine.total")),
             column("load", "embedded.load", Seconds),
         ],
     },

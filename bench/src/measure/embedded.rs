@@ -14,8 +14,11 @@ pub(super) fn measure(bench: &Bench, workload: &Workload) -> Result<()> {
         let reported =
             built.run(&workload.before(), bench.options.workers, &workload.transactions)?;
         report.record("embedded.load", name, reported.number("load")?);
-        report.record_latencies("embedded", name, &reported.numbers("update"));
-        report.record_latencies("embedded.engine", name, &reported.numbers("engine"));
+        for (series, key) in [("embedded", "update"), ("embedded.engine", "engine")] {
+            let times = reported.numbers(key);
+            report.record_latencies(series, name, &times);
+            report.record(&format!("{series}.total"), name, times.iter().sum());
+        }
         for digest in reported.digests("after") {
             check_digest(bench, workload, "after", "embedded", digest);
         }

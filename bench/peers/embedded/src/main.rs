@@ -54,8 +54,14 @@ fn measure() -> Outcome {
         lines.lines().for_each(|line| facts.push(&row(relation, line)));
         Change::InsertAll(facts)
     });
-    let facts = facts.collect();
-    engine.edit().write().apply(&views, facts)?;
+    let commit = |changes| -> Outcome {
+        let mut editor = engine.edit();
+        let mut writer = editor.write();
+        writer.apply(&views, changes)?;
+        writer.set_version(writer.version() + 1);
+        Ok(())
+    };
+    commit(facts.collect())?;
     std::thread::sleep(harness::SETTLE);
     engine.edit().sweep();
 
@@ -63,15 +69,15 @@ fn measure() -> Outcome {
     for (number, change) in harness::transactions(&log).flatten().enumerate() {
         let id = program.find(change.relation).ok_or("the log names no input")?;
         let given = JsonRow(row(&program.relations[id], change.cells));
-        // Whichever goes second finds the code in the cache.
-        for is_alone in [number % 2 == 0, number % 2 == 1] {
+        // Whichever goes second finds the code in the cache. A log's insertions and retractions take turns.
+        for is_alone in [number % 4 < 2, number % 4 >= 2] {
             let changes = vec![if change.insert { Change::Insert } else { Change::Retract }(
                 id,
                 given.0.clone(),
             )];
             let start = Instant::now();
             match (is_alone, change.insert) {
-                (true, _) => drop(engine.edit().write().apply(&views, changes)?),
+                (true, _) => commit(changes)?,
                 (false, true) => drop(database.insert(change.relation, &given)?),
                 (false, false) => drop(database.retract(change.relation, &given)?),
             }
