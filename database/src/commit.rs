@@ -28,7 +28,6 @@ use std::thread::JoinHandle;
 
 use parking_lot::Mutex;
 use tidelog_dataflow::STACK_BYTES;
-use tidelog_storage::Store;
 use tokio::sync::Semaphore;
 
 pub(crate) use attach::Attached;
@@ -44,6 +43,7 @@ pub use transaction::{Appender, Chain, Committed, Pending, Tick, Transaction};
 use transaction::{Reply, Submission, Submitted};
 
 use crate::api::{ApiError, ClockReading, Code, Installed};
+use crate::backlog::Backlog;
 use crate::catalog::Catalog;
 use crate::change::Bulk;
 use crate::clock::Clock;
@@ -73,7 +73,7 @@ pub struct Writes {
 
 impl Writes {
     pub(crate) fn new(
-        store: (&Arc<Store>, u64),
+        (backlog, version, history_bytes): (&Arc<Backlog>, u64, u64),
         catalog: Arc<Catalog>,
         (hub, metrics): (&Arc<Hub>, &Arc<Metrics>),
         limits: &Limits,
@@ -88,9 +88,9 @@ impl Writes {
                 Wake::Clock => Job::Clock,
             }))
         };
-        let state = Arc::new(State::new(catalog, store.0.version(), !is_cluster, clock, wake));
+        let state = Arc::new(State::new(catalog, version, !is_cluster, clock, wake));
         let committer = Arc::new(Committer {
-            persister: Persister::new(store, &state, (hub, metrics)),
+            persister: Persister::new((backlog, history_bytes), &state, (hub, metrics)),
             followers: Mutex::new(Followers::new(is_cluster, metrics)),
             metrics: metrics.clone(),
             most_indexes: limits.indexes,
@@ -233,7 +233,7 @@ fn stop_after<T>(state: &State, name: &str, work: impl FnOnce() -> T) -> Option<
 
 #[cfg(test)]
 mod tests {
-    use tidelog_storage::Options;
+    use tidelog_storage::{Options, Store};
 
     use super::*;
     use crate::api::QueryRequest;

@@ -5,13 +5,14 @@
 //!
 //! ```text
 //! subscribe ─► query, proof ─► read ──┐
-//!     └──────► commit ─► followers ───┴─► suppose, draft ─► goal, change, hub, history ─► state ─► timers ─► catalog
+//!     └──────► commit ─► followers ───┴─► suppose, draft ─► goal, change, hub, history, backlog ─► state ─► timers ─► catalog
 //! ```
 //!
 //! The commit thread checks and evaluates a transaction. The persisting thread syncs it with whatever else
 //! is waiting, makes it the version that is read, acknowledges it, and publishes it to subscribers.
 
 pub mod api;
+mod backlog;
 mod catalog;
 mod change;
 mod clock;
@@ -69,6 +70,7 @@ pub use timers::Expiry;
 pub use version::{Delta, Heading};
 
 use crate::api::ApiError;
+use crate::backlog::Backlog;
 
 /// Its parts, for each user to take those that it needs.
 pub struct Database {
@@ -76,6 +78,7 @@ pub struct Database {
     pub reads: Arc<Reads>,
     pub subscriptions: Arc<Subscriptions>,
     pub state: Arc<State>,
+    /// One in memory may be behind the state.
     pub store: Arc<Store>,
     pub metrics: Arc<Metrics>,
 }
@@ -95,14 +98,21 @@ impl Database {
         time: (Clock, Vec<Expiry>),
     ) -> Self {
         let (store, metrics) = (Arc::new(store), Arc::<Metrics>::default());
-        let hub = Arc::new(Hub::new(store.version(), limits.subscriber_buffer));
+        let (backlog, version) = (Arc::new(Backlog::new(&store)), store.version());
+        let hub = Arc::new(Hub::new(version, limits.subscriber_buffer));
         let longest = engine.limits.time;
-        let writes =
-            Writes::new((&store, history_bytes), catalog, (&hub, &metrics), limits, engine, time);
+        let writes = Writes::new(
+            (&backlog, version, history_bytes),
+            catalog,
+            (&hub, &metrics),
+            limits,
+            engine,
+            time,
+        );
         let state = writes.state().clone();
         let reads = Arc::new(Reads::new(
             &state,
-            &store,
+            &backlog,
             (&metrics, &writes.committer.plans),
             limits,
             longest,

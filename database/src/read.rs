@@ -7,11 +7,11 @@ use tidelog_dataflow::{
     Branch, Cancel, Error, FEWEST_INDEXED, Filter, IndexRequest, Profile, Reader, RuleFailure,
 };
 use tidelog_lang::RelationId;
-use tidelog_storage::Store;
 use tokio::sync::{Semaphore, watch};
 use tokio::time::Instant;
 
 use crate::api::{ApiError, ClockReading, Code};
+use crate::backlog::Backlog;
 use crate::catalog::Catalog;
 use crate::goal::Plans;
 use crate::indexes::{Build, Claim};
@@ -29,7 +29,7 @@ const INDEX_PATIENCE: Duration = Duration::from_millis(100);
 
 pub struct Reads {
     pub(crate) state: Arc<State>,
-    pub(crate) store: Arc<Store>,
+    pub(crate) backlog: Arc<Backlog>,
     pub(crate) metrics: Arc<Metrics>,
     pub(crate) plans: Arc<Plans>,
     pub(crate) query_timeout: Duration,
@@ -54,14 +54,14 @@ pub struct Census {
 impl Reads {
     pub(crate) fn new(
         state: &Arc<State>,
-        store: &Arc<Store>,
+        backlog: &Arc<Backlog>,
         (metrics, plans): (&Arc<Metrics>, &Arc<Plans>),
         limits: &Limits,
         longest: Option<Duration>,
     ) -> Self {
         Self {
             state: state.clone(),
-            store: store.clone(),
+            backlog: backlog.clone(),
             metrics: metrics.clone(),
             plans: plans.clone(),
             query_timeout: limits.query_timeout,

@@ -101,7 +101,9 @@ impl Subscriptions {
                 before: resume::tables_at(reads, &seat.topics, since, None).await?,
                 contents,
             },
-            Some(since) => Start::Replay { history: reads.store.history(since)?, version },
+            Some(since) => {
+                Start::Replay { history: reads.backlog.store()?.history(since)?, version }
+            }
             None if wants_snapshot => Start::Snapshot(contents),
             None => Start::Now { warnings: contents.warnings },
         };

@@ -184,8 +184,10 @@ impl Committer {
         }
         let (engine_time, mut of_goals) =
             (started.elapsed() / series.len() as u32, of_goals.into_iter());
-        let evaluated = series.iter().map(|applied| {
-            let (stored, mut deltas) = (stored_deltas(live, applied)?, deltas_of(live, applied)?);
+        let mut evaluated = Vec::with_capacity(series.len());
+        let done = series.iter().try_for_each(|applied| {
+            let mut deltas = deltas_of(live, applied)?;
+            let stored = stored_deltas(live, applied, &deltas)?;
             deltas.extend(of_goals.next().unwrap_or_default());
             let is_version = !stored.is_empty()
                 || !deltas.is_empty()
@@ -200,14 +202,12 @@ impl Committer {
             let receipt = receipt_of(live, applied, writer.version());
             let committed =
                 Committed { receipt, engine_time, now: step.now, ..Committed::default() };
-            Ok(Evaluated { committed, record })
+            evaluated.push(Evaluated { committed, record });
+            Ok(())
         });
-        let evaluated = evaluated.collect::<Result<_, _>>();
-        evaluated
-            .and_then(|evaluated| {
-                self.reschedule((session, live), writer, time).map(|()| evaluated)
-            })
-            .map_err(|error| self.broken(session, error))
+        done.and_then(|()| self.reschedule((session, live), writer, time))
+            .map_err(|error| self.broken(session, error))?;
+        Ok(evaluated)
     }
 }
 
@@ -223,8 +223,15 @@ fn receipt_of(live: &Live, applied: &Applied, version: u64) -> Receipt {
     Receipt { version, inserted, retracted, ..Receipt::default() }
 }
 
-fn stored_deltas(live: &Live, applied: &Applied) -> Result<Vec<Delta>, Error> {
+/// Shares the rows of `shown` where it can.
+fn stored_deltas(live: &Live, applied: &Applied, shown: &[Delta]) -> Result<Vec<Delta>, Error> {
     let delta = |&Tally { relation, .. }: &Tally| {
+        let name = &live.catalog.names[relation];
+        if live.views.shows_only_stored(relation)
+            && let Some(same) = shown.iter().find(|delta| delta.heading.relation == *name)
+        {
+            return Ok(same.clone());
+        }
         let delta = applied.stored_delta(&live.views, relation)?;
         Ok(Delta::new(live.catalog.heading(relation, Event::Changed), delta))
     };

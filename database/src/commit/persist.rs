@@ -1,18 +1,19 @@
 //! The persisting thread: it syncs what the commit thread has evaluated, many versions at a time,
 //! and only then answers and publishes them. A store in memory has nothing to wait for, so there the thread
-//! that adds a step does that at once.
+//! that adds a step answers and publishes at once.
 
 use std::collections::{HashMap, VecDeque};
-use std::panic::{AssertUnwindSafe, catch_unwind};
+
 use std::sync::{Arc, OnceLock, mpsc};
 use std::time::Instant;
 
 use parking_lot::Mutex;
-use tidelog_storage::{Batch, Receipt, SourceUpdate, Store, StoredProgram, Table};
+use tidelog_storage::{Batch, Receipt, SourceUpdate, StoredProgram, Table};
 
 use super::queue::Queue;
 use super::transaction::{Committed, Reply, abandoned};
-use crate::api::{ApiError, Code};
+use crate::api::ApiError;
+use crate::backlog::Backlog;
 use crate::clock::Reading;
 use crate::history;
 use crate::hub::Hub;
@@ -58,7 +59,7 @@ enum Listener {
 
 /// Steps are added under the engine's `Editor`, and so in their order.
 pub(super) struct Persister {
-    pub(super) store: Arc<Store>,
+    pub(super) backlog: Arc<Backlog>,
     state: Arc<State>,
     hub: Arc<Hub>,
     metrics: Arc<Metrics>,
@@ -72,14 +73,14 @@ pub(super) struct Persister {
 
 impl Persister {
     pub(super) fn new(
-        (store, history_bytes): (&Arc<Store>, u64),
+        (backlog, history_bytes): (&Arc<Backlog>, u64),
         state: &Arc<State>,
         (hub, metrics): (&Arc<Hub>, &Arc<Metrics>),
     ) -> Self {
-        let (store, state, hub, metrics) =
-            (store.clone(), state.clone(), hub.clone(), metrics.clone());
+        let (backlog, state, hub, metrics) =
+            (backlog.clone(), state.clone(), hub.clone(), metrics.clone());
         let (queue, receipts, failure) = Default::default();
-        Self { store, state, hub, metrics, queue, receipts, failure, history_bytes }
+        Self { backlog, state, hub, metrics, queue, receipts, failure, history_bytes }
     }
 
     /// Why nothing more is written, once the store has failed.
@@ -88,9 +89,9 @@ impl Persister {
     }
 
     pub(super) fn receipt(&self, id: &str) -> Option<Receipt> {
-        // In this order: a receipt leaves the map only after the store has it.
+        // In this order: a receipt leaves the map only after the backlog has it.
         let unsynced = self.receipts.lock().get(id).copied();
-        unsynced.or_else(|| self.store.receipt(id))
+        unsynced.or_else(|| self.backlog.store().ok()?.receipt(id))
     }
 
     /// Answers each transaction once its record, and all before it, are durable. `tick` came after them, and
@@ -127,7 +128,7 @@ impl Persister {
     }
 
     fn add(&self, steps: Vec<Step>) {
-        match self.store.is_in_memory() {
+        match self.backlog.is_in_memory() {
             true => self.finish(&mut steps.into()),
             false => self.queue.push_all(steps),
         }
@@ -155,19 +156,28 @@ impl Persister {
         }
     }
 
+    /// Gives a store in memory the writes that wait for it.
+    pub(super) fn catch_up(&self) {
+        if let Err(failure) = self.backlog.store() {
+            self.fail(failure);
+        }
+    }
+
     fn finish(&self, steps: &mut VecDeque<Step>) {
-        let records: Vec<_> = steps.iter().filter_map(|step| step.record.as_ref()).collect();
-        let synced = self.sync(&records);
+        let records: Vec<_> = steps.iter_mut().filter_map(|step| step.record.take()).collect();
         let versions: Vec<_> = records.iter().filter_map(|record| record.version.clone()).collect();
+        let ids: Vec<_> =
+            records.iter().flat_map(|record| &record.receipt).map(|(id, _)| id.clone()).collect();
+        let synced = self.sync(records);
         let last = steps.iter_mut().filter_map(|step| step.snapshot.take()).last();
         if let (Ok(()), Some(last)) = (&synced, last) {
             self.state.publish(last);
         }
+        for id in ids {
+            self.receipts.lock().remove(&id);
+        }
         let mut waiting = Vec::new();
-        for Step { record, listener, .. } in steps.drain(..) {
-            if let Some((id, _)) = record.as_ref().and_then(|record| record.receipt.as_ref()) {
-                self.receipts.lock().remove(id);
-            }
+        for Step { listener, .. } in steps.drain(..) {
             match listener {
                 Listener::Client(reply, answer) => {
                     reply.send(&self.metrics, synced.clone().and(answer))
@@ -182,38 +192,31 @@ impl Persister {
         waiting.into_iter().for_each(|sender| drop(sender.send(synced.clone())));
     }
 
-    fn sync(&self, records: &[&Record]) -> Result<(), ApiError> {
+    fn sync(&self, records: Vec<Record>) -> Result<(), ApiError> {
         if let Some(failure) = self.failure() {
             return Err(failure.clone());
         }
         if records.is_empty() {
             return Ok(());
         }
-        let started = Instant::now();
-        let written = catch_unwind(AssertUnwindSafe(|| {
-            let mut batch = self.store.batch()?;
-            records.iter().for_each(|record| record.write(&mut batch, self.history_bytes));
+        let (started, history_bytes) = (Instant::now(), self.history_bytes);
+        let added = self.backlog.add(records.iter().map(Record::rows).sum(), move |batch| {
+            records.iter().for_each(|record| record.write(batch, history_bytes));
             records
                 .iter()
                 .rev()
                 .find_map(|record| record.clock)
-                .inspect(|clock| clock.write(&mut batch));
-            batch.sync()
-        }));
-        let cause = match written {
-            Ok(Ok(())) => {
-                self.metrics.sync.record(started.elapsed());
-                return Ok(());
-            }
-            Ok(Err(error)) => error.to_string(),
-            Err(_) => "it panicked".into(),
-        };
-        tracing::error!(cause, "the store failed; writes are refused until a restart");
-        let message =
-            format!("writes are refused until a restart, because the store failed: {cause}");
-        let failure = self.failure.get_or_init(|| ApiError::new(Code::ReadOnly, message));
-        self.state.fail(failure.clone());
-        Err(failure.clone())
+                .inspect(|clock| clock.write(batch));
+        });
+        added
+            .map(|()| self.metrics.sync.record(started.elapsed()))
+            .map_err(|error| self.fail(error))
+    }
+
+    fn fail(&self, failure: ApiError) -> ApiError {
+        let first = self.failure.get_or_init(|| failure);
+        self.state.fail(first.clone());
+        first.clone()
     }
 }
 
@@ -223,6 +226,11 @@ impl Record {
             || self.receipt.is_some()
             || !self.source.is_empty()
             || self.clock.is_some()
+    }
+
+    fn rows(&self) -> usize {
+        let deltas = self.version.iter().flat_map(|version| &version.deltas);
+        deltas.chain(&self.stored).map(Delta::rows).sum()
     }
 
     /// Gives it a version, made at the time of `reading`.

@@ -18,8 +18,9 @@ use crate::state::{Session, shutting_down};
 const RELEASE_WAIT: Duration = Duration::from_secs(5);
 
 impl Committer {
-    fn origin(&self) -> Origin<'_> {
-        Origin { store: &self.persister.store, clock: &self.state.clock, expiry: &self.expiry }
+    fn origin(&self) -> Result<Origin<'_>, ApiError> {
+        let store = self.persister.backlog.store()?;
+        Ok(Origin { store, clock: &self.state.clock, expiry: &self.expiry })
     }
 
     pub(super) fn start(
@@ -27,7 +28,7 @@ impl Committer {
         start: Start,
         jobs: &mut VecDeque<Job>,
     ) -> Result<Arc<Session>, ApiError> {
-        let (origin, stored) = (self.origin(), self.state.catalog());
+        let (origin, stored) = (self.origin()?, self.state.catalog());
         let mut engine = || loop {
             match Engine::start(self.engine.clone()) {
                 Err(Error::Unavailable(why)) if self.engine.cluster.is_some() => {
@@ -68,7 +69,7 @@ impl Committer {
         old: Arc<Session>,
         jobs: &mut VecDeque<Job>,
     ) -> Option<Arc<Session>> {
-        let (origin, started) = (self.origin(), Instant::now());
+        let started = Instant::now();
         tracing::warn!(cause = ?old.retired().unwrap_or_default(), "rebuilding the views from the store");
         self.metrics.rebuilds.inc();
         // A thread that holds the editor may yet add a version or a goal; none that takes it later will.
@@ -87,7 +88,7 @@ impl Committer {
             }
             let (catalog, engine) = (self.state.catalog(), Engine::start(self.engine.clone()));
             let loaded = engine.map_err(ApiError::from).and_then(|engine| {
-                load::from_store(origin, engine, catalog.clone(), &catalog.held)
+                load::from_store(self.origin()?, engine, catalog.clone(), &catalog.held)
             });
             match loaded {
                 Ok(session) => {

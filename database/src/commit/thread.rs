@@ -50,6 +50,7 @@ impl Committer {
                 return Some(session);
             }
             self.step(&session, &mut jobs, &mut pace);
+            self.persister.catch_up();
             if session.retired().is_some() {
                 session = self.rebuild(session, &mut jobs)?;
                 self.state.serve(session.snapshot(&session.engine.read()));
@@ -98,6 +99,7 @@ impl Committer {
         if session.retired().is_some() {
             return;
         }
+        let is_woken = !jobs.is_empty();
         while jobs.pop_front_if(|job| matches!(job, Job::Clock)).is_some() {}
         let has_ticked = self.tick_alone(session, &mut editor);
         match jobs.front() {
@@ -113,7 +115,8 @@ impl Committer {
                 }
             }
             None if has_ticked => {}
-            None if self.is_untidy.load(SeqCst) => {
+            // After a sweep, the next transaction on another thread would have to wake this one again.
+            None if !is_woken && self.is_untidy.load(SeqCst) => {
                 self.followers.lock().release_snapshots();
                 return self.is_untidy.store(editor.sweep(), SeqCst);
             }

@@ -38,7 +38,7 @@ pub(crate) async fn select_from(
         Some(snapshot) => snapshot,
         None => reads.state.snapshot().await?,
     };
-    let (store, pattern) = (reads.store.clone(), pattern.clone());
+    let (backlog, pattern) = (reads.backlog.clone(), pattern.clone());
     let read = reads.read(&snapshot, move |live, reader, _| {
         let present = match Selector::new(&live.catalog, &pattern) {
             Ok((id, selector)) => Ok((
@@ -53,7 +53,8 @@ pub(crate) async fn select_from(
         let unchecked = Selector::matching(pattern.relation.as_str().into(), pattern.clone());
         let selector = present.as_ref().map_or(&unchecked, |(_, selector, _)| selector);
         let wanted = |row: &[_]| is_bare || selector.matches(row);
-        let rewind = history::rewind(&store, &[&pattern.relation], (at, now), wanted)?.remove(0);
+        let rewind =
+            history::rewind(backlog.store()?, &[&pattern.relation], (at, now), wanted)?.remove(0);
         check_existed(&rewind, at)?;
         let arity = rewind.first.as_ref().filter(|_| rewind.is_dropped).map(|it| it.arity);
         let (rows, columns) = match (present, arity) {
@@ -112,17 +113,17 @@ pub(super) async fn evaluate_assuming(
     if !Arc::ptr_eq(&catalog, &snapshot.live.catalog) {
         return Err(ApiError::new(Code::ProgramChanged, "the program was replaced; ask again"));
     }
-    let (store, session, latest) =
-        (reads.store.clone(), snapshot.session.clone(), snapshot.time.reading.of_version);
+    let (backlog, session, latest) =
+        (reads.backlog.clone(), snapshot.session.clone(), snapshot.time.reading.of_version);
     let evaluated = reads.evaluate(&snapshot, move |live, reader, cancel| {
         let (_held, compiled) = (turn, &plan.compiled);
         let now = compiled
             .reads_clock()
-            .then(|| history::time_of(&store, (at, reader.version()), latest))
+            .then(|| history::time_of(backlog.store()?, (at, reader.version()), latest))
             .transpose()?;
         let (program, inputs) = compiled.detached(Given { parameters: &parameters, now }, &assumed);
         let names: Vec<&str> = inputs.iter().map(|&id| &*live.catalog.names[id]).collect();
-        let rewinds = history::rewind(&store, &names, (at, reader.version()), |_| true)?;
+        let rewinds = history::rewind(backlog.store()?, &names, (at, reader.version()), |_| true)?;
         let (mut facts, mut row) = (Vec::new(), Row::new());
         for (id, rewind) in inputs.into_iter().zip(rewinds) {
             check_existed(&rewind, at)?;

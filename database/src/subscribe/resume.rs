@@ -142,7 +142,7 @@ impl<E: Encoder> Stream<E> {
         while self.outlet.version < last {
             let mut next =
                 if started.elapsed() < STEPPING { self.outlet.version + 1 } else { last };
-            if next < self.joiner.reads.store.oldest() {
+            if next < self.joiner.reads.backlog.store()?.oldest() {
                 next = last;
             }
             let after = if next < version {

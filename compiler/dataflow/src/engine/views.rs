@@ -98,6 +98,12 @@ impl Views {
         &self.0.program
     }
 
+    /// Whether a relation's rows are always its stored facts.
+    pub fn shows_only_stored(&self, relation: RelationId) -> bool {
+        let PlacedRelation { visible, stored, classes, .. } = self.relation(relation);
+        classes.is_none() && stored.as_ref().is_some_and(|stored| Arc::ptr_eq(stored, visible))
+    }
+
     /// What makes reads and proofs with these columns bound into lookups.
     pub fn lookup_index(&self, relation: RelationId, columns: &[usize]) -> IndexRequest {
         let PlacedRelation { visible, working, classes, .. } = self.relation(relation);
