@@ -128,6 +128,10 @@ impl Table {
         self.picks.as_ref().map_or(self.engine_len() + self.own.len(), Vec::len)
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
     pub fn read_into(&self, index: usize, row: &mut Row) {
         let index = self.picks.as_ref().map_or(index, |picks| picks[index]);
         match &self.engine {
