@@ -124,6 +124,13 @@ fn typed(
     let definition = match (column.kind, &node) {
         (Type::Defined(id), _) => &types[id],
         (Type::Any, _) if let Some(float) = node.as_float() => return Ok(float),
+        // These have no other spelling, so they are no documents.
+        (Type::Symbol, _)
+            if let Some(Value::Float(float)) = node.as_float()
+                && !float.get().is_finite() =>
+        {
+            return Ok(Value::Float(float));
+        }
         (Type::Any | Type::Symbol, Node::Array(_) | Node::Object(_)) => {
             return text(&node).map_err(placed);
         }

@@ -41,7 +41,7 @@ fn a_row_is_read_by_its_columns() {
         ("person", r#"{"name":"Ada","id":1}"#, r#"1 "Ada" nil"#),
         ("person", r#"{"boss":2,"id":1,"name":true}"#, r#"1 "true" 2"#),
         ("person", "[1, [true, null], null]", r#"1 "[true,null]" nil"#),
-        ("person", r#"[1, {"float": "inf"}, 2]"#, r#"1 "{\"float\":\"inf\"}" 2"#),
+        ("person", r#"[1, {"float": "1.5"}, 2]"#, r#"1 "{\"float\":\"1.5\"}" 2"#),
         ("shape", r#"[[1,"a"],{"$Leaf":[]},{"float":"inf"}]"#, r#"[1, "a"] $Leaf() +inf"#),
         (
             "shape",
@@ -64,6 +64,7 @@ fn a_row_that_does_not_fit_is_refused_with_its_cause() {
         ("person", r#"{"id":1,"id":2}"#, "twice"),
         ("person", r#"{"id":null,"name":"a"}"#, "found nil"),
         ("person", r#"[{"a":1},"a",2]"#, "column 1 of `person`"),
+        ("person", r#"[1,{"float":"nan"},2]"#, "column 2 of `person`"),
         ("person", "[1,[],2,[]]", "3 columns, not 4"),
         ("shape", r#"[null,{"$Twig":[]},1]"#, "type `Tree`"),
     ] {
