@@ -189,6 +189,7 @@ impl Builder {
             return Err(no_rules());
         }
         on_deep_stack(|| {
+            tidelog_dataflow::release_memory_with(crate::allocator::release);
             let library = self.functions.into_library();
             let given = rules.map(|rules| compile(rules, &library)).transpose()?;
             let retention = Options::default();

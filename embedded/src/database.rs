@@ -145,5 +145,6 @@ impl Drop for Database {
         let last = self.commit_thread.take().map(CommitThread::join);
         self.subscribers.finish(&self.runtime.handle);
         on_deep_stack(|| drop(last));
+        crate::allocator::release();
     }
 }

@@ -20,7 +20,7 @@
 //! A row, or the parameters of a goal, is a tuple, an array or a `Vec`, with an item for each column. A single
 //! value will do for one column, and `()` for none. A row may also be a struct: its fields go by name if they name
 //! the declared columns or the goal's variables, in any case, and otherwise by position. A struct that would put a
-//! field in another's column is refused.
+//! field in another's column is refused. A parameter converts as the column does in which it stands.
 //!
 //! | Rust | value |
 //! | --- | --- |
@@ -29,7 +29,8 @@
 //! | `None` | `nil` |
 //! | an enum's variant | the branch of that name in a declared type. Elsewhere a unit variant is its name |
 //! | a tuple or a struct | a record, in a column of a record type |
-//! | a `Vec` or a set | the cells of a type such as `[head: number, tail: List]`. In an undeclared column of a view, a list |
+//! | a `Vec` or a set | the cells of a type such as `[head: number, tail: List]` |
+//! | a tuple, a `Vec` or a set, with no declared type | a list. A parameter or a closure may give one, and a stored fact may not |
 //! | any of these in a column of text, or a map | its JSON |
 //!
 //! ```
@@ -51,6 +52,7 @@
 
 #![warn(missing_docs)]
 
+mod allocator;
 mod builder;
 mod database;
 mod error;
