@@ -106,9 +106,12 @@ impl Database {
         goal: impl Into<Query>,
         parameters: impl Serialize,
     ) -> Result<QueryRequest> {
-        let catalog = self.parts.state.catalog();
-        let values = on_deep_stack(|| rows::parameters(&parameters, &catalog.program))?;
-        Ok(QueryRequest { params: Some(JsonRow(values)), ..goal.into().0 })
+        let (catalog, Query(request)) = (self.parts.state.catalog(), goal.into());
+        let texts = request.assume.iter().flat_map(Change::texts).chain(request.rules.as_deref());
+        let values = on_deep_stack(|| {
+            rows::parameters(&parameters, texts.chain([&*request.q]), &catalog.program)
+        })?;
+        Ok(QueryRequest { params: Some(JsonRow(values)), ..request })
     }
 }
 

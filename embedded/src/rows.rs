@@ -5,12 +5,16 @@ mod read;
 mod tree;
 mod write;
 
+use std::cell::LazyCell;
+use std::collections::BTreeMap;
 use std::fmt::{self, Display};
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tidelog_database::Columns;
-use tidelog_lang::{Program, RelationId, Row, Type, TypeDefinition, Value, show_fact};
+use tidelog_lang::{
+    Program, RelationId, Row, Type, TypeDefinition, Value, parameter_columns, show_fact,
+};
 
 use self::read::Fields;
 pub(crate) use self::tree::Node;
@@ -35,11 +39,22 @@ pub(crate) fn write(
     )
 }
 
-pub(crate) fn parameters(parameters: &impl Serialize, program: &Program) -> Result<Row> {
+/// Each takes the form of the column in which one of `texts` has it.
+pub(crate) fn parameters<'a>(
+    parameters: &impl Serialize,
+    texts: impl Iterator<Item = &'a str>,
+    program: &Program,
+) -> Result<Row> {
     let writer = Writer { types: &program.types, has_lists: true };
-    let values = Node::of(parameters).and_then(|all| {
-        all.into_items().into_iter().map(|node| writer.value(node, Type::Any)).collect()
+    let columns = LazyCell::new(|| {
+        BTreeMap::from_iter(texts.flat_map(|text| parameter_columns(text, program)))
     });
+    let value = |(index, node)| match node {
+        Node::Value(value) => Ok(value),
+        node => writer.value(node, columns.get(&index).map_or(Type::Any, |column| column.kind)),
+    };
+    let values = Node::of(parameters)
+        .and_then(|all| all.into_items().into_iter().enumerate().map(value).collect());
     values
         .map_err(|cause| Error::new(ErrorKind::Request, format_args!("in the parameters: {cause}")))
 }

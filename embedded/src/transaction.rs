@@ -284,7 +284,7 @@ impl Transaction<'_> {
 
     fn spelt(&mut self, change: Change, parameters: impl Serialize) -> &mut Self {
         self.add([change], |draft, change| {
-            let values = rows::parameters(&parameters, &draft.catalog().program)?;
+            let values = rows::parameters(&parameters, change.texts(), &draft.catalog().program)?;
             let used = tidelog_database::parameters::check_used(&values, change.texts());
             used.and_then(|()| draft.add_all(vec![change], &values, |_, _| ()))
                 .map_err(Error::refused)

@@ -300,6 +300,17 @@ fn an_array_parameter_is_read_as_json() {
 }
 
 #[test]
+fn an_array_parameter_is_refused_where_only_its_text_can_be() {
+    let daemon = Daemon::start("seen(V) :- r(V).");
+    daemon.http.post("/v1/load?relation=r", "[\"[1,2]\"]").ok();
+    for goal in ["seen($1)", "r(_), !seen($1)"] {
+        let ask = |value| daemon.http.post("/v1/query", json!({ "q": goal, "params": [value] }));
+        assert_eq!(ask(json!([1, 2])).status, 400, "{goal}");
+        assert_eq!(ask(json!("[1,2]")).ok()["count"], u64::from(goal == "seen($1)"));
+    }
+}
+
+#[test]
 fn a_check_takes_no_dataflow_though_its_view_is_empty_without_the_assumed_fact() {
     let daemon = Daemon::start(
         "trusted(T) :- network(T, Block), address(A), in_cidr(A, Block). may(U) :- member(U, T), trusted(T).",

@@ -2,8 +2,8 @@
 
 use crate::diagnostic::counted;
 use crate::{
-    Column, Pattern, Program, RelationId, Role, Row, Term, Type, TypeDefinition, Value,
-    rfc3339_milliseconds,
+    Builtin, Column, Functor, Pattern, Program, RelationId, Role, Row, Term, Type, TypeDefinition,
+    Value, rfc3339_milliseconds,
 };
 
 /// Why a row does not fit its relation, in words for the user.
@@ -21,7 +21,7 @@ impl Program {
     pub fn coerce_row(&self, relation: RelationId, mut row: Row) -> Result<Row, RowError> {
         for (index, column) in self.columns(relation, row.len())?.iter().enumerate() {
             match self.converted_cell(column, &row[index]) {
-                Err(_) if self.holds_lists(relation, column) && is_list(&row[index]) => {}
+                Err(_) if is_list(&row[index]) && self.holds_lists(relation, column) => {}
                 Ok(None) => {}
                 Ok(Some(value)) => row[index] = value,
                 Err(cause) => return Err(self.misfit(relation, index, &cause)),
@@ -48,9 +48,9 @@ impl Program {
     ) -> Result<Pattern, RowError> {
         for (index, column) in self.columns(relation, pattern.terms.len())?.iter().enumerate() {
             let term = &pattern.terms[index];
-            if self.holds_lists(relation, column)
-                && (matches!(term, Term::Constant(value) if is_list(value))
-                    || matches!(term, Term::Record(None, _)))
+            if (matches!(term, Term::Constant(value) if is_list(value))
+                || matches!(term, Term::Record(None, _)))
+                && self.holds_lists(relation, column)
             {
                 continue;
             }
@@ -61,8 +61,15 @@ impl Program {
     }
 
     /// Only a rule makes a list.
-    fn holds_lists(&self, relation: RelationId, column: &Column) -> bool {
-        column.kind == Type::Any && self.relations[relation].role != Role::Base
+    pub(crate) fn holds_lists(&self, relation: RelationId, column: &Column) -> bool {
+        let gives_list = |functor: &Functor| match functor {
+            Functor::External(external) => external.result == Type::Any,
+            other => *other == Functor::Builtin(Builtin::List),
+        };
+        column.kind == Type::Any && self.relations[relation].role != Role::Base && {
+            let needed = self.needed_by([relation].into_iter());
+            self.rules.iter().any(|rule| needed[rule.head.relation] && rule.calls(gives_list))
+        }
     }
 
     fn columns(&self, relation: RelationId, given: usize) -> Result<&[Column], RowError> {

@@ -52,5 +52,5 @@ pub use solve::Stopped;
 pub use source::{Sources, Span};
 pub use strata::Stratum;
 pub use syntax::lexer::ends_in_dot;
-pub use syntax::parameter::{ParameterShape, parameters_in};
+pub use syntax::parameter::{ParameterShape, parameter_columns, parameters_in};
 pub use value::{Float, Record, Row, Value};

@@ -22,10 +22,9 @@ pub(super) fn positions<'a>(
     columns: &[Column],
     are_named: bool,
 ) -> Result<Vec<Option<usize>>, String> {
-    let named: Vec<_> =
-        fields.clone().map(|field| by_name(field, columns).filter(|_| are_named)).collect();
+    let named: Vec<_> = fields.clone().map(|field| by_name(field, columns)).collect();
     let is_taken = |column| named.contains(&Some(column));
-    if named.iter().all(Option::is_some) || (0..columns.len()).all(is_taken) {
+    if are_named && (named.iter().all(Option::is_some) || (0..columns.len()).all(is_taken)) {
         return Ok(named);
     }
     let is_in_place =
@@ -35,8 +34,13 @@ pub(super) fn positions<'a>(
     }
     let (fields, names) =
         (Vec::from_iter(fields), Vec::from_iter(columns.iter().map(|column| &*column.name)));
+    let hint = if are_named {
+        ""
+    } else {
+        "; only a `.decl` makes names count, so declare it or use a tuple"
+    };
     Err(format!(
-        "the fields ({}) fit the columns ({}) neither by name nor by position",
+        "the fields ({}) fit the columns ({}) neither by name nor by position{hint}",
         fields.join(", "),
         names.join(", ")
     ))

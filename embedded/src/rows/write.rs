@@ -7,7 +7,7 @@ use super::{fields, item_type};
 
 pub(super) struct Writer<'a> {
     pub types: &'a [TypeDefinition],
-    /// Whether a sequence of no declared type is a list, and not its JSON. A stored fact holds no list.
+    /// Whether a sequence of no declared type is a list, or is refused. A stored fact holds no list.
     pub has_lists: bool,
 }
 
@@ -81,17 +81,14 @@ impl Writer<'_> {
                 node @ (Node::Tuple(_) | Node::Sequence(_) | Node::Struct(..)),
                 Some(TypeDefinition::Record { name, fields }),
             ) => record(None, self.row(node, name, fields)?),
-            (Node::Tuple(items) | Node::Sequence(items), _)
-                if self.has_lists && kind == Type::Any =>
-            {
-                record(
-                    None,
-                    items
-                        .into_iter()
-                        .map(|item| self.value(item, kind))
-                        .collect::<Result<_, _>>()?,
-                )
+            // As JSON it would equal no parameter and no closure's result.
+            (Node::Tuple(_) | Node::Sequence(_), _) if kind == Type::Any && !self.has_lists => {
+                Err("a fact holds no list; declare the column, as a record or a `symbol`".into())
             }
+            (Node::Tuple(items) | Node::Sequence(items), _) if kind == Type::Any => record(
+                None,
+                items.into_iter().map(|item| self.value(item, kind)).collect::<Result<_, _>>()?,
+            ),
             // In a column that is not of text, the check of types refuses it.
             (node, _) => node.json().map(|json| Value::string(&json)),
         }

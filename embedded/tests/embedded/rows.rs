@@ -28,7 +28,7 @@ enum Shape {
     Pair(u8, String),
 }
 
-/// It is read back by a query, by a pattern, by a goal and by a subscription, and can be retracted.
+/// It is read back by a query, a pattern, a goal and a subscription, matches itself as a parameter, and can be retracted.
 #[track_caller]
 fn round_trip<T: Clone + Debug + PartialEq + Serialize + DeserializeOwned>(kind: &str, value: T) {
     let rules = match kind {
@@ -42,6 +42,12 @@ fn round_trip<T: Clone + Debug + PartialEq + Serialize + DeserializeOwned>(kind:
         assert_eq!(db.query::<(T,)>(goal, ()).unwrap().rows, row);
     }
     assert_eq!(changes.try_next().unwrap().unwrap().inserted, row);
+    // A goal nests less deeply than a value.
+    if format!("{row:?}").len() < 1000 {
+        assert!(db.holds("r($1)", &row[0]).unwrap(), "{row:?}");
+        assert!(!db.holds("r(_), !r($1)", &row[0]).unwrap(), "{row:?}");
+        assert!(db.why("r($1)", &row[0]).unwrap().is_some(), "{row:?}");
+    }
     assert_eq!(db.retract("r", &row[0]).unwrap().retracted, 1);
 }
 
@@ -69,7 +75,7 @@ fn values_come_back_as_they_went_in() {
         ["Shape", "symbol", ""].into_iter().for_each(|kind| round_trip(kind, shape.clone()));
     }
     round_trip("symbol", BTreeMap::from([(7, vec![point])]));
-    round_trip("", vec![Some(1.5), None]);
+    round_trip("symbol", vec![Some(true), None]);
     round_trip("Shape", serde_json::json!({"$Dot": [[1, 2]]}));
 }
 
@@ -104,6 +110,34 @@ fn fields_go_by_name_or_else_by_position_and_never_to_another_column() {
     let db = Database::memory("back(X, Y) :- a(Y, X).").unwrap();
     db.insert("a", Point { y: 2, x: 1 }).unwrap();
     assert_eq!(db.query::<Point>("back", ()).unwrap().rows, [Point { y: 1, x: 2 }]);
+    let db = Database::memory("seen(From, To) :- a(To, From).").unwrap();
+    assert_refused(db.insert("a", Link { from: 1, to: 2 }), ErrorKind::Row, "`.decl`");
+}
+
+#[test]
+fn each_parameter_converts_as_its_own_column_does() {
+    let db = Database::memory(&format!("{TYPES} .decl r(at: Point, items: List, text: symbol)"))
+        .unwrap();
+    let pair = vec![1, 2];
+    db.insert("r", (&pair, &pair, &pair)).unwrap();
+    assert!(db.holds("r($3, $1, $2)", [&pair; 3]).unwrap());
+    assert!(db.holds("r([X, max(1, 2)], $1, $2), X = json_each($3)", [&pair; 3]).unwrap());
+    assert!(db.holds(Query::new("own(_)").rules("own(T) :- r(_, $1, T)."), [&pair]).unwrap());
+    let receipt = db.transaction().retract_matching("r(_, $1, $2)", [&pair; 2]).commit();
+    assert_eq!(receipt.unwrap().retracted, 1);
+}
+
+#[test]
+fn a_list_is_refused_where_none_can_be() {
+    let db = Database::memory("seen(V) :- r(V). all(list(V)) :- r(V).").unwrap();
+    assert_refused(db.insert("r", (vec![1, 2],)), ErrorKind::Row, "declare the column");
+    db.transaction().insert_all("r", [1, 2]).commit().unwrap();
+    for goal in ["all($1)", "r(_), all($1)"] {
+        assert!(db.holds(goal, (vec![1, 2],)).unwrap());
+    }
+    for goal in ["seen($1)", "!r($1)", "r(_), !seen($1)"] {
+        assert!(db.holds(goal, (vec![1, 2],)).is_err(), "{goal}");
+    }
 }
 
 #[test]

@@ -47,8 +47,11 @@ impl Checker<'_> {
             if self.dialect != Dialect::Souffle && self.options.library.is_some() {
                 return Ok(self.functor(name, (vec![Type::Any; arguments], Type::Any)));
             }
-            let fault = Fault::new(span, format!("the functor `@{name}` is not declared"))
-                .help(format!("declare it, as in `.functor {name}(x: number): number`"));
+            let fault =
+                Fault::new(span, format!("the functor `@{name}` is not declared")).help(format!(
+                    "declare it, as in `.functor {name}(x: number): number`; \
+                     a Rust closure runs only in the program that embeds the database"
+                ));
             return Err(fault.suggest(&name.text, self.functors.keys().map(|known| &**known)));
         };
         let wanted = first.functor.parameters.len();

@@ -17,7 +17,9 @@ use super::clause::{Aggregate, Clause, Literal, Use};
 use super::{Checked, Checker};
 use crate::diagnostic::{Fault, counted};
 use crate::syntax::ast::{Expression, Form, Name, Node};
-use crate::{Aggregator, Column, Comparison, Dialect, Functor, Numeric, Span, Type, Value};
+use crate::{
+    Aggregator, Column, Comparison, Dialect, Functor, Numeric, RelationId, Span, Type, Value,
+};
 
 struct Inference<'a> {
     checker: &'a Checker<'a>,
@@ -136,6 +138,7 @@ impl Inference<'_> {
         let relation = &self.checker.program.relations[atom.relation];
         for (term, column) in atom.terms.iter_mut().zip(&relation.columns) {
             self.term(term)?;
+            self.refuse_stray_list(term, atom.relation, column)?;
             // A goal's own rules may pass on the records of a declared program.
             let wanted = match column.kind {
                 Type::Any if !self.checker.extending => self.classes.of(SCALAR | LIST),
@@ -146,6 +149,30 @@ impl Inference<'_> {
             })?;
         }
         Ok(())
+    }
+
+    /// A parameter's array would match nothing there, not even the JSON text that a row's array becomes.
+    fn refuse_stray_list(
+        &self,
+        term: &Expression,
+        relation: RelationId,
+        column: &Column,
+    ) -> Checked {
+        let program = &self.checker.program;
+        let is_stray = matches!(term.node, Node::Record(_))
+            && column.kind == Type::Any
+            && relation < self.checker.first_new
+            && program.sources.text(term.span).starts_with('$')
+            && !program.holds_lists(relation, column);
+        if !is_stray {
+            return Ok(());
+        }
+        let name = &program.relations[relation].name;
+        Err(Fault::new(
+            term.span,
+            format!("this is a list, but column `{}` of `{name}` holds none", column.name),
+        )
+        .help("a fact holds an array as its JSON text, so give that text"))
     }
 
     fn compare(&mut self, comparison: Comparison, sides: &mut [Expression; 2]) -> Checked {

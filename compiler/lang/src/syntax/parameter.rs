@@ -1,13 +1,13 @@
 //! `$1`, `$2` and so on: values that come beside a goal or a fact, and are never read as text.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::ast::{Expression, Name, Node};
 use super::cursor::{Parsed, Parser};
 use super::lexer::{Kind, Lexer, Token};
 use crate::diagnostic::{Fault, counted};
 use crate::limits::{NESTING, too_deep};
-use crate::{Span, Value};
+use crate::{Column, Program, Span, Value};
 
 /// Whether `token` makes the `$` before it a parameter.
 pub(crate) fn follows(token: &Token) -> bool {
@@ -22,7 +22,7 @@ pub(crate) fn index(number: &Token, count: usize, span: Span) -> Parsed<usize> {
         Ok(1..) => {
             let given = counted(count, "parameter");
             Err(Fault::new(span, format!("`${spelling}` has no value: the request has {given}"))
-                .help("give the values in order, as `params`, or with --param and --param-json"))
+                .help("give the values in order; the command takes them with --param and --param-json"))
         }
         _ => Err(Fault::new(span, format!("`${spelling}` is no parameter"))
             .help("parameters are `$1`, `$2` and so on")),
@@ -38,6 +38,50 @@ pub fn parameters_in(text: &str) -> BTreeSet<usize> {
         }
     }
     found
+}
+
+/// The column of `program` in which a goal or a fact first has each parameter as a whole argument.
+pub fn parameter_columns<'a>(text: &str, program: &'a Program) -> BTreeMap<usize, &'a Column> {
+    let tokens =
+        Vec::from_iter(Lexer::new(text, 0, false).take_while(|token| token.kind != Kind::End));
+    // For each open bracket, the columns that are left if it is an atom's.
+    let (mut found, mut open) = (BTreeMap::new(), Vec::<&[Column]>::new());
+    for (at, token) in tokens.iter().enumerate() {
+        match token.kind {
+            Kind::Sign("(") => {
+                let relation = program.find(&name_ending(&tokens[..at]));
+                open.push(relation.map_or(&[], |id| &program.relations[id].columns));
+            }
+            Kind::Sign("[" | "{") => open.push(&[]),
+            Kind::Sign(")" | "]" | "}") => _ = open.pop(),
+            Kind::Sign(",") => _ = open.last_mut().map(|columns| columns.split_off_first()),
+            _ => continue,
+        }
+        if let ([own, sign, number, next, ..], Some([column, ..])) = (&tokens[at..], open.last())
+            && (own.is("(") || own.is(","))
+            && sign.is("$")
+            && (next.is(")") || next.is(","))
+            && let Ok(index) = index(number, usize::MAX, number.span)
+        {
+            found.entry(index).or_insert(column);
+        }
+    }
+    found
+}
+
+/// The name that `tokens` end in, with its qualifiers and any `$` or `@`.
+fn name_ending(tokens: &[Token]) -> String {
+    let mut name = String::new();
+    for token in tokens.iter().rev() {
+        if token.name().is_none() && ![".", "$", "@"].contains(&token.spelling()) {
+            break;
+        }
+        name.insert_str(0, token.spelling());
+        if token.after_space {
+            break;
+        }
+    }
+    name
 }
 
 /// All that compiling a goal takes from the value of a parameter.
