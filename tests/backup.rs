@@ -28,6 +28,40 @@ fn a_backup_taken_among_commits_is_of_one_version_and_resumes_its_source() {
 }
 
 #[test]
+fn a_subscriber_resumes_only_from_a_version_that_a_restored_store_shares() {
+    let mut daemon = Daemon::start(PATHS);
+    daemon.commit(&["+link(1, 2)"]);
+    daemon.cli(&["backup", "saved"]).ok();
+    daemon.commit(&["+link(3, 4)"]);
+    let epoch =
+        daemon.http.get("/v1/subscribe", &[("until", "0")]).headers["tidelog-epoch"].clone();
+    let resume = |daemon: &Daemon, since| {
+        let from = [("since", since), ("epoch", epoch.to_str().unwrap()), ("until", "2")];
+        daemon.http.get("/v1/subscribe", &from)
+    };
+    daemon.restart();
+    daemon.restart();
+    assert_eq!(resume(&daemon, "2").status, 200);
+
+    daemon.sandbox.tidelog(&["restore", "saved", "--data", "copy"]).ok();
+    let address = daemon.address().to_owned();
+    let mut command = daemon.cli(&["subscribe", "path"]).spawn();
+    while !command.next_line().unwrap().contains("commit") {}
+    let mut copy = Daemon::serve(&daemon.sandbox, &["--data", "copy"]);
+    copy.commit(&["+link(5, 6)"]);
+    assert_has(&resume(&copy, "1").text, &["[5,6]"]);
+    assert_has(&resume(&copy, "2").refused(410, "version_gone"), &["restored", "at version 1"]);
+    assert_has(
+        &resume(&Daemon::start(PATHS), "0").refused(410, "version_gone"),
+        &["another store"],
+    );
+
+    daemon.stop();
+    copy.restart_with(&["--data", "copy", "--listen", &address]);
+    assert_has(&command.wait().stderr, &["take a new snapshot"]);
+}
+
+#[test]
 fn a_backup_needs_the_admin_token_and_a_failed_one_keeps_the_old_file() {
     let daemon = Daemon::with(PATHS, &["--token", "admin", "--write-token", "write"]);
     daemon.sandbox.write("saved", "old");

@@ -75,6 +75,7 @@ pub(crate) fn run(args: Args) -> anyhow::Result<()> {
         params: args.parameters.row(),
         rules: args.rules.map(|path| program::read(&path, args.encoding)).transpose()?,
         since: args.since,
+        epoch: None,
         until: args.until,
         snapshot: args.no_snapshot.then_some(false),
         heartbeat: Some(HEARTBEAT.as_secs_f64()),
@@ -129,6 +130,7 @@ impl Stream {
 
     /// Prints what one connection gives. It ends well only when `until` is reached.
     fn follow(&mut self, reply: Reply) -> anyhow::Result<()> {
+        self.request.epoch = reply.header("tidelog-epoch").map(Into::into);
         let (mut body, mut log, mut held) = (reply.stream(), LogReader::new(), Held::new());
         let (mut line, is_json) = (Vec::new(), spelling(self.format) == Some(Spelling::Json));
         loop {

@@ -165,6 +165,9 @@ pub struct SubscribeRequest {
     pub rules: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub since: Option<u64>,
+    /// The `Tidelog-Epoch` of the stream that gave `since`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub epoch: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub until: Option<u64>,
     /// True if left out.

@@ -48,6 +48,7 @@ use crate::catalog::Catalog;
 use crate::change::Bulk;
 use crate::clock::Clock;
 use crate::draft::Draft;
+use crate::epoch::Epochs;
 use crate::followers::Followers;
 use crate::hub::Hub;
 use crate::limits::Limits;
@@ -74,6 +75,7 @@ pub struct Writes {
 impl Writes {
     pub(crate) fn new(
         (backlog, version, history_bytes): (&Arc<Backlog>, u64, u64),
+        epochs: Epochs,
         catalog: Arc<Catalog>,
         (hub, metrics): (&Arc<Hub>, &Arc<Metrics>),
         limits: &Limits,
@@ -93,6 +95,7 @@ impl Writes {
             persister: Persister::new((backlog, history_bytes), &state, (hub, metrics)),
             followers: Mutex::new(Followers::new(is_cluster, metrics)),
             metrics: metrics.clone(),
+            epochs,
             most_indexes: limits.indexes,
             plans: Arc::default(),
             is_untidy: true.into(),

@@ -19,6 +19,7 @@ mod clock;
 mod columns;
 mod commit;
 mod draft;
+mod epoch;
 mod followers;
 mod goal;
 mod history;
@@ -55,6 +56,7 @@ pub use commit::{
     Appender, Chain, Committed, FactLoader, Install, Pending, Start, Tick, Transaction, Writes,
 };
 pub use draft::{Draft, Purpose};
+pub use epoch::EPOCH_SOURCE;
 use hub::Hub;
 pub use limits::Limits;
 pub use metrics::{Metrics, NAMESPACE, Timings};
@@ -71,6 +73,7 @@ pub use version::{Delta, Heading};
 
 use crate::api::ApiError;
 use crate::backlog::Backlog;
+use crate::epoch::Epochs;
 
 /// Its parts, for each user to take those that it needs.
 pub struct Database {
@@ -103,6 +106,7 @@ impl Database {
         let longest = engine.limits.time;
         let writes = Writes::new(
             (&backlog, version, history_bytes),
+            Epochs::begin(&store),
             catalog,
             (&hub, &metrics),
             limits,

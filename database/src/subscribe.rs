@@ -66,6 +66,11 @@ impl Subscriptions {
         Self { joiner, most: limits.subscriptions }
     }
 
+    /// What a subscriber gives beside a version, to resume only on the same store.
+    pub fn epoch(&self) -> &str {
+        self.joiner.writes.committer.epochs.current()
+    }
+
     /// How many are open.
     pub fn count(&self) -> usize {
         self.joiner.hub.subscribers()
@@ -85,6 +90,9 @@ impl Subscriptions {
         let heartbeat =
             request.heartbeat.map_or(Ok(HEARTBEAT), |given| seconds("heartbeat", given))?;
         let (since, until) = (request.since, request.until.unwrap_or(u64::MAX));
+        if let (Some(epoch), Some(since)) = (&request.epoch, since) {
+            self.joiner.writes.committer.epochs.check(epoch, since)?;
+        }
         let wants_snapshot = since.is_none() && request.snapshot != Some(false);
         let reads = &self.joiner.reads;
         let catalog = reads.state.snapshot().await?.live.catalog.clone();

@@ -41,6 +41,22 @@ fn it_resumes_by_version_and_takes_a_snapshot_only_when_it_must() {
 }
 
 #[test]
+fn another_store_there_gives_a_new_snapshot() {
+    let mut upstream = Daemon::start(PATHS);
+    upstream.commit(&["+link(1, 2)"]);
+    let mut daemon = serve(&Sandbox::new(), LOCAL, &config(&upstream));
+    settles(&daemon, "far", &["1 2"]);
+
+    daemon.process.kill();
+    let address = upstream.address().to_owned();
+    upstream.restart_with(&["program.dl", "--data", "other", "--listen", &address]);
+    upstream.commit(&["+link(3, 4)"]);
+    upstream.commit(&["+link(5, 6)"]);
+    daemon.restart();
+    settles(&daemon, "far", &["3 4", "5 6"]);
+}
+
+#[test]
 fn a_token_is_sent_and_never_shown() {
     let upstream = Daemon::with(PATHS, &["--token", "hunter2"]);
     upstream.cli(&["insert", "link(1, 2)"]).env("TIDELOG_TOKEN", "hunter2").ok();

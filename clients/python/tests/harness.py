@@ -3,6 +3,7 @@
 import asyncio
 import inspect
 import os
+import shutil
 import subprocess
 import threading
 import time
@@ -38,6 +39,12 @@ class Server:
         self.process = subprocess.Popen(command, cwd=self.folder, stdout=subprocess.PIPE, text=True)
         self.url = self.process.stdout.readline().split()[2]
         self.address = self.url.split("//")[1]
+
+    def renew(self, program):
+        """Removes the store, and gives the arguments that start a new one."""
+        shutil.rmtree(self.folder / "tidelog-data")
+        (self.folder / "program.dl").write_text(program)
+        return ["program.dl"]
 
     def stop(self):
         with self.process:

@@ -91,7 +91,7 @@ class Runner:
                 return dict(zip(["version", "rows"], self.mirror.read(), strict=True))
             case "restart":
                 self.server.stop()
-                self.server.start()
+                self.server.start(*self.server.renew(**arguments) if arguments else [])
             case _:
                 return invoke(getattr(self.db, call), arguments)
 

@@ -9,7 +9,7 @@ import { abortable } from "./signals.js";
 import { Subscription } from "./subscription.js";
 import { gather, newId } from "./transaction.js";
 import { Transport, withQuery } from "./transport.js";
-import { stringify, wellFormed } from "./values.js";
+import { isPlain, stringify, wellFormed } from "./values.js";
 
 /** @import { Answer, Clock, Dialect, Installed, Program, Proof, Receipt, Row, Status, WhyNot } from "./answers.js" */
 /** @import * as In from "./requests.js" */
@@ -26,7 +26,7 @@ const GOAL = ["rules", "assume"];
 const PAGE = ["order", "limit", "offset", "sort"];
 const EXPLAIN = [...CALL, "timeout", "assume"];
 const MIRROR = [...CALL, "rules", "heartbeat"];
-const SUBSCRIBE = [...MIRROR, "since", "snapshot", "until", "maxChanges"];
+const SUBSCRIBE = [...MIRROR, "since", "epoch", "snapshot", "until", "maxChanges"];
 
 /**
  * Makes a client. It sends nothing until it is used, and needs no closing.
@@ -331,10 +331,12 @@ export class Client {
   async #changeRows(op, relation, rest) {
     const hasOptions = rest.length > 1 && !Array.isArray(rest.at(-1));
     const rows = /** @type {In.InputRow[]} */ (hasOptions ? rest.slice(0, -1) : rest);
-    // The last of several objects could be a row or the options.
-    if (rows.length > 1 && !rows.every(Array.isArray))
-      throw new TypeError("several rows as objects need a transaction or a load");
     const options = /** @type {In.TransactionOptions} */ (hasOptions ? rest.at(-1) : {});
+    // The last of several objects could be a row or the options.
+    const isAlike = (/** @type {unknown} */ row) =>
+      isPlain(row) && (rows.length > 1 || Object.keys({ ...options }).some((key) => key in row));
+    if (rows.some(isAlike))
+      throw new TypeError("several objects with columns' names need a transaction or a load");
     return this.transaction(
       rows.map((row) => ({ op, relation, row })),
       options,

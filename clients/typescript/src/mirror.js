@@ -32,6 +32,8 @@ export class Mirror extends EventTarget {
   /** @type {readonly Row[] | undefined} */
   #list;
   #version = -1;
+  /** @type {string | undefined} That of the version. */
+  #epoch;
   /** @type {Update[]} Those that the stream gave after `waitFor` had already passed their version. */
   #overtaken = [];
   /** @type {Set<() => void>} Called when the version moves, and when the mirror ends. */
@@ -139,9 +141,10 @@ export class Mirror extends EventTarget {
     for (;;) {
       let hasSnapshot = false;
       try {
-        for await (const update of stream(this.#transport, this.#following)) {
+        for await (const { epoch, update } of stream(this.#transport, this.#following)) {
           if (!update) continue;
           hasSnapshot = true;
+          this.#epoch = epoch;
           this.#apply(update);
         }
       } catch (error) {
@@ -192,11 +195,11 @@ export class Mirror extends EventTarget {
    * @param {AbortSignal} signal
    */
   async #skipTo(until, signal) {
-    const since = this.#version;
+    const [since, epoch] = [this.#version, this.#epoch];
     try {
       await sleep(GRACE, signal);
-      const asking = { ...this.#following, since, until, signal, maxChanges: 0 };
-      for await (const update of stream(this.#transport, asking))
+      const asking = { ...this.#following, since, epoch, until, signal, maxChanges: 0 };
+      for await (const { update } of stream(this.#transport, asking))
         if (update && update.version >= until && this.#version === since) this.#reach(until);
     } catch {
       // The first stream brings the changes, the fault or a heartbeat.

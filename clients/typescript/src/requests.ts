@@ -134,6 +134,8 @@ export interface MirrorOptions extends CallOptions {
 export interface SubscribeOptions extends MirrorOptions {
   /** No snapshot: start after this version. */
   since?: number;
+  /** The `epoch` of the subscription that gave `since`. */
+  epoch?: string;
   /** `false` starts from now. */
   snapshot?: boolean;
   /** End once this version is reached. */

@@ -25,10 +25,11 @@ const MISSED_HEARTBEATS = 3;
 const LEAST_SILENCE = 1000;
 
 /**
- * Gives `null` each time the daemon accepts the request, and an update for each commit and heartbeat.
+ * Gives the epoch each time the daemon accepts the request, and with it an update for each commit and
+ * heartbeat.
  * @param {Transport} transport
  * @param {Following} following
- * @returns {AsyncGenerator<Update | null, void, undefined>}
+ * @returns {AsyncGenerator<{epoch: string | undefined, update?: Update}, void, undefined>}
  */
 export async function* stream(transport, following) {
   const { goals, params, rules, snapshot, until, signal, heartbeat = HEARTBEAT } = following;
@@ -36,16 +37,17 @@ export async function* stream(transport, following) {
   const request = { q: goals, params, rules, snapshot, until, heartbeat: heartbeat / 1000 };
   // Spelt once, so that a caller's later change to its arrays does not reach a resumed stream.
   const members = stringify(request).slice(1);
-  let { since } = following;
+  let { since, epoch } = following;
   for (;;) {
-    const body = `{"since":${stringify(since ?? null)},${members}`;
+    const body = `${stringify({ since: since ?? null, epoch }).slice(0, -1)},${members}`;
     const call = { path: "subscribe", body, timeout: transport.timeout, signal };
     const reply = await backoff.read(() => transport.send({ method: "POST", ...call }));
     reply.timeout = Math.max(MISSED_HEARTBEATS * heartbeat, LEAST_SILENCE);
+    epoch = reply.headers.get("Tidelog-Epoch") ?? undefined;
     const opened = performance.now();
     let [next, isOpen] = [blank(), false];
     try {
-      yield null;
+      yield { epoch };
       for await (const lines of batches(reply)) {
         for (const line of lines) {
           if (line.op === "insert" || line.op === "retract") {
@@ -60,7 +62,7 @@ export async function* stream(transport, following) {
           } else if (line.op === "commit" || (line.op === "heartbeat" && !isOpen)) {
             signal?.throwIfAborted();
             since = line.version;
-            yield { ...next, version: since, warnings: line.warnings ?? [] };
+            yield { epoch, update: { ...next, version: since, warnings: line.warnings ?? [] } };
             if (since >= (until ?? Infinity)) return;
             [next, isOpen] = [blank(), false];
             backoff.reset();

@@ -16,6 +16,8 @@ export class Subscription {
   #isClosed = false;
   /** @type {number | undefined} */
   #version;
+  /** @type {string | undefined} */
+  #epoch;
   /** @type {AsyncGenerator<Update<R> | null, void, undefined>} */
   #updates;
 
@@ -47,6 +49,11 @@ export class Subscription {
   /** All up to this version has been given, so `since` may be this. None before the snapshot. */
   get version() {
     return this.#version;
+  }
+
+  /** Give it beside that `since`, to be refused by another store. */
+  get epoch() {
+    return this.#epoch;
   }
 
   /** @returns {Promise<IteratorResult<Update<R>, undefined>>} */
@@ -81,7 +88,8 @@ export class Subscription {
     const needsVersion = following.snapshot === false && following.since === undefined;
     let isStarted = false;
     try {
-      for await (const update of stream(transport, following)) {
+      for await (const { epoch, update } of stream(transport, following)) {
+        this.#epoch = epoch;
         if (update) this.#version = update.version;
         if (!isStarted && (update || !needsVersion)) {
           isStarted = true;

@@ -53,7 +53,7 @@ function calls(t, { db, start, stop }) {
       await mirror.waitFor(version);
       return { version: mirror.version, rows: mirror.rows };
     },
-    restart: () => stop().then(start),
+    restart: ({ program }) => stop().then(() => start(program)),
   };
 }
 

@@ -37,6 +37,7 @@ test("a mistaken call sends nothing", async (t) => {
     () => db.insert("link", [1, 2 ** 53]),
     () => db.insert("link", [1, 2], { id: 7 }),
     () => db.insert("link", { a: 1 }, { a: 2 }, { id: "a" }),
+    () => db.insert("link", { id: "a" }, { id: "b" }),
     () => db.load("link", [[1, 2]], { dryrun: true }),
     () => db.load("link", [[1, 2]], { id: "\ud800" }),
     () => db.retractMatching("link(X, _)", { were: "X < 0" }),

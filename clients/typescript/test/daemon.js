@@ -23,14 +23,18 @@ path(X, Z) :- path(X, Y), link(Y, Z).
 noted(X) :- note(X).
 `;
 
-/** Serves `program` until the test ends. `start` serves it again, on the same store and port. */
+/** Serves `program` until the test ends. `start` serves it again, or another on a new store. */
 export async function serve(t, program, flags = []) {
   const folder = await mkdtemp(join(tmpdir(), "tidelog-client-"));
-  await writeFile(join(folder, "program.dl"), program);
   let [child, exited, url] = [];
 
-  async function start() {
-    const where = url ? ["--listen", new URL(url).host] : ["program.dl", "--listen", "127.0.0.1:0"];
+  async function start(program) {
+    const where = ["--listen", url ? new URL(url).host : "127.0.0.1:0"];
+    if (program !== undefined) {
+      await rm(join(folder, "tidelog-data"), { recursive: true, force: true });
+      await writeFile(join(folder, "program.dl"), program);
+      where.push("program.dl");
+    }
     child = spawn(TIDELOG, ["serve", ...where, ...flags], {
       cwd: folder,
       env: { ...process.env, RUST_LOG: "error" },
@@ -48,7 +52,7 @@ export async function serve(t, program, flags = []) {
   }
 
   t.after(() => stop("SIGKILL").then(() => rm(folder, { recursive: true })));
-  await start();
+  await start(program);
   return { url, db: connect(url), start, stop };
 }
 

@@ -59,8 +59,7 @@ impl Origins {
             headers.append(VARY, HeaderValue::from_static("origin"));
         }
         if let Some(origin) = origin {
-            let exposed =
-                "retry-after, server-timing, tidelog-version, tidelog-dialect, tidelog-warnings";
+            let exposed = "retry-after, server-timing, tidelog-version, tidelog-dialect, tidelog-warnings, tidelog-epoch";
             headers.insert(ACCESS_CONTROL_EXPOSE_HEADERS, HeaderValue::from_static(exposed));
             headers.insert(ACCESS_CONTROL_ALLOW_ORIGIN, origin);
         }

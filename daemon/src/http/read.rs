@@ -152,7 +152,7 @@ async fn open(
     if let Some(id) = headers.get("last-event-id").filter(|id| !id.is_empty()) {
         let version = id.to_str().ok().and_then(|id| id.parse().ok());
         let invalid = || ApiError::new(Code::BadRequest, "Last-Event-ID must be a version");
-        request.since = Some(version.ok_or_else(invalid)?);
+        (request.since, request.epoch) = (Some(version.ok_or_else(invalid)?), None);
     }
     let accept = headers.get(ACCEPT).and_then(|it| it.to_str().ok()).unwrap_or_default();
     let (lines, content_type) = match accept.contains("text/event-stream") {
@@ -165,6 +165,9 @@ async fn open(
     });
     let mut response = reply::typed(content_type, Body::from_stream(chunks));
     response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
+    if let Ok(epoch) = HeaderValue::from_str(subscriptions.epoch()) {
+        response.headers_mut().insert("tidelog-epoch", epoch);
+    }
     // Tells nginx not to hold lines back.
     response.headers_mut().insert("x-accel-buffering", HeaderValue::from_static("no"));
     Ok(response)

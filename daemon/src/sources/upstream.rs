@@ -3,6 +3,7 @@
 use std::convert::Infallible;
 use std::io::Read;
 use std::path::Path;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -74,14 +75,20 @@ impl Options {
 #[derive(Serialize, Deserialize)]
 struct Position {
     version: u64,
+    /// The other daemon's, if it gave one.
+    epoch: Option<String>,
     /// What was followed, and into what. If that changes, a new snapshot is due.
     signature: String,
 }
 
-type Chunks = mpsc::Receiver<std::result::Result<Vec<u8>, String>>;
+struct Subscription {
+    chunks: mpsc::Receiver<std::result::Result<Vec<u8>, String>>,
+    /// Set before the first chunk.
+    epoch: Arc<OnceLock<String>>,
+}
 
 /// Reads the subscription on a thread of its own, since a blocked read cannot be interrupted.
-fn subscribe(options: &Options, since: Option<u64>) -> Result<Chunks> {
+fn subscribe(options: &Options, from: Option<&Position>) -> Result<Subscription> {
     let agent = ureq::Agent::config_builder()
         .http_status_as_error(false)
         .max_redirects(0)
@@ -92,13 +99,17 @@ fn subscribe(options: &Options, since: Option<u64>) -> Result<Chunks> {
     let mut request = agent.build().new_agent().get(format!("{}/v1/subscribe", options.url));
     request = request.query_pairs(options.views.iter().map(|view| ("q", &*view.text)));
     request = request.query("heartbeat", HEARTBEAT_SECONDS);
-    if let Some(since) = since {
-        request = request.query("since", since.to_string());
+    if let Some(Position { version, epoch, .. }) = from {
+        request = request
+            .query("since", version.to_string())
+            .query_pairs(epoch.iter().map(|epoch| ("epoch", epoch)));
     }
     if let Some(token) = &options.token {
         request = request.header("Authorization", format!("Bearer {token}"));
     }
     let (sender, chunks) = mpsc::channel(16);
+    let subscription = Subscription { chunks, epoch: Arc::default() };
+    let epoch = subscription.epoch.clone();
     let read = move || {
         let forward = || {
             let mut response = request.call().map_err(|error| error.to_string())?;
@@ -111,6 +122,9 @@ fn subscribe(options: &Options, since: Option<u64>) -> Result<Chunks> {
                 let line = serde_json::json!({"op": "error", "code": body.error.code, "message": body.error.message});
                 let _ = sender.blocking_send(Ok(format!("{line}\n").into()));
                 return Ok(());
+            }
+            if let Some(given) = response.headers().get("tidelog-epoch") {
+                epoch.get_or_init(|| String::from_utf8_lossy(given.as_bytes()).into());
             }
             let (mut body, mut buffer) = (response.into_body().into_reader(), vec![0; 64 << 10]);
             loop {
@@ -125,7 +139,7 @@ fn subscribe(options: &Options, since: Option<u64>) -> Result<Chunks> {
         }
     };
     std::thread::Builder::new().name("upstream".into()).spawn(read).map_err(Failure::retry)?;
-    Ok(chunks)
+    Ok(subscription)
 }
 
 pub(super) fn run(feed: &mut Feed, options: &Options) -> Result<Infallible> {
@@ -139,16 +153,18 @@ pub(super) fn run(feed: &mut Feed, options: &Options) -> Result<Infallible> {
     // A relation with no facts may have been dropped and put back, which only a snapshot mends.
     let tables = feed.handle.host.store.tables();
     let has_facts = |view: &View| tables.contains(&Table::Facts(view.relation.clone()));
-    let mut since = stored.filter(|_| options.views.iter().all(has_facts)).map(|it| it.version);
-    let mut chunks = subscribe(options, since)?;
+    let stored = stored.filter(|_| options.views.iter().all(has_facts));
+    let mut stream = subscribe(options, stored.as_ref())?;
+    let mut since = stored.map(|it| it.version);
     let (mut reader, mut draft) = (LogReader::new(), feed.handle.host.writes.draft());
     loop {
         feed.check()?;
-        if chunks.is_empty() {
+        if stream.chunks.is_empty() {
             feed.drain()?;
         }
-        let chunk =
-            feed.wait_for(PATIENCE, chunks.recv())?.ok_or_else(|| lost("it has gone silent"))?;
+        let chunk = feed
+            .wait_for(PATIENCE, stream.chunks.recv())?
+            .ok_or_else(|| lost("it has gone silent"))?;
         reader.push(&chunk.ok_or_else(|| lost("it closed the stream"))?.map_err(|it| lost(&it))?);
         while let Some(entry) = reader.next_entry().map_err(|error| lost(&error.to_string()))? {
             match entry {
@@ -180,7 +196,8 @@ pub(super) fn run(feed: &mut Feed, options: &Options) -> Result<Infallible> {
                 {
                     if since != Some(version) {
                         since = Some(version);
-                        let position = Position { version, signature: signature.clone() };
+                        let epoch = stream.epoch.get().cloned();
+                        let position = Position { version, epoch, signature: signature.clone() };
                         feed.submit(draft.take().into(), &position, format!("version {version}"))?;
                     } else {
                         feed.drain()?;
@@ -194,7 +211,7 @@ pub(super) fn run(feed: &mut Feed, options: &Options) -> Result<Infallible> {
                             "cannot resume, so taking a new snapshot"
                         );
                         (since, reader, _) = (None, LogReader::new(), draft.take());
-                        chunks = subscribe(options, None)?;
+                        stream = subscribe(options, None)?;
                     }
                     _ => return Err(lost(&message)),
                 },

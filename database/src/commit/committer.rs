@@ -11,6 +11,7 @@ use super::persist::Persister;
 use super::queue::Queue;
 use super::transaction::Submission;
 use crate::api::ApiError;
+use crate::epoch::Epochs;
 use crate::followers::Followers;
 use crate::goal::Plans;
 use crate::metrics::Metrics;
@@ -29,6 +30,7 @@ pub(crate) struct Committer {
     pub(super) engine: tidelog_dataflow::Config,
     pub(super) most_indexes: usize,
     pub(crate) plans: Arc<Plans>,
+    pub(crate) epochs: Epochs,
     pub(super) expiry: Vec<Expiry>,
     /// Whether there may be something to free.
     pub(super) is_untidy: AtomicBool,

@@ -38,12 +38,17 @@ impl Committer {
             }
         };
         let (catalog, drop) = match start {
-            Start::First(loader) => return load::first(origin, engine()?, stored, loader),
+            Start::First(loader) => {
+                return load::first(origin, engine()?, stored, loader)
+                    .inspect(|_| self.store_epochs());
+            }
             Start::Resume => {
+                self.store_epochs();
                 return load::from_store(origin, engine()?, stored.clone(), &stored.held);
             }
             Start::Replace { catalog, drop } => (catalog, drop),
         };
+        self.store_epochs();
         let (session, is_gap) =
             match load::from_store(origin, engine()?, stored.clone(), &stored.held) {
                 // A program that the limits no longer allow can still be replaced.
@@ -61,6 +66,12 @@ impl Committer {
             &Cancel::default(),
         )?;
         Ok(session)
+    }
+
+    /// If this fails, the store takes no version, and reads go on.
+    fn store_epochs(&self) {
+        let epochs = self.epochs.clone();
+        let _ = self.persister.backlog.add(0, move |batch| epochs.write(batch));
     }
 
     /// A session in place of a broken one, however long that takes. `None` if the daemon stops.

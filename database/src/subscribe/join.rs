@@ -34,7 +34,7 @@ const SHARE_OF_TIMEOUT: u32 = 4;
 pub(super) struct Joiner {
     pub reads: Arc<Reads>,
     pub hub: Arc<Hub>,
-    writes: Arc<Writes>,
+    pub writes: Arc<Writes>,
     /// Locked while a dataflow is made, so that those who want it too wait for it.
     gates: Mutex<HashMap<Identity, Weak<tokio::sync::Mutex<()>>>>,
 }

@@ -106,7 +106,7 @@ impl Workload {
             let facts = state.tables.get(&Table::Facts("t".into())).map_or(&[][..], |rows| rows);
             facts == version.rows
                 && text.contains(&format!("\"edition {}\"", version.edition))
-                && (version.followed == 0 || !state.positions.is_empty())
+                && (version.followed == 0 || state.positions.contains_key("in.log"))
         })
     }
 }

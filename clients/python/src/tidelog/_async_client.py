@@ -89,6 +89,11 @@ class AsyncSubscription:
         """All up to this version has been yielded, so it can be a later `since`."""
         return self._version_before_next if self._next else self._feed.version
 
+    @property
+    def epoch(self) -> str | None:
+        """Give it beside that `since`, to be refused by another store."""
+        return self._feed.epoch
+
     def __aiter__(self) -> "AsyncSubscription":
         return self
 
@@ -210,6 +215,7 @@ class AsyncClient(BaseClient):
         params: Sequence[object] = (),
         rules: str | None = None,
         since: int | None = None,
+        epoch: str | None = None,
         snapshot: bool = True,
         until: int | None = None,
         heartbeat: float = _feed.HEARTBEAT,
@@ -217,7 +223,9 @@ class AsyncClient(BaseClient):
         """Follows relations, patterns or goals; with none, the outputs. It starts when awaited."""
 
         async def open() -> AsyncSubscription:
-            feed = Feed(self._session, goals, params, rules, heartbeat, since, snapshot, until)
+            feed = Feed(
+                self._session, goals, params, rules, heartbeat, since, snapshot, until, epoch
+            )
             await feed.start()
             return AsyncSubscription(feed)
 

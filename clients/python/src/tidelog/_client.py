@@ -39,6 +39,11 @@ class Subscription:
         """All up to this version has been yielded, so it can be a later `since`."""
         return self._feed.version
 
+    @property
+    def epoch(self) -> str | None:
+        """Give it beside that `since`, to be refused by another store."""
+        return self._feed.epoch
+
     def __iter__(self) -> "Subscription":
         return self
 
@@ -120,12 +125,13 @@ class Client(BaseClient):
         params: Sequence[object] = (),
         rules: str | None = None,
         since: int | None = None,
+        epoch: str | None = None,
         snapshot: bool = True,
         until: int | None = None,
         heartbeat: float = _feed.HEARTBEAT,
     ) -> Subscription:
         """Follows relations, patterns or goals; with none, the outputs. It starts at once."""
-        feed = Feed(self._session, goals, params, rules, heartbeat, since, snapshot, until)
+        feed = Feed(self._session, goals, params, rules, heartbeat, since, snapshot, until, epoch)
         run(feed.start())
         return Subscription(feed)
 

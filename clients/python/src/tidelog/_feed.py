@@ -34,12 +34,15 @@ class Feed:
         since: int | None = None,
         snapshot: bool = True,
         until: int | None = None,
+        epoch: str | None = None,
     ) -> None:
         if isinstance(params, str):
             raise TypeError("`params` is a list of values")
         session.check_open()
         self.version = since
         """All up to this version has been given. `None` until the start is known."""
+        self.epoch = epoch
+        """Tells the daemon whose version that is."""
         self._fields = given(
             q=list(goals),
             params=[encode(param) for param in params],
@@ -150,10 +153,11 @@ class Feed:
         if self.version is None:
             body = {**self._fields, "snapshot": self._wants_snapshot}
         else:
-            body = {**self._fields, "since": encode(self.version)}
+            body = {**self._fields, **given(since=encode(self.version), epoch=self.epoch)}
         response = await self._channel.open(Request("POST", "/v1/subscribe", {}, dump(body)))
         if response.status_code != 200:
             raise refusal(response)
+        self.epoch = response.headers.get("tidelog-epoch")
         # A resumed goal is evaluated with no heartbeats, so repeated silence is given longer.
         limit_silence(response, self._silence * 2 ** min(max(self._silences - 1, 0), 4))
         self._parser, self._connected_at = StreamParser(), time.monotonic()
