@@ -93,3 +93,13 @@ fn a_damaged_backup_or_store_is_named_and_not_served() {
     let error = sandbox.tidelog(&["serve", "--listen", "127.0.0.1:0"]).refused();
     assert_has(&error, &["log-00000001 is damaged", "acknowledged"]);
 }
+
+#[test]
+fn a_store_whose_facts_do_not_fit_its_program_is_refused() {
+    // The storage crate's fixture holds rows of any kind.
+    let (sandbox, backup) =
+        (Sandbox::new(), repository().join("storage/tests/fixtures/format-1/backup"));
+    sandbox.tidelog(&["restore", backup.to_str().unwrap()]).ok();
+    let error = sandbox.tidelog(&["serve", "--listen", "127.0.0.1:0"]).refused();
+    assert_has(&error, &["the store is damaged", "has an arity of"]);
+}
