@@ -43,7 +43,9 @@ impl Epochs {
     pub(crate) fn check(&self, epoch: &str, version: u64) -> Result<(), ApiError> {
         let mut later = self.0.iter().skip_while(|(name, _)| name != epoch);
         let cause = match (later.next(), later.next()) {
-            (None, _) => "is another store's".into(),
+            (None, _) => {
+                format!("is another store's, or from before its last {MOST_EPOCHS} starts")
+            }
             (_, Some(&(_, end))) if version > end => {
                 format!("is lost: this store was restored or copied at version {end}")
             }

@@ -303,11 +303,16 @@ fn an_array_parameter_is_read_as_json() {
 fn an_array_parameter_is_refused_where_only_its_text_can_be() {
     let daemon = Daemon::start("seen(V) :- r(V).");
     daemon.http.post("/v1/load?relation=r", "[\"[1,2]\"]").ok();
-    for goal in ["seen($1)", "r(_), !seen($1)"] {
+    for (goal, count) in
+        [("seen($1)", 1), ("r(_), !seen($1)", 0), ("r(V), V = $1", 1), ("$1 != V, seen(V)", 0)]
+    {
         let ask = |value| daemon.http.post("/v1/query", json!({ "q": goal, "params": [value] }));
         assert_eq!(ask(json!([1, 2])).status, 400, "{goal}");
-        assert_eq!(ask(json!("[1,2]")).ok()["count"], u64::from(goal == "seen($1)"));
+        assert_eq!(ask(json!("[1,2]")).ok()["count"], count);
     }
+    let others = json!({ "op": "retract", "fact": "r(V)", "where": "V != $1", "params": [[1, 2]] });
+    assert_eq!(daemon.http.post("/v1/transactions", json!({ "changes": [others] })).status, 400);
+    assert_eq!(daemon.rows("seen").len(), 1);
 }
 
 #[test]

@@ -3,6 +3,7 @@
 //! A clause that touches an undeclared column is *dynamic*: its operators decide at run time, and
 //! only declared columns and plain nonsense, such as `"a" * 2`, constrain it.
 
+mod arrays;
 mod builtins;
 mod nil;
 mod settle;
@@ -17,9 +18,7 @@ use super::clause::{Aggregate, Clause, Literal, Use};
 use super::{Checked, Checker};
 use crate::diagnostic::{Fault, counted};
 use crate::syntax::ast::{Expression, Form, Name, Node};
-use crate::{
-    Aggregator, Column, Comparison, Dialect, Functor, Numeric, RelationId, Span, Type, Value,
-};
+use crate::{Aggregator, Column, Comparison, Dialect, Functor, Numeric, Span, Type, Value};
 
 struct Inference<'a> {
     checker: &'a Checker<'a>,
@@ -117,6 +116,7 @@ impl Inference<'_> {
 
     /// Atoms go first, so that errors blame what disagrees with a declaration.
     fn body(&mut self, body: &mut [Literal]) -> Checked {
+        self.checker.refuse_stray_arrays(body)?;
         for literal in body.iter_mut() {
             if let Literal::Atom(atom) = literal {
                 self.atom(atom)?;
@@ -138,7 +138,7 @@ impl Inference<'_> {
         let relation = &self.checker.program.relations[atom.relation];
         for (term, column) in atom.terms.iter_mut().zip(&relation.columns) {
             self.term(term)?;
-            self.refuse_stray_list(term, atom.relation, column)?;
+
             // A goal's own rules may pass on the records of a declared program.
             let wanted = match column.kind {
                 Type::Any if !self.checker.extending => self.classes.of(SCALAR | LIST),
@@ -149,30 +149,6 @@ impl Inference<'_> {
             })?;
         }
         Ok(())
-    }
-
-    /// A parameter's array would match nothing there, not even the JSON text that a row's array becomes.
-    fn refuse_stray_list(
-        &self,
-        term: &Expression,
-        relation: RelationId,
-        column: &Column,
-    ) -> Checked {
-        let program = &self.checker.program;
-        let is_stray = matches!(term.node, Node::Record(_))
-            && column.kind == Type::Any
-            && relation < self.checker.first_new
-            && program.sources.text(term.span).starts_with('$')
-            && !program.holds_lists(relation, column);
-        if !is_stray {
-            return Ok(());
-        }
-        let name = &program.relations[relation].name;
-        Err(Fault::new(
-            term.span,
-            format!("this is a list, but column `{}` of `{name}` holds none", column.name),
-        )
-        .help("a fact holds an array as its JSON text, so give that text"))
     }
 
     fn compare(&mut self, comparison: Comparison, sides: &mut [Expression; 2]) -> Checked {
