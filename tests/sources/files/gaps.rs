@@ -141,6 +141,24 @@ fn a_hole_shows_the_bytes_that_a_copy_missed() {
 }
 
 #[test]
+fn the_hole_of_a_copy_that_was_first_seen_empty_is_measured() {
+    let first = "+n(1).\ncommit\n";
+    let mut daemon = follow(first);
+    settles(&daemon, "seen", &["1"]);
+    daemon.stop();
+    copy_and_truncate(&daemon.sandbox, "in.log-20260101");
+    daemon.sandbox.write("in.log-20260102", "");
+    daemon.restart();
+    wait(&daemon, "the empty copy", || {
+        source(&daemon)["position"].to_string().contains("20260102")
+    });
+    // No line ends, so no bad line can be what shows the hole.
+    append(&daemon.sandbox, "in.log-20260102", "\0".repeat(first.len() + 7) + "+n(2");
+    fails(&daemon, "stopped", &["truncated after 21 bytes, of which 14 were found"]);
+    assert_eq!(daemon.rows("seen"), ["1"]);
+}
+
+#[test]
 fn a_new_source_does_not_begin_inside_a_transaction() {
     let sandbox = Sandbox::with(&[("in.log.1", HALF), ("in.log", REST)]);
     let daemon = serve(&sandbox, COPY, "[sources.a]\nkind='file'\npath='in.log'");

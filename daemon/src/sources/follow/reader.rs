@@ -210,6 +210,10 @@ impl Reader<'_> {
     fn advance(&mut self, segment: &mut Segment) -> Result<Option<usize>> {
         let before = segment.origin.cursor();
         let count = self.watch.reading(|| segment.advance().map_err(|error| self.failed(error)))?;
+        // The file was empty when it was entered, as a copy is that is being made.
+        if count.is_some() && before.offset == 0 && segment.has_hole() {
+            return Err(Failure::Restart);
+        }
         if count.is_none() || before.offset > KEPT_BYTES as u64 || !self.is_live(segment) {
             return Ok(count);
         }
@@ -222,7 +226,7 @@ impl Reader<'_> {
             }
             self.looked = None;
         }
-        if before.offset == 0 && segment.has_hole() { Err(Failure::Restart) } else { Ok(count) }
+        Ok(count)
     }
 
     fn is_live(&self, segment: &Segment) -> bool {
