@@ -9,9 +9,10 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicI64, AtomicUsize};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use tidelog_storage::{Batch, SourceUpdate, Store};
+use tidelog_storage::{Batch, Store};
 
 use crate::api::ApiError;
+use crate::position;
 
 pub(crate) const NEVER: i64 = i64::MAX;
 /// The clock is stored as the position of this source. No other has an empty name.
@@ -106,14 +107,12 @@ pub(crate) struct Reading {
 
 impl Reading {
     pub(crate) fn stored(store: &Store) -> Option<Self> {
-        let position = store.positions().remove(CLOCK_SOURCE)?;
-        let (now, of_version) = serde_json::from_str(&position).ok()?;
+        let (now, of_version) = position::read(store, CLOCK_SOURCE)?;
         Some(Self { now, of_version })
     }
 
     pub(crate) fn write(self, batch: &mut Batch) {
-        let position = serde_json::to_string(&(self.now, self.of_version)).ok();
-        batch.source(&SourceUpdate { source: CLOCK_SOURCE.into(), position, ..Default::default() });
+        position::write(batch, CLOCK_SOURCE, &(self.now, self.of_version));
     }
 }
 

@@ -6,9 +6,10 @@
 use std::hash::{BuildHasher, RandomState};
 use std::time::SystemTime;
 
-use tidelog_storage::{Batch, SourceUpdate, Store};
+use tidelog_storage::{Batch, Store};
 
 use crate::api::{ApiError, Code};
+use crate::position;
 
 /// The epochs are stored as the position of this source. No other has a NUL in its name.
 pub const EPOCH_SOURCE: &str = "\0epochs";
@@ -21,9 +22,7 @@ pub(crate) struct Epochs(Vec<(String, u64)>);
 impl Epochs {
     /// Those of `store`, and a new one. They must be written before any version of that one.
     pub(crate) fn begin(store: &Store) -> Self {
-        let stored = store.positions().remove(EPOCH_SOURCE);
-        let mut epochs: Vec<_> =
-            stored.and_then(|text| serde_json::from_str(&text).ok()).unwrap_or_default();
+        let mut epochs: Vec<_> = position::read(store, EPOCH_SOURCE).unwrap_or_default();
         let name = RandomState::new().hash_one(SystemTime::now());
         epochs.push((format!("{name:016x}"), store.version()));
         epochs.drain(..epochs.len().saturating_sub(MOST_EPOCHS));
@@ -31,8 +30,7 @@ impl Epochs {
     }
 
     pub(crate) fn write(&self, batch: &mut Batch) {
-        let position = serde_json::to_string(&self.0).ok();
-        batch.source(&SourceUpdate { source: EPOCH_SOURCE.into(), position, ..Default::default() });
+        position::write(batch, EPOCH_SOURCE, &self.0);
     }
 
     pub(crate) fn current(&self) -> &str {

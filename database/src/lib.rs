@@ -28,6 +28,7 @@ mod indexes;
 mod limits;
 mod metrics;
 pub mod parameters;
+mod position;
 mod proof;
 mod query;
 mod read;

@@ -219,6 +219,10 @@ impl Store {
         self.shared.state.read().summary.positions.clone()
     }
 
+    pub fn position(&self, source: &str) -> Option<String> {
+        self.shared.state.read().summary.positions.get(source).cloned()
+    }
+
     /// The answer that the transaction with this id got, if it is durable and still remembered.
     pub fn receipt(&self, id: &str) -> Option<Receipt> {
         self.shared.state.read().summary.receipts.get(id).copied()

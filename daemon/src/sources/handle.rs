@@ -51,7 +51,7 @@ impl SourceHandle {
 
     /// The position that was last committed.
     pub(super) fn position(&self) -> Option<String> {
-        self.host.store.positions().remove(&*self.name)
+        self.host.store.position(&self.name)
     }
 
     /// What links its submissions.

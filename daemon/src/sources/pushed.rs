@@ -146,7 +146,7 @@ impl Inboxes {
                 "the source is running; restart the daemon without it first",
             ));
         }
-        if !host.store.positions().contains_key(name) {
+        if host.store.position(name).is_none() {
             return Err(ApiError::new(Code::NotFound, "the store knows no source by this name"));
         }
         self.0.remove(name);
