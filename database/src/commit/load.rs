@@ -53,29 +53,23 @@ pub(super) fn from_store(
     catalog: Arc<Catalog>,
     program: &Arc<Program>,
 ) -> Result<Arc<Session>, ApiError> {
-    let empty = |id: RelationId| {
-        (&*catalog.names[id], (catalog.arity(id), engine.facts(id, catalog.arity(id))))
-    };
-    let mut facts: HashMap<&str, (usize, Facts)> = catalog.bases().map(empty).collect();
+    let empty = |id: RelationId| (&*catalog.names[id], engine.facts(id, catalog.arity(id)));
+    let mut facts: HashMap<&str, Facts> = catalog.bases().map(empty).collect();
     let (snapshot, mut misfit) = (store.snapshot(), None);
     snapshot.read(
         |table| matches!(table, Table::Facts(_)),
         |table, rows| {
             let Table::Facts(name) = table else { return Ok(()) };
-            let Some((arity, facts)) = facts.get_mut(name.as_str()) else { return Ok(()) };
-            let mut width = 0;
-            rows.for_each_cell(|cell| {
-                let is_end = matches!(cell, Cell::EndOfRow);
-                match cell {
-                    Cell::Str(text) => facts.push_str(text),
-                    Cell::Value(value) => facts.push_value(&value),
-                    Cell::EndOfRow if width != *arity => {
-                        misfit = Some((name.clone(), width, *arity))
+            let Some(facts) = facts.get_mut(name.as_str()) else { return Ok(()) };
+            rows.for_each_cell(|cell| match cell {
+                Cell::Str(text) => facts.push_str(text),
+                Cell::Value(value) => facts.push_value(&value),
+                Cell::EndOfRow => match facts.open_row() {
+                    (width, arity) if width == arity => facts.end_row(),
+                    (width, arity) => {
+                        _ = misfit.get_or_insert_with(|| (name.clone(), width, arity))
                     }
-                    Cell::EndOfRow if misfit.is_none() => facts.end_row(),
-                    Cell::EndOfRow => {}
-                }
-                width = if is_end { 0 } else { width + 1 };
+                },
             })
         },
     )?;
@@ -91,8 +85,7 @@ pub(super) fn from_store(
     if let Some(warning) = clock.lead(reading.now) {
         tracing::warn!("{warning}");
     }
-    let facts = facts.into_values().map(|(_, facts)| facts);
-    let facts = facts.chain([clock_fact(&engine, &catalog, reading.now)]).collect();
+    let facts = facts.into_values().chain([clock_fact(&engine, &catalog, reading.now)]).collect();
     let views = editor.prepare(program, facts, Upkeep::Maintained, &Cancel::default())?;
     editor.write().set_version(snapshot.version());
     drop(editor);

@@ -37,27 +37,25 @@ impl Committer {
                 started => return started.map_err(ApiError::from),
             }
         };
-        let (catalog, drop) = match start {
+        let replacement = match start {
             Start::First(loader) => {
                 return load::first(origin, engine()?, stored, loader)
                     .inspect(|_| self.store_epochs());
             }
-            Start::Resume => {
-                self.store_epochs();
-                return load::from_store(origin, engine()?, stored.clone(), &stored.held);
-            }
-            Start::Replace { catalog, drop } => (catalog, drop),
+            Start::Resume => None,
+            Start::Replace { catalog, drop } => Some((catalog, drop)),
         };
         self.store_epochs();
-        let (session, is_gap) =
-            match load::from_store(origin, engine()?, stored.clone(), &stored.held) {
-                // A program that the limits no longer allow can still be replaced.
-                Err(error) if error.code == Code::LimitExceeded => {
-                    let program = Arc::new(stored.program.bases_only());
-                    (load::from_store(origin, engine()?, stored, &program)?, true)
-                }
-                loaded => (loaded?, false),
-            };
+        let loaded = load::from_store(origin, engine()?, stored.clone(), &stored.held);
+        let Some((catalog, drop)) = replacement else { return loaded };
+        let (session, is_gap) = match loaded {
+            // A program that the limits no longer allow can still be replaced.
+            Err(error) if error.code == Code::LimitExceeded => {
+                let program = Arc::new(stored.program.bases_only());
+                (load::from_store(origin, engine()?, stored, &program)?, true)
+            }
+            loaded => (loaded?, false),
+        };
         let install = Install { catalog, drop, dry_run: false, if_version: None };
         self.install(
             session.snapshot(&session.engine.read()),

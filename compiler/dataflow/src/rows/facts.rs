@@ -119,6 +119,12 @@ impl Facts {
         );
     }
 
+    /// How many values the row that is yet to be ended has, and how many it must have.
+    #[inline]
+    pub fn open_row(&self) -> (usize, usize) {
+        (self.rows.words.len() - self.rows.len * self.rows.width, self.rows.width)
+    }
+
     pub fn len(&self) -> usize {
         self.len
     }
