@@ -20,7 +20,8 @@
 //! A row, or the parameters of a goal, is a tuple, an array or a `Vec`, with an item for each column. A single
 //! value will do for one column, and `()` for none. A row may also be a struct: its fields go by name if they name
 //! the declared columns or the goal's variables, in any case, and otherwise by position. A struct that would put a
-//! field in another's column is refused. A parameter converts as the column does in which it stands.
+//! field in another's column is refused. A parameter that is a whole argument of one of the program's relations
+//! converts as that column does.
 //!
 //! | Rust | value |
 //! | --- | --- |

@@ -138,7 +138,6 @@ impl Inference<'_> {
         let relation = &self.checker.program.relations[atom.relation];
         for (term, column) in atom.terms.iter_mut().zip(&relation.columns) {
             self.term(term)?;
-
             // A goal's own rules may pass on the records of a declared program.
             let wanted = match column.kind {
                 Type::Any if !self.checker.extending => self.classes.of(SCALAR | LIST),
