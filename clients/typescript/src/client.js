@@ -334,8 +334,8 @@ export class Client {
     const options = /** @type {In.TransactionOptions} */ (hasOptions ? rest.at(-1) : {});
     // The last of several objects could be a row or the options.
     const isAlike = (/** @type {unknown} */ row) =>
-      isPlain(row) && (rows.length > 1 || Object.keys({ ...options }).some((key) => key in row));
-    if (rows.some(isAlike))
+      isPlain(row) && Object.keys({ ...options }).some((key) => key in row);
+    if (rows.length > 1 ? !rows.every(Array.isArray) : isAlike(rows[0]))
       throw new TypeError("several objects with columns' names need a transaction or a load");
     return this.transaction(
       rows.map((row) => ({ op, relation, row })),
